@@ -1,0 +1,28 @@
+"""The paper's Example 2: four constant sources that cross the cube along its diagonals."""
+
+import numpy as np
+from paper import Example, L, run
+
+STRENGTHS = (2.0, 1.0, 1.0, 2.0)
+# A vertex exactly on a source's face is outside it, whichever way the arithmetic rounds.
+HALF_WIDTH = 0.4 - 1e-12
+
+
+def centres(t: float) -> np.ndarray:
+    starting_corners = L * np.array([[-1, -1, 1], [1, 1, -1], [1, -1, -1], [-1, 1, 1]])
+    return starting_corners * (1 - 2 * t)
+
+
+def source(x: np.ndarray, t: float) -> np.ndarray:
+    return sum(
+        strength * np.all(abs(x - centre) < HALF_WIDTH, axis=1)
+        for strength, centre in zip(STRENGTHS, centres(t), strict=True)
+    )
+
+
+EXAMPLE = Example(
+    "Example 2: four constant sources", source, {"h1-h1": (1e-5, 1e-3), "h1-l2": (1e-5, 1e-8)}
+)
+
+if __name__ == "__main__":
+    raise SystemExit(run(EXAMPLE))

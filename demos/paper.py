@@ -1,0 +1,116 @@
+"""What the paper's three examples share: their domain, flow, sensors and command line."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+import spacetime
+from spacetime.cli import Command
+
+L = 2.0  # the domain is (-L, L)^3, and time runs from 0 to 1
+SIDE_WALLS = (1, 2, 3, 4)  # C = 0 there; the floor and the ceiling have zero flux
+DEFAULT_VERTICES = 25
+DEFAULT_SENSORS = 14
+
+Source = Callable[[np.ndarray, float], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Example:
+    """`source(x, t)` takes rows of points. `weights` has (beta_time, beta_space) by penalty."""
+
+    title: str
+    source: Source
+    weights: dict[str, tuple[float, float]]
+    paper_size: dict[str, int] = field(
+        default_factory=lambda: {"vertices": 40, "steps": 39, "sensors": 14}
+    )
+
+
+def transport(vertices: int) -> "spacetime.Transport":
+    return spacetime.Transport(
+        spacetime.box_mesh([-L] * 3, [L] * 3, [vertices] * 3),
+        diffusivity=1.0,
+        velocity=(1.0, 1.0, 1.0),
+        concentration=dict.fromkeys(SIDE_WALLS, 0.0),
+    )
+
+
+def sensor_grid(count: int) -> np.ndarray:
+    axis = np.linspace(-L, L, count)
+    return np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1).reshape(-1, 3)
+
+
+def at_vertices(
+    source: Source, model: "spacetime.Transport", time: "spacetime.TimeGrid"
+) -> np.ndarray:
+    """The source's nodal interpolant, as (owned vertices, levels)."""
+    points = np.asfortranarray(model.mesh.coordinates.dat.data_ro)
+    values = np.empty((len(points), time.steps + 1), order="F")
+    for level, moment in enumerate(time.times):
+        values[:, level] = source(points, moment)
+    return values
+
+
+def run(example: Example) -> int:
+    command = Command(example.title)
+    add = command.parser.add_argument
+    add("--vertices", type=at_least(2), metavar="N", help=f"N^3 vertices ({DEFAULT_VERTICES})")
+    add("--steps", type=at_least(1), metavar="M", help="time steps (N - 1)")
+    add("--sensors", type=at_least(2), metavar="K", help=f"K^3 sensors ({DEFAULT_SENSORS})")
+    add("--paper", action="store_true", help="the paper's sizes: " + ", ".join(
+        f"--{name} {value}" for name, value in example.paper_size.items()
+    ))
+    add("--noise", type=float, default=0.01, metavar="E", help="relative noise (%(default)s)")
+    add("--seed", type=at_least(0), default=0, metavar="S", help="the noise's seed (%(default)s)")
+    add("--beta-time", type=float, metavar="B", help="the penalty's weight in time (the paper's)")
+    add("--beta-space", type=float, metavar="B", help="its weight in space (the paper's)")
+    add("--penalty", choices=["h1-h1", "h1-l2"], default="h1-h1", help="(%(default)s)")
+    add("--data-refinement", type=at_least(1), default=2, metavar="R",
+        help="readings come from a run R times finer in space and time (%(default)s)")
+    return command.run(partial(invert, example))
+
+
+def invert(example: Example, command: Command) -> None:
+    flags = command.arguments
+    size = example.paper_size if flags.paper else {}
+    vertices = flags.vertices or size.get("vertices", DEFAULT_VERTICES)
+    steps = flags.steps or size.get("steps", vertices - 1)
+    sensors = flags.sensors or size.get("sensors", DEFAULT_SENSORS)
+    beta_time, beta_space = example.weights.get(flags.penalty, example.weights["h1-h1"])
+    regularisation = spacetime.Regularisation(
+        beta_time if flags.beta_time is None else flags.beta_time,
+        beta_space if flags.beta_space is None else flags.beta_space,
+        flags.penalty,
+    )
+    command.check_output()
+
+    time, finer = spacetime.TimeGrid(0, 1, steps), flags.data_refinement
+    with command.phase("mesh", f"{example.title}\nBuilding a mesh of {vertices}^3 vertices"):
+        model = transport(vertices)
+    data_vertices, data_time = finer * (vertices - 1) + 1, spacetime.TimeGrid(0, 1, finer * steps)
+    doing = f"Simulating {sensors}^3 sensors on {data_vertices}^3 vertices, {data_time.steps} steps"
+    with command.phase("data", doing):
+        data_model = model if finer == 1 else transport(data_vertices)
+        readings = spacetime.simulate(
+            data_model, data_time, at_vertices(example.source, data_model, data_time),
+            sensor_grid(sensors), noise=flags.noise, seed=flags.seed,
+        )
+        del data_model
+        # The sensors report at the inversion's time levels, as in the paper.
+        readings = spacetime.Readings(readings.positions, time.times, readings.values[::finer])
+
+    problem = spacetime.Problem(model, time, readings, regularisation)
+    command.invert(problem, true_source=at_vertices(example.source, model, time))
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    def whole_number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"'{text}' is not a whole number, at least {least}")
+        return int(text)
+
+    return whole_number

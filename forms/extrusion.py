@@ -1,0 +1,106 @@
+"""The terms as one UFL form on the tetrahedral mesh extruded in time."""
+
+from collections.abc import Iterable
+from functools import singledispatchmethod
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+from ufl.corealg.dag_traverser import DAGTraverser
+
+from .terms import InTime, Term, Unknown
+
+TIME_AXIS = 3
+# The product of two functions that are linear over a step.
+TIME_QUADRATURE_DEGREE = 2
+
+
+def space_time_space(mesh: fd.MeshGeometry, step: float, steps: int) -> fd.FunctionSpace:
+    """P1 x P1 for (C, G, f), numbered by vertex of `mesh`, then level, then field."""
+    extruded = fd.ExtrudedMesh(mesh, steps, step)
+    return fd.VectorFunctionSpace(extruded, "CG", 1, dim=len(Unknown))
+
+
+def space_time_form(terms: Iterable[Term], space: fd.FunctionSpace, step: float) -> ufl.Form:
+    mesh = space.mesh()
+    trial, test = fd.TrialFunction(space), fd.TestFunction(space)
+    time = fd.SpatialCoordinate(mesh)[TIME_AXIS]
+    middle = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
+
+    def take(part: InTime, function: Expr) -> Expr:
+        slope = function.dx(TIME_AXIS)
+        return {
+            InTime.VALUE: function,
+            InTime.DERIVATIVE: slope,
+            InTime.STEP_START: function + (middle - step / 2 - time) * slope,
+            InTime.STEP_END: function + (middle + step / 2 - time) * slope,
+        }[part]
+
+    form = 0
+    for term in terms:
+        arguments = [
+            take(term.time.test, test[int(term.equation)]),
+            take(term.time.trial, trial[int(term.unknown)]),
+        ]
+        extrude = _Extruder(mesh, arguments[::-1] if term.transposed else arguments)
+        for integral in expand_derivatives(term.space).integrals():
+            degree = (integral.metadata()["quadrature_degree"], TIME_QUADRATURE_DEGREE)
+            integrand = fd.Constant(term.scale) * extrude(integral.integrand())
+            form += integrand * fd.dx(domain=mesh, degree=degree)
+    return form
+
+
+class _Extruder(DAGTraverser):
+    """Rewrites an integrand on the spatial mesh as one on the extruded mesh."""
+
+    def __init__(self, mesh: fd.MeshGeometry, arguments: list[Expr]) -> None:
+        super().__init__()
+        self._mesh, self._arguments = mesh, arguments
+
+    @singledispatchmethod
+    def process(self, node: Expr) -> Expr:
+        return self.reuse_if_untouched(node)
+
+    @process.register
+    def _argument(self, node: ufl.Argument) -> Expr:
+        return self._arguments[node.number()]
+
+    @process.register
+    def _position(self, node: ufl.SpatialCoordinate) -> Expr:
+        return ufl.as_vector([fd.SpatialCoordinate(self._mesh)[axis] for axis in range(TIME_AXIS)])
+
+    @process.register
+    def _gradient(self, node: ufl.classes.Grad) -> Expr:
+        operand = self(node.ufl_operands[0])
+        derivatives = [operand[i[:-1]].dx(i[-1]) for i in np.ndindex(node.ufl_shape)]
+        return ufl.as_tensor(_nested(derivatives, node.ufl_shape))
+
+    @process.register
+    def _function(self, node: ufl.Coefficient) -> Expr:
+        return self._constant_in_time(node, node.ufl_element().embedded_superdegree)
+
+    @process.register
+    def _cell_property(self, node: ufl.classes.GeometricQuantity) -> Expr:
+        return self._constant_in_time(node, 0)
+
+    def _constant_in_time(self, field: Expr, degree: int) -> fd.Function:
+        # On straight-sided cells a discontinuous space holds any element's functions exactly.
+        base, shape = ufl.domain.extract_unique_domain(field), field.ufl_shape
+
+        def space(mesh: fd.MeshGeometry, **in_time: object) -> fd.FunctionSpace:
+            if shape:
+                return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape, **in_time)
+            return fd.FunctionSpace(mesh, "DG", degree, **in_time)
+
+        extruded = fd.Function(space(self._mesh, vfamily="R", vdegree=0))
+        extruded.dat.data_wo[:] = fd.Function(space(base)).interpolate(field).dat.data_ro
+        return extruded
+
+
+def _nested(entries: list[Expr], shape: tuple[int, ...]) -> list:
+    if len(shape) == 1:
+        return entries
+    size = len(entries) // shape[0]
+    return [_nested(entries[k : k + size], shape[1:]) for k in range(0, len(entries), size)]

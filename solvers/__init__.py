@@ -1,0 +1,1 @@
+"""Linear algebra for space-time systems that are short sums of Kronecker products."""

@@ -1,0 +1,93 @@
+"""Compiles the C kernels for one list of terms and one precision."""
+
+import ctypes
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from pyop2 import compilation
+
+from .system import System
+
+SOURCES = ("simd.h", "layout.c", "operator.c", "sweep.c", "transfer.c")
+ALIGNMENT = 64
+
+
+class Record:
+    """A C struct whose members are all 8 bytes wide. It keeps alive what it points to."""
+
+    def __init__(self, *members: "int | np.ndarray | Record") -> None:
+        self._members = members
+        self.words = np.array([m if isinstance(m, int) else _address(m) for m in members], np.int64)
+
+
+def _address(target: np.ndarray | Record) -> int:
+    array = target.words if isinstance(target, Record) else target
+    if not array.flags.c_contiguous:
+        raise ValueError("the kernels take contiguous arrays only")
+    return array.ctypes.data
+
+
+class Kernels:
+    """The compiled functions of kernels/*.c, and the memory layout that they expect."""
+
+    def __init__(self, system: System, dtype: type[np.floating]) -> None:
+        self.dtype = np.dtype(dtype)
+        self.products = sorted({(term.matrix, term.column) for term in system.terms})
+        folder = files(__package__) / "kernels"
+        code = "\n".join([self._header(system), *((folder / name).read_text() for name in SOURCES)])
+        self._library = compilation.load(code, "c", comm=system.vertices.comm)
+        self.lanes: int = self._library.lanes()
+        self.blocks = -(-system.levels // self.lanes)
+        self.padded_levels = self.blocks * self.lanes
+
+    def call(self, name: str, *arguments: int | float | np.ndarray | Record | None) -> None:
+        getattr(self._library, name)(*map(_to_c, arguments))
+
+    def zeros(self, *shape: int) -> np.ndarray:
+        """Aligned memory with a margin of zeros on each side, which shifted loads may touch."""
+        size = int(np.prod(shape)) * self.dtype.itemsize
+        raw = np.zeros(size + 3 * ALIGNMENT, np.uint8)
+        start = ALIGNMENT + -raw.ctypes.data % ALIGNMENT
+        return raw[start : start + size].view(self.dtype).reshape(shape)
+
+    def padded(self, series: np.ndarray) -> np.ndarray:
+        """A copy whose last axis, time, fills whole vectors."""
+        result = self.zeros(*series.shape[:-1], self.padded_levels)
+        result[..., : series.shape[-1]] = series
+        return result
+
+    def _header(self, system: System) -> str:
+        constants = {
+            "REAL_BYTES": self.dtype.itemsize,
+            "FIELDS": system.fields,
+            "MATRICES": len(system.matrices),
+            "PRODUCTS": len(self.products),
+            "TERMS": len(system.terms),
+            "SENSOR_ROW": system.sensors.row,
+            "SENSOR_COLUMN": system.sensors.column,
+        }
+        bands = [term.bands for term in system.terms] + [system.sensors.bands]
+        tables: dict[str, list[Any]] = {
+            "product_matrix[]": [matrix for matrix, _ in self.products],
+            "product_field[]": [field for _, field in self.products],
+            "term_row[]": [term.row for term in system.terms],
+            "term_product[]": [self.products.index((t.matrix, t.column)) for t in system.terms],
+            "term_bands[][3]": np.any(bands, axis=2).tolist(),
+        }
+        return "\n".join([
+            *(f"#define {name} {int(value)}" for name, value in constants.items()),
+            *(f"static const int {name} = {_braces(table)};" for name, table in tables.items()),
+        ])
+
+
+def _braces(table: list[Any] | int) -> str:
+    return f"{{{', '.join(map(_braces, table))}}}" if isinstance(table, list) else str(int(table))
+
+
+def _to_c(argument: int | float | np.ndarray | Record | None) -> Any:
+    if isinstance(argument, int):
+        return ctypes.c_int64(argument)
+    if isinstance(argument, float):
+        return ctypes.c_double(argument)
+    return ctypes.c_void_p(None if argument is None else _address(argument))

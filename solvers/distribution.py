@@ -1,0 +1,133 @@
+"""Which rank owns which vertex, and how ranks read each other's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Rank r owns the numbers from offsets[r] up to offsets[r + 1]."""
+
+    comm: MPI.Intracomm
+    offsets: np.ndarray
+
+    @classmethod
+    def from_owned(cls, comm: MPI.Intracomm, owned: int) -> "Distribution":
+        return cls(comm, np.cumsum([0, *comm.allgather(owned)]))
+
+    @property
+    def start(self) -> int:
+        return int(self.offsets[self.comm.rank])
+
+    @property
+    def stop(self) -> int:
+        return int(self.offsets[self.comm.rank + 1])
+
+    @property
+    def own(self) -> slice:
+        return slice(self.start, self.stop)
+
+    @property
+    def owned(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.offsets, numbers, side="right") - 1
+
+    def allgather(self, owned_values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.comm.allgather(owned_values))
+
+    def merged_onto(self, ranks: int) -> "Distribution":
+        """The same numbers on the first `ranks` ranks, each taking over some neighbours' parts."""
+        taken = np.minimum(np.arange(self.comm.size + 1), ranks) * self.comm.size // ranks
+        return Distribution(self.comm, self.offsets[taken])
+
+    def on_first(self, ranks: int) -> "Distribution | None":
+        """This distribution on a communicator of its first ranks; None on the others."""
+        comm = _first_ranks(self.comm, ranks)
+        return None if comm == MPI.COMM_NULL else Distribution(comm, self.offsets[: ranks + 1])
+
+
+def _free_subcommunicators(comm: MPI.Comm, key: int, by_size: dict[int, MPI.Intracomm]) -> None:
+    for subcomm in by_size.values():
+        if subcomm != MPI.COMM_NULL:
+            subcomm.Free()
+
+
+_SUBCOMMUNICATORS = MPI.Comm.Create_keyval(delete_fn=_free_subcommunicators)
+
+
+def _first_ranks(comm: MPI.Intracomm, ranks: int) -> MPI.Intracomm:
+    # Kept with the parent: MPI has few communicators to give, and a program may solve many times.
+    if ranks == comm.size:
+        return comm
+    if comm.Get_attr(_SUBCOMMUNICATORS) is None:
+        comm.Set_attr(_SUBCOMMUNICATORS, {})
+    by_size = comm.Get_attr(_SUBCOMMUNICATORS)
+    if ranks not in by_size:
+        by_size[ranks] = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)
+    return by_size[ranks]
+
+
+class Halo:
+    """A local numbering: the owned vertices, then those of other ranks that this rank reads."""
+
+    def __init__(self, vertices: Distribution, read: np.ndarray) -> None:
+        self.vertices = vertices
+        self.ghosts = np.unique(read[(read < vertices.start) | (read >= vertices.stop)])
+        self.size = vertices.owned + len(self.ghosts)
+        owners = vertices.owners(self.ghosts)
+        remote = np.column_stack([owners, self.ghosts - vertices.offsets[owners]])
+        self._star_forest = PETSc.SF().create(vertices.comm)
+        self._star_forest.setGraph(vertices.owned, None, remote.astype(PETSc.IntType))
+
+    def localise(self, numbers: np.ndarray) -> np.ndarray:
+        local = numbers - self.vertices.start
+        is_ghost = (local < 0) | (local >= self.vertices.owned)
+        local[is_ghost] = self.vertices.owned + np.searchsorted(self.ghosts, numbers[is_ghost])
+        return local.astype(np.int32)
+
+    def localise_columns(self, rows: sp.csr_array) -> sp.csr_array:
+        entries = (rows.data, self.localise(rows.indices), rows.indptr)
+        return sp.csr_array(entries, shape=(rows.shape[0], self.size))
+
+    def exchange(self, values: np.ndarray) -> None:
+        """Fills the ghosts' rows of `values`, which has a row for each local vertex."""
+        if self.vertices.comm.size == 1:
+            return
+        row = MPI.BYTE.Create_contiguous(values.itemsize * int(np.prod(values.shape[1:]))).Commit()
+        owned, ghosts = values[: self.vertices.owned], values[self.vertices.owned :]
+        self._star_forest.bcastBegin(row, owned, ghosts, MPI.REPLACE)
+        self._star_forest.bcastEnd(row, owned, ghosts, MPI.REPLACE)
+        row.Free()
+
+
+def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> np.ndarray:
+    """A distributed matrix times distributed values, which have a row for each owned vertex."""
+    halo = Halo(vertices, rows.indices)
+    local = np.zeros((halo.size, *values.shape[1:]))
+    local[: vertices.owned] = values
+    halo.exchange(local)
+    return halo.localise_columns(rows) @ local
+
+
+def to_petsc(rows: sp.csr_array, columns: Distribution) -> PETSc.Mat:
+    """A distributed matrix from each rank's own rows."""
+    rows.sort_indices()
+    indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
+    sizes = ((rows.shape[0], None), (columns.owned, columns.size))
+    return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=columns.comm)
+
+
+def own_rows(matrix: PETSc.Mat) -> sp.csr_array:
+    """This rank's rows of a distributed matrix, with global column numbers."""
+    starts, columns, values = matrix.getValuesCSR()
+    return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))

@@ -1,0 +1,35 @@
+"""A system's entries written out, for a direct solver or to add to an assembled matrix."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .distribution import Distribution, to_petsc
+from .sensor_entries import sensor_entries
+from .system import System, tridiagonal
+
+
+def sensor_rows(system: System) -> sp.csr_array:
+    """This rank's rows of the sensor term, before constraints."""
+    term, levels, fields = system.sensors, system.levels, system.fields
+    entries = sensor_entries(term, system.vertices.own)
+    time = tridiagonal(term.bands).tocoo()
+    rows = (entries.rows[:, None] * levels + time.row) * fields + term.row
+    columns = (entries.columns[:, None] * levels + time.col) * fields + term.column
+    values = entries.series()[:, time.row] * time.data
+    return sp.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=system.sizes)
+
+
+def explicit_matrix(system: System) -> PETSc.Mat:
+    """The whole matrix, which takes hundreds of times the memory of its factors."""
+    rows = sensor_rows(system)
+    for term in system.terms:
+        coupling = sp.csr_array(([1.0], ([term.row], [term.column])), shape=(system.fields,) * 2)
+        in_time = sp.kron(tridiagonal(term.bands), coupling, format="coo")
+        rows = rows + sp.kron(system.matrices[term.matrix], in_time, format="csr")
+    unknowns = Distribution.from_owned(system.vertices.comm, system.sizes[0])
+    is_free = np.ones(unknowns.owned)
+    is_free[system.constrained] = 0
+    rows = sp.diags_array(is_free) @ rows @ sp.diags_array(unknowns.allgather(is_free))
+    rows = rows + sp.diags_array(1 - is_free, offsets=unknowns.start, shape=system.sizes)
+    return to_petsc(rows.tocsr(), unknowns)

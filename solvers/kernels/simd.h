@@ -1,0 +1,84 @@
+/* Vectors of `real` as wide as the host's registers, in the syntax that GCC and Clang share. */
+
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__AVX512F__)
+#define VECTOR_BYTES 64
+#define REGISTERS 32
+#elif defined(__AVX__)
+#define VECTOR_BYTES 32
+#define REGISTERS 16
+#elif defined(__aarch64__)
+#define VECTOR_BYTES 16
+#define REGISTERS 32
+#else
+#define VECTOR_BYTES 16
+#define REGISTERS 16
+#endif
+
+#define LANES (VECTOR_BYTES / REAL_BYTES)
+
+#if REAL_BYTES == 4
+typedef float real;
+typedef int32_t lane_index;
+#else
+typedef double real;
+typedef int64_t lane_index;
+#endif
+
+typedef real vec __attribute__((vector_size(VECTOR_BYTES), may_alias));
+typedef real unaligned_vec __attribute__((vector_size(VECTOR_BYTES), may_alias, aligned(REAL_BYTES)));
+typedef lane_index index_vec __attribute__((vector_size(VECTOR_BYTES)));
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* Unrolling turns look-ups in the term tables into constants and arrays into registers. */
+#define UNROLLED _Pragma("GCC unroll 64")
+
+#define LANES_2(f, k) f(k), f(k + 1)
+#define LANES_4(f, k) LANES_2(f, k), LANES_2(f, k + 2)
+#define LANES_8(f, k) LANES_4(f, k), LANES_4(f, k + 4)
+#if LANES == 2
+#define EACH_LANE(f) LANES_2(f, 0)
+#elif LANES == 4
+#define EACH_LANE(f) LANES_4(f, 0)
+#elif LANES == 8
+#define EACH_LANE(f) LANES_8(f, 0)
+#else
+#define EACH_LANE(f) LANES_8(f, 0), LANES_8(f, 8)
+#endif
+
+/* Lane k of the result is lane pick(k) of a followed by b. */
+#if defined(__clang__)
+#define SHUFFLE(a, b, pick) __builtin_shufflevector(a, b, EACH_LANE(pick))
+#else
+#define SHUFFLE(a, b, pick) __builtin_shuffle(a, b, (index_vec){EACH_LANE(pick)})
+#endif
+
+#define PICK_EARLIER(k) ((k) + LANES - 1)
+#define PICK_LATER(k) ((k) + 1)
+#define PICK_LOW_HALVES(k) ((k) / 2 + (k) % 2 * LANES)
+#define PICK_HIGH_HALVES(k) (PICK_LOW_HALVES(k) + LANES / 2)
+
+/* The values one place before, and one place after, those of *at. */
+INLINE vec earlier(const vec *at) { return SHUFFLE(at[-1], at[0], PICK_EARLIER); }
+INLINE vec later(const vec *at) { return SHUFFLE(at[0], at[1], PICK_LATER); }
+
+/* Transposes a LANES x LANES tile, as log2(LANES) perfect shuffles. */
+INLINE void transpose(const vec *from, ptrdiff_t from_stride, vec *to, ptrdiff_t to_stride)
+{
+  vec rows[LANES], next[LANES];
+  UNROLLED for (int k = 0; k < LANES; k++) rows[k] = from[k * from_stride];
+  UNROLLED for (int round = 0; round < __builtin_ctz(LANES); round++) {
+    UNROLLED for (int k = 0; k < LANES / 2; k++) {
+      next[2 * k] = SHUFFLE(rows[k], rows[k + LANES / 2], PICK_LOW_HALVES);
+      next[2 * k + 1] = SHUFFLE(rows[k], rows[k + LANES / 2], PICK_HIGH_HALVES);
+    }
+    UNROLLED for (int k = 0; k < LANES; k++) rows[k] = next[k];
+  }
+  UNROLLED for (int k = 0; k < LANES; k++) to[k * to_stride] = rows[k];
+}
+
+int lanes(void) { return LANES; }

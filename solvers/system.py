@@ -1,0 +1,95 @@
+"""A space-time system, described by its factors. Every operator and preconditioner starts here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from .distribution import Distribution
+from .errors import OptionError
+
+
+@dataclass(frozen=True, eq=False)
+class KroneckerTerm:
+    """System.matrices[matrix] in space times a tridiagonal matrix in time, between two fields."""
+
+    row: int
+    column: int
+    matrix: int
+    bands: np.ndarray  # (3, levels): [b, n] couples row n to level n + b - 1
+
+
+@dataclass(frozen=True, eq=False)
+class SensorTerm:
+    """H^T (weights * (H x T^T)), with H the evaluation and T the bands. Every rank holds it all."""
+
+    row: int
+    column: int
+    evaluation: sp.csr_array  # (sensors, all vertices)
+    bands: np.ndarray
+    weights: np.ndarray  # (sensors, levels), by the level of the row
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A sum of terms on unknowns ordered by vertex, then level, then field.
+
+    A constrained unknown has the identity's row and column in place of its own.
+    """
+
+    vertices: Distribution
+    coordinates: np.ndarray  # (owned vertices, 3)
+    matrices: Sequence[sp.csr_array]  # each (owned vertices, all vertices)
+    terms: Sequence[KroneckerTerm]
+    sensors: SensorTerm
+    fixed_vertices: np.ndarray  # (owned vertices, fields): constrained at every level
+    fixed_levels: np.ndarray  # (levels, fields): constrained at every vertex
+
+    @property
+    def levels(self) -> int:
+        return self.fixed_levels.shape[0]
+
+    @property
+    def fields(self) -> int:
+        return self.fixed_levels.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of this rank's part of a vector."""
+        return self.vertices.owned, self.levels, self.fields
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The local and the global number of unknowns."""
+        column = self.levels * self.fields
+        return self.vertices.owned * column, self.vertices.size * column
+
+    @cached_property
+    def constrained(self) -> np.ndarray:
+        """The local numbers of the constrained unknowns."""
+        fixed = self.fixed_vertices[:, None, :] | self.fixed_levels[None]
+        return np.flatnonzero(fixed).astype(PETSc.IntType)
+
+    def create_vector(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI(self.sizes, bsize=self.fields, comm=self.vertices.comm)
+
+    def attach_to(self, matrix: PETSc.Mat) -> None:
+        """Lets a preconditioner find the factors behind a PETSc matrix."""
+        matrix.setAttr("spacetime_system", self)
+
+    @staticmethod
+    def behind(pc: PETSc.PC) -> "System":
+        system = pc.getOperators()[1].getAttr("spacetime_system")
+        if system is None:
+            raise OptionError(
+                "spacetime's preconditioners work on the whole space-time system only, "
+                "not on a block of it or on another matrix"
+            )
+        return system
+
+
+def tridiagonal(bands: np.ndarray) -> sp.csr_array:
+    return sp.diags_array([bands[0, 1:], bands[1], bands[2, :-1]], offsets=[-1, 0, 1], format="csr")

@@ -1,0 +1,57 @@
+"""Telling our arguments from PETSc's."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from ..errors import InputError
+
+PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
+
+
+class Parser(argparse.ArgumentParser):
+    """Under MPI, argparse would print its errors and its help once for each rank."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if is_first_rank():
+            super()._print_message(message, file)
+
+
+def is_first_rank() -> bool:
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.rank == 0
+
+
+def add_inversion_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", type=Path, default=Path("results"), metavar="DIR",
+        help="the folder for the results (default: %(default)s)",
+    )
+    parser.add_argument("--no-plots", action="store_true", help="draw no figures")
+    parser.add_argument(
+        "--operator", choices=["tensor", "assembled"], default="tensor",
+        help="the form of the space-time matrix (default: %(default)s)",
+    )
+    parser.epilog = "Any PETSc option may follow, such as -ksp_rtol 1e-8 or -ksp_view."
+
+
+def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Our words and PETSc's: those with one dash, each with the value that may follow it."""
+    ours: list[str] = []
+    petscs: list[str] = []
+    may_be_value = False
+    for word in words:
+        is_option = bool(PETSC_OPTION.fullmatch(word))
+        is_value = may_be_value and not (word.startswith("--") or word == "-h" or word.endswith(".toml"))
+        (petscs if is_option or is_value else ours).append(word)
+        may_be_value = is_option
+    return ours, petscs

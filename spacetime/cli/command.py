@@ -1,0 +1,131 @@
+"""Running one command: its arguments, progress, summary and exit status."""
+
+import argparse
+import logging
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from time import perf_counter
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ConvergenceError, InputError
+from .arguments import Parser, add_inversion_arguments, is_first_rank, split_petsc_options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from ..problem import Problem
+
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+
+log = logging.getLogger("spacetime")
+
+
+class Command:
+    """A program that takes --out, --no-plots, --operator and PETSc's options.
+
+    Add arguments to `parser`, then call `run`. Firedrake must not be imported before that, because
+    PETSc would then read the whole command line as its own.
+    """
+
+    def __init__(self, description: str, parser: argparse.ArgumentParser | None = None) -> None:
+        self.parser = parser or Parser(description=description)
+        if parser is None:
+            add_inversion_arguments(self.parser)
+        self.arguments = argparse.Namespace()
+        self._started = perf_counter()
+        self._seconds: dict[str, float] = {}
+
+    def run(self, main: Callable[["Command"], None], argv: Sequence[str] | None = None) -> int:
+        """Calls `main` with `arguments` parsed, and returns the exit status."""
+        self._words = list(sys.argv[1:] if argv is None else argv)
+        try:
+            ours, petscs = split_petsc_options(self._words)
+            self.arguments = self.parser.parse_args(ours)
+            _start_firedrake(petscs)
+            _show_progress()
+            main(self)
+        except (InputError, ConvergenceError) as error:
+            if is_first_rank():
+                print(f"error: {error}", file=sys.stderr, flush=True)
+            _wait_for_message()
+            return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+        return 0
+
+    def check_output(self) -> None:
+        """Refuses an --out that cannot be written. Call it before the work starts."""
+        from mpi4py import MPI
+
+        from ..writing.folder import check_writable
+
+        check_writable(self.arguments.out, MPI.COMM_WORLD)
+
+    @contextmanager
+    def phase(self, name: str, message: str) -> Iterator[None]:
+        """Announces a part of the work, and adds its time to the report's seconds."""
+        log.info(message)
+        started = perf_counter()
+        yield
+        self._seconds[name] = self._seconds.get(name, 0.0) + perf_counter() - started
+
+    def invert(
+        self,
+        problem: "Problem",
+        true_source: "np.ndarray | None" = None,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Solves, writes the results and prints a summary. The true source is for the report."""
+        from ..inversion import solve
+
+        failure, out = None, self.arguments.out
+        try:
+            result = solve(problem, operator=self.arguments.operator)
+        except ConvergenceError as error:
+            failure, result = error, error.result
+        result.seconds |= self._seconds
+        result.seconds["other"] = perf_counter() - self._started - sum(result.seconds.values())
+        log.info(f"Writing {out}")
+        report = result.save(
+            out, plots=not self.arguments.no_plots, true_source=true_source,
+            settings={"command": self._words, **(settings or {})},
+        )
+        if failure is not None:
+            raise ConvergenceError(f"{failure}. The last iterate is in {out}.")
+        log.info(_summary(report))
+
+
+def _start_firedrake(petsc_options: list[str]) -> None:
+    whole, sys.argv = sys.argv, [sys.argv[0], *petsc_options]
+    try:
+        import firedrake  # noqa: F401
+    finally:
+        sys.argv = whole
+
+
+def _show_progress() -> None:
+    log.propagate = False
+    log.setLevel(logging.INFO)
+    log.handlers = [logging.StreamHandler(sys.stdout) if is_first_rank() else logging.NullHandler()]
+
+
+def _wait_for_message() -> None:
+    # mpiexec ends all ranks as soon as one exits with a failure.
+    from mpi4py import MPI
+
+    MPI.COMM_WORLD.Barrier()
+
+
+def _summary(report: Mapping[str, Any]) -> str:
+    seconds = dict(report["seconds"])
+    total = seconds.pop("total")
+    lines = {
+        "converged": f"{report['iterations']} iterations, residual {report['residual']:.1e}",
+        "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
+        "source norm": f"{report['source_norm']:.5g}",
+    }
+    if report.get("relative_error") is not None:
+        lines["relative error"] = f"{report['relative_error']:.4f}"
+    lines["time"] = f"{total:.1f} s ({', '.join(f'{k} {v:.1f}' for k, v in seconds.items())})"
+    lines["memory"] = f"{report['peak_memory_mb']:,.0f} MB on {report['ranks']} rank(s)"
+    return "\n".join(f"{name + ':':<16}{text}" for name, text in lines.items())

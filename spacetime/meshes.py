@@ -1,0 +1,64 @@
+"""Spatial meshes."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from .errors import InputError, check_number, check_whole_number
+
+BOX_FACES = {"xmin": 1, "xmax": 2, "ymin": 3, "ymax": 4, "zmin": 5, "zmax": 6}
+
+
+def box_mesh(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    vertices: Sequence[int],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> fd.MeshGeometry:
+    """A box of tetrahedra. Its faces xmin, xmax, ymin, ymax, zmin, zmax have the markers 1 to 6."""
+    check_box(lower, upper, vertices)
+    cells = [count - 1 for count in vertices]
+    mesh = fd.BoxMesh(*cells, *np.subtract(upper, lower, dtype=float), comm=comm)
+    mesh.coordinates.dat.data[:] += lower
+    return mesh
+
+
+def check_box(lower: Sequence[float], upper: Sequence[float], vertices: Sequence[int]) -> None:
+    if not all(hasattr(each, "__len__") and len(each) == 3 for each in (lower, upper, vertices)):
+        raise InputError("a box's corners and its vertices each need three numbers: x, y and z")
+    for axis, low, high, count in zip("xyz", lower, upper, vertices, strict=True):
+        check_number(f"the box's lower {axis}", low)
+        check_number(f"the box's upper {axis}", high, above=low)
+        check_whole_number(f"the number of vertices along {axis}", count, least=2)
+
+
+def check_mesh(mesh: object) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise InputError(f"the mesh must be a Firedrake mesh, not {type(mesh).__name__}")
+    element = mesh.ufl_coordinate_element()
+    if mesh.extruded or mesh.ufl_cell().cellname != "tetrahedron":
+        raise InputError(f"the mesh must be made of tetrahedra, not of {mesh.ufl_cell()} cells")
+    if element.family() != "Lagrange" or element.degree() != 1:
+        raise InputError("the mesh must have straight-sided cells, and must not be periodic")
+
+
+def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
+    """The markers of faces on the boundary. A surface inside the mesh has none of these."""
+    plex = mesh.topology_dm
+
+    def faces(label: str, value: int) -> np.ndarray:
+        return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
+
+    exterior = faces("exterior_facets", 1)
+    found = [
+        int(marker) for marker in mesh.exterior_facets.unique_markers
+        if np.isin(faces("Face Sets", marker), exterior).any()
+    ]
+    return sorted(set(mesh.comm.allreduce(found)))
+
+
+def global_cells(space: fd.FunctionSpace) -> np.ndarray:
+    """The global numbers of each local cell's vertices in a P1 space. Owned cells come first."""
+    return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo]

@@ -1,0 +1,65 @@
+"""result.h5 and report.json. docs/results.md describes them."""
+
+import json
+import math
+from collections.abc import Mapping
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from .. import __version__
+from ..errors import on_first_rank
+from .gathering import GatheredMesh
+
+FORMAT = 1
+
+
+def write_hdf5(
+    path: Path,
+    mesh: GatheredMesh,
+    times: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+    settings: Mapping[str, Any],
+) -> None:
+    """One rank writes: a failure inside collective MPI-IO could leave the others waiting."""
+
+    def create() -> None:
+        versions = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "h5py")}
+        with h5py.File(path, "w", locking=False) as file:
+            file.attrs["format"] = FORMAT
+            file.attrs["settings"] = _to_json(settings)
+            file.attrs["versions"] = _to_json({"spacetime": __version__, **versions})
+            file["vertices"], file["cells"], file["times"] = mesh.vertices, mesh.cells, times
+            for name in fields:
+                file.create_dataset(name, (len(times), len(mesh.vertices)), float)
+
+    def write_level(level: int, values: Mapping[str, np.ndarray]) -> None:
+        with h5py.File(path, "r+", locking=False) as file:
+            for name, at_vertices in values.items():
+                file[name][level] = at_vertices
+
+    on_first_rank(mesh.comm, create)
+    for level in range(len(times)):
+        gathered = {name: mesh.gather(values[:, level]) for name, values in fields.items()}
+        on_first_rank(mesh.comm, partial(write_level, level, gathered))
+
+
+def write_json(path: Path, content: Mapping[str, Any], comm: MPI.Comm) -> None:
+    on_first_rank(comm, lambda: path.write_text(_to_json(content) + "\n"))
+
+
+def _to_json(content: Mapping[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic | np.ndarray):
+            value = value.tolist()
+        if isinstance(value, Mapping):
+            return {str(key): plain(each) for key, each in value.items()}
+        # JSON has no NaN, which a diverged solve can leave.
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(content), indent=2, default=str)
