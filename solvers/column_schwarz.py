@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import PCBase
 
 from .aggregation import aggregation_space
 from .coarse_correction import INEXACT_SOLVE, CoarseCorrection
 from .compiler import Record
+from .coupling import field_coupling
 from .explicit import explicit_matrix
 from .galerkin import galerkin_system
 from .grids import find_grid, grid_space, planes_to_keep
@@ -19,6 +21,12 @@ from .system import System
 from .tensor import tensor_matrix
 
 PRECISIONS: dict[str, type[np.floating]] = {"single": np.float32, "double": np.float64}
+
+# Plain sweeps diverge where the fields couple strongly: near sensors, with weak penalties, and on
+# coarse levels. Damping them elsewhere only slows them down.
+STRONGEST_DAMPING = 0.5
+HALF_DAMPED_COUPLING = 0.1
+TWO_SWEEP_COUPLING = 1.0
 
 RECURSIVE_SOLVE = INEXACT_SOLVE | {
     "ksp_type": "fgmres",
@@ -38,9 +46,10 @@ class ColumnSchwarzPC(PCBase):
     Options, after ``-columns_``:
 
     ``sweeps``, ``damping``
-        Sweeps before, and again after, the coarse correction, and their damping (1, 1.0).
+        Sweeps before, and again after, the coarse correction, and their damping. By default both
+        follow how strongly the fields couple: from one plain sweep to two damped by 0.5.
     ``coarse_sweeps``, ``coarse_damping``
-        The same on all coarser levels (2, 0.5).
+        The same on all coarser levels.
     ``coarse_ksp_*``
         The solver on coarser levels (FGMRES, tolerance 0.1, at most 4 iterations).
     ``coarsening``
@@ -56,19 +65,17 @@ class ColumnSchwarzPC(PCBase):
     """
 
     prefix = "columns_"
-    default_sweeps = 1
-    default_damping = 1.0
 
     def initialize(self, pc: PETSc.PC) -> None:
         with _event("Setup"):
             system = System.behind(pc)
             own, shared = Options(self._own_prefix()), Options(self._shared_prefix())
-            self._sweep_count = own.whole_number("sweeps", self.default_sweeps)
-            self._damping = own.number_between("damping", self.default_damping, 0, 2)
             self._precision = shared.choice("precision", list(PRECISIONS))
+            self._sweep_count, damping = _smoothing(system, own)
+            self._least_damping = system.vertices.comm.allreduce(damping.min(initial=2), MPI.MIN)
 
             self._packed = packed = PackedSystem(system, PRECISIONS[self._precision])
-            self._sweeps = ColumnSweeps(packed)
+            self._sweeps = ColumnSweeps(packed, damping)
             self._rhs = packed.create_columns(system.vertices.owned)
             self._x = packed.create_columns(packed.halo.size)
 
@@ -105,8 +112,8 @@ class ColumnSchwarzPC(PCBase):
         system = self._packed.system
         viewer.printfASCII(
             f"{system.vertices.size} time columns of {system.levels} levels; "
-            f"{self._sweep_count} sweep(s) each way, damped by {self._damping:g}, "
-            f"in {self._precision} precision\n"
+            f"{self._sweep_count} sweep(s) each way, "
+            f"damping factors from {self._least_damping:.2f}, in {self._precision} precision\n"
         )
         self._coarse.view(viewer)
 
@@ -118,7 +125,7 @@ class ColumnSchwarzPC(PCBase):
 
     def _sweep(self, backward: bool) -> None:
         with _event("Sweep"):
-            self._sweeps.relax(self._rhs, self._x, self._damping, backward)
+            self._sweeps.relax(self._rhs, self._x, backward)
 
     def _correct(self) -> None:
         packed, columns, values = self._packed, self._coarse_columns, self._coarse.values
@@ -134,16 +141,23 @@ class ColumnSchwarzPC(PCBase):
 
 
 class CoarseColumnSchwarzPC(ColumnSchwarzPC):
-    """The same on a coarse level, where the fields couple so strongly that plain sweeps diverge."""
-
-    default_sweeps = 2
-    default_damping = 0.5
+    """The same on a coarse level. All coarse levels share one set of options."""
 
     def _own_prefix(self) -> str:
         return self.parent_prefix
 
     def _shared_prefix(self) -> str:
         return self.parent_prefix.removesuffix("coarse_")
+
+
+def _smoothing(system: System, options: Options) -> tuple[int, np.ndarray]:
+    """The number of sweeps, and each owned vertex's damping factor."""
+    coupling = field_coupling(system)
+    strongest = system.vertices.comm.allreduce(coupling.max(initial=0), MPI.MAX)
+    sweeps = options.whole_number("sweeps", 2 if strongest > TWO_SWEEP_COUPLING else 1)
+    if "damping" in options:
+        return sweeps, np.full_like(coupling, options.number_between("damping", 1, 0, 2))
+    return sweeps, 1 - (1 - STRONGEST_DAMPING) * coupling / (coupling + HALF_DAMPED_COUPLING)
 
 
 def _coarse_correction(system: System, options: Options) -> CoarseCorrection:

@@ -5,14 +5,13 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .distribution import Distribution, to_petsc
-from .sensor_entries import sensor_entries
 from .system import System, tridiagonal
 
 
 def sensor_rows(system: System) -> sp.csr_array:
     """This rank's rows of the sensor term, before constraints."""
     term, levels, fields = system.sensors, system.levels, system.fields
-    entries = sensor_entries(term, system.vertices.own)
+    entries = system.sensor_entries
     time = tridiagonal(term.bands).tocoo()
     rows = (entries.rows[:, None] * levels + time.row) * fields + term.row
     columns = (entries.columns[:, None] * levels + time.col) * fields + term.column

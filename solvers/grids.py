@@ -13,6 +13,8 @@ from .galerkin import CoarseSpace
 SAME_PLANE = 1e-9
 # Sweeps smooth the error only along the axes with the shortest cells, so only those are coarsened.
 COARSENED_ASPECT_RATIO = 1.5
+# With two planes, both might be constrained, and the coarse system singular.
+FEWEST_PLANES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +44,9 @@ def find_grid(vertices: Distribution, coordinates: np.ndarray) -> Grid | None:
 
 def planes_to_keep(grid: Grid) -> list[np.ndarray]:
     """For each axis, the numbers of about every second plane, or of all if its cells are long."""
-    widths = [np.ptp(p) / (len(p) - 1) if len(p) > 2 else np.inf for p in grid.planes]
+    widths = [np.ptp(p) / (len(p) - 1) if len(p) > FEWEST_PLANES else np.inf for p in grid.planes]
     return [
-        _every_second(planes) if width <= COARSENED_ASPECT_RATIO * min(widths)
+        _every_second(planes) if width < COARSENED_ASPECT_RATIO * min(widths)
         else np.arange(len(planes))
         for planes, width in zip(grid.planes, widths, strict=True)
     ]

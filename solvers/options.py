@@ -13,6 +13,9 @@ class Options:
     def __init__(self, prefix: str) -> None:
         self.prefix = prefix
 
+    def __contains__(self, name: str) -> bool:
+        return PETSc.Options().hasName(self.prefix + name)
+
     def whole_number(self, name: str, default: int, least: int = 1) -> int:
         text = self._text(name, default)
         if not text.isdecimal() or int(text) < least:

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 
 from .compiler import Kernels, Record
 from .distribution import Halo
-from .sensor_entries import sensor_entries
 from .system import System
 
 
@@ -50,7 +49,7 @@ class PackedSystem:
         self.kernels = kernels = Kernels(system, dtype)
         vertices = system.vertices
         starts, columns, values = common_pattern(system.matrices)
-        sensors = sensor_entries(system.sensors, vertices.own)
+        sensors = system.sensor_entries
         self.halo = Halo(vertices, np.concatenate([columns, sensors.columns]))
 
         self.starts = starts.astype(np.int32)

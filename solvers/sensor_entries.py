@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .system import SensorTerm
-
 
 @dataclass(frozen=True, eq=False)
 class SensorEntries:
@@ -22,9 +20,10 @@ class SensorEntries:
         return self.values[:, None] * self.profiles[self.profile_numbers]
 
 
-def sensor_entries(sensors: SensorTerm, vertices: np.ndarray | slice) -> SensorEntries:
+def sensor_entries(
+    evaluation: sp.csr_array, weights: np.ndarray, vertices: np.ndarray | slice
+) -> SensorEntries:
     """The rows of these vertices, numbered from 0 in their order. Columns stay global."""
-    evaluation = sensors.evaluation
     touching = evaluation[:, vertices].tocoo()
 
     # Pair each (sensor, row vertex) with every vertex that the same sensor reads.
@@ -39,7 +38,6 @@ def sensor_entries(sensors: SensorTerm, vertices: np.ndarray | slice) -> SensorE
     rows, columns = np.divmod(pairs, evaluation.shape[1])
 
     # Without gaps all sensors share one profile, which then stays in the processor's cache.
-    weights = sensors.weights
     scales = weights.max(axis=1)
     shared = weights[scales.argmax()] / (scales.max() or 1.0)
     if np.array_equal(np.outer(scales, shared), weights):

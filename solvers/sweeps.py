@@ -3,29 +3,26 @@
 import numpy as np
 
 from .compiler import Record
-from .packing import PackedSystem, entry_rows
+from .packing import PackedSystem
 
 
 class ColumnSweeps:
     """Solves each owned vertex's column in turn. Other ranks' columns count as they were."""
 
-    def __init__(self, packed: PackedSystem) -> None:
+    def __init__(self, packed: PackedSystem, damping: np.ndarray) -> None:
         self._packed = packed
         system, kernels = packed.system, packed.kernels
-        rows = entry_rows(packed.starts)
-        on_diagonal = rows == packed.neighbours
-        diagonals = kernels.zeros(system.vertices.owned, len(system.matrices))
-        diagonals[rows[on_diagonal]] = packed.values[on_diagonal]
         members = self._batches()
         batch_shape = (kernels.lanes, system.fields + 1, kernels.padded_levels)
         self._sweep = Record(
-            packed.operator, len(members), members, diagonals,
+            packed.operator, len(members), members,
+            system.diagonals.astype(kernels.dtype), damping.astype(kernels.dtype),
             kernels.zeros(*batch_shape), kernels.zeros(*batch_shape),
             kernels.zeros(system.levels, system.fields**2, kernels.lanes),
         )
 
-    def relax(self, rhs: np.ndarray, x: np.ndarray, damping: float, backward: bool) -> None:
-        self._packed.kernels.call("relax", self._sweep, rhs, x, damping, backward)
+    def relax(self, rhs: np.ndarray, x: np.ndarray, backward: bool) -> None:
+        self._packed.kernels.call("relax", self._sweep, rhs, x, backward)
 
     def _batches(self) -> np.ndarray:
         """(batches, lanes) vertex numbers, -1 in unused lanes. A batch holds no two neighbours."""

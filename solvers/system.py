@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from .distribution import Distribution
 from .errors import OptionError
+from .sensor_entries import SensorEntries, sensor_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,21 @@ class System:
         fixed = self.fixed_vertices[:, None, :] | self.fixed_levels[None]
         return np.flatnonzero(fixed).astype(PETSc.IntType)
 
-    def create_vector(self) -> PETSc.Vec:
-        return PETSc.Vec().createMPI(self.sizes, bsize=self.fields, comm=self.vertices.comm)
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        """(owned vertices, matrices)"""
+        return np.column_stack([m.diagonal(self.vertices.start) for m in self.matrices])
+
+    @cached_property
+    def sensor_entries(self) -> SensorEntries:
+        """The owned rows of the sensor term."""
+        return sensor_entries(self.sensors.evaluation, self.sensors.weights, self.vertices.own)
+
+    def create_vector(self, values: np.ndarray | None = None) -> PETSc.Vec:
+        """A vector of zeros, or one that shares the memory of `values`."""
+        # NumPy's memory is cheaper than PETSc's: huge pages, and none until they are touched.
+        values = np.zeros(self.shape) if values is None else values
+        return PETSc.Vec().createWithArray(values, self.sizes, self.fields, self.vertices.comm)
 
     def attach_to(self, matrix: PETSc.Mat) -> None:
         """Lets a preconditioner find the factors behind a PETSc matrix."""

@@ -14,6 +14,7 @@ import numpy as np
 from .discrete_problem import DiscreteProblem
 from .errors import check_choice
 from .forms.terms import Unknown
+from .outer_solver import Outcome
 from .problem import Problem
 from .transport import describe
 from .writing.folder import ResultFolder
@@ -37,16 +38,14 @@ class Result:
         problem: Problem,
         discrete: DiscreteProblem,
         unknowns: np.ndarray,
-        *,
-        converged: bool,
-        iterations: int,
-        residual: float,
+        outcome: Outcome,
         solver: Mapping[str, Any],
         seconds: dict[str, float],
     ) -> None:
         self.problem = problem
         self.concentration, self.adjoint, self.source = np.moveaxis(unknowns, 2, 0)
-        self.converged, self.iterations, self.residual = bool(converged), iterations, residual
+        self.converged = outcome.failure is None
+        self.iterations, self.residual = outcome.iterations, outcome.residual
         self.seconds = seconds
         self._discrete, self._solver = discrete, solver
         self._comm = problem.transport.mesh.comm

@@ -66,6 +66,9 @@ typedef lane_index index_vec __attribute__((vector_size(VECTOR_BYTES)));
 INLINE vec earlier(const vec *at) { return SHUFFLE(at[-1], at[0], PICK_EARLIER); }
 INLINE vec later(const vec *at) { return SHUFFLE(at[0], at[1], PICK_LATER); }
 
+/* Not 1 - mask: -ffast-math would regroup (1 - mask) + tiny, and lose the tiny number. */
+INLINE vec one_where_zero(vec mask) { return (vec)((mask == 0) & (index_vec)((vec){0} + 1)); }
+
 /* Transposes a LANES x LANES tile, as log2(LANES) perfect shuffles. */
 INLINE void transpose(const vec *from, ptrdiff_t from_stride, vec *to, ptrdiff_t to_stride)
 {

@@ -10,6 +10,7 @@ typedef struct {
   int64_t batches;
   const int32_t *members; /* [batch][LANES], -1 in an unused lane */
   const real *diagonals;  /* [owned][MATRICES] */
+  const real *damping;    /* [owned] */
   vec *by_vertex;         /* scratch, [LANES][FIELDS + 1][blocks]: residuals, then sensor weight */
   vec *by_level;          /* scratch, the same transposed: [FIELDS + 1][padded levels] */
   vec *multipliers;       /* scratch, [levels][FIELDS][FIELDS] */
@@ -87,7 +88,7 @@ static void solve_columns(const Sweep *sweep, const vec *diagonal, const vec *is
         UNROLLED for (int c = 0; c < FIELDS; c++) block[band][r][c] = (vec){0};
     /* A constrained unknown gets a unit diagonal; its residual is zero, and so is its update. */
     UNROLLED for (int f = 0; f < FIELDS; f++) {
-      block[1][f][f] = 1 - is_free[f] * free_levels[f * padded + t];
+      block[1][f][f] = one_where_zero(is_free[f] * free_levels[f * padded + t]);
       rhs[f] = values[f * padded + t];
     }
     in_space[TERMS] = values[FIELDS * padded + t] * is_free[SENSOR_ROW] * is_free[SENSOR_COLUMN];
@@ -119,7 +120,7 @@ static void solve_columns(const Sweep *sweep, const vec *diagonal, const vec *is
   }
 }
 
-static void relax_batch(const Sweep *sweep, const int32_t *members, const vec *rhs, vec *x, real damping)
+static void relax_batch(const Sweep *sweep, const int32_t *members, const vec *rhs, vec *x)
 {
   const Operator *op = sweep->op;
   const ptrdiff_t size = column_size(op->layout), stride = size + op->layout->blocks;
@@ -146,13 +147,13 @@ static void relax_batch(const Sweep *sweep, const int32_t *members, const vec *r
 
   for (int lane = 0; lane < LANES && members[lane] >= 0; lane++)
     for (ptrdiff_t k = 0; k < size; k++)
-      x[members[lane] * size + k] += damping * sweep->by_vertex[lane * stride + k];
+      x[members[lane] * size + k] += sweep->damping[members[lane]] * sweep->by_vertex[lane * stride + k];
 }
 
-void relax(const Sweep *sweep, const vec *rhs, vec *x, double damping, int64_t backward)
+void relax(const Sweep *sweep, const vec *rhs, vec *x, int64_t backward)
 {
   for (ptrdiff_t k = 0; k < sweep->batches; k++) {
     const ptrdiff_t batch = backward ? sweep->batches - 1 - k : k;
-    relax_batch(sweep, sweep->members + batch * LANES, rhs, x, damping);
+    relax_batch(sweep, sweep->members + batch * LANES, rhs, x);
   }
 }
