@@ -2,6 +2,7 @@
 
 import numpy as np
 from paper import Example, L, run
+from scipy.spatial.distance import cdist
 
 STRENGTHS = (2.0, 1.0, 1.0, 2.0)
 # A vertex exactly on a source's face is outside it, whichever way the arithmetic rounds.
@@ -14,10 +15,7 @@ def centres(t: float) -> np.ndarray:
 
 
 def source(x: np.ndarray, t: float) -> np.ndarray:
-    return sum(
-        strength * np.all(abs(x - centre) < HALF_WIDTH, axis=1)
-        for strength, centre in zip(STRENGTHS, centres(t), strict=True)
-    )
+    return (cdist(x, centres(t), "chebyshev") < HALF_WIDTH) @ np.array(STRENGTHS)
 
 
 EXAMPLE = Example(

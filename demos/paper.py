@@ -14,6 +14,7 @@ L = 2.0  # the domain is (-L, L)^3, and time runs from 0 to 1
 SIDE_WALLS = (1, 2, 3, 4)  # C = 0 there; the floor and the ceiling have zero flux
 DEFAULT_VERTICES = 25
 DEFAULT_SENSORS = 14
+DEFAULT_REFINEMENT = 2
 
 Source = Callable[[np.ndarray, float], np.ndarray]
 
@@ -48,7 +49,7 @@ def at_vertices(
     source: Source, model: "spacetime.Transport", time: "spacetime.TimeGrid"
 ) -> np.ndarray:
     """The source's nodal interpolant, as (owned vertices, levels)."""
-    points = np.asfortranarray(model.mesh.coordinates.dat.data_ro)
+    points = model.mesh.coordinates.dat.data_ro
     values = np.empty((len(points), time.steps + 1), order="F")
     for level, moment in enumerate(time.times):
         values[:, level] = source(points, moment)
@@ -61,16 +62,23 @@ def run(example: Example) -> int:
     add("--vertices", type=at_least(2), metavar="N", help=f"N^3 vertices ({DEFAULT_VERTICES})")
     add("--steps", type=at_least(1), metavar="M", help="time steps (N - 1)")
     add("--sensors", type=at_least(2), metavar="K", help=f"K^3 sensors ({DEFAULT_SENSORS})")
-    add("--paper", action="store_true", help="the paper's sizes: " + ", ".join(
-        f"--{name} {value}" for name, value in example.paper_size.items()
-    ))
-    add("--noise", type=float, default=0.01, metavar="E", help="relative noise (%(default)s)")
+    add(
+        "--paper",
+        action="store_true",
+        help="the paper's sizes: "
+        + ", ".join(f"--{name} {value}" for name, value in example.paper_size.items()),
+    )
+    add("--noise", type=share, default=0.01, metavar="E", help="relative noise (%(default)s)")
     add("--seed", type=at_least(0), default=0, metavar="S", help="the noise's seed (%(default)s)")
     add("--beta-time", type=float, metavar="B", help="the penalty's weight in time (the paper's)")
     add("--beta-space", type=float, metavar="B", help="its weight in space (the paper's)")
     add("--penalty", choices=["h1-h1", "h1-l2"], default="h1-h1", help="(%(default)s)")
-    add("--data-refinement", type=at_least(1), default=2, metavar="R",
-        help="readings come from a run R times finer in space and time (%(default)s)")
+    add(
+        "--data-refinement",
+        type=at_least(1),
+        metavar="R",
+        help=f"readings come from a run R times finer in space and time ({DEFAULT_REFINEMENT})",
+    )
     return command.run(partial(invert, example))
 
 
@@ -80,6 +88,7 @@ def invert(example: Example, command: Command) -> None:
     vertices = flags.vertices or size.get("vertices", DEFAULT_VERTICES)
     steps = flags.steps or size.get("steps", vertices - 1)
     sensors = flags.sensors or size.get("sensors", DEFAULT_SENSORS)
+    finer = flags.data_refinement or size.get("data-refinement", DEFAULT_REFINEMENT)
     beta_time, beta_space = example.weights.get(flags.penalty, example.weights["h1-h1"])
     regularisation = spacetime.Regularisation(
         beta_time if flags.beta_time is None else flags.beta_time,
@@ -88,7 +97,7 @@ def invert(example: Example, command: Command) -> None:
     )
     command.check_output()
 
-    time, finer = spacetime.TimeGrid(0, 1, steps), flags.data_refinement
+    time = spacetime.TimeGrid(0, 1, steps)
     with command.phase("mesh", f"{example.title}\nBuilding a mesh of {vertices}^3 vertices"):
         model = transport(vertices)
     data_vertices, data_time = finer * (vertices - 1) + 1, spacetime.TimeGrid(0, 1, finer * steps)
@@ -96,8 +105,12 @@ def invert(example: Example, command: Command) -> None:
     with command.phase("data", doing):
         data_model = model if finer == 1 else transport(data_vertices)
         readings = spacetime.simulate(
-            data_model, data_time, at_vertices(example.source, data_model, data_time),
-            sensor_grid(sensors), noise=flags.noise, seed=flags.seed,
+            data_model,
+            data_time,
+            at_vertices(example.source, data_model, data_time),
+            sensor_grid(sensors),
+            noise=flags.noise,
+            seed=flags.seed,
         )
         del data_model
         # The sensors report at the inversion's time levels, as in the paper.
@@ -114,3 +127,9 @@ def at_least(least: int) -> Callable[[str], int]:
         return int(text)
 
     return whole_number
+
+
+def share(text: str) -> float:
+    if not 0 <= float(text) < np.inf:
+        raise argparse.ArgumentTypeError(f"'{text}' is negative or not finite")
+    return float(text)

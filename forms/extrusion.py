@@ -28,14 +28,16 @@ def space_time_form(terms: Iterable[Term], space: fd.FunctionSpace, step: float)
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     time = fd.SpatialCoordinate(mesh)[TIME_AXIS]
     middle = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
+    # A constant, not a number, so that another step length needs no new compilation.
+    half_step = fd.Constant(step / 2)
 
     def take(part: InTime, function: Expr) -> Expr:
         slope = function.dx(TIME_AXIS)
         return {
             InTime.VALUE: function,
             InTime.DERIVATIVE: slope,
-            InTime.STEP_START: function + (middle - step / 2 - time) * slope,
-            InTime.STEP_END: function + (middle + step / 2 - time) * slope,
+            InTime.STEP_START: function + (middle - half_step - time) * slope,
+            InTime.STEP_END: function + (middle + half_step - time) * slope,
         }[part]
 
     form = 0

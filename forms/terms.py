@@ -25,12 +25,15 @@ class InTime(Enum):
 
     def of_hat_functions(self, step: float) -> np.ndarray:
         """For the step's two hat functions (rows), the result at its start and end (columns)."""
-        return np.array({
-            InTime.VALUE: [[1, 0], [0, 1]],
-            InTime.DERIVATIVE: [[-1 / step, -1 / step], [1 / step, 1 / step]],
-            InTime.STEP_START: [[1, 1], [0, 0]],
-            InTime.STEP_END: [[0, 0], [1, 1]],
-        }[self], dtype=float)
+        return np.array(
+            {
+                InTime.VALUE: [[1, 0], [0, 1]],
+                InTime.DERIVATIVE: [[-1 / step, -1 / step], [1 / step, 1 / step]],
+                InTime.STEP_START: [[1, 1], [0, 0]],
+                InTime.STEP_END: [[0, 0], [1, 1]],
+            }[self],
+            dtype=float,
+        )
 
 
 @dataclass(frozen=True)

@@ -43,8 +43,11 @@ class CoarseCorrection:
         self.interpolation = halo.localise_columns(interpolation)
         self.values = np.zeros((halo.size, coarse.levels, coarse.fields))
         self._shared = PETSc.Vec().createGhostWithArray(
-            halo.ghosts.astype(PETSc.IntType), self.values.reshape(-1), coarse.sizes,
-            bsize=coarse.levels * coarse.fields, comm=coarse.vertices.comm,
+            halo.ghosts.astype(PETSc.IntType),
+            self.values.reshape(-1),
+            coarse.sizes,
+            bsize=coarse.levels * coarse.fields,
+            comm=coarse.vertices.comm,
         )
         self.ksp: PETSc.KSP | None = None
         vertices = coarse.vertices.on_first(ranks)

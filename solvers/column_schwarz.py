@@ -33,7 +33,11 @@ RECURSIVE_SOLVE = INEXACT_SOLVE | {
     "pc_type": "python",
     "pc_python_type": f"{__name__}.CoarseColumnSchwarzPC",
 }
-DIRECT_SOLVE = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+DIRECT_SOLVE: dict[str, object] = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+}
 
 
 class ColumnSchwarzPC(PCBase):
@@ -82,7 +86,8 @@ class ColumnSchwarzPC(PCBase):
             self._coarse = _coarse_correction(system, shared)
             rows = self._coarse.interpolation
             self._transfer = Record(
-                rows.indptr.astype(np.int32), rows.indices.astype(np.int32),
+                rows.indptr.astype(np.int32),
+                rows.indices.astype(np.int32),
                 rows.data.astype(packed.kernels.dtype),
             )
             self._coarse_columns = packed.create_columns(rows.shape[1])

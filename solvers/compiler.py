@@ -67,7 +67,7 @@ class Kernels:
             "SENSOR_ROW": system.sensors.row,
             "SENSOR_COLUMN": system.sensors.column,
         }
-        bands = [term.bands for term in system.terms] + [system.sensors.bands]
+        bands = [term.bands for term in system.all_terms]
         tables: dict[str, list[Any]] = {
             "product_matrix[]": [matrix for matrix, _ in self.products],
             "product_field[]": [field for _, field in self.products],
@@ -75,10 +75,12 @@ class Kernels:
             "term_product[]": [self.products.index((t.matrix, t.column)) for t in system.terms],
             "term_bands[][3]": np.any(bands, axis=2).tolist(),
         }
-        return "\n".join([
-            *(f"#define {name} {int(value)}" for name, value in constants.items()),
-            *(f"static const int {name} = {_braces(table)};" for name, table in tables.items()),
-        ])
+        return "\n".join(
+            [
+                *(f"#define {name} {int(value)}" for name, value in constants.items()),
+                *(f"static const int {name} = {_braces(table)};" for name, table in tables.items()),
+            ]
+        )
 
 
 def _braces(table: list[Any] | int) -> str:

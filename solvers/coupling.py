@@ -24,7 +24,7 @@ def field_coupling(system: System) -> np.ndarray:
 
     blocks = np.zeros((len(touched), len(frequencies), system.fields, system.fields), complex)
     in_space = [*(system.diagonals[touched, term.matrix] for term in system.terms), weights]
-    for term, factor in zip((*system.terms, system.sensors), in_space, strict=True):
+    for term, factor in zip(system.all_terms, in_space, strict=True):
         # The row with the largest diagonal is one that the ends of time have not cut short.
         in_time = term.bands[:, abs(term.bands[1]).argmax()] @ waves
         blocks[..., term.row, term.column] += np.outer(factor, in_time)

@@ -28,6 +28,8 @@ def agreed_options(comm: MPI.Intracomm) -> Iterator[None]:
     except PETSc.Error as error:
         if isinstance(error.__cause__, OptionError):
             message = str(error.__cause__)
+        elif isinstance(error.__cause__, ImportError):
+            message = f"PETSc cannot load a Python solver: {error.__cause__}"
         elif error.__cause__ is None:
             message = f"PETSc cannot use the solver options: {explain(error)}"
         else:

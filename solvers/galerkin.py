@@ -17,7 +17,9 @@ class CoarseSpace:
     coordinates: np.ndarray  # of all coarse vertices
 
 
-def mean_over_supports(interpolation: sp.csr_array, values: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+def mean_over_supports(
+    interpolation: sp.csr_array, values: np.ndarray, comm: MPI.Comm
+) -> np.ndarray:
     """For every coarse function, the mean of the fine vertices' values that it weights."""
     sums = comm.allreduce(abs(interpolation).T @ np.column_stack([values, np.ones(len(values))]))
     return sums[:, :-1] / sums[:, -1:]

@@ -38,15 +38,20 @@ def find_grid(vertices: Distribution, coordinates: np.ndarray) -> Grid | None:
     grid = Grid(planes, np.column_stack(places))
     if np.prod(grid.shape, dtype=float) != vertices.size:
         return None
-    filled = np.unique(vertices.allgather(np.ravel_multi_index(tuple(places), grid.shape)))
+    filled = np.unique(vertices.allgather(grid.places @ _strides(grid.shape)))
     return grid if len(filled) == vertices.size else None
+
+
+def _strides(shape: Sequence[int]) -> np.ndarray:
+    return np.array([shape[1] * shape[2], shape[2], 1])
 
 
 def planes_to_keep(grid: Grid) -> list[np.ndarray]:
     """For each axis, the numbers of about every second plane, or of all if its cells are long."""
     widths = [np.ptp(p) / (len(p) - 1) if len(p) > FEWEST_PLANES else np.inf for p in grid.planes]
     return [
-        _every_second(planes) if width < COARSENED_ASPECT_RATIO * min(widths)
+        _every_second(planes)
+        if width < COARSENED_ASPECT_RATIO * min(widths)
         else np.arange(len(planes))
         for planes, width in zip(grid.planes, widths, strict=True)
     ]
@@ -80,7 +85,7 @@ def grid_space(vertices: Distribution, grid: Grid, kept: Sequence[np.ndarray]) -
     # A point's tetrahedron is the path along the axes in the order of falling fractions.
     order = np.argsort(-fraction, axis=1, kind="stable")
     weights = -np.diff(np.take_along_axis(fraction, order, axis=1), prepend=1.0, append=0.0)
-    strides = np.array([shape[1] * shape[2], shape[2], 1])
+    strides = _strides(shape)
     path = np.column_stack([np.column_stack(cells) @ strides, strides[order]])
     corners = np.cumsum(path, axis=1)
     weights[weights < 1e-6] = 0

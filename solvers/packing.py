@@ -35,9 +35,13 @@ def pack_layout(kernels: Kernels, fixed_vertices: np.ndarray, fixed_levels: np.n
     """The Layout of layout.c."""
     fixed = np.flatnonzero(fixed_levels).astype(np.int32)
     return Record(
-        len(fixed_vertices), len(fixed_levels), kernels.blocks,
-        np.ascontiguousarray(~fixed_vertices, kernels.dtype), kernels.padded(~fixed_levels.T),
-        len(fixed), fixed,
+        len(fixed_vertices),
+        len(fixed_levels),
+        kernels.blocks,
+        np.ascontiguousarray(~fixed_vertices, kernels.dtype),
+        kernels.padded(~fixed_levels.T),
+        len(fixed),
+        fixed,
     )
 
 
@@ -57,16 +61,21 @@ class PackedSystem:
         self.values = np.ascontiguousarray(values, dtype)
         sensor_starts = np.searchsorted(sensors.rows, np.arange(vertices.owned + 1))
         # Clearing the rows of fixed levels here saves the column solves a test at every level.
-        time = np.array([
-            term.bands * ~system.fixed_levels[:, term.row]
-            for term in (*system.terms, system.sensors)
-        ])
+        time = np.array(
+            [term.bands * ~system.fixed_levels[:, term.row] for term in system.all_terms]
+        )
 
         self.layout = pack_layout(kernels, system.fixed_vertices, system.fixed_levels)
         self.operator = Record(
-            self.layout, self.starts, self.neighbours, self.values, kernels.padded(time),
-            sensor_starts.astype(np.int32), self.halo.localise(sensors.columns),
-            sensors.profile_numbers.astype(np.int32), sensors.values.astype(dtype),
+            self.layout,
+            self.starts,
+            self.neighbours,
+            self.values,
+            kernels.padded(time),
+            sensor_starts.astype(np.int32),
+            self.halo.localise(sensors.columns),
+            sensors.profile_numbers.astype(np.int32),
+            sensors.values.astype(dtype),
             kernels.padded(sensors.profiles),
             kernels.zeros(len(kernels.products), kernels.blocks + 1, kernels.lanes),
             self.create_columns(1),

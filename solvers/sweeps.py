@@ -15,9 +15,13 @@ class ColumnSweeps:
         members = self._batches()
         batch_shape = (kernels.lanes, system.fields + 1, kernels.padded_levels)
         self._sweep = Record(
-            packed.operator, len(members), members,
-            system.diagonals.astype(kernels.dtype), damping.astype(kernels.dtype),
-            kernels.zeros(*batch_shape), kernels.zeros(*batch_shape),
+            packed.operator,
+            len(members),
+            members,
+            system.diagonals.astype(kernels.dtype),
+            damping.astype(kernels.dtype),
+            kernels.zeros(*batch_shape),
+            kernels.zeros(*batch_shape),
             kernels.zeros(system.levels, system.fields**2, kernels.lanes),
         )
 

@@ -50,6 +50,10 @@ class System:
     fixed_levels: np.ndarray  # (levels, fields): constrained at every vertex
 
     @property
+    def all_terms(self) -> list[KroneckerTerm | SensorTerm]:
+        return [*self.terms, self.sensors]
+
+    @property
     def levels(self) -> int:
         return self.fixed_levels.shape[0]
 

@@ -24,7 +24,8 @@ class DiscreteProblem:
         self.data = step_means(readings, self.time)
         if np.isnan(self.data).all():
             raise InputError(
-                f"no sensor has readings between the times {self.time.start:g} and {self.time.end:g}"
+                f"no sensor has readings between the times "
+                f"{self.time.start:g} and {self.time.end:g}"
             )
         self.model = model = DiscreteTransport(problem.transport)
         self._evaluation = evaluation_matrix(model.space, readings.positions, readings.names)
@@ -49,23 +50,35 @@ class DiscreteProblem:
             number = factors.index((id(term.space), term.transposed))
             if number not in matrices:
                 matrix = model.matrix(term.space)
-                matrices[number] = own_rows(matrix.copy().transpose() if term.transposed else matrix)
+                matrices[number] = own_rows(
+                    matrix.copy().transpose() if term.transposed else matrix
+                )
             bands = term.scale * term.time.bands(step, steps)
             terms.append(KroneckerTerm(int(term.equation), int(term.unknown), number, bands))
 
         # The adjoint row of a step is that of its first level, so the last level has none.
         weights = np.pad(~np.isnan(self.data), [(0, 0), (0, 1)]).astype(float)
         sensors = SensorTerm(
-            int(Unknown.ADJOINT), int(Unknown.CONCENTRATION), self._evaluation,
-            equations.MISFIT_RULE.bands(step, steps), weights,
+            int(Unknown.ADJOINT),
+            int(Unknown.CONCENTRATION),
+            self._evaluation,
+            equations.MISFIT_RULE.bands(step, steps),
+            weights,
         )
         fixed_vertices = np.zeros((model.vertices.owned, len(Unknown)), bool)
-        fixed_vertices[:, Unknown.CONCENTRATION] = fixed_vertices[:, Unknown.ADJOINT] = model.is_fixed
+        fixed_vertices[:, Unknown.CONCENTRATION] = fixed_vertices[:, Unknown.ADJOINT] = (
+            model.is_fixed
+        )
         fixed_levels = np.zeros((steps + 1, len(Unknown)), bool)
         fixed_levels[0, Unknown.CONCENTRATION] = fixed_levels[-1, Unknown.ADJOINT] = True
         return System(
-            model.vertices, model.mesh.coordinates.dat.data_ro, list(matrices.values()), terms,
-            sensors, fixed_vertices, fixed_levels,
+            model.vertices,
+            model.mesh.coordinates.dat.data_ro,
+            list(matrices.values()),
+            terms,
+            sensors,
+            fixed_vertices,
+            fixed_levels,
         )
 
     def add_given_values(self, unknowns: np.ndarray) -> None:
@@ -84,7 +97,9 @@ class DiscreteProblem:
             rows[loaded, level, Unknown.CONCENTRATION] += load[loaded]
         spread = self._evaluation[:, self.model.vertices.own].T.tocsr()
         near = np.flatnonzero(np.diff(spread.indptr))
-        rows[near, :-1, Unknown.ADJOINT] += spread[near] @ (self.time.step * np.nan_to_num(self.data))
+        rows[near, :-1, Unknown.ADJOINT] += spread[near] @ (
+            self.time.step * np.nan_to_num(self.data)
+        )
 
     def misfit(self, concentration: np.ndarray) -> float:
         """The root mean square, over sensors and steps with readings, of model minus data."""

@@ -48,12 +48,13 @@ def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
     """The markers of faces on the boundary. A surface inside the mesh has none of these."""
     plex = mesh.topology_dm
 
-    def faces(label: str, value: int) -> np.ndarray:
+    def faces(label: str, value: int) -> Sequence[int]:
         return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
 
     exterior = faces("exterior_facets", 1)
     found = [
-        int(marker) for marker in mesh.exterior_facets.unique_markers
+        int(marker)
+        for marker in mesh.exterior_facets.unique_markers
         if np.isin(faces("Face Sets", marker), exterior).any()
     ]
     return sorted(set(mesh.comm.allreduce(found)))

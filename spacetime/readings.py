@@ -72,7 +72,9 @@ def step_means(readings: Readings, time: TimeGrid) -> np.ndarray:
     in_steps = (readings.times - time.start) / time.step
     nearest = np.round(in_steps)
     gaps = np.diff(in_steps, prepend=-np.inf, append=np.inf)
-    is_rounded = (abs(in_steps - nearest) < ON_LEVEL) & (np.minimum(gaps[1:], gaps[:-1]) > 4 * ON_LEVEL)
+    is_rounded = (abs(in_steps - nearest) < ON_LEVEL) & (
+        np.minimum(gaps[1:], gaps[:-1]) > 4 * ON_LEVEL
+    )
     in_steps = np.where(is_rounded, nearest, in_steps)
     means = np.full((len(readings.names), time.steps), np.nan)
     for sensor, values in enumerate(readings.values.T):

@@ -30,7 +30,9 @@ def evaluation_matrix(
     nearest = np.empty_like(distances)
     mesh.comm.Allreduce(distances, nearest, MPI.MIN)
     if (outside := np.flatnonzero(np.isinf(nearest))).size:
-        raise InputError(_outside_message(mesh, positions[outside], [names[k] for k in outside]))
+        raise InputError(
+            _outside_message(mesh, positions[outside], [names[k] for k in outside.tolist()])
+        )
     chosen_rank = np.where(distances == nearest, mesh.comm.rank, mesh.comm.size)
     mesh.comm.Allreduce(MPI.IN_PLACE, chosen_rank, MPI.MIN)
     own = np.flatnonzero(chosen_rank == mesh.comm.rank)

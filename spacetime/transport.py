@@ -88,7 +88,9 @@ def describe(transport: Transport) -> dict[str, Any]:
         if varies_in_time(value):
             return "a function of time"
         if isinstance(value, Expr):
-            return value.values().squeeze().tolist() if isinstance(value, fd.Constant) else str(value)
+            return (
+                value.values().squeeze().tolist() if isinstance(value, fd.Constant) else str(value)
+            )
         if isinstance(value, Mapping):
             return {str(key): plain(each) for key, each in value.items()}
         return list(map(plain, value)) if isinstance(value, Sequence | np.ndarray) else float(value)

@@ -33,12 +33,17 @@ def is_first_rank() -> bool:
 
 def add_inversion_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--out", type=Path, default=Path("results"), metavar="DIR",
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
         help="the folder for the results (default: %(default)s)",
     )
     parser.add_argument("--no-plots", action="store_true", help="draw no figures")
     parser.add_argument(
-        "--operator", choices=["tensor", "assembled"], default="tensor",
+        "--operator",
+        choices=["tensor", "assembled"],
+        default="tensor",
         help="the form of the space-time matrix (default: %(default)s)",
     )
     parser.epilog = "Any PETSc option may follow, such as -ksp_rtol 1e-8 or -ksp_view."
@@ -51,7 +56,9 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
     may_be_value = False
     for word in words:
         is_option = bool(PETSC_OPTION.fullmatch(word))
-        is_value = may_be_value and not (word.startswith("--") or word == "-h" or word.endswith(".toml"))
+        is_value = may_be_value and not (
+            word.startswith("--") or word == "-h" or word.endswith(".toml")
+        )
         (petscs if is_option or is_value else ours).append(word)
         may_be_value = is_option
     return ours, petscs

@@ -9,7 +9,13 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError, InputError
-from .arguments import Parser, add_inversion_arguments, is_first_rank, split_petsc_options
+from .arguments import (
+    PETSC_OPTION,
+    Parser,
+    add_inversion_arguments,
+    is_first_rank,
+    split_petsc_options,
+)
 
 if TYPE_CHECKING:
     import numpy as np
@@ -46,6 +52,7 @@ class Command:
             _start_firedrake(petscs)
             _show_progress()
             main(self)
+            _warn_of_unused(petscs)
         except (InputError, ConvergenceError) as error:
             if is_first_rank():
                 print(f"error: {error}", file=sys.stderr, flush=True)
@@ -87,7 +94,9 @@ class Command:
         result.seconds["other"] = perf_counter() - self._started - sum(result.seconds.values())
         log.info(f"Writing {out}")
         report = result.save(
-            out, plots=not self.arguments.no_plots, true_source=true_source,
+            out,
+            plots=not self.arguments.no_plots,
+            true_source=true_source,
             settings={"command": self._words, **(settings or {})},
         )
         if failure is not None:
@@ -101,6 +110,17 @@ def _start_firedrake(petsc_options: list[str]) -> None:
         import firedrake  # noqa: F401
     finally:
         sys.argv = whole
+
+
+def _warn_of_unused(petsc_options: list[str]) -> None:
+    """A misspelt option would otherwise pass in silence."""
+    from petsc4py import PETSc
+
+    names = filter(PETSC_OPTION.fullmatch, petsc_options)
+    unused = [name for name in names if not PETSc.Options().used(name[1:])]
+    # The first rank takes part in every coarse solve, so it has seen all that any rank has.
+    if unused and is_first_rank():
+        print(f"warning: nothing used the option {', '.join(unused)}", file=sys.stderr)
 
 
 def _show_progress() -> None:

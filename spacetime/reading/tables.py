@@ -56,7 +56,8 @@ class Table:
         for line, value in zip(self.rows, values, strict=True):
             if first_line.setdefault(value, line) != line:
                 raise InputError(
-                    f"{self.path}, line {line}: the {what} {value} is on line {first_line[value]} too"
+                    f"{self.path}, line {line}: the {what} {value} "
+                    f"is on line {first_line[value]} too"
                 )
 
 
@@ -67,10 +68,10 @@ def read_table(path: Path) -> Table:
         io.StringIO(text), delimiter=max(DELIMITERS, key=first_line.count), skipinitialspace=True
     )
     try:
-        lines = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+        lines = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    rows = {line: row for line, row in lines.items() if any(row)}
+    rows = {line: row for line, row in lines if any(row)}
     if len(rows) < 2:
         raise InputError(f"{path} needs a row of column names and at least one row of values")
     header = rows.pop(min(rows))

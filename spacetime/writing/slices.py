@@ -53,7 +53,9 @@ def draw_slices(
 ) -> None:
     """At three moments, the plane through the peak of the true source, or else the recovered."""
     levels = sorted({round(moment * (len(times) - 1)) for moment in MOMENTS})
-    fields = {"Recovered": source} if true_source is None else {"True": true_source, "Recovered": source}
+    fields = (
+        {"Recovered": source} if true_source is None else {"True": true_source, "Recovered": source}
+    )
     rows = {
         name: [np.nan_to_num(mesh.gather(values[:, n]), posinf=0, neginf=0) for n in levels]
         for name, values in fields.items()
@@ -80,8 +82,13 @@ def _draw(
         triangles = np.arange(len(cut.edges)).reshape(-1, 3)
         for panel, (name, values) in zip(axes[:, column], rows.items(), strict=True):
             image = panel.tripcolor(
-                cut.interpolate(x), cut.interpolate(y), cut.interpolate(values[column]),
-                triangles=triangles, shading="gouraud", vmin=low, vmax=high,
+                cut.interpolate(x),
+                cut.interpolate(y),
+                cut.interpolate(values[column]),
+                triangles=triangles,
+                shading="gouraud",
+                vmin=low,
+                vmax=high,
             )
             panel.set(title=f"{name}: t = {time:.4g}, z = {height:.3g}", xlabel="x", ylabel="y")
             panel.set_aspect("equal")

@@ -1,0 +1,100 @@
+import json
+import shutil
+import sys
+
+import h5py
+import numpy as np
+import pytest
+from examples import DATA
+
+from spacetime.cli.arguments import split_petsc_options
+
+SMALL_BOX = DATA / "small-box/case.toml"
+PLUME = DATA.parent.parent / "demos/cases/moving-plume"
+on_one_and_two_ranks = pytest.mark.parametrize("ranks", [1, 2])
+
+
+def test_moving_plume_follows_the_true_track(launch, tmp_path):
+    done = launch("spacetime", "invert", PLUME / "case.toml", "--out", tmp_path, ranks=2)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count("source norm") == 1
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert report["source_norm"] == pytest.approx(3.9699, abs=1e-4)
+    assert (report["ranks"], report["unknowns"], report["converged"]) == (2, 3 * 33**4, True)
+    assert {"mesh", "data", "setup", "solve", "output", "total"} <= set(report["seconds"])
+    assert (tmp_path / "source.png").read_bytes().startswith(b"\x89PNG")
+    with h5py.File(tmp_path / "result.h5") as file:
+        peaks = file["vertices"][:][file["source"][:].argmax(axis=1)]
+    track = np.loadtxt(PLUME / "true-track.csv", delimiter=",", skiprows=1)[:, 1:]
+    distances = np.linalg.norm(peaks - track, axis=1)
+    assert (round(np.median(distances), 2), round(distances.max(), 2)) == (0.17, 0.28)
+
+
+@on_one_and_two_ranks
+def test_a_sensor_outside_gives_one_message_and_status_2_on_every_rank(launch, tmp_path, ranks):
+    folder = shutil.copytree(SMALL_BOX.parent, tmp_path / "case")
+    sensors = folder / "sensors.csv"
+    sensors.write_text(sensors.read_text().replace("S002,1.705", "S002,2.05"))
+    script = f"spacetime invert {folder}/case.toml --out {tmp_path}/out; echo status $?"
+    done = launch("sh", "-c", script, ranks=ranks)
+    assert done.stdout.count("status 2") == ranks
+    assert done.stderr.startswith("error: sensor S002 at (2.05, -0.715, -0.291) is outside")
+    assert done.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["absent.toml"], "cannot read absent.toml"),
+        ([SMALL_BOX, "--operator", "dense"], "invalid choice"),
+        ([SMALL_BOX, "--out", SMALL_BOX], "it is a file"),
+        ([SMALL_BOX, "-columns_direct_ksp_type", "nonsense"], "nonsense"),
+    ],
+)
+def test_bad_input_under_mpi_gives_one_line(launch, tmp_path, words, message):
+    done = launch("spacetime", "invert", "--out", tmp_path, *words, ranks=2)
+    assert done.returncode == 2
+    assert message in done.stderr
+    assert done.stderr.count("\n") == 1
+
+
+@on_one_and_two_ranks
+def test_not_converging_gives_status_3(launch, tmp_path, ranks):
+    done = launch(
+        "spacetime", "invert", SMALL_BOX, "--out", tmp_path, "-ksp_max_it", 2, ranks=ranks
+    )
+    assert done.returncode == 3
+    assert done.stderr.count("did not converge") == 1
+    assert json.loads((tmp_path / "report.json").read_text())["converged"] is False
+
+
+def test_petsc_shows_the_preconditioner_and_its_events(launch, tmp_path):
+    words = ["--out", tmp_path, "--no-plots", "-ksp_view", "-log_view", "-columns_sweeps", 3]
+    done = launch("spacetime", "invert", SMALL_BOX, *words, "-colums_sweeps", 2, ranks=2)
+    assert done.returncode == 0
+    for expected in ("343 time columns of 9 levels; 3 sweep", "on 1 of 2 ranks", "ColumnsSweep"):
+        assert expected in done.stdout
+    assert done.stderr == "warning: nothing used the option -colums_sweeps\n"
+
+
+def test_a_run_killed_while_writing_leaves_the_earlier_result(launch, tmp_path):
+    for name in ("result.h5", "report.json"):
+        (tmp_path / name).write_text("earlier")
+    script = (
+        "import os, matplotlib.figure, spacetime.cli.main as cli\n"
+        "matplotlib.figure.Figure.savefig = lambda *a, **k: os.kill(os.getpid(), 9)\n"
+        "cli.main()"
+    )
+    done = launch(sys.executable, "-c", script, "invert", SMALL_BOX, "--out", tmp_path)
+    assert done.returncode == -9
+    assert list(tmp_path.glob(".unfinished-*/result.h5"))
+    assert (
+        (tmp_path / "result.h5").read_text() == (tmp_path / "report.json").read_text() == "earlier"
+    )
+
+
+def test_petsc_options_are_told_from_ours():
+    words = "invert -ksp_view a.toml -ksp_rtol 1e-8 --noise -1 -shift -0.5 -log_view --out x -h"
+    ours, petscs = split_petsc_options(words.split())
+    assert " ".join(ours) == "invert a.toml --noise -1 --out x -h"
+    assert " ".join(petscs) == "-ksp_view -ksp_rtol 1e-8 -shift -0.5 -log_view"

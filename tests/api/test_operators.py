@@ -1,0 +1,48 @@
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import pytest
+from examples import dense, difference, general_problem, plain_problem
+
+from spacetime.discrete_problem import DiscreteProblem
+from spacetime.operators import assembled, tensor
+
+pytestmark = pytest.mark.parallel
+
+
+def assert_operators_equal(problem):
+    discrete = DiscreteProblem(problem)
+    system = discrete.system
+    (fast, fast_rhs), (full, full_rhs) = tensor(discrete, {}), assembled(discrete, {})
+    matrices = [dense(matrix.mult, system) for matrix in (fast, full)]
+    sides = [system.vertices.allgather(rhs.array_r) for rhs in (fast_rhs, full_rhs)]
+    # Row by row, because the source equation's entries are far smaller than the others.
+    assert np.max(abs(matrices[0] - matrices[1]).max(axis=1) / abs(matrices[1]).max(axis=1)) < 1e-12
+    assert difference(*sides) < 1e-12
+    assert full.getBlockSize() == 3
+
+
+@pytest.mark.parametrize("penalty", ["h1-h1", "h1-l2"])
+def test_operators_are_equal_with_variable_coefficients_and_boundary_data(penalty):
+    assert_operators_equal(general_problem(penalty))
+
+
+def test_operators_are_equal_for_a_velocity_given_by_its_fluxes():
+    problem = plain_problem(vertices=(3, 2, 3), steps=2)
+    mesh = problem.transport.mesh
+    velocity = fd.Function(fd.FunctionSpace(mesh, "RT", 1)).interpolate(fd.SpatialCoordinate(mesh))
+    transport = replace(problem.transport, velocity=velocity, diffusivity=fd.CellDiameter(mesh))
+    assert_operators_equal(replace(problem, transport=transport))
+
+
+@pytest.mark.parametrize("steps", [1, 7, 8, 15, 23, 40, 70])
+def test_operators_are_equal_however_the_levels_fill_the_vector_registers(steps):
+    discrete = DiscreteProblem(plain_problem(vertices=(3, 3, 2), steps=steps))
+    x = discrete.system.create_vector(np.random.default_rng(0).normal(size=discrete.system.shape))
+    results = []
+    for operator in (tensor, assembled):
+        matrix, y = operator(discrete, {})
+        matrix.mult(x, y)
+        results.append(discrete.system.vertices.allgather(y.array_r))
+    assert difference(*results) < 1e-12

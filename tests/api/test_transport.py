@@ -1,0 +1,30 @@
+import firedrake as fd
+import pytest
+from examples import LOWER, UPPER
+
+import spacetime
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: {"diffusivity": 0}, "diffusivity must be above 0"),
+        (lambda x: {"diffusivity": x[0] - 0.2}, "lowest diffusivity"),
+        (lambda x: {"diffusivity": x}, r"must have the shape \(\)"),
+        (lambda x: {"velocity": (1, 2)}, "3 components"),
+        (lambda x: {"velocity": fd.SpatialCoordinate(fd.UnitCubeMesh(2, 2, 2))}, "another mesh"),
+        (lambda x: {"velocity": x * fd.sqrt(x[1])}, "not finite all over"),
+        (lambda x: {"initial": fd.ln(x[0] - 0.1)}, "initial concentration is not finite"),
+        (lambda x: {"flux": {7: 1.0}}, r"no boundary 7; it has \[1, 2, 3, 4, 5, 6\]"),
+        (lambda x: {"flux": {2: 1.0}, "concentration": {2: 0.0}}, "boundary 2 has both"),
+        (lambda x: {"concentration": {1: lambda t: 1 / (t - 1)}}, "not finite at the time 1"),
+        (lambda x: {"mesh": fd.UnitSquareMesh(3, 3)}, "tetrahedra"),
+    ],
+)
+def test_bad_models_are_refused_on_every_rank(change, message):
+    mesh = spacetime.box_mesh(LOWER, UPPER, (3, 3, 3))
+    arguments = {"mesh": mesh, "diffusivity": 1.0} | change(fd.SpatialCoordinate(mesh))
+    with pytest.raises(spacetime.InputError, match=message):
+        list(spacetime.march(spacetime.Transport(**arguments), spacetime.TimeGrid(0, 1, 2), 0.0))
