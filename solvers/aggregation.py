@@ -6,9 +6,9 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from .distribution import Distribution, own_rows, to_petsc
-from .galerkin import CoarseSpace, mean_over_supports
+from .galerkin import mean_over_supports
 from .packing import common_pattern, entry_rows
-from .system import System
+from .system import CoarseSpace, System
 
 # GAMG is asked for one interpolation, and for no smoother or coarse solver worth setting up.
 GAMG_DEFAULTS = {
@@ -42,7 +42,8 @@ def aggregation_space(system: System, prefix: str) -> CoarseSpace:
     # GAMG normalises its columns. Undoing that lets a coarse vertex stand for a place and a value.
     rows = rows @ sp.diags_array(comm.allreduce(rows.sum(axis=0)))
     rows = (sp.diags_array(1 / rows.sum(axis=1)) @ rows).tocsr()
-    return CoarseSpace(rows, coarse, mean_over_supports(rows, system.coordinates, comm))
+    centres = mean_over_supports(rows, system.coordinates, comm)
+    return CoarseSpace(rows, coarse, centres, is_nodal=False)
 
 
 def _distance_laplacian(system: System) -> sp.csr_array:

@@ -67,6 +67,10 @@ class CoarseCorrection:
             owned[:] = self._solution.array_r
         self._shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
+    def destroy(self) -> None:
+        if self.ksp is not None:
+            self.ksp.destroy()
+
     def view(self, viewer: PETSc.Viewer) -> None:
         system = self.system
         viewer.printfASCII(

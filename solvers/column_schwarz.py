@@ -111,6 +111,10 @@ class ColumnSchwarzPC(PCBase):
             self._sweep(backward=True)
         kernels.call("store", layout, self._x, x.array_r, y.array_w)
 
+    def destroy(self, pc: PETSc.PC) -> None:
+        if self.initialized:
+            self._coarse.destroy()
+
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is None or viewer.getType() != PETSc.Viewer.Type.ASCII or not self.initialized:
             return

@@ -1,7 +1,7 @@
 """Which rank owns which vertex, and how ranks read each other's."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -72,7 +72,7 @@ def _first_ranks(comm: MPI.Intracomm, ranks: int) -> MPI.Intracomm:
         return comm
     if comm.Get_attr(_SUBCOMMUNICATORS) is None:
         comm.Set_attr(_SUBCOMMUNICATORS, {})
-    by_size = cast(dict[int, MPI.Intracomm], comm.Get_attr(_SUBCOMMUNICATORS))
+    by_size = cast(dict[int, Any], comm.Get_attr(_SUBCOMMUNICATORS))
     if ranks not in by_size:
         by_size[ranks] = comm.Split(0 if comm.rank < ranks else MPI.UNDEFINED)
     return by_size[ranks]

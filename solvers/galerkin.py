@@ -1,20 +1,13 @@
 """Coarse systems as Galerkin products of the spatial factors, which need no coarse mesh."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from .distribution import Distribution, own_rows, to_petsc
-from .system import System
-
-
-@dataclass(frozen=True, eq=False)
-class CoarseSpace:
-    interpolation: sp.csr_array  # (owned fine vertices, all coarse vertices)
-    vertices: Distribution  # on the fine communicator
-    coordinates: np.ndarray  # of all coarse vertices
+from .distribution import own_rows, to_petsc
+from .system import CoarseSpace, System, at_coarse_vertices
 
 
 def mean_over_supports(
@@ -31,7 +24,8 @@ def galerkin_system(fine: System, space: CoarseSpace) -> System:
     rows = space.interpolation
     own = coarse.own
 
-    fixed = mean_over_supports(rows, fine.fixed_vertices, comm) > 0.5
+    deciding = at_coarse_vertices(rows) if space.is_nodal else rows
+    fixed = mean_over_supports(deciding, fine.fixed_vertices, comm) > 0.5
     # Where no free coarse function reaches a fixed vertex, there is nothing to cut off,
     # and the fields go on sharing their matrices.
     reaches_fixed = (abs(rows) @ ~fixed > 0) & fine.fixed_vertices

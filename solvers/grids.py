@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .distribution import Distribution
-from .galerkin import CoarseSpace
+from .system import CoarseSpace
 
 # Coordinates closer than this share of the mesh's extent lie on one plane.
 SAME_PLANE = 1e-9

@@ -38,6 +38,11 @@ class Options:
             raise self._refusal(name, text, f"one of {', '.join(choices)}")
         return text
 
+    def all_under(self, name: str) -> dict[str, str | None]:
+        """The options that begin with `name`, without that beginning."""
+        start, options = self.prefix + name, PETSc.Options().getAll().items()
+        return {key.removeprefix(start): value for key, value in options if key.startswith(start)}
+
     def _text(self, name: str, default: object) -> str:
         return PETSc.Options().getString(self.prefix + name, str(default)) or ""
 

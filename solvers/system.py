@@ -1,7 +1,7 @@
 """A space-time system, described by its factors. Every operator and preconditioner starts here."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,19 @@ class SensorTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class CoarseSpace:
+    interpolation: sp.csr_array  # (owned fine vertices, all coarse vertices)
+    vertices: Distribution  # on the fine communicator
+    coordinates: np.ndarray  # of all coarse vertices
+    is_nodal: bool = True  # whether each coarse vertex is a fine one, where its function is 1
+
+
+def at_coarse_vertices(interpolation: sp.csr_array) -> sp.csr_array:
+    """The entries of a nodal interpolation that join a coarse vertex to the same fine one."""
+    return (interpolation > 1 - 1e-6).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
 class System:
     """A sum of terms on unknowns ordered by vertex, then level, then field.
 
@@ -48,6 +61,8 @@ class System:
     sensors: SensorTerm
     fixed_vertices: np.ndarray  # (owned vertices, fields): constrained at every level
     fixed_levels: np.ndarray  # (levels, fields): constrained at every vertex
+    # Nested coarser meshes that came with the mesh, by ratio, each built only if asked for.
+    hierarchy: Mapping[int, Callable[[], CoarseSpace]] = field(default_factory=dict)
 
     @property
     def all_terms(self) -> list[KroneckerTerm | SensorTerm]:

@@ -14,6 +14,7 @@ _MODULES = {
     "Readings": "readings",
     "Regularisation": "problem",
     "Result": "result",
+    "SchwarzPC": "solvers.schwarz",
     "TimeGrid": "time_grid",
     "Transport": "transport",
     "box_mesh": "meshes",

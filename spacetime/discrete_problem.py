@@ -9,6 +9,7 @@ from .discrete_transport import DiscreteTransport
 from .errors import InputError
 from .forms import equations, spatial
 from .forms.terms import Unknown
+from .hierarchy import coarser_spaces
 from .problem import Problem
 from .readings import step_means
 from .sensors import evaluation_matrix
@@ -79,6 +80,7 @@ class DiscreteProblem:
             sensors,
             fixed_vertices,
             fixed_levels,
+            coarser_spaces(model.mesh),
         )
 
     def add_given_values(self, unknowns: np.ndarray) -> None:

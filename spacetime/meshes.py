@@ -19,10 +19,8 @@ def box_mesh(
 ) -> fd.MeshGeometry:
     """A box of tetrahedra. Its faces xmin, xmax, ymin, ymax, zmin, zmax have the markers 1 to 6."""
     check_box(lower, upper, vertices)
-    cells = [count - 1 for count in vertices]
-    mesh = fd.BoxMesh(*cells, *np.subtract(upper, lower, dtype=float), comm=comm)
-    mesh.coordinates.dat.data[:] += lower
-    return mesh
+    planes = [np.linspace(*axis) for axis in zip(lower, upper, vertices, strict=True)]
+    return fd.TensorBoxMesh(*planes, comm=comm)
 
 
 def check_box(lower: Sequence[float], upper: Sequence[float], vertices: Sequence[int]) -> None:

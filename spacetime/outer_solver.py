@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from .krylov import stop_reason
 
 DEFAULT_PC = "spacetime.ColumnSchwarzPC"
+ONE_LEVEL_RESTART = 50  # the paper's
 # The Krylov methods that PETSc lets precondition on either side.
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
 
@@ -33,11 +34,18 @@ def default_options(chosen: Mapping[str, object]) -> dict[str, object]:
     defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python"}
     if chosen.get("pc_type", "python") == "python":
         defaults["pc_python_type"] = DEFAULT_PC
-    if chosen.get("ksp_type") in RIGHT_PRECONDITIONED:
+    if _is_one_level_schwarz(chosen):
+        defaults |= {"ksp_type": "gmres", "ksp_gmres_restart": ONE_LEVEL_RESTART}
+    if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
         defaults["ksp_pc_side"] = "right"
     if _starts_short(chosen):
         defaults["ksp_gmres_restart"] = SHORT_RESTART
     return defaults | {"ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 1000}
+
+
+def _is_one_level_schwarz(chosen: Mapping[str, object]) -> bool:
+    is_schwarz = str(chosen.get("pc_python_type")).endswith(".SchwarzPC")
+    return is_schwarz and str(chosen.get("schwarz_levels", 1)) == "1"
 
 
 def _starts_short(chosen: Mapping[str, object]) -> bool:

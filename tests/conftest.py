@@ -15,6 +15,13 @@ import firedrake  # noqa: E402
 sys.argv = arguments
 
 
+def pytest_runtest_logreport(report):
+    # The other ranks would wait for ever in their next collective call.
+    if report.failed and firedrake.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, sep="\n", file=sys.stderr, flush=True)
+        firedrake.COMM_WORLD.Abort(1)
+
+
 @pytest.fixture
 def comm():
     return firedrake.COMM_WORLD

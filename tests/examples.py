@@ -51,14 +51,16 @@ def general_problem(penalty="h1-h1", vertices=(4, 3, 3), steps=3):
     return spacetime.Problem(transport, time, random_readings(time, gaps=True), regularisation)
 
 
-def shaken_mesh(vertices):
+def shaken_mesh(vertices, comm=fd.COMM_WORLD):
     """A box whose inner vertices are moved at random, so that they form no grid."""
-    mesh = spacetime.box_mesh(LOWER, UPPER, vertices)
-    points = mesh.coordinates.dat.data
+    mesh = spacetime.box_mesh(LOWER, UPPER, vertices, comm)
     cell = np.subtract(UPPER, LOWER) / (np.array(vertices) - 1)
-    is_inner = np.all((points > LOWER + cell / 2) & (points < UPPER - cell / 2), axis=1)
-    shifts = np.sin(1e4 * points @ np.array([[1, 2, 3], [5, 7, 11], [13, 17, 19]]))
-    points[is_inner] += 0.15 * cell * shifts[is_inner]
+    # MeshHierarchy refines the DMPlex, which has a copy of the coordinates.
+    in_plex = mesh.topology_dm.getCoordinatesLocal().array.reshape(-1, 3)
+    for points in (mesh.coordinates.dat.data, in_plex):
+        is_inner = np.all((points > LOWER + cell / 2) & (points < UPPER - cell / 2), axis=1)
+        shifts = np.sin(1e4 * points @ np.array([[1, 2, 3], [5, 7, 11], [13, 17, 19]]))
+        points[is_inner] += 0.15 * cell * shifts[is_inner]
     return mesh
 
 

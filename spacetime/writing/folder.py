@@ -66,6 +66,7 @@ class ResultFolder:
             (self._staging / name).replace(self._folder / name)
         for name in self._outdated:
             (self._folder / name).unlink(missing_ok=True)
+        self._staging.rmdir()
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
