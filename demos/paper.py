@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ L = 2.0  # the domain is (-L, L)^3, and time runs from 0 to 1
 SIDE_WALLS = (1, 2, 3, 4)  # C = 0 there; the floor and the ceiling have zero flux
 DEFAULT_VERTICES = 25
 DEFAULT_SENSORS = 14
+DEFAULT_NOISE = 0.01
 DEFAULT_REFINEMENT = 2
 
 Source = Callable[[np.ndarray, float], np.ndarray]
@@ -56,6 +57,28 @@ def at_vertices(
     return values
 
 
+def problem(
+    example: Example,
+    model: "spacetime.Transport",
+    time: "spacetime.TimeGrid",
+    *,
+    sensors: int = DEFAULT_SENSORS,
+    noise: float = DEFAULT_NOISE,
+    seed: int = 0,
+    finer: int = 1,
+    data_model: "spacetime.Transport | None" = None,
+) -> "spacetime.Problem":
+    """The example with its H1-H1 weights, and readings from `data_model` with `finer` more steps."""
+    data_model, data_time = data_model or model, spacetime.TimeGrid(0, 1, finer * time.steps)
+    source = at_vertices(example.source, data_model, data_time)
+    positions = sensor_grid(sensors)
+    readings = spacetime.simulate(data_model, data_time, source, positions, noise=noise, seed=seed)
+    # The sensors report at the inversion's time levels, as in the paper.
+    readings = spacetime.Readings(positions, time.times, readings.values[::finer])
+    regularisation = spacetime.Regularisation(*example.weights["h1-h1"])
+    return spacetime.Problem(model, time, readings, regularisation)
+
+
 def run(example: Example) -> int:
     command = Command(example.title)
     add = command.parser.add_argument
@@ -68,7 +91,13 @@ def run(example: Example) -> int:
         help="the paper's sizes: "
         + ", ".join(f"--{name} {value}" for name, value in example.paper_size.items()),
     )
-    add("--noise", type=share, default=0.01, metavar="E", help="relative noise (%(default)s)")
+    add(
+        "--noise",
+        type=share,
+        default=DEFAULT_NOISE,
+        metavar="E",
+        help="relative noise (%(default)s)",
+    )
     add("--seed", type=at_least(0), default=0, metavar="S", help="the noise's seed (%(default)s)")
     add("--beta-time", type=float, metavar="B", help="the penalty's weight in time (the paper's)")
     add("--beta-space", type=float, metavar="B", help="its weight in space (the paper's)")
@@ -100,24 +129,21 @@ def invert(example: Example, command: Command) -> None:
     time = spacetime.TimeGrid(0, 1, steps)
     with command.phase("mesh", f"{example.title}\nBuilding a mesh of {vertices}^3 vertices"):
         model = transport(vertices)
-    data_vertices, data_time = finer * (vertices - 1) + 1, spacetime.TimeGrid(0, 1, finer * steps)
-    doing = f"Simulating {sensors}^3 sensors on {data_vertices}^3 vertices, {data_time.steps} steps"
+    data_vertices = finer * (vertices - 1) + 1
+    doing = f"Simulating {sensors}^3 sensors on {data_vertices}^3 vertices, {finer * steps} steps"
     with command.phase("data", doing):
-        data_model = model if finer == 1 else transport(data_vertices)
-        readings = spacetime.simulate(
-            data_model,
-            data_time,
-            at_vertices(example.source, data_model, data_time),
-            sensor_grid(sensors),
+        posed = problem(
+            example,
+            model,
+            time,
+            sensors=sensors,
             noise=flags.noise,
             seed=flags.seed,
+            finer=finer,
+            data_model=None if finer == 1 else transport(data_vertices),
         )
-        del data_model
-        # The sensors report at the inversion's time levels, as in the paper.
-        readings = spacetime.Readings(readings.positions, time.times, readings.values[::finer])
-
-    problem = spacetime.Problem(model, time, readings, regularisation)
-    command.invert(problem, true_source=at_vertices(example.source, model, time))
+    true_source = at_vertices(example.source, model, time)
+    command.invert(replace(posed, regularisation=regularisation), true_source)
 
 
 def at_least(least: int) -> Callable[[str], int]:

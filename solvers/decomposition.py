@@ -23,7 +23,9 @@ class Partition:
     box_parts: tuple[int, ...] | None  # along each axis, if the parts in space are boxes
 
     def __str__(self) -> str:
-        how = "by METIS" if self.box_parts is None else f"{'x'.join(map(str, self.box_parts))} boxes"
+        how = (
+            "by METIS" if self.box_parts is None else f"{'x'.join(map(str, self.box_parts))} boxes"
+        )
         return (
             f"{self.space_parts * self.time_parts} subdomains: "
             f"{self.space_parts} in space ({how}) x {self.time_parts} in time"
@@ -48,7 +50,9 @@ def partition(system: System, space_parts: int, time_parts: int) -> Partition:
     if time_parts > system.levels:
         raise OptionError(f"{system.levels} time levels cannot be split into {time_parts} parts")
     if space_parts > system.vertices.size:
-        raise OptionError(f"{system.vertices.size} vertices cannot be split into {space_parts} parts")
+        raise OptionError(
+            f"{system.vertices.size} vertices cannot be split into {space_parts} parts"
+        )
     of_level = np.arange(system.levels) * time_parts // system.levels
     grid = find_grid(system.vertices, system.coordinates)
     box_parts = None if grid is None else _most_compact_boxes(grid.shape, space_parts)
@@ -70,8 +74,12 @@ def own_subdomains(system: System, parts: Partition, overlap: int) -> list[Subdo
         vertices, levels = cores[space_part], np.flatnonzero(parts.of_level == time_part)
         # A part of the fine mesh may hold no point of the coarse one.
         if len(vertices) and len(levels):
-            levels = np.arange(max(levels[0] - overlap, 0), min(levels[-1] + overlap + 1, system.levels))
-            is_core = np.outer(parts.of_level[levels] == time_part, parts.of_vertex[vertices] == space_part)
+            levels = np.arange(
+                max(levels[0] - overlap, 0), min(levels[-1] + overlap + 1, system.levels)
+            )
+            is_core = np.outer(
+                parts.of_level[levels] == time_part, parts.of_vertex[vertices] == space_part
+            )
             subdomains.append(Subdomain(space_part, vertices, levels, is_core))
     return subdomains
 
@@ -97,7 +105,9 @@ def _gathered_graph(system: System) -> sp.csr_array | None:
     """On rank 0, which vertices share a cell."""
     starts, columns, _ = common_pattern(system.matrices)
     shape = (system.vertices.owned, system.vertices.size)
-    rows = system.vertices.comm.gather(sp.csr_array((np.ones(len(columns), bool), columns, starts), shape))
+    rows = system.vertices.comm.gather(
+        sp.csr_array((np.ones(len(columns), bool), columns, starts), shape)
+    )
     return None if rows is None else sp.vstack(rows, format="csr")
 
 

@@ -19,7 +19,9 @@ def nested_space(system: System, ratio: int, option: str) -> CoarseSpace:
     if system.hierarchy:
         if ratio not in system.hierarchy:
             ratios = ", ".join(map(str, system.hierarchy))
-            raise OptionError(f"{option} {ratio} is not in the mesh's hierarchy, which has {ratios}")
+            raise OptionError(
+                f"{option} {ratio} is not in the mesh's hierarchy, which has {ratios}"
+            )
         return system.hierarchy[ratio]()
     grid = find_grid(vertices, system.coordinates)
     if grid is None:
@@ -61,7 +63,9 @@ def time_restrictions(system: System, interpolation: np.ndarray) -> np.ndarray:
     fine, coarse = interpolation.shape
     ratio = (fine - 1) // (coarse - 1)
     restrictions = np.array([interpolation.T] * system.fields)
-    restrictions[system.fixed_levels[0]] = np.arange(coarse)[:, None] == -(-np.arange(fine) // ratio)
+    restrictions[system.fixed_levels[0]] = np.arange(coarse)[:, None] == -(
+        -np.arange(fine) // ratio
+    )
     restrictions[system.fixed_levels[-1]] = np.arange(coarse)[:, None] == np.arange(fine) // ratio
     return restrictions
 
@@ -84,7 +88,9 @@ def with_longer_steps(system: System, interpolation: np.ndarray) -> System:
         system,
         terms=[replace(term, bands=coarse_bands(term.bands, term.row)) for term in system.terms],
         sensors=replace(
-            sensors, bands=coarse_bands(sensors.bands, sensors.row), weights=sensors.weights @ means.T
+            sensors,
+            bands=coarse_bands(sensors.bands, sensors.row),
+            weights=sensors.weights @ means.T,
         ),
         fixed_levels=system.fixed_levels[::ratio],
     )

@@ -57,7 +57,9 @@ class SchwarzPC(PCBase):
             has_two_levels = options.choice("levels", ["1", "2"]) == "2"
             time_parts = options.whole_number("time_parts", 1)
             one_to_a_rank = max(system.vertices.comm.size // time_parts, 1)
-            parts = partition(system, options.whole_number("space_parts", one_to_a_rank), time_parts)
+            parts = partition(
+                system, options.whole_number("space_parts", one_to_a_rank), time_parts
+            )
             overlap = options.whole_number("overlap", 1, least=0)
             # The coarse level comes first: it is quick, and its ratios may be refused.
             self._coarse = _CoarseLevel(system, parts, options) if has_two_levels else None
@@ -146,8 +148,12 @@ class _CoarseLevel:
             return matrix
 
         self.correction = CoarseCorrection(
-            coarse, space.interpolation, system.vertices.comm.size, create_matrix,
-            options.prefix + "coarse_", COARSE_SOLVE,
+            coarse,
+            space.interpolation,
+            system.vertices.comm.size,
+            create_matrix,
+            options.prefix + "coarse_",
+            COARSE_SOLVE,
         )
         self._from_space, self._from_time = self.correction.interpolation, self._in_time
         if self._restriction == "injection":

@@ -81,4 +81,6 @@ def _block_matrix(
         np.concatenate(all_columns).astype(PETSc.IntType),
         np.concatenate(all_blocks).ravel(),
     )
-    return PETSc.Mat().createBAIJ(size * len(levels) * fields, fields, csr=csr, comm=PETSc.COMM_SELF)
+    return PETSc.Mat().createBAIJ(
+        size * len(levels) * fields, fields, csr=csr, comm=PETSc.COMM_SELF
+    )

@@ -1,16 +1,16 @@
 """The optimality system of a problem: its terms, factors and right-hand side."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from .discrete_transport import DiscreteTransport
 from .errors import InputError
 from .forms import equations, spatial
-from .forms.terms import Unknown
+from .forms.terms import Term, Unknown
 from .hierarchy import coarser_spaces
-from .problem import Problem
+from .problem import Problem, Regularisation
 from .readings import step_means
 from .sensors import evaluation_matrix
 from .solvers.distribution import multiply, own_rows
@@ -33,30 +33,37 @@ class DiscreteProblem:
 
         in_space = equations.PENALTIES[penalty.penalty]
         penalty_form = model.mass if in_space is spatial.mass else in_space(model.space)
-        self.terms = [
-            *equations.state_equation(model.mass, model.transport),
-            *equations.adjoint_equation(model.mass, model.transport),
+        self._penalty, self._penalty_form = penalty, penalty_form
+        self.terms = self._terms(penalty)
+        self._factors = {(id(term.space), term.transposed): term for term in self.terms}
+
+    def _terms(self, penalty: Regularisation) -> list[Term]:
+        mass, transport = self.model.mass, self.model.transport
+        return [
+            *equations.state_equation(mass, transport),
+            *equations.adjoint_equation(mass, transport),
             *equations.source_equation(
-                model.mass, penalty_form, penalty.beta_time, penalty.beta_space
+                mass, self._penalty_form, penalty.beta_time, penalty.beta_space
             ),
+        ]
+
+    def _kronecker_terms(self, penalty: Regularisation) -> list[KroneckerTerm]:
+        return [
+            KroneckerTerm(
+                int(term.equation),
+                int(term.unknown),
+                list(self._factors).index((id(term.space), term.transposed)),
+                term.scale * term.time.bands(self.time.step, self.time.steps),
+            )
+            for term in self._terms(penalty)
         ]
 
     @cached_property
     def system(self) -> System:
         model, step, steps = self.model, self.time.step, self.time.steps
-        factors = list(dict.fromkeys((id(term.space), term.transposed) for term in self.terms))
-        matrices: dict[int, sp.csr_array] = {}
-        terms = []
-        for term in self.terms:
-            number = factors.index((id(term.space), term.transposed))
-            if number not in matrices:
-                matrix = model.matrix(term.space)
-                matrices[number] = own_rows(
-                    matrix.copy().transpose() if term.transposed else matrix
-                )
-            bands = term.scale * term.time.bands(step, steps)
-            terms.append(KroneckerTerm(int(term.equation), int(term.unknown), number, bands))
-
+        matrices = [
+            own_rows(model.matrix(term.space, term.transposed)) for term in self._factors.values()
+        ]
         # The adjoint row of a step is that of its first level, so the last level has none.
         weights = np.pad(~np.isnan(self.data), [(0, 0), (0, 1)]).astype(float)
         sensors = SensorTerm(
@@ -75,13 +82,25 @@ class DiscreteProblem:
         return System(
             model.vertices,
             model.mesh.coordinates.dat.data_ro,
-            list(matrices.values()),
-            terms,
+            matrices,
+            self._kronecker_terms(self._penalty),
             sensors,
             fixed_vertices,
             fixed_levels,
             coarser_spaces(model.mesh),
         )
+
+    def better_posed_system(self) -> System | None:
+        """A system to precondition with, if this one leaves steady sources almost unpenalised.
+
+        In it they cost as much as the slowest wave in time does. None if they nearly do already.
+        """
+        penalty = self._penalty
+        slowest_wave = penalty.beta_time * (np.pi / (self.time.end - self.time.start)) ** 2
+        if penalty.penalty != "h1-l2" or penalty.beta_space > slowest_wave / 2:
+            return None
+        terms = self._kronecker_terms(replace(penalty, beta_space=slowest_wave))
+        return replace(self.system, terms=terms)
 
     def add_given_values(self, unknowns: np.ndarray) -> None:
         """Adds the initial and boundary concentrations."""

@@ -41,14 +41,15 @@ class DiscreteTransport:
             self._concentrations.append((nodes, self.interpolator(name, value, nodes)))
         self._fluxes = [self._flux_integrator(*each) for each in transport.flux.items()]
 
-    def matrix(self, form: ufl.Form) -> PETSc.Mat:
+    def matrix(self, form: ufl.Form, transposed: bool = False) -> PETSc.Mat:
         """Assembles each form once."""
         if id(form) not in self._matrices:
             matrix = fd.assemble(form, mat_type="aij").petscmat
             if not np.isfinite(matrix.norm()):
                 raise InputError("the diffusivity or the velocity is not finite all over the mesh")
             self._matrices[id(form)] = form, matrix
-        return self._matrices[id(form)][1]
+        matrix = self._matrices[id(form)][1]
+        return matrix.transpose(PETSc.Mat()) if transposed else matrix
 
     def boundary_values(self, time: float) -> np.ndarray:
         """The given concentrations, zero elsewhere. Where two boundaries meet, the later counts."""

@@ -19,7 +19,9 @@ def coarser_spaces(mesh: fd.MeshGeometry) -> dict[int, Callable[[], CoarseSpace]
     if hierarchy is None:
         return {}
     return {
-        2 ** (hierarchy.refinements_per_level * down): partial(_space, mesh, hierarchy[level - down])
+        2 ** (hierarchy.refinements_per_level * down): partial(
+            _space, mesh, hierarchy[level - down]
+        )
         for down in range(1, int(level) + 1)
     }
 
@@ -33,4 +35,6 @@ def _space(fine: fd.MeshGeometry, coarse: fd.MeshGeometry) -> CoarseSpace:
         rows = evaluation_matrix(space, vertices.allgather(points), [""] * vertices.size)
     except InputError:
         raise OptionError("the meshes of the hierarchy are not nested") from None
-    return CoarseSpace(rows[vertices.own], coarse_vertices, coarse_vertices.allgather(coarse_points))
+    return CoarseSpace(
+        rows[vertices.own], coarse_vertices, coarse_vertices.allgather(coarse_points)
+    )

@@ -13,6 +13,7 @@ from .krylov import chosen_options, configured_solver
 from .operators import OPERATORS
 from .problem import Problem
 from .result import Result
+from .solvers.tensor import tensor_matrix
 
 log = logging.getLogger("spacetime")
 
@@ -49,10 +50,14 @@ def solve(
     matrix, rhs = OPERATORS[operator](discrete, chosen)
     unknowns = np.zeros(system.shape)
     solution = system.create_vector(unknowns)
-    defaults = outer_solver.default_options(chosen)
-    with configured_solver(matrix, defaults, solver_parameters, options_prefix) as ksp:
+    easier = discrete.better_posed_system() if outer_solver.uses_our_pc(chosen) else None
+    approximation = None if easier is None else tensor_matrix(easier)
+    defaults = outer_solver.default_options(chosen, is_nested=easier is not None)
+    with configured_solver(
+        matrix, defaults, solver_parameters, options_prefix, approximation
+    ) as ksp:
         set_up = perf_counter()
-        outcome = outer_solver.run(ksp, rhs, solution, chosen, show)
+        outcome = outer_solver.run(ksp, rhs, solution, defaults, chosen, show)
     # In parallel PETSc frees nothing by itself until all ranks meet, and these are large.
     for finished in (ksp, matrix, rhs, solution):
         finished.destroy()

@@ -21,12 +21,16 @@ def configured_solver(
     defaults: Mapping[str, object],
     parameters: Mapping[str, object] | None,
     prefix: str,
+    approximation: PETSc.Mat | None = None,
 ) -> Iterator[PETSc.KSP]:
-    """A solver that is ready to use. Its options stay in the database until the block ends."""
+    """A solver that is ready to use. Its options stay in the database until the block ends.
+
+    With an `approximation`, the preconditioner is built from that and not from `matrix`.
+    """
     options = OptionsManager({**defaults, **flatten_parameters(dict(parameters or {}))}, prefix)
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(options.options_prefix)
-    ksp.setOperators(matrix)
+    ksp.setOperators(matrix, approximation)
     with options.inserted_options():
         try:
             with agreed_options(matrix.comm.tompi4py()):

@@ -17,6 +17,8 @@ RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", 
 SHORT_RESTART, LONG_RESTART = 3, 30
 SLOW_ITERATIONS, SLOW_GAIN = 6, 10
 
+INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 100}
+
 # How far the true residual may exceed the tolerance, for rounding and for left preconditioning.
 RESIDUAL_SLACK = 100
 RESIDUAL_FLOOR = 1e-10
@@ -29,60 +31,90 @@ class Outcome:
     failure: str | None
 
 
-def default_options(chosen: Mapping[str, object]) -> dict[str, object]:
-    """The options that go with those the user chose."""
+def uses_our_pc(chosen: Mapping[str, object]) -> bool:
+    return _pc_name(chosen).startswith("spacetime.")
+
+
+def _pc_name(chosen: Mapping[str, object]) -> str:
+    kind = chosen.get("pc_type", "python")
+    return str(chosen.get("pc_python_type", DEFAULT_PC) if kind == "python" else kind)
+
+
+def default_options(chosen: Mapping[str, object], is_nested: bool) -> dict[str, object]:
+    """The options that go with those the user chose. A nested solve has an inner Krylov method."""
     defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python"}
     if chosen.get("pc_type", "python") == "python":
         defaults["pc_python_type"] = DEFAULT_PC
-    if _is_one_level_schwarz(chosen):
+    is_one_level = str(chosen.get("schwarz_levels", 1)) == "1"
+    if is_nested:
+        defaults |= INNER_SOLVE
+    elif _pc_name(chosen).endswith(".SchwarzPC") and is_one_level:
         defaults |= {"ksp_type": "gmres", "ksp_gmres_restart": ONE_LEVEL_RESTART}
+    elif _pc_name(chosen) == DEFAULT_PC and chosen.get("ksp_type", "fgmres") == "fgmres":
+        defaults["ksp_gmres_restart"] = SHORT_RESTART
     if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
         defaults["ksp_pc_side"] = "right"
-    if _starts_short(chosen):
-        defaults["ksp_gmres_restart"] = SHORT_RESTART
     return defaults | {"ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 1000}
 
 
-def _is_one_level_schwarz(chosen: Mapping[str, object]) -> bool:
-    is_schwarz = str(chosen.get("pc_python_type")).endswith(".SchwarzPC")
-    return is_schwarz and str(chosen.get("schwarz_levels", 1)) == "1"
+def _nest(ksp: PETSc.KSP) -> PETSc.KSP:
+    """Puts an inner solve with the preconditioner's own matrix in the preconditioner's place.
 
-
-def _starts_short(chosen: Mapping[str, object]) -> bool:
-    usual = {"ksp_type": "fgmres", "pc_type": "python", "pc_python_type": DEFAULT_PC}
-    is_usual = all(chosen.get(key, value) == value for key, value in usual.items())
-    return is_usual and "ksp_gmres_restart" not in chosen
+    A single application makes errors in directions that the residual hardly shows.
+    """
+    matrix, approximation = ksp.getOperators()
+    pc, wrapper = ksp.getPC(), PETSc.PC().create(ksp.comm)
+    wrapper.setType("ksp")
+    wrapper.setOperators(matrix, approximation)
+    inner = wrapper.getKSP()
+    inner.setOptionsPrefix((ksp.getOptionsPrefix() or "") + "inner_")
+    inner.setFromOptions()
+    pc.setReusePreconditioner(True)
+    inner.setPC(pc)
+    ksp.setPC(wrapper)
+    return inner
 
 
 def run(
     ksp: PETSc.KSP,
     rhs: PETSc.Vec,
     solution: PETSc.Vec,
+    defaults: Mapping[str, object],
     chosen: Mapping[str, object],
     show: Callable[[str], None],
 ) -> Outcome:
+    """In a nested solve, the iterations reported are the inner ones."""
+    inner = _nest(ksp) if INNER_SOLVE.keys() <= defaults.keys() else None
+    starts_short = defaults.get("ksp_gmres_restart") == SHORT_RESTART
+    starts_short &= "ksp_gmres_restart" not in chosen
+    inner_iterations = 0
     scale, most = rhs.norm() or 1.0, ksp.max_it
     history: dict[int, float] = {}
     earlier = 0
 
     def monitor(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+        nonlocal inner_iterations
         if earlier + iteration not in history:
             history[earlier + iteration] = norm
-            show(f"  iteration {earlier + iteration:3d}: residual {norm / scale:.2e}")
+            inner_iterations += inner.its if inner else 0
+            count = inner_iterations if inner else earlier + iteration
+            show(f"  iteration {count:3d}: residual {norm / scale:.2e}")
+        if inner and inner_iterations >= most:
+            ksp.max_it = iteration
         is_slow = SLOW_GAIN * norm > history.get(iteration - SLOW_ITERATIONS, float("inf"))
-        if is_slow and not earlier and _starts_short(chosen):
+        if is_slow and not earlier and starts_short:
             ksp.max_it = min(iteration + 1, ksp.max_it)
 
     ksp.setMonitor(monitor)
     ksp.solve(rhs, solution)
-    if ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and ksp.its < most:
+    if starts_short and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and ksp.its < most:
         show(f"  progress is slow; going on with a restart length of {LONG_RESTART}")
         earlier, ksp.max_it = ksp.its, most - ksp.its
         ksp.setGMRESRestart(LONG_RESTART)
         ksp.setInitialGuessNonzero(True)
         ksp.solve(rhs, solution)
     ksp.monitorCancel()
-    return _verdict(ksp, rhs, solution, earlier + ksp.its, scale)
+    return _verdict(ksp, rhs, solution, inner_iterations if inner else earlier + ksp.its, scale)
 
 
 def _verdict(

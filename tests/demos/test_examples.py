@@ -2,6 +2,7 @@ import csv
 import importlib
 import json
 import sys
+from dataclasses import replace
 
 import paper
 import pytest
@@ -36,10 +37,18 @@ def test_demo_matches_the_reference_norms(row, operator, shared_folder, monkeypa
 @pytest.mark.parametrize("number", [1, 2, 3])
 def test_at_most_14_iterations_on_17_vertices(number):
     model, time = paper.transport(17), spacetime.TimeGrid(0, 1, 16)
-    source = paper.at_vertices(example(number).source, model, time)
-    readings = spacetime.simulate(model, time, source, paper.sensor_grid(14), noise=0.01)
-    weights = spacetime.Regularisation(*example(number).weights["h1-h1"])
-    assert spacetime.solve(spacetime.Problem(model, time, readings, weights)).iterations <= 14
+    assert spacetime.solve(paper.problem(example(number), model, time)).iterations <= 14
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("options", [{}, {"pc_python_type": "spacetime.SchwarzPC"}])
+def test_example_2_converges_with_the_papers_h1_l2_weights(options):
+    problem = paper.problem(
+        example(2), paper.transport(13), spacetime.TimeGrid(0, 1, 12), sensors=7
+    )
+    weights = spacetime.Regularisation(*example(2).weights["h1-l2"], "h1-l2")
+    result = spacetime.solve(replace(problem, regularisation=weights), solver_parameters=options)
+    assert result.residual < 1.01e-6
 
 
 def test_demo_runs_as_a_script_with_readings_from_a_finer_mesh(launch, tmp_path):

@@ -42,12 +42,16 @@ class Dense:
         with configured_solver(matrix, schwarz(**options), {"ksp_type": "preonly"}, "") as ksp:
             return self.of(ksp.solve)
 
-    def one_level(self, boxes, overlap, variant, invert=lambda matrix, place: np.linalg.inv(matrix)):
+    def one_level(
+        self, boxes, overlap, variant, invert=lambda matrix, place: np.linalg.inv(matrix)
+    ):
         """`boxes` lists the first and last plane of each subdomain along x, y, z and t."""
         result = np.zeros_like(self.matrix)
         for low, high in boxes:
             core, whole = (
-                np.all((self.place >= np.array(low) - d) & (self.place <= np.array(high) + d), axis=1)
+                np.all(
+                    (self.place >= np.array(low) - d) & (self.place <= np.array(high) + d), axis=1
+                )
                 for d in (0, overlap)
             )
             inverse = invert(self.matrix[np.ix_(whole, whole)], self.place[whole])
@@ -106,7 +110,9 @@ def test_the_default_is_point_block_ilu_in_the_papers_order(tiny, operator):
 def grid_problem(vertices, steps):
     """Two levels of this have the same sensors. The floor is fixed, so that both are regular."""
     problem = plain_problem(vertices, steps)
-    transport = spacetime.Transport(problem.transport.mesh, 0.7, (1, -0.5, 0.3), concentration={5: 0})
+    transport = spacetime.Transport(
+        problem.transport.mesh, 0.7, (1, -0.5, 0.3), concentration={5: 0}
+    )
     return spacetime.Problem(transport, problem.time, problem.readings, problem.regularisation)
 
 
@@ -124,23 +130,37 @@ def grid_problem(vertices, steps):
 def test_two_levels_equal_their_dense_formula(vertices, ratios, restriction, composition):
     coarse_vertices = [(count - 1) // ratios[0] + 1 for count in vertices]
     coarse_steps = STEPS // ratios[1]
-    fine, coarse = Dense(grid_problem(vertices, STEPS)), Dense(grid_problem(coarse_vertices, coarse_steps))
+    fine, coarse = (
+        Dense(grid_problem(vertices, STEPS)),
+        Dense(grid_problem(coarse_vertices, coarse_steps)),
+    )
 
     box = Box(LOWER, UPPER, coarse_vertices)
     in_space = box.evaluation(fine.points)[:, np.lexsort(box.points.T)]
     nodes = np.linspace(0, STEPS, coarse_steps + 1)
     in_time = np.transpose([np.interp(range(STEPS + 1), nodes, hat) for hat in np.eye(len(nodes))])
-    prolong = np.kron(np.kron(in_time, in_space), np.eye(3)) * np.outer(fine.is_free, coarse.is_free)
+    prolong = np.kron(np.kron(in_time, in_space), np.eye(3)) * np.outer(
+        fine.is_free, coarse.is_free
+    )
     restrict = prolong.T if restriction == "transpose" else np.isclose(prolong.T, 1)
     correction = prolong @ np.linalg.solve(coarse.matrix, restrict)
-    one_level = fine.one_level([((0, 0, 0, 0), (9, 9, 9, 2)), ((0, 0, 0, 3), (9, 9, 9, 4))], 1, "restrict")
+    one_level = fine.one_level(
+        [((0, 0, 0, 0), (9, 9, 9, 2)), ((0, 0, 0, 3), (9, 9, 9, 4))], 1, "restrict"
+    )
     expected = correction + one_level
     if composition == "multiplicative":
         expected -= one_level @ fine.matrix @ correction
 
     actual = fine.preconditioner(
-        levels=2, space_parts=1, time_parts=2, sub_pc_type="lu", restriction=restriction,
-        composition=composition, coarsen_space=ratios[0], coarsen_time=ratios[1], **EXACT_COARSE,
+        levels=2,
+        space_parts=1,
+        time_parts=2,
+        sub_pc_type="lu",
+        restriction=restriction,
+        composition=composition,
+        coarsen_space=ratios[0],
+        coarsen_time=ratios[1],
+        **EXACT_COARSE,
     )
     assert difference(actual, expected) < 1e-8
 
@@ -185,7 +205,9 @@ def box(comm):
 @pytest.mark.parallel
 @pytest.mark.four_ranks
 @pytest.mark.parametrize("mesh", [box, refined_mesh])
-@pytest.mark.parametrize(("space_parts", "time_parts", "levels"), [(2, 2, 1), (2, 2, 2), (1, 2, 2), (5, 3, 2)])
+@pytest.mark.parametrize(
+    ("space_parts", "time_parts", "levels"), [(2, 2, 1), (2, 2, 2), (1, 2, 2), (5, 3, 2)]
+)
 def test_iterations_do_not_depend_on_the_ranks(comm, mesh, space_parts, time_parts, levels):
     options = schwarz(space_parts=space_parts, time_parts=time_parts, levels=levels)
     alone, together = (
@@ -234,7 +256,11 @@ def test_two_levels_on_a_mesh_without_a_hierarchy_are_refused():
 @pytest.mark.parametrize(
     ("ranks", "levels", "expected"),
     [
-        (4, 2, ["type: fgmres", "restart=30", "4 subdomains: 2 in space (2x1x1 boxes) x 2 in time"]),
+        (
+            4,
+            2,
+            ["type: fgmres", "restart=30", "4 subdomains: 2 in space (2x1x1 boxes) x 2 in time"],
+        ),
         (2, 1, ["type: gmres", "restart=50", "2 subdomains: 1 in space (1x1x1 boxes) x 2 in time"]),
     ],
 )
