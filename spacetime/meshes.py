@@ -9,6 +9,7 @@ from mpi4py import MPI
 from .errors import InputError, check_number, check_whole_number
 
 BOX_FACES = {"xmin": 1, "xmax": 2, "ymin": 3, "ymax": 4, "zmin": 5, "zmax": 6}
+THINNEST_SLAB = 8  # cells
 
 
 def box_mesh(
@@ -20,7 +21,10 @@ def box_mesh(
     """A box of tetrahedra. Its faces xmin, xmax, ymin, ymax, zmin, zmax have the markers 1 to 6."""
     check_box(lower, upper, vertices)
     planes = [np.linspace(*axis) for axis in zip(lower, upper, vertices, strict=True)]
-    return fd.TensorBoxMesh(*planes, comm=comm)
+    # The cells come row by row. That order suits the processor's cache better than Firedrake's
+    # reordering does, and cutting it into slabs is far quicker than partitioning a graph.
+    slabs = {"partitioner_type": "simple"} if THINNEST_SLAB * comm.size <= min(vertices) else {}
+    return fd.TensorBoxMesh(*planes, reorder=False, distribution_parameters=slabs, comm=comm)
 
 
 def check_box(lower: Sequence[float], upper: Sequence[float], vertices: Sequence[int]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 from petsc4py import PETSc
 
 from .krylov import stop_reason
@@ -75,6 +76,34 @@ def _nest(ksp: PETSc.KSP) -> PETSc.KSP:
     return inner
 
 
+class _Progress:
+    """Counts and shows the iterations, and stops a solve that has had its share of them."""
+
+    def __init__(self, ksp: PETSc.KSP, inner: PETSc.KSP | None, show: Callable[[int, float], None]) -> None:
+        self.iterations, self.most = 0, ksp.max_it
+        self.stops_if_slow = False
+        self._inner, self._show = inner, show
+        self._norms: list[float] = []
+        ksp.addConvergenceTest(self._test, prepend=True)
+
+    def _test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        # Each restart, and each new solve, tests its starting point again.
+        is_new = not self._norms or (iteration > 0 and iteration != self._last)
+        self._last: int = iteration
+        if is_new:
+            if self._norms:
+                self.iterations += self._inner.its if self._inner else 1
+            self._norms.append(norm)
+            self._show(self.iterations, norm)
+        if self._inner:
+            self._inner.max_it = max(min(self._inner.max_it, self.most - self.iterations), 1)
+        earlier = self._norms[: -SLOW_ITERATIONS] or [np.inf]
+        is_slow = self.stops_if_slow and SLOW_GAIN * norm > earlier[-1]
+        if (is_slow or self.iterations >= self.most) and norm > ksp.rtol * self._norms[0]:
+            return PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        return PETSc.KSP.ConvergedReason.ITERATING
+
+
 def run(
     ksp: PETSc.KSP,
     rhs: PETSc.Vec,
@@ -83,38 +112,21 @@ def run(
     chosen: Mapping[str, object],
     show: Callable[[str], None],
 ) -> Outcome:
-    """In a nested solve, the iterations reported are the inner ones."""
+    """In a nested solve, the iterations that count are the inner ones."""
+    scale = rhs.norm() or 1.0
     inner = _nest(ksp) if INNER_SOLVE.keys() <= defaults.keys() else None
-    starts_short = defaults.get("ksp_gmres_restart") == SHORT_RESTART
-    starts_short &= "ksp_gmres_restart" not in chosen
-    inner_iterations = 0
-    scale, most = rhs.norm() or 1.0, ksp.max_it
-    history: dict[int, float] = {}
-    earlier = 0
-
-    def monitor(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-        nonlocal inner_iterations
-        if earlier + iteration not in history:
-            history[earlier + iteration] = norm
-            inner_iterations += inner.its if inner else 0
-            count = inner_iterations if inner else earlier + iteration
-            show(f"  iteration {count:3d}: residual {norm / scale:.2e}")
-        if inner and inner_iterations >= most:
-            ksp.max_it = iteration
-        is_slow = SLOW_GAIN * norm > history.get(iteration - SLOW_ITERATIONS, float("inf"))
-        if is_slow and not earlier and starts_short:
-            ksp.max_it = min(iteration + 1, ksp.max_it)
-
-    ksp.setMonitor(monitor)
+    progress = _Progress(ksp, inner, lambda k, norm: show(f"  iteration {k:3d}: residual {norm / scale:.2e}"))
+    progress.stops_if_slow = "ksp_gmres_restart" not in chosen and defaults.get("ksp_gmres_restart") == SHORT_RESTART
     ksp.solve(rhs, solution)
-    if starts_short and ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT and ksp.its < most:
+    was_stopped = ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+    if progress.stops_if_slow and was_stopped and progress.iterations < progress.most:
         show(f"  progress is slow; going on with a restart length of {LONG_RESTART}")
-        earlier, ksp.max_it = ksp.its, most - ksp.its
+        progress.stops_if_slow = False
         ksp.setGMRESRestart(LONG_RESTART)
         ksp.setInitialGuessNonzero(True)
         ksp.solve(rhs, solution)
-    ksp.monitorCancel()
-    return _verdict(ksp, rhs, solution, inner_iterations if inner else earlier + ksp.its, scale)
+    # A direct solve tests nothing.
+    return _verdict(ksp, rhs, solution, progress.iterations or ksp.its, scale)
 
 
 def _verdict(

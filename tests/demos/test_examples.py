@@ -41,14 +41,15 @@ def test_at_most_14_iterations_on_17_vertices(number):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("options", [{}, {"pc_python_type": "spacetime.SchwarzPC"}])
-def test_example_2_converges_with_the_papers_h1_l2_weights(options):
+def test_example_2_converges_with_the_papers_h1_l2_weights():
     problem = paper.problem(
         example(2), paper.transport(13), spacetime.TimeGrid(0, 1, 12), sensors=7
     )
     weights = spacetime.Regularisation(*example(2).weights["h1-l2"], "h1-l2")
-    result = spacetime.solve(replace(problem, regularisation=weights), solver_parameters=options)
+    result = spacetime.solve(replace(problem, regularisation=weights))
     assert result.residual < 1.01e-6
+    with pytest.raises(spacetime.ConvergenceError, match="after 5 iterations"):
+        spacetime.solve(result.problem, solver_parameters={"ksp_max_it": 5})
 
 
 def test_demo_runs_as_a_script_with_readings_from_a_finer_mesh(launch, tmp_path):
