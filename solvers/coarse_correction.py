@@ -61,7 +61,7 @@ class CoarseCorrection:
         self._shared.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         if self.ksp is not None:
             owned = self.values[: self.system.vertices.owned].reshape(-1)
-            owned[self.system.constrained] = 0
+            self.system.clear_constrained(owned)
             self._rhs.array_w[:] = owned
             self.ksp.solve(self._rhs, self._solution)
             owned[:] = self._solution.array_r

@@ -17,7 +17,7 @@ from .grids import find_grid, grid_space, planes_to_keep
 from .options import Options
 from .packing import PackedSystem, pack_layout
 from .sweeps import ColumnSweeps
-from .system import System
+from .system import CoarseSpace, System
 from .tensor import tensor_matrix
 
 PRECISIONS: dict[str, type[np.floating]] = {"single": np.float32, "double": np.float64}
@@ -26,7 +26,6 @@ PRECISIONS: dict[str, type[np.floating]] = {"single": np.float32, "double": np.f
 # coarse levels. Damping them elsewhere only slows them down.
 STRONGEST_DAMPING = 0.5
 HALF_DAMPED_COUPLING = 0.1
-TWO_SWEEP_COUPLING = 1.0
 
 RECURSIVE_SOLVE = INEXACT_SOLVE | {
     "ksp_type": "fgmres",
@@ -50,8 +49,8 @@ class ColumnSchwarzPC(PCBase):
     Options, after ``-columns_``:
 
     ``sweeps``, ``damping``
-        Sweeps before, and again after, the coarse correction, and their damping. By default both
-        follow how strongly the fields couple: from one plain sweep to two damped by 0.5.
+        Sweeps before, and again after, the coarse correction (2), and their damping. By default
+        that goes from 1 to 0.5, vertex by vertex, as the fields couple more strongly.
     ``coarse_sweeps``, ``coarse_damping``
         The same on all coarser levels.
     ``coarse_ksp_*``
@@ -61,7 +60,7 @@ class ColumnSchwarzPC(PCBase):
     ``aggregation_*``
         Options for the PCGAMG that forms the aggregates.
     ``direct_vertices``, ``direct_ksp_*``, ``direct_pc_*``
-        The most vertices that are solved directly (64), and that solver (LU by MUMPS).
+        The most vertices that are solved directly (27), and that solver (LU by MUMPS).
     ``vertices_per_rank``
         A coarse level runs on as many ranks as get this many vertices each (200).
     ``precision``
@@ -75,7 +74,7 @@ class ColumnSchwarzPC(PCBase):
             system = System.behind(pc)
             own, shared = Options(self._own_prefix()), Options(self._shared_prefix())
             self._precision = shared.choice("precision", list(PRECISIONS))
-            self._sweep_count, damping = _smoothing(system, own)
+            self._sweep_count, damping = own.whole_number("sweeps", 2), _damping(system, own)
             self._least_damping = system.vertices.comm.allreduce(damping.min(initial=2), MPI.MIN)
 
             self._packed = packed = PackedSystem(system, PRECISIONS[self._precision])
@@ -101,9 +100,8 @@ class ColumnSchwarzPC(PCBase):
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         kernels, layout = self._packed.kernels, self._packed.layout
         kernels.call("load", layout, x.array_r, self._rhs, False)
-        self._x.fill(0)
-        for _ in range(self._sweep_count):
-            self._sweep(backward=False)
+        for count in range(self._sweep_count):
+            self._sweep(backward=False, from_zero=count == 0)
             self._packed.halo.exchange(self._x)
         self._correct()
         for _ in range(self._sweep_count):
@@ -132,9 +130,9 @@ class ColumnSchwarzPC(PCBase):
     def _shared_prefix(self) -> str:
         return self.full_prefix
 
-    def _sweep(self, backward: bool) -> None:
+    def _sweep(self, backward: bool, from_zero: bool = False) -> None:
         with _event("Sweep"):
-            self._sweeps.relax(self._rhs, self._x, backward)
+            self._sweeps.relax(self._rhs, self._x, backward, from_zero)
 
     def _correct(self) -> None:
         packed, columns, values = self._packed, self._coarse_columns, self._coarse.values
@@ -159,35 +157,43 @@ class CoarseColumnSchwarzPC(ColumnSchwarzPC):
         return self.parent_prefix.removesuffix("coarse_")
 
 
-def _smoothing(system: System, options: Options) -> tuple[int, np.ndarray]:
-    """The number of sweeps, and each owned vertex's damping factor."""
-    coupling = field_coupling(system)
-    strongest = system.vertices.comm.allreduce(coupling.max(initial=0), MPI.MAX)
-    sweeps = options.whole_number("sweeps", 2 if strongest > TWO_SWEEP_COUPLING else 1)
+def _damping(system: System, options: Options) -> np.ndarray:
+    """Each owned vertex's damping factor."""
     if "damping" in options:
-        return sweeps, np.full_like(coupling, options.number_between("damping", 1, 0, 2))
-    return sweeps, 1 - (1 - STRONGEST_DAMPING) * coupling / (coupling + HALF_DAMPED_COUPLING)
+        return np.full(system.vertices.owned, options.number_between("damping", 1, 0, 2))
+    coupling = field_coupling(system)
+    return 1 - (1 - STRONGEST_DAMPING) * coupling / (coupling + HALF_DAMPED_COUPLING)
 
 
 def _coarse_correction(system: System, options: Options) -> CoarseCorrection:
-    direct_vertices = options.whole_number("direct_vertices", 64, least=8)
+    direct_vertices = options.whole_number("direct_vertices", 27, least=8)
     vertices_per_rank = options.whole_number("vertices_per_rank", 200)
-    may_use_grid = options.choice("coarsening", ["auto", "aggregation"]) == "auto"
-    grid = find_grid(system.vertices, system.coordinates) if may_use_grid else None
-    if grid is not None:
-        space = grid_space(system.vertices, grid, planes_to_keep(grid))
-    else:
-        space = aggregation_space(system, options.prefix + "aggregation_")
+    coarsening = options.choice("coarsening", ["auto", "aggregation"])
 
-    vertices = space.vertices
-    is_last = vertices.size <= direct_vertices or vertices.size == system.vertices.size
-    ranks = 1 if is_last else min(max(vertices.size // vertices_per_rank, 1), vertices.comm.size)
-    coarse = galerkin_system(system, replace(space, vertices=vertices.merged_onto(ranks)))
+    key = (__name__, options.prefix, direct_vertices, vertices_per_rank, coarsening)
+    if key not in system.reusable:
+        space = _coarse_space(system, coarsening == "auto", options.prefix)
+        size, comm = space.vertices.size, space.vertices.comm
+        is_last = size <= direct_vertices or size == system.vertices.size
+        ranks = 1 if is_last else min(max(size // vertices_per_rank, 1), comm.size)
+        coarse = galerkin_system(system, replace(space, vertices=space.vertices.merged_onto(ranks)))
+        system.reusable[key] = coarse, space.interpolation, ranks, is_last
+    coarse, interpolation, ranks, is_last = system.reusable[key]
+
+    pairs = zip(coarse.terms, system.terms, strict=True)
+    coarse = replace(coarse, terms=[replace(term, bands=fine.bands) for term, fine in pairs])
     if is_last:
         solver = (explicit_matrix, options.prefix + "direct_", DIRECT_SOLVE)
     else:
         solver = (tensor_matrix, options.prefix + "coarse_", RECURSIVE_SOLVE)
-    return CoarseCorrection(coarse, space.interpolation, ranks, *solver)
+    return CoarseCorrection(coarse, interpolation, ranks, *solver)
+
+
+def _coarse_space(system: System, may_use_grid: bool, prefix: str) -> CoarseSpace:
+    grid = find_grid(system.vertices, system.coordinates) if may_use_grid else None
+    if grid is None:
+        return aggregation_space(system, prefix + "aggregation_")
+    return grid_space(system.vertices, grid, planes_to_keep(grid))
 
 
 def _event(name: str) -> PETSc.LogEvent:

@@ -60,6 +60,7 @@ class Kernels:
     def _header(self, system: System) -> str:
         constants = {
             "REAL_BYTES": self.dtype.itemsize,
+            "LEVELS": system.levels,
             "FIELDS": system.fields,
             "MATRICES": len(system.matrices),
             "PRODUCTS": len(self.products),

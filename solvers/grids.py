@@ -38,8 +38,8 @@ def find_grid(vertices: Distribution, coordinates: np.ndarray) -> Grid | None:
     grid = Grid(planes, np.column_stack(places))
     if np.prod(grid.shape, dtype=float) != vertices.size:
         return None
-    filled = np.unique(vertices.allgather(grid.places @ _strides(grid.shape)))
-    return grid if len(filled) == vertices.size else None
+    counts = np.bincount(vertices.allgather(grid.places @ _strides(grid.shape)))
+    return grid if counts.max() == 1 else None
 
 
 def _strides(shape: Sequence[int]) -> np.ndarray:

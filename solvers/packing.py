@@ -33,11 +33,9 @@ def entry_rows(starts: np.ndarray) -> np.ndarray:
 
 def pack_layout(kernels: Kernels, fixed_vertices: np.ndarray, fixed_levels: np.ndarray) -> Record:
     """The Layout of layout.c."""
-    fixed = np.flatnonzero(fixed_levels).astype(np.int32)
+    fixed = np.ascontiguousarray(np.argwhere(fixed_levels), np.int32)
     return Record(
         len(fixed_vertices),
-        len(fixed_levels),
-        kernels.blocks,
         np.ascontiguousarray(~fixed_vertices, kernels.dtype),
         kernels.padded(~fixed_levels.T),
         len(fixed),
@@ -52,13 +50,17 @@ class PackedSystem:
         self.system = system
         self.kernels = kernels = Kernels(system, dtype)
         vertices = system.vertices
-        starts, columns, values = common_pattern(system.matrices)
         sensors = system.sensor_entries
-        self.halo = Halo(vertices, np.concatenate([columns, sensors.columns]))
-
-        self.starts = starts.astype(np.int32)
-        self.neighbours = self.halo.localise(columns)
-        self.values = np.ascontiguousarray(values, dtype)
+        if __name__ not in system.reusable:
+            starts, columns, values = common_pattern(system.matrices)
+            halo = Halo(vertices, np.concatenate([columns, sensors.columns]))
+            system.reusable[__name__] = (
+                halo,
+                starts.astype(np.int32),
+                halo.localise(columns),
+                values,
+            )
+        self.halo, self.starts, self.neighbours, values = system.reusable[__name__]
         sensor_starts = np.searchsorted(sensors.rows, np.arange(vertices.owned + 1))
         # Clearing the rows of fixed levels here saves the column solves a test at every level.
         time = np.array(
@@ -70,7 +72,7 @@ class PackedSystem:
             self.layout,
             self.starts,
             self.neighbours,
-            self.values,
+            np.ascontiguousarray(values, dtype),
             kernels.padded(time),
             sensor_starts.astype(np.int32),
             self.halo.localise(sensors.columns),

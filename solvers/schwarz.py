@@ -164,12 +164,12 @@ class _CoarseLevel:
         system, values = self._system, self.correction.values
         column = system.levels * system.fields
         residual = x.array_r.copy()
-        residual[system.constrained] = 0
+        system.clear_constrained(residual)
         restricted = self._from_space.T @ residual.reshape(-1, column)
         values[:] = self._from_time.T @ restricted.reshape(-1, system.levels, system.fields)
         self.correction.solve()
         result = self.correction.interpolation @ (self._in_time @ values).reshape(-1, column)
-        result.reshape(-1)[system.constrained] = 0
+        system.clear_constrained(result)
         y.array_w[:] = result.reshape(-1)
 
     def __str__(self) -> str:

@@ -6,18 +6,29 @@ from .compiler import Record
 from .packing import PackedSystem
 
 
+def schedule(packed: PackedSystem) -> tuple[np.ndarray, np.ndarray]:
+    """Each owned vertex's batch, and its lane there. A batch holds no two neighbours."""
+    owned = packed.system.vertices.owned
+    batch, lane, *scratch = np.zeros((4, owned + 1), np.int32)
+    packed.kernels.call("schedule", owned, packed.starts, packed.neighbours, batch, lane, *scratch)
+    return batch[:owned], lane[:owned]
+
+
 class ColumnSweeps:
-    """Solves each owned vertex's column in turn. Other ranks' columns count as they were."""
+    """Solves the owned columns, batch by batch. Other ranks' columns count as they were."""
 
     def __init__(self, packed: PackedSystem, damping: np.ndarray) -> None:
         self._packed = packed
         system, kernels = packed.system, packed.kernels
-        members = self._batches()
+        batch, lane = schedule(packed)
+        members = np.full((batch.max(initial=-1) + 1, kernels.lanes), -1, np.int32)
+        members[batch, lane] = np.arange(len(batch))
         batch_shape = (kernels.lanes, system.fields + 1, kernels.padded_levels)
         self._sweep = Record(
             packed.operator,
             len(members),
             members,
+            np.pad(batch, (0, len(packed.halo.ghosts)), constant_values=len(members)),
             system.diagonals.astype(kernels.dtype),
             damping.astype(kernels.dtype),
             kernels.zeros(*batch_shape),
@@ -25,15 +36,5 @@ class ColumnSweeps:
             kernels.zeros(system.levels, system.fields**2, kernels.lanes),
         )
 
-    def relax(self, rhs: np.ndarray, x: np.ndarray, backward: bool) -> None:
-        self._packed.kernels.call("relax", self._sweep, rhs, x, backward)
-
-    def _batches(self) -> np.ndarray:
-        """(batches, lanes) vertex numbers, -1 in unused lanes. A batch holds no two neighbours."""
-        packed, kernels = self._packed, self._packed.kernels
-        owned = packed.system.vertices.owned
-        batch, lane, filled = np.zeros((3, owned + 1), np.int32)
-        kernels.call("schedule", owned, packed.starts, packed.neighbours, batch, lane, filled)
-        members = np.full((np.count_nonzero(filled), kernels.lanes), -1, np.int32)
-        members[batch[:owned], lane[:owned]] = np.arange(owned)
-        return members
+    def relax(self, rhs: np.ndarray, x: np.ndarray, backward: bool, from_zero: bool) -> None:
+        self._packed.kernels.call("relax", self._sweep, rhs, x, backward, from_zero)

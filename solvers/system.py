@@ -1,8 +1,9 @@
 """A space-time system, described by its factors. Every operator and preconditioner starts here."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -63,6 +64,8 @@ class System:
     fixed_levels: np.ndarray  # (levels, fields): constrained at every vertex
     # Nested coarser meshes that came with the mesh, by ratio, each built only if asked for.
     hierarchy: Mapping[int, Callable[[], CoarseSpace]] = field(default_factory=dict)
+    # Work that depends on neither the time matrices nor the readings. `replace` hands it on.
+    reusable: dict[Hashable, Any] = field(default_factory=dict)
 
     @property
     def all_terms(self) -> list[KroneckerTerm | SensorTerm]:
@@ -102,6 +105,13 @@ class System:
     def sensor_entries(self) -> SensorEntries:
         """The owned rows of the sensor term."""
         return sensor_entries(self.sensors.evaluation, self.sensors.weights, self.vertices.own)
+
+    def clear_constrained(self, values: np.ndarray) -> None:
+        """Zeroes the constrained unknowns of this rank's part of a vector."""
+        by_vertex = values.reshape(self.shape)
+        vertices, fields = np.nonzero(self.fixed_vertices)
+        by_vertex[vertices, :, fields] = 0
+        by_vertex[:, self.fixed_levels] = 0
 
     def create_vector(self, values: np.ndarray | None = None) -> PETSc.Vec:
         """A vector of zeros, or one that shares the memory of `values`."""

@@ -15,6 +15,7 @@ _MODULES = {
     "Regularisation": "problem",
     "Result": "result",
     "SchwarzPC": "solvers.schwarz",
+    "Solver": "inversion",
     "TimeGrid": "time_grid",
     "Transport": "transport",
     "box_mesh": "meshes",

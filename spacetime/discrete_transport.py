@@ -5,7 +5,6 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 import ufl
-from petsc4py import PETSc
 
 from .errors import InputError
 from .forms import spatial
@@ -28,7 +27,6 @@ class DiscreteTransport:
             expression("diffusivity", transport.diffusivity, mesh),
             expression("velocity", transport.velocity, mesh, shape=(3,)),
         )
-        self._matrices: dict[int, tuple[ufl.Form, PETSc.Mat]] = {}
         self.initial = self.interpolator("the initial concentration", transport.initial)(0.0)
 
         self.is_fixed = np.zeros(self.vertices.owned, bool)
@@ -40,16 +38,6 @@ class DiscreteTransport:
             name = f"the concentration on boundary {marker}"
             self._concentrations.append((nodes, self.interpolator(name, value, nodes)))
         self._fluxes = [self._flux_integrator(*each) for each in transport.flux.items()]
-
-    def matrix(self, form: ufl.Form, transposed: bool = False) -> PETSc.Mat:
-        """Assembles each form once."""
-        if id(form) not in self._matrices:
-            matrix = fd.assemble(form, mat_type="aij").petscmat
-            if not np.isfinite(matrix.norm()):
-                raise InputError("the diffusivity or the velocity is not finite all over the mesh")
-            self._matrices[id(form)] = form, matrix
-        matrix = self._matrices[id(form)][1]
-        return matrix.transpose(PETSc.Mat()) if transposed else matrix
 
     def boundary_values(self, time: float) -> np.ndarray:
         """The given concentrations, zero elsewhere. Where two boundaries meet, the later counts."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from .assembly import spatial_matrix
 from .discrete_transport import DiscreteTransport
 from .errors import ConvergenceError, InputError, check_number, check_whole_number
 from .forms.equations import state_equation
@@ -110,11 +111,11 @@ def _band(
     model: DiscreteTransport, terms: list[Term], time: TimeGrid, unknown: Unknown, band: int
 ) -> PETSc.Mat:
     """What multiplies the unknown at the step's start (band 0) or end (1); alike in all steps."""
-    total = model.matrix(model.mass).duplicate()
+    total = spatial_matrix(model.mass).duplicate()
     for term in terms:
         if term.unknown == unknown:
             weight = term.scale * term.time.bands(time.step, 1)[band, 1]
-            total.axpy(weight, model.matrix(term.space), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            total.axpy(weight, spatial_matrix(term.space), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     return total
 
 

@@ -62,6 +62,6 @@ def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
     return sorted(set(mesh.comm.allreduce(found)))
 
 
-def global_cells(space: fd.FunctionSpace) -> np.ndarray:
-    """The global numbers of each local cell's vertices in a P1 space. Owned cells come first."""
-    return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo]
+def global_cells(space: fd.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
+    """The global numbers of these local cells' vertices in a P1 space. Owned cells come first."""
+    return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo[cells]]

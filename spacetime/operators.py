@@ -1,12 +1,14 @@
-"""The two forms of the space-time matrix, each with its right-hand side.
+"""The two forms of the space-time matrix, and its right-hand side.
 
 Both pose the system for the unknowns minus their given values. The residual then measures the
 equations alone, and a zero first guess already meets the initial and boundary conditions.
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 
 from .discrete_problem import DiscreteProblem
@@ -15,16 +17,20 @@ from .forms.extrusion import space_time_form, space_time_space
 from .solvers.explicit import sensor_rows
 from .solvers.tensor import tensor_matrix
 
-LinearSystem = tuple[PETSc.Mat, PETSc.Vec]
+
+@dataclass(frozen=True)
+class Operator:
+    matrix: PETSc.Mat
+    given_load: PETSc.Vec | None  # what the given values add to the free rows; None if all zero
 
 
-def tensor(discrete: DiscreteProblem, options: Mapping[str, object]) -> LinearSystem:
+def tensor(discrete: DiscreteProblem, options: Mapping[str, object]) -> Operator:
     """Kronecker factors, applied by compiled kernels."""
     matrix = tensor_matrix(discrete.system)
-    return matrix, _right_hand_side(discrete, matrix.getPythonContext().couple)
+    return Operator(matrix, _given_load(discrete, matrix.getPythonContext().couple))
 
 
-def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> LinearSystem:
+def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Operator:
     """Firedrake's assembly of the 4D form, in 3 x 3 blocks unless the option mat_type is aij."""
     system, time = discrete.system, discrete.time
     mat_type = options.get("mat_type", "baij")
@@ -39,25 +45,34 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Linea
     matrix.setValuesCSR(*indices, sensors.data, PETSc.InsertMode.ADD)
     matrix.assemble()
 
-    rhs = _right_hand_side(discrete, matrix.mult)
+    given_load = _given_load(discrete, matrix.mult)
     matrix.zeroRowsColumns(matrix.getOwnershipRange()[0] + system.constrained, diag=1.0)
     system.attach_to(matrix)
-    return matrix, rhs
+    return Operator(matrix, given_load)
 
 
 OPERATORS = {"tensor": tensor, "assembled": assembled}
 
 
-def _right_hand_side(
+def _given_load(
     discrete: DiscreteProblem, multiply_unconstrained: Callable[[PETSc.Vec, PETSc.Vec], None]
-) -> PETSc.Vec:
+) -> PETSc.Vec | None:
     system = discrete.system
-    given, rhs = system.create_vector(), system.create_vector()
-    discrete.add_given_values(given.array.reshape(system.shape))
-    if given.norm(PETSc.NormType.INFINITY) > 0:
-        given.scale(-1)
-        multiply_unconstrained(given, rhs)
+    values = np.zeros(system.shape)
+    if not discrete.add_given_values(values):
+        return None
+    given, load = system.create_vector(values), system.create_vector()
+    multiply_unconstrained(given, load)
     given.destroy()
-    discrete.add_load(rhs.array.reshape(system.shape))
-    rhs.array[system.constrained] = 0
-    return rhs
+    load.scale(-1)
+    return load
+
+
+def right_hand_side(discrete: DiscreteProblem, operator: Operator) -> PETSc.Vec:
+    system = discrete.system
+    rows = np.zeros(system.shape)
+    if operator.given_load is not None:
+        rows += operator.given_load.array_r.reshape(system.shape)
+    discrete.add_load(rows)
+    system.clear_constrained(rows)
+    return system.create_vector(rows)

@@ -1,10 +1,11 @@
 """What the sensors saw."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 
 from .errors import InputError, some_of
 from .time_grid import TimeGrid
@@ -77,21 +78,28 @@ def step_means(readings: Readings, time: TimeGrid) -> np.ndarray:
     )
     in_steps = np.where(is_rounded, nearest, in_steps)
     means = np.full((len(readings.names), time.steps), np.nan)
-    for sensor, values in enumerate(readings.values.T):
-        if (present := ~np.isnan(values)).any():
-            means[sensor] = _means_over_unit_steps(in_steps[present], values[present], time.steps)
+    is_present = ~np.isnan(readings.values.T)
+    alike = defaultdict(list)
+    for sensor, present in enumerate(is_present):
+        alike[present.tobytes()].append(sensor)
+    for sensors in alike.values():
+        if (present := is_present[sensors[0]]).any():
+            values = readings.values[np.ix_(present, sensors)]
+            means[sensors] = _means_over_unit_steps(in_steps[present], values, time.steps).T
     return means
 
 
 def _means_over_unit_steps(times: np.ndarray, values: np.ndarray, steps: int) -> np.ndarray:
+    """(steps, sensors), from values at the same times."""
     levels = np.arange(steps + 1)
     has_reading = np.searchsorted(times, levels[1:], "right") > np.searchsorted(times, levels[:-1])
     if len(times) == 1:
-        return np.where(has_reading, values[0], np.nan)
+        return np.where(has_reading[:, None], values, np.nan)
     edges = np.clip(levels, times[0], times[-1])
     knots = np.union1d(edges, times[(times > edges[0]) & (times < edges[-1])])
-    heights = np.interp(knots, times, values)
+    heights = make_interp_spline(times, values, k=1)(knots)
+    areas = np.zeros((steps, values.shape[1]))
     step = np.searchsorted(edges, knots[:-1], "right") - 1
-    areas = np.bincount(step, np.diff(knots) * (heights[1:] + heights[:-1]) / 2, minlength=steps)
+    np.add.at(areas, step, np.diff(knots)[:, None] * (heights[1:] + heights[:-1]) / 2)
     covered = np.diff(edges)
-    return np.divide(areas, covered, out=np.full(steps, np.nan), where=has_reading & (covered > 0))
+    return areas / np.where(has_reading & (covered > 0), covered, np.nan)[:, None]

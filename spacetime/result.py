@@ -15,7 +15,6 @@ from .discrete_problem import DiscreteProblem
 from .errors import check_choice
 from .forms.terms import Unknown
 from .outer_solver import Outcome
-from .problem import Problem
 from .transport import describe
 from .writing.folder import ResultFolder
 from .writing.gathering import GatheredMesh
@@ -35,14 +34,13 @@ class Result:
 
     def __init__(
         self,
-        problem: Problem,
         discrete: DiscreteProblem,
         unknowns: np.ndarray,
         outcome: Outcome,
         solver: Mapping[str, Any],
         seconds: dict[str, float],
     ) -> None:
-        self.problem = problem
+        self.problem = problem = discrete.problem
         self.concentration, self.adjoint, self.source = np.moveaxis(unknowns, 2, 0)
         self.converged = outcome.failure is None
         self.iterations, self.residual = outcome.iterations, outcome.residual

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from .errors import InputError, some_of
 from .meshes import global_cells
@@ -13,7 +14,11 @@ from .meshes import global_cells
 # A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
 # Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.
 ON_BOUNDARY = 1e-4
+IN_CELL = 1e-10
 NEGLIGIBLE_WEIGHT = 1e-13
+
+# For each sensor: a local cell, its coordinates in that, and how far outside the cell it is.
+Found = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def evaluation_matrix(
@@ -21,14 +26,14 @@ def evaluation_matrix(
 ) -> sp.csr_array:
     """H, which takes a P1 function's values at all vertices to those at the sensors."""
     mesh = space.mesh()
-    users_tolerance = mesh.tolerance
-    cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(positions, ON_BOUNDARY)
-    mesh.tolerance = users_tolerance
-
-    # Several ranks may find a sensor; the one whose cell is nearest evaluates it.
-    distances = np.where(cells < 0, np.inf, distances)
-    nearest = np.empty_like(distances)
-    mesh.comm.Allreduce(distances, nearest, MPI.MIN)
+    # Firedrake's search is sure, but first indexes every cell, which takes as long as assembly.
+    for search in (_search_near_vertices, _search_all_cells):
+        cells, reference, distances = search(mesh, positions)
+        # Several ranks may find a sensor; the one whose cell is nearest evaluates it.
+        nearest = np.empty_like(distances)
+        mesh.comm.Allreduce(distances, nearest, MPI.MIN)
+        if nearest.max() < IN_CELL:
+            break
     if (outside := np.flatnonzero(np.isinf(nearest))).size:
         raise InputError(
             _outside_message(mesh, positions[outside], [names[k] for k in outside.tolist()])
@@ -40,10 +45,38 @@ def evaluation_matrix(
     weights = np.column_stack([1 - reference[own].sum(axis=1), reference[own]])
     weights[weights < NEGLIGIBLE_WEIGHT] = 0
     weights /= weights.sum(axis=1, keepdims=True)
-    corners = global_cells(space)[cells[own]]
+    corners = global_cells(space, cells[own])
     rows, slots = np.nonzero(weights)
     entries = (weights[rows, slots], (own[rows], corners[rows, slots]))
     return mesh.comm.allreduce(sp.csr_array(entries, shape=(len(positions), space.dim())))
+
+
+def _search_near_vertices(mesh: fd.MeshGeometry, positions: np.ndarray) -> Found:
+    """Tries the cells around each sensor's nearest vertex. In a box, one of them holds it."""
+    points = mesh.coordinates.dat.data_ro_with_halos
+    corners = mesh.coordinates.cell_node_map().values_with_halo
+    if not len(corners):
+        return np.zeros(len(positions), int), positions, np.full(len(positions), np.inf)
+    nearest = KDTree(points, balanced_tree=False).query(positions)[1]
+    cell, corner = np.nonzero(np.isin(corners, nearest))
+    around = sp.csr_array((cell + 1, (corners[cell, corner], cell)), (len(points), len(corners)))
+    tried = around[nearest]
+    sensor, cell = tried.tocoo().coords
+
+    origin = points[corners[cell, 0]]
+    edges = points[corners[cell, 1:]] - origin[:, None]
+    offsets = (positions[sensor] - origin)[..., None]
+    reference = np.linalg.solve(edges.transpose(0, 2, 1), offsets)[..., 0]
+    distances = np.maximum(np.maximum(-reference.min(axis=1), reference.sum(axis=1) - 1), 0)
+    best = np.lexsort([distances, sensor])[tried.indptr[:-1]]
+    return cell[best], reference[best], distances[best]
+
+
+def _search_all_cells(mesh: fd.MeshGeometry, positions: np.ndarray) -> Found:
+    users_tolerance = mesh.tolerance
+    cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(positions, ON_BOUNDARY)
+    mesh.tolerance = users_tolerance
+    return cells, reference, np.where(cells < 0, np.inf, distances)
 
 
 def _outside_message(mesh: fd.MeshGeometry, positions: np.ndarray, names: list[str]) -> str:

@@ -10,97 +10,125 @@
 typedef struct {
   const Layout *layout;
   const int32_t *starts, *neighbours; /* one sparsity pattern for all spatial matrices */
-  const real *values;                 /* [entry][MATRICES] */
-  const vec *time;                    /* [TERMS + 1][3][blocks] */
+  const real (*values)[MATRICES];
+  const vec (*time)[3][BLOCKS];
   const int32_t *sensor_starts, *sensor_neighbours, *sensor_profiles;
   const real *sensor_values;
-  const vec *profiles; /* [profile][blocks]: how a sensor entry's weight varies in time */
-  vec *products;       /* scratch, [PRODUCTS][blocks + 1] between vectors of zeros */
-  vec *column;         /* scratch, [FIELDS][blocks] */
+  const vec (*profiles)[BLOCKS]; /* how a sensor entry's weight varies in time */
+  vec (*products)[BLOCKS + 1];   /* scratch; a vector of zeros lies before and after each */
+  Column *column;                /* scratch */
 } Operator;
+
+/* How the vertices are being visited. */
+typedef struct {
+  ptrdiff_t ahead;         /* vertex i + ahead is probably among the next: its data are fetched */
+  const int32_t *batch_of; /* in a first sweep; only batches before `batch` hold values yet */
+  int32_t batch;
+} Pass;
+
+#define IN_ORDER ((Pass){2, NULL, 0})
+
+INLINE void prefetch(const void *start, size_t bytes)
+{
+  for (size_t k = 0; k < bytes; k += CACHE_LINE) __builtin_prefetch((const char *)start + k, 0, 2);
+}
+
+INLINE int is_written(Pass pass, ptrdiff_t vertex)
+{
+  return !pass.batch_of || pass.batch_of[vertex] < pass.batch;
+}
 
 /* As many blocks of time as fit in the registers, for all products at once. */
 #define FITTING ((REGISTERS - 4 - MATRICES) / PRODUCTS)
 #define CHUNK (FITTING < 1 ? 1 : FITTING > 4 ? 4 : FITTING)
 
-INLINE void spatial_products(const Operator *op, ptrdiff_t vertex, const vec *x, ptrdiff_t first,
-                             const int count)
+INLINE void spatial_products(const Operator *op, ptrdiff_t vertex, const Column *x, int first,
+                             const int count, Pass pass)
 {
-  const ptrdiff_t blocks = op->layout->blocks;
   vec sum[PRODUCTS][CHUNK];
   UNROLLED for (int p = 0; p < PRODUCTS; p++)
     UNROLLED for (int c = 0; c < count; c++) sum[p][c] = (vec){0};
   for (ptrdiff_t e = op->starts[vertex]; e < op->starts[vertex + 1]; e++) {
-    const vec *neighbour = x + op->neighbours[e] * blocks * FIELDS + first;
-    const real *value = op->values + e * MATRICES;
+    const ptrdiff_t neighbour = op->neighbours[e];
+    if (first == 0) prefetch(op->values + e + 32 * pass.ahead, sizeof *op->values);
+    if (!is_written(pass, neighbour)) continue;
     UNROLLED for (int f = 0; f < FIELDS; f++)
       UNROLLED for (int c = 0; c < count; c++) {
-        const vec in = neighbour[f * blocks + c];
+        vec in = x[neighbour][f][first + c];
+        KEEP_IN_REGISTER(in);
+        prefetch(&x[neighbour + pass.ahead][f][first + c], sizeof in);
         UNROLLED for (int p = 0; p < PRODUCTS; p++)
-          if (product_field[p] == f) sum[p][c] += value[product_matrix[p]] * in;
+          if (product_field[p] == f) sum[p][c] += op->values[e][product_matrix[p]] * in;
       }
   }
   UNROLLED for (int p = 0; p < PRODUCTS; p++)
-    UNROLLED for (int c = 0; c < count; c++) op->products[p * (blocks + 1) + first + c] = sum[p][c];
+    UNROLLED for (int c = 0; c < count; c++) op->products[p][first + c] = sum[p][c];
 }
 
-INLINE void add_sensor_term(const Operator *op, ptrdiff_t vertex, const vec *x, vec *out)
+INLINE void add_sensor_term(const Operator *op, ptrdiff_t vertex, const Column *x, Pass pass,
+                            Column out)
 {
-  const ptrdiff_t blocks = op->layout->blocks;
   const ptrdiff_t first = op->sensor_starts[vertex], end = op->sensor_starts[vertex + 1];
   if (first == end) return;
-  for (ptrdiff_t b = 0; b < blocks; b++) {
+  for (int b = 0; b < BLOCKS; b++) {
     vec sum[3] = {{0}};
     for (ptrdiff_t e = first; e < end; e++) {
-      const real *in =
-          (const real *)(x + ((ptrdiff_t)op->sensor_neighbours[e] * FIELDS + SENSOR_COLUMN) * blocks + b);
-      const vec weight = op->sensor_values[e] * op->profiles[op->sensor_profiles[e] * blocks + b];
-      /* A shifted load strays one value outside the field, where the time matrix is zero. */
-      UNROLLED for (int band = 0; band < 3; band++)
-        if (term_bands[TERMS][band]) sum[band] += weight * *(const unaligned_vec *)(in + band - 1);
+      if (!is_written(pass, op->sensor_neighbours[e])) continue;
+      const vec *in = &x[op->sensor_neighbours[e]][SENSOR_COLUMN][b];
+      const vec weight = op->sensor_values[e] * op->profiles[op->sensor_profiles[e]][b];
+      if (term_bands[TERMS][0]) sum[0] += weight * SHUFFLE(b ? in[-1] : (vec){0}, *in, PICK_EARLIER);
+      if (term_bands[TERMS][1]) sum[1] += weight * *in;
+      if (term_bands[TERMS][2])
+        sum[2] += weight * SHUFFLE(*in, b + 1 < BLOCKS ? in[1] : (vec){0}, PICK_LATER);
     }
     UNROLLED for (int band = 0; band < 3; band++)
-      if (term_bands[TERMS][band])
-        out[SENSOR_ROW * blocks + b] += op->time[(TERMS * 3 + band) * blocks + b] * sum[band];
+      if (term_bands[TERMS][band]) out[SENSOR_ROW][b] += op->time[TERMS][band][b] * sum[band];
   }
 }
 
-/* out = one vertex's rows of A x, for all fields and levels. */
-static void apply_rows(const Operator *op, ptrdiff_t vertex, const vec *x, vec *out)
+/* out = one vertex's rows of A x. Columns not yet written count as zero. */
+static void apply_rows(const Operator *op, ptrdiff_t vertex, const Column *x, Pass pass,
+                       Column out)
 {
-  const ptrdiff_t blocks = op->layout->blocks;
-  ptrdiff_t done = 0;
-  for (; done + CHUNK <= blocks; done += CHUNK) spatial_products(op, vertex, x, done, CHUNK);
-  UNROLLED for (int rest = 1; rest < CHUNK; rest++)
-    if (blocks - done == rest) spatial_products(op, vertex, x, done, rest);
+  for (int b = 0; b + CHUNK <= BLOCKS; b += CHUNK) spatial_products(op, vertex, x, b, CHUNK, pass);
+  if (BLOCKS % CHUNK) spatial_products(op, vertex, x, BLOCKS / CHUNK * CHUNK, BLOCKS % CHUNK, pass);
 
-  for (ptrdiff_t b = 0; b < blocks; b++) {
+  for (int b = 0; b < BLOCKS; b++) {
     vec row[FIELDS] = {{0}};
     UNROLLED for (int k = 0; k < TERMS; k++) {
-      const vec *product = op->products + term_product[k] * (blocks + 1) + b;
-      const vec *time = op->time + k * 3 * blocks + b;
-      if (term_bands[k][0]) row[term_row[k]] += time[0] * earlier(product);
-      if (term_bands[k][1]) row[term_row[k]] += time[blocks] * product[0];
-      if (term_bands[k][2]) row[term_row[k]] += time[2 * blocks] * later(product);
+      const vec *product = (const vec *)op->products + term_product[k] * (BLOCKS + 1) + b;
+      if (term_bands[k][0]) row[term_row[k]] += op->time[k][0][b] * earlier(product);
+      if (term_bands[k][1]) row[term_row[k]] += op->time[k][1][b] * product[0];
+      if (term_bands[k][2]) row[term_row[k]] += op->time[k][2][b] * later(product);
     }
-    UNROLLED for (int f = 0; f < FIELDS; f++) out[f * blocks + b] = row[f];
+    UNROLLED for (int f = 0; f < FIELDS; f++) out[f][b] = row[f];
   }
-  add_sensor_term(op, vertex, x, out);
-  zero_constrained(op->layout, vertex, out);
+  add_sensor_term(op, vertex, x, pass, out);
+  /* The time matrices have empty rows at fixed levels, so only fixed vertices are left. */
+  for (int f = 0; f < FIELDS; f++)
+    if (!op->layout->free_vertices[vertex][f]) memset(out[f], 0, sizeof out[f]);
 }
 
 /* out = one vertex's rows of rhs - A x. */
-INLINE void residual_rows(const Operator *op, ptrdiff_t vertex, const vec *rhs, const vec *x, vec *out)
+INLINE void residual_rows(const Operator *op, ptrdiff_t vertex, const Column *rhs, const Column *x,
+                          Pass pass, Column out)
 {
-  const ptrdiff_t size = column_size(op->layout);
-  apply_rows(op, vertex, x, out);
-  for (ptrdiff_t k = 0; k < size; k++) out[k] = rhs[vertex * size + k] - out[k];
+  prefetch(rhs + vertex + pass.ahead, sizeof *rhs);
+  apply_rows(op, vertex, x, pass, out);
+  EACH_VECTOR(f, b) out[f][b] = rhs[vertex][f][b] - out[f][b];
 }
 
-void multiply(const Operator *op, const vec *x, const double *input, double *output)
+INLINE void prefetch_fixed(const Layout *layout, const Interleaved *column)
+{
+  for (ptrdiff_t k = 0; k < layout->fixed_count; k++) prefetch((*column)[layout->fixed[k][0]], 1);
+}
+
+void multiply(const Operator *op, const Column *x, const Interleaved *input, Interleaved *output)
 {
   for (ptrdiff_t i = 0; i < op->layout->owned; i++) {
-    apply_rows(op, i, x, op->column);
-    store_column(op->layout, i, op->column, input, output);
+    if (input) prefetch_fixed(op->layout, input + i + 1);
+    prefetch(output + i + 1, sizeof *output);
+    apply_rows(op, i, x, IN_ORDER, *op->column);
+    store_column(op->layout, i, *op->column, input, output);
   }
 }

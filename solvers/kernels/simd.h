@@ -19,6 +19,9 @@
 #endif
 
 #define LANES (VECTOR_BYTES / REAL_BYTES)
+/* The time axis, padded to whole vectors. */
+#define BLOCKS ((LEVELS + LANES - 1) / LANES)
+#define PADDED (BLOCKS * LANES)
 
 #if REAL_BYTES == 4
 typedef float real;
@@ -28,14 +31,22 @@ typedef double real;
 typedef int64_t lane_index;
 #endif
 
-typedef real vec __attribute__((vector_size(VECTOR_BYTES), may_alias));
-typedef real unaligned_vec __attribute__((vector_size(VECTOR_BYTES), may_alias, aligned(REAL_BYTES)));
+typedef real vec __attribute__((vector_size(VECTOR_BYTES)));
 typedef lane_index index_vec __attribute__((vector_size(VECTOR_BYTES)));
 
+#define CACHE_LINE 64
+#define ALIGNED __attribute__((aligned(VECTOR_BYTES)))
 #define INLINE static inline __attribute__((always_inline))
 
 /* Unrolling turns look-ups in the term tables into constants and arrays into registers. */
 #define UNROLLED _Pragma("GCC unroll 64")
+
+/* Stops the compiler from loading a value again for each product that uses it. */
+#if defined(__AVX__)
+#define KEEP_IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define KEEP_IN_REGISTER(value)
+#endif
 
 #define LANES_2(f, k) f(k), f(k + 1)
 #define LANES_4(f, k) LANES_2(f, k), LANES_2(f, k + 2)

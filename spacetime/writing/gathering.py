@@ -16,7 +16,7 @@ class GatheredMesh:
         mesh = space.mesh()
         self.comm = mesh.comm
         vertices = self._concatenate(mesh.coordinates.dat.data_ro)
-        cells = self._concatenate(global_cells(space)[: mesh.cell_set.size])
+        cells = self._concatenate(global_cells(space, slice(mesh.cell_set.size)))
         self._order = np.lexsort(vertices.T[::-1])
         self.vertices = vertices[self._order]
 

@@ -136,7 +136,7 @@ def test_slow_progress_brings_long_restarts():
     weak = {"columns_damping": 0.01, "columns_direct_pc_type": "jacobi", "ksp_rtol": 1e-3}
     iterations = spacetime.solve(problem, solver_parameters=weak).iterations
     with pytest.raises(spacetime.ConvergenceError):
-        short = {"ksp_gmres_restart": 3, "ksp_max_it": iterations}
+        short = {"ksp_gcr_restart": 2, "ksp_type": "gcr", "ksp_max_it": iterations}
         spacetime.solve(problem, solver_parameters=weak | short)
 
 

@@ -6,7 +6,7 @@ import pytest
 from examples import dense, difference, general_problem, plain_problem
 
 from spacetime.discrete_problem import DiscreteProblem
-from spacetime.operators import assembled, tensor
+from spacetime.operators import assembled, right_hand_side, tensor
 
 pytestmark = pytest.mark.parallel
 
@@ -14,13 +14,14 @@ pytestmark = pytest.mark.parallel
 def assert_operators_equal(problem):
     discrete = DiscreteProblem(problem)
     system = discrete.system
-    (fast, fast_rhs), (full, full_rhs) = tensor(discrete, {}), assembled(discrete, {})
-    matrices = [dense(matrix.mult, system) for matrix in (fast, full)]
-    sides = [system.vertices.allgather(rhs.array_r) for rhs in (fast_rhs, full_rhs)]
+    operators = tensor(discrete, {}), assembled(discrete, {})
+    matrices = [dense(each.matrix.mult, system) for each in operators]
+    sides = [right_hand_side(discrete, each) for each in operators]
+    sides = [system.vertices.allgather(rhs.array_r) for rhs in sides]
     # Row by row, because the source equation's entries are far smaller than the others.
     assert np.max(abs(matrices[0] - matrices[1]).max(axis=1) / abs(matrices[1]).max(axis=1)) < 1e-12
     assert difference(*sides) < 1e-12
-    assert full.getBlockSize() == 3
+    assert operators[1].matrix.getBlockSize() == 3
 
 
 @pytest.mark.parametrize("penalty", ["h1-h1", "h1-l2"])
@@ -42,7 +43,7 @@ def test_operators_are_equal_however_the_levels_fill_the_vector_registers(steps)
     x = discrete.system.create_vector(np.random.default_rng(0).normal(size=discrete.system.shape))
     results = []
     for operator in (tensor, assembled):
-        matrix, y = operator(discrete, {})
-        matrix.mult(x, y)
+        y = discrete.system.create_vector()
+        operator(discrete, {}).matrix.mult(x, y)
         results.append(discrete.system.vertices.allgather(y.array_r))
     assert difference(*results) < 1e-12

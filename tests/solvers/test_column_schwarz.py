@@ -7,6 +7,9 @@ from spacetime.discrete_problem import DiscreteProblem
 from spacetime.krylov import configured_solver
 from spacetime.solvers.explicit import explicit_matrix
 from spacetime.solvers.grids import find_grid, grid_space, planes_to_keep
+from spacetime.solvers.column_schwarz import PRECISIONS
+from spacetime.solvers.packing import PackedSystem
+from spacetime.solvers.sweeps import schedule
 from spacetime.solvers.tensor import tensor_matrix
 
 pytestmark = pytest.mark.parallel
@@ -17,10 +20,11 @@ COLUMNS = {
 }
 
 
-def two_level_formula(matrix, system, interpolation, sweeps, damping):
+def two_level_formula(matrix, system, interpolation, batches, sweeps, damping):
     """The preconditioner from dense blocks: Gauss-Seidel within a rank, Jacobi between ranks."""
     column = system.levels * system.fields
     vertex = np.arange(len(matrix)) // column
+    turn = batches[vertex]
     rank = system.vertices.owners(vertex)
     is_free = np.ones(system.sizes[0])
     is_free[system.constrained] = 0
@@ -28,8 +32,8 @@ def two_level_formula(matrix, system, interpolation, sweeps, damping):
 
     own = matrix * (vertex[:, None] == vertex) / damping
     within_rank = matrix * (rank[:, None] == rank)
-    forward = np.linalg.inv(own + within_rank * (vertex[:, None] > vertex))
-    backward = np.linalg.inv(own + within_rank * (vertex[:, None] < vertex))
+    forward = np.linalg.inv(own + within_rank * (turn[:, None] > turn))
+    backward = np.linalg.inv(own + within_rank * (turn[:, None] < turn))
     prolong = np.kron(interpolation, np.eye(column))
     prolong = prolong[:, (1 - is_free) @ (prolong == 1) == 0]
     coarse = prolong @ np.linalg.solve(prolong.T @ matrix @ prolong, prolong.T)
@@ -51,11 +55,12 @@ def test_two_levels_equal_their_dense_formula(precision, sweeps, damping, tolera
     rows = grid_space(system.vertices, grid, planes_to_keep(grid)).interpolation
     assert rows.shape[1] < system.vertices.size / 2
     interpolation = system.vertices.allgather(rows.toarray())
+    batches = system.vertices.allgather(schedule(PackedSystem(system, PRECISIONS[precision]))[0])
     expected = two_level_formula(
-        dense(operator.mult, system), system, interpolation, sweeps, damping
+        dense(operator.mult, system), system, interpolation, batches, sweeps, damping
     )
     options = {"columns_precision": precision, "columns_sweeps": sweeps, "columns_damping": damping}
-    with configured_solver(operator, COLUMNS, options, "") as ksp:
+    with configured_solver(operator, COLUMNS | {"columns_direct_vertices": 64}, options, "") as ksp:
         assert difference(dense(ksp.solve, system), expected) < tolerance
 
 

@@ -38,7 +38,7 @@ class Dense:
         return dense(operator, self.system)[np.ix_(self.order, self.order)]
 
     def preconditioner(self, operator="tensor", **options):
-        matrix, _ = OPERATORS[operator](self.discrete, {})
+        matrix = OPERATORS[operator](self.discrete, {}).matrix
         with configured_solver(matrix, schwarz(**options), {"ksp_type": "preonly"}, "") as ksp:
             return self.of(ksp.solve)
 

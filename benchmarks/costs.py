@@ -1,0 +1,58 @@
+"""What the default solver's parts cost on this number of ranks: kernels, messages and reuse."""
+
+import logging
+from dataclasses import replace
+
+from harness import COMM, add_problem_arguments, build_problem, median_seconds, show
+
+import spacetime
+from spacetime.cli import Command
+
+REPEATS = 7
+
+
+def main(command: Command) -> None:
+    from petsc4py import PETSc
+
+    logging.getLogger("spacetime").setLevel(logging.WARNING)
+    problem = build_problem(command)
+    PETSc.Log.begin()
+    stage, event = PETSc.Log.Stage("inversion"), PETSc.Log.Event("KSPSolve")
+    with spacetime.Solver(problem) as solver:
+        with stage:
+            iterations = solver.solve().iterations
+        counts = event.getPerfInfo(stage.id)
+        messages, size = (COMM.allreduce(counts[k]) for k in ("numMessages", "messageLength"))
+        show(
+            f"{COMM.size} rank(s): {iterations} iterations, {messages:.0f} messages, "
+            f"{size / 1e6:.1f} MB, {counts['numReductions']:.0f} reductions on the first rank"
+        )
+        if command.arguments.counts_only:
+            return
+
+        matrix = solver.ksp.getOperators()[0]
+        x, y = matrix.createVecs()
+        x.setRandom()
+        copy = median_seconds(lambda: x.copy(y), REPEATS)
+        for name, apply in (("operator", matrix.mult), ("preconditioner", solver.ksp.pc.apply)):
+            seconds = median_seconds(lambda apply=apply: apply(x, y), REPEATS)
+            show(f"{name}: {1e3 * seconds:.1f} ms, {seconds / copy:.1f} vector copies")
+        show(
+            f"vector copy: {1e3 * copy:.1f} ms, {16 * x.size / copy / 1e9:.0f} GB/s read and written"
+        )
+
+        again = solver.solve(readings=problem.readings).seconds
+        weights = replace(problem.regularisation, beta_time=2 * problem.regularisation.beta_time)
+        reweighted = solver.solve(regularisation=weights).seconds
+        show(
+            f"set-up for new readings: {again['setup']:.2f} s; for new weights: {reweighted['setup']:.2f} s"
+        )
+
+
+if __name__ == "__main__":
+    command = Command(__doc__)
+    add_problem_arguments(command, vertices=49)
+    command.parser.add_argument(
+        "--counts-only", action="store_true", help="for oversubscribed runs"
+    )
+    raise SystemExit(command.run(main))
