@@ -5,7 +5,15 @@ from collections.abc import Callable
 import firedrake as fd
 import numpy as np
 import scipy.optimize
-from firedrake import adjoint
+from firedrake.adjoint import (
+    AdjFloat,
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+    stop_annotating,
+)
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 import spacetime
@@ -15,12 +23,12 @@ def minimise(problem: spacetime.Problem, is_done: Callable[[np.ndarray], bool]) 
     """Calls `is_done` with each iteration's source, as (owned vertices, levels), until it is."""
     space = fd.FunctionSpace(problem.transport.mesh, "CG", 1)
     sources = [fd.Function(space) for _ in problem.time.times]
-    with adjoint.set_working_tape() as tape:
-        adjoint.continue_annotation()
+    with set_working_tape() as tape:
+        continue_annotation()
         cost = _cost(problem, sources)
-        adjoint.pause_annotation()
-        controls = [adjoint.Control(source) for source in sources]
-        functional = ReducedFunctionalNumPy(adjoint.ReducedFunctional(cost, controls, tape=tape))
+        pause_annotation()
+        controls = [Control(source) for source in sources]
+        functional = ReducedFunctionalNumPy(ReducedFunctional(cost, controls, tape=tape))
 
         def stop_if_done(values: np.ndarray) -> None:
             own = slice(*space.dof_dset.layout_vec.getOwnershipRange())
@@ -37,10 +45,10 @@ def minimise(problem: spacetime.Problem, is_done: Callable[[np.ndarray], bool]) 
         )
 
 
-def _cost(problem: spacetime.Problem, sources: list[fd.Function]) -> adjoint.AdjFloat:
+def _cost(problem: spacetime.Problem, sources: list[fd.Function]) -> AdjFloat:
     model, weights, step = problem.transport, problem.regularisation, problem.time.step
     space = sources[0].function_space()
-    with adjoint.stop_annotating():
+    with stop_annotating():
         points = fd.VertexOnlyMesh(model.mesh, problem.readings.positions)
         at_points, as_listed = (
             fd.FunctionSpace(m, "DG", 0) for m in (points, points.input_ordering)

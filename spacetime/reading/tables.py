@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import math
 import re
 from dataclasses import dataclass
@@ -110,4 +111,8 @@ def read_readings(positions_path: Path, readings_path: Path) -> Readings:
             cause = "appears twice" if name in names else f"is no sensor in {positions_path}"
             raise InputError(f"{readings_path}: the column '{name}' {cause}")
         values[:, unread.pop(name)] = table.numbers(place, may_be_missing=True)
+    if silent := [name for name, own in zip(names, values.T, strict=True) if np.isnan(own).all()]:
+        logging.getLogger("spacetime").warning(
+            f"{readings_path} has no readings of {some_of(silent)}"
+        )
     return Readings(positions, times, values, names)
