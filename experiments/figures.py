@@ -125,9 +125,7 @@ def noise_and_penalties(command: Command) -> None:
     figure.save("example1-noise.png")
 
     problem = paper.problem(example2.EXAMPLE, model, time, **finer)
-    views = [
-        View(moments[k], 0, x) for k, x in ((0, -0.95), (0, 0.95), (1, 0.05), (2, -0.95), (2, 0.95))
-    ]
+    views = [View(moment, 0, x) for moment in moments[::2] for x in (-0.95, 0.95)]
     figure = Comparison(command, example2.EXAMPLE, views)
     for penalty, weights in example2.EXAMPLE.weights.items():
         regularisation = spacetime.Regularisation(*weights, penalty)
