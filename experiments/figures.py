@@ -146,14 +146,20 @@ def sensors(command: Command) -> None:
     figure.save("example3-sensors.png")
 
 
+FIGURES = {"tracks": tracks, "noise-and-penalties": noise_and_penalties, "sensors": sensors}
+
+
 def main(command: Command) -> None:
     command.check_output()
-    for draw in (tracks, noise_and_penalties, sensors):
-        draw(command)
+    for name in command.arguments.figure or FIGURES:
+        FIGURES[name](command)
 
 
 if __name__ == "__main__":
     command = Command(__doc__)
+    command.parser.add_argument(
+        "--figure", action="append", choices=list(FIGURES), help="may be repeated (default: all)"
+    )
     command.parser.add_argument(
         "--vertices", type=paper.at_least(3), metavar="N", help="N^3 vertices, for a quick look"
     )

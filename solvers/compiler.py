@@ -45,7 +45,7 @@ class Kernels:
         getattr(self._library, name)(*map(_to_c, arguments))
 
     def zeros(self, *shape: int) -> np.ndarray:
-        """Aligned memory with a margin of zeros on each side, which shifted loads may touch."""
+        """Aligned memory with a vector of zeros on each side, which shifts in time read."""
         size = int(np.prod(shape)) * self.dtype.itemsize
         raw = np.zeros(size + 3 * ALIGNMENT, np.uint8)
         start = ALIGNMENT + -raw.ctypes.data % ALIGNMENT

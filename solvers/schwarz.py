@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 from petsc4py import PETSc
 from petsctools import PCBase
 

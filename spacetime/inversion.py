@@ -47,7 +47,7 @@ def solve(
 class Solver:
     """`solve`, set up once for many readings or weights. Use it in a `with` block, or `close` it.
 
-    It keeps the transport model's values as they were when it was made.
+    The transport model's constants and functions must not change while it is in use.
     """
 
     def __init__(

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
+from petsctools import OptionsManager
 
+from .errors import InputError
 from .krylov import chosen_options, configured_solver, stop_reason
+from .solvers.errors import explain
 from .solvers.system import System
 
 DEFAULT_PC = "spacetime.ColumnSchwarzPC"
@@ -27,6 +30,7 @@ INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_ma
 RESIDUAL_SLACK = 100
 RESIDUAL_FLOOR = 1e-10
 
+UNSUPPORTED = 56  # PETSC_ERR_SUP
 Reason = PETSc.KSP.ConvergedReason
 
 
@@ -78,7 +82,7 @@ class OuterSolver:
         chosen = chosen_options(parameters, prefix)
         defaults = _default_options(chosen, is_nested=approximation is not None)
         self.options = defaults | chosen
-        self._system, self._show = system, show
+        self._system, self._prefix, self._show = system, prefix, show
         self._is_lean = LEAN_SOLVE.items() <= defaults.items()
         with configured_solver(matrix, defaults, parameters, prefix, approximation) as self.ksp:
             self._inner = None if approximation is None else _nest(self.ksp)
@@ -86,6 +90,22 @@ class OuterSolver:
         self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> Outcome:
+        # Some of PETSc's preconditioners read their parts' options only when first applied.
+        with OptionsManager(dict(self.options), self._prefix).inserted_options():
+            try:
+                self._iterate(rhs, solution)
+            except PETSc.Error as error:
+                if error.ierr != UNSUPPORTED and not isinstance(
+                    error.__cause__, NotImplementedError
+                ):
+                    raise
+                cause = error.__cause__ or explain(error)
+                raise InputError(
+                    f"-ksp_type {self.ksp.getType()} cannot be used: {cause}"
+                ) from None
+        return self._verdict(rhs, solution)
+
+    def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
         ksp = self.ksp
         self._scale, self._iterations, self._last = rhs.norm() or 1.0, 0, 0
         self._norms: list[float] = []
@@ -97,7 +117,6 @@ class OuterSolver:
             ksp.setInitialGuessNonzero(True)
             ksp.solve(rhs, solution)
             ksp.setInitialGuessNonzero(had_guess)
-        return self._verdict(rhs, solution)
 
     def destroy(self) -> None:
         if self._inner is not None:

@@ -144,6 +144,7 @@ def test_slow_progress_brings_long_restarts():
     ("options", "message"),
     [
         ({"ksp_type": "nonsense"}, "nonsense"),
+        ({"ksp_type": "bicg"}, "bicg cannot be used.*transpose"),
         ({"pc_type": "ilu"}, "assembled operator"),
         ({"pc_python_type": "spacetime.Nonsense"}, "Nonsense"),
         ({"ksp_rtol": "small"}, "small"),

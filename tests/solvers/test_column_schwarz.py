@@ -5,9 +5,9 @@ from examples import TIGHT, dense, difference, general_problem, plain_problem, s
 import spacetime
 from spacetime.discrete_problem import DiscreteProblem
 from spacetime.krylov import configured_solver
+from spacetime.solvers.column_schwarz import PRECISIONS
 from spacetime.solvers.explicit import explicit_matrix
 from spacetime.solvers.grids import find_grid, grid_space, planes_to_keep
-from spacetime.solvers.column_schwarz import PRECISIONS
 from spacetime.solvers.packing import PackedSystem
 from spacetime.solvers.sweeps import schedule
 from spacetime.solvers.tensor import tensor_matrix
