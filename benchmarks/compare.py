@@ -26,9 +26,7 @@ def main(command: Command) -> None:
     logging.getLogger("spacetime").setLevel(logging.WARNING)
     flags = command.arguments
     contenders = Contenders(build_problem(command), flags.time_limit)
-    show(
-        f"Example {flags.example}, {flags.vertices}^4, {COMM.size} rank(s); medians of {flags.repeats}"
-    )
+    show(f"Example {flags.example}, {flags.vertices}^4, {COMM.size} rank(s)")
     show("| Method | Seconds | Forward runs | Times the default | Iterations | Error | Peak GB |")
     show("| --- " * 7 + "|")
     medians = {}

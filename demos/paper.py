@@ -68,7 +68,7 @@ def problem(
     finer: int = 1,
     data_model: "spacetime.Transport | None" = None,
 ) -> "spacetime.Problem":
-    """The example with its H1-H1 weights, and readings from `data_model` with `finer` more steps."""
+    """The example with its H1-H1 weights. Readings come from `data_model`, if given."""
     data_model, data_time = data_model or model, spacetime.TimeGrid(0, 1, finer * time.steps)
     source = at_vertices(example.source, data_model, data_time)
     positions = sensor_grid(sensors)

@@ -48,9 +48,7 @@ class Comparison:
             folder = Path(COMM.bcast(own_folder))
             result.save(folder, plots=False)
             if COMM.rank == 0:
-                print(
-                    f"{self._example.title}, {label}: {result.iterations} iterations, error {error:.3f}"
-                )
+                print(f"{label}: {result.iterations} iterations, error {error:.3f}")
                 self._read_planes(f"{label}\nerror {error:.3f}", folder / "result.h5")
 
     def _read_planes(self, label: str, path: Path) -> None:

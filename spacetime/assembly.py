@@ -39,5 +39,5 @@ def _fingerprint(form: ufl.Form) -> bytes:
     constants = extract_firedrake_constants(form)
     for each in (form.ufl_domain().coordinates, *form.coefficients(), *constants):
         for part in each.dat:
-            digest.update(np.ascontiguousarray(part.data_ro))
+            digest.update(part.data_ro.tobytes())
     return digest.digest()

@@ -50,6 +50,8 @@ class Solver:
     The transport model's constants and functions must not change while it is in use.
     """
 
+    _discrete: DiscreteProblem
+
     def __init__(
         self,
         problem: Problem,
