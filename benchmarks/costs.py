@@ -23,7 +23,8 @@ def main(command: Command) -> None:
         with stage:
             iterations = solver.solve().iterations
         counts = event.getPerfInfo(stage.id)
-        messages, size = (COMM.allreduce(counts[k]) for k in ("numMessages", "messageLength"))
+        # PETSc counts a message at both of its ends.
+        messages, size = (COMM.allreduce(counts[k]) / 2 for k in ("numMessages", "messageLength"))
         show(
             f"{COMM.size} rank(s): {iterations} iterations, {messages:.0f} messages, "
             f"{size / 1e6:.1f} MB, {counts['numReductions']:.0f} reductions on the first rank"
