@@ -48,16 +48,12 @@ def check_mesh(mesh: object) -> None:
 
 def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
     """The markers of faces on the boundary. A surface inside the mesh has none of these."""
-    plex = mesh.topology_dm
-
-    def faces(label: str, value: int) -> Sequence[int]:
-        return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else []
-
-    exterior = faces("exterior_facets", 1)
+    plex, exterior = mesh.topology_dm, mesh.exterior_facets
     found = [
         int(marker)
-        for marker in mesh.exterior_facets.unique_markers
-        if np.isin(faces("Face Sets", marker), exterior).any()
+        for marker in exterior.unique_markers
+        if plex.getStratumSize("Face Sets", marker)
+        and np.isin(plex.getStratumIS("Face Sets", marker).indices, exterior.facets).any()
     ]
     return sorted(set(mesh.comm.allreduce(found)))
 

@@ -28,3 +28,13 @@ def test_bad_models_are_refused_on_every_rank(change, message):
     arguments = {"mesh": mesh, "diffusivity": 1.0} | change(fd.SpatialCoordinate(mesh))
     with pytest.raises(spacetime.InputError, match=message):
         list(spacetime.march(spacetime.Transport(**arguments), spacetime.TimeGrid(0, 1, 2), 0.0))
+
+
+def test_a_surface_inside_the_mesh_is_no_boundary():
+    box = spacetime.box_mesh((0, 0, 0), (1, 1, 1), (3, 3, 3))
+    is_middle = fd.conditional(abs(fd.SpatialCoordinate(box)[0] - 0.5) < 0.01, 1, 0)
+    faces = fd.Function(fd.FunctionSpace(box, "HDiv Trace", 0)).interpolate(is_middle)
+    mesh = fd.RelabeledMesh(box, [faces], [7])
+    assert fd.assemble(1 * fd.dS(7, domain=mesh)) == pytest.approx(1)
+    with pytest.raises(spacetime.InputError, match=r"no boundary 7; it has \[1, 2, 3, 4, 5, 6\]"):
+        spacetime.Transport(mesh, 1.0, flux={7: 1.0})
