@@ -83,6 +83,8 @@ class Solver:
         self, *, readings: Readings | None = None, regularisation: Regularisation | None = None
     ) -> Result:
         """Solves the problem, after putting these readings or weights in place of its own."""
+        if not self.ksp:
+            raise InputError("this solver is closed")
         started = perf_counter() - self._unreported_seconds
         self._unreported_seconds = 0.0
         if readings or regularisation:

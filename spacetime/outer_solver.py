@@ -51,7 +51,7 @@ def _default_options(chosen: Mapping[str, object], is_nested: bool) -> dict[str,
     defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python", **TOLERANCES}
     if chosen.get("pc_type", "python") == "python":
         defaults["pc_python_type"] = DEFAULT_PC
-    names_method = any(key.startswith(("ksp_type", "ksp_gmres", "ksp_gcr")) for key in chosen)
+    names_method = any(key.startswith(("ksp_type", "ksp_gmres")) for key in chosen)
     if is_nested:
         defaults |= INNER_SOLVE
     elif pc_name(chosen).endswith(".SchwarzPC") and str(chosen.get("schwarz_levels", 1)) == "1":

@@ -37,6 +37,8 @@ def test_a_solver_follows_new_readings_weights_and_sensors():
             assert result.iterations == fresh.iterations
             assert (solver.ksp is ksp) == keeps_all
     np.testing.assert_array_equal(first.source, source)
+    with pytest.raises(spacetime.InputError, match="closed"):
+        solver.solve()
 
 
 def test_matrices_are_assembled_once_but_never_stale(monkeypatch):
