@@ -112,7 +112,7 @@ def _gathered_graph(system: System) -> sp.csr_array | None:
 
 
 def _partition_graph(system: System, parts: int) -> np.ndarray:
-    # PETSc's PT-Scotch gives other parts each time it is called; METIS repeats itself.
+    # PETSc's PT-Scotch never resets its random state, so its parts could change from call to call.
     import pymetis
 
     order, graph = _by_position(system), _gathered_graph(system)
