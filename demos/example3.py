@@ -32,7 +32,7 @@ EXAMPLE = Example(
     "Example 3: eight moving sources",
     source,
     {"h1-h1": (3.6e-5, 3.6e-1)},
-    # A mesh twice as fine, 127^3, does not fit in 24 GiB.
+    # A mesh twice as fine, 127^3, would need about all of 24 GiB, or more.
     paper_size={"vertices": 64, "steps": 47, "sensors": 21, "data-refinement": 1},
 )
 
