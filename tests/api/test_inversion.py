@@ -133,11 +133,21 @@ def test_a_solver_that_only_claims_to_converge_is_caught():
 
 def test_slow_progress_brings_long_restarts():
     problem = plain_problem((7, 7, 7))
-    weak = {"columns_damping": 0.01, "columns_direct_pc_type": "jacobi", "ksp_rtol": 1e-3}
-    iterations = spacetime.solve(problem, solver_parameters=weak).iterations
+    # The sweeps' order, and so each count, follows the processor's vector width. Only over a long
+    # solve is the gap between the two methods far wider than that.
+    weak = {"columns_damping": 0.01, "columns_direct_pc_type": "jacobi", "ksp_rtol": 1e-8}
+    with spacetime.Solver(problem, solver_parameters=weak) as solver:
+        iterations = solver.solve().iterations
+        assert solver.ksp.getType() == "fgmres"
     with pytest.raises(spacetime.ConvergenceError):
         short = {"ksp_gcr_restart": 2, "ksp_type": "gcr", "ksp_max_it": iterations}
         spacetime.solve(problem, solver_parameters=weak | short)
+
+
+def test_quick_progress_keeps_short_restarts():
+    with spacetime.Solver(plain_problem((7, 7, 7))) as solver:
+        solver.solve()
+        assert solver.ksp.getType() == "gcr"
 
 
 @pytest.mark.parametrize(
