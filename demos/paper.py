@@ -38,6 +38,7 @@ def transport(vertices: int) -> "spacetime.Transport":
         diffusivity=1.0,
         velocity=(1.0, 1.0, 1.0),
         concentration=dict.fromkeys(SIDE_WALLS, 0.0),
+        stabilisation="none",
     )
 
 
@@ -74,7 +75,9 @@ def problem(
     positions = sensor_grid(sensors)
     readings = spacetime.simulate(data_model, data_time, source, positions, noise=noise, seed=seed)
     # The sensors report at the inversion's time levels, as in the paper.
-    readings = spacetime.Readings(positions, time.times, readings.values[::finer])
+    readings = spacetime.Readings(
+        positions, time.times, readings.values[::finer], relative_noise=noise
+    )
     regularisation = spacetime.Regularisation(*example.weights["h1-h1"])
     return spacetime.Problem(model, time, readings, regularisation)
 
@@ -99,8 +102,8 @@ def run(example: Example) -> int:
         help="relative noise (%(default)s)",
     )
     add("--seed", type=at_least(0), default=0, metavar="S", help="the noise's seed (%(default)s)")
-    add("--beta-time", type=float, metavar="B", help="the penalty's weight in time (the paper's)")
-    add("--beta-space", type=float, metavar="B", help="its weight in space (the paper's)")
+    add("--beta-time", type=weight, metavar="B", help="the weight in time, or auto (the paper's)")
+    add("--beta-space", type=weight, metavar="B", help="the weight in space, or auto (the paper's)")
     add("--penalty", choices=["h1-h1", "h1-l2"], default="h1-h1", help="(%(default)s)")
     add(
         "--data-refinement",
@@ -124,12 +127,14 @@ def invert(example: Example, command: Command) -> None:
         beta_space if flags.beta_space is None else flags.beta_space,
         flags.penalty,
     )
+    data_vertices = finer * (vertices - 1) + 1
+    command.check_memory(vertices**3, steps + 1)
+    command.check_memory(data_vertices**3, levels=0)
     command.check_output()
 
     time = spacetime.TimeGrid(0, 1, steps)
     with command.phase("mesh", f"{example.title}\nBuilding a mesh of {vertices}^3 vertices"):
         model = transport(vertices)
-    data_vertices = finer * (vertices - 1) + 1
     doing = f"Simulating {sensors}^3 sensors on {data_vertices}^3 vertices, {finer * steps} steps"
     with command.phase("data", doing):
         posed = problem(
@@ -153,6 +158,10 @@ def at_least(least: int) -> Callable[[str], int]:
         return int(text)
 
     return whole_number
+
+
+def weight(text: str) -> float | str:
+    return text if text == "auto" else float(text)
 
 
 def share(text: str) -> float:

@@ -3,22 +3,21 @@
 from collections.abc import Callable
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from . import spatial
-from .terms import InTime, Term, TimeRule, Unknown
+from .balance import Balance
+from .terms import STEP_END, STEP_START, InTime, Term, TimeRule, Unknown
 
 C, G, F = Unknown.CONCENTRATION, Unknown.ADJOINT, Unknown.SOURCE
 
-FORWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, InTime.STEP_END)
-FORWARD_MEAN = TimeRule(InTime.VALUE, InTime.STEP_END)
-BACKWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, InTime.STEP_START)
-BACKWARD_MEAN = TimeRule(InTime.VALUE, InTime.STEP_START)
+CRANK_NICOLSON = 0.5
+FORWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, STEP_END)
+FORWARD_MEAN = TimeRule(InTime.VALUE, STEP_END)
+BACKWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, STEP_START)
 TIME_MASS = TimeRule(InTime.VALUE, InTime.VALUE)
 TIME_STIFFNESS = TimeRule(InTime.DERIVATIVE, InTime.DERIVATIVE)
-
-# The misfit, A(x) (C - C_data), enters the adjoint equation as a step mean.
-MISFIT_RULE = BACKWARD_MEAN
 
 # What each penalty measures in space; all take the H1 seminorm in time.
 PENALTIES: dict[str, Callable[[fd.FunctionSpace], ufl.Form]] = {
@@ -27,29 +26,48 @@ PENALTIES: dict[str, Callable[[fd.FunctionSpace], ufl.Form]] = {
 }
 
 
-def state_equation(mass: ufl.Form, transport: ufl.Form) -> list[Term]:
-    """dC/dt - div(a grad C) + div(v C) - f = 0"""
+def misfit_rule(balance: Balance) -> TimeRule:
+    """How the misfit, A(x) (C - C_data), enters the adjoint equation."""
+    return TimeRule(balance.implicitness, STEP_START)
+
+
+def state_equation(balance: Balance) -> list[Term]:
+    """dC/dt - div(a grad C) + div(v C) + k C - f = 0"""
+    in_step = TimeRule(balance.implicitness, STEP_END)
     return [
-        Term(C, C, mass, FORWARD_DERIVATIVE),
-        Term(C, C, transport, FORWARD_MEAN),
-        Term(C, F, mass, FORWARD_MEAN, -1.0),
+        *(Term(C, C, form, FORWARD_DERIVATIVE, series) for series, form in balance.storage),
+        *(Term(C, C, form, in_step, series) for series, form in balance.transport),
+        *(Term(C, F, form, FORWARD_MEAN, -series) for series, form in balance.storage),
     ]
 
 
-def adjoint_equation(mass: ufl.Form, transport: ufl.Form) -> list[Term]:
-    """-dG/dt - div(a grad G) - v . grad G = -A(x) (C - C_data), without the right-hand side"""
-    return [
-        Term(G, G, mass, BACKWARD_DERIVATIVE, -1.0),
-        Term(G, G, transport, BACKWARD_MEAN, transposed=True),
+def adjoint_equation(balance: Balance, step: float) -> list[Term]:
+    """-dG/dt - div(a grad G) - v . grad G + k G = -A(x) (C - C_data), without its right side"""
+    theta = balance.implicitness
+    in_step = TimeRule(1 - theta, STEP_START)
+    terms = [
+        Term(G, G, balance.mass, BACKWARD_DERIVATIVE, -1.0),
+        *(Term(G, G, form, in_step, series, True) for series, form in balance.transport),
     ]
+    # The adjoint of S dC/dt is -d(S^T G)/dt, so S is needed at the levels.
+    for series, form in balance.stabilised_storage:
+        padded = np.pad(series, 1, mode="edge")
+        at_levels = (theta * padded[1:] + (1 - theta) * padded[:-1]) / step
+        terms.append(Term(G, G, form, TimeRule(STEP_START, STEP_START), at_levels[:-1], True))
+        terms.append(Term(G, G, form, TimeRule(STEP_END, STEP_START), -at_levels[1:], True))
+    return terms
 
 
 def source_equation(
-    mass: ufl.Form, penalty: ufl.Form, beta_time: float, beta_space: float
+    balance: Balance, penalty: ufl.Form, beta_time: float, beta_space: float
 ) -> list[Term]:
     """-(G, g) + beta_1 (df/dt, dg/dt) + beta_2 penalty(f, g) = 0"""
+    # The paper takes G as linear over a step. Other schemes take the value that their steps use.
+    theta = balance.implicitness
+    pairing = TIME_MASS if theta == CRANK_NICOLSON else TimeRule(1 - theta, InTime.VALUE)
     return [
-        Term(F, G, mass, TIME_MASS, -1.0),
-        Term(F, F, mass, TIME_STIFFNESS, beta_time),
+        Term(F, G, balance.mass, pairing, -1.0),
+        *(Term(F, G, form, pairing, -series, True) for series, form in balance.stabilised_storage),
+        Term(F, F, balance.mass, TIME_STIFFNESS, beta_time),
         Term(F, F, penalty, TIME_MASS, beta_space),
     ]

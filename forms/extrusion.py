@@ -1,6 +1,6 @@
 """The terms as one UFL form on the tetrahedral mesh extruded in time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import singledispatchmethod
 
 import firedrake as fd
@@ -23,43 +23,61 @@ def space_time_space(mesh: fd.MeshGeometry, step: float, steps: int) -> fd.Funct
     return fd.VectorFunctionSpace(extruded, "CG", 1, dim=len(Unknown))
 
 
-def space_time_form(terms: Iterable[Term], space: fd.FunctionSpace, step: float) -> ufl.Form:
+def space_time_form(
+    terms: Iterable[Term], space: fd.FunctionSpace, step: float, clocks: Mapping[Expr, np.ndarray]
+) -> ufl.Form:
+    """The terms' integrals over cells; Firedrake has none over the sides of this mesh.
+
+    `clocks` are the constants through which time enters the forms, with their value in each step.
+    """
     mesh = space.mesh()
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
     time = fd.SpatialCoordinate(mesh)[TIME_AXIS]
     middle = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
     # A constant, not a number, so that another step length needs no new compilation.
-    half_step = fd.Constant(step / 2)
+    length = fd.Constant(step)
+    shares: dict[float, fd.Constant] = {}
 
-    def take(part: InTime, function: Expr) -> Expr:
+    def take(part: InTime | float, function: Expr) -> Expr:
         slope = function.dx(TIME_AXIS)
-        return {
-            InTime.VALUE: function,
-            InTime.DERIVATIVE: slope,
-            InTime.STEP_START: function + (middle - half_step - time) * slope,
-            InTime.STEP_END: function + (middle + half_step - time) * slope,
-        }[part]
+        if isinstance(part, InTime):
+            return function if part is InTime.VALUE else slope
+        share = shares.setdefault(part, fd.Constant(part - 0.5))
+        return function + (middle + share * length - time) * slope
 
-    form = 0
+    in_time = {clock: _by_step(mesh, values) for clock, values in clocks.items()}
+    fields: dict[Expr, fd.Function] = {}
+    integrals = []
     for term in terms:
         arguments = [
             take(term.time.test, test[int(term.equation)]),
             take(term.time.trial, trial[int(term.unknown)]),
         ]
-        extrude = _Extruder(mesh, arguments[::-1] if term.transposed else arguments)
-        for integral in expand_derivatives(term.space).integrals():
+        extrude = _Extruder(mesh, arguments[::-1] if term.transposed else arguments, fields)
+        scale = _by_step(mesh, np.atleast_1d(term.scale))
+        for integral in expand_derivatives(term.space).integrals_by_type("cell"):
             degree = (integral.metadata()["quadrature_degree"], TIME_QUADRATURE_DEGREE)
-            integrand = fd.Constant(term.scale) * extrude(integral.integrand())
-            form += integrand * fd.dx(domain=mesh, degree=degree)
-    return form
+            integrand = scale * ufl.replace(extrude(integral.integrand()), in_time)
+            integrals += (integrand * fd.dx(domain=mesh, degree=degree)).integrals()
+    return ufl.Form(integrals)
+
+
+def _by_step(mesh: fd.MeshGeometry, values: np.ndarray) -> Expr:
+    if (values == values[0]).all():
+        return fd.Constant(values[0])
+    function = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    function.dat.data_wo.reshape(-1, len(values))[:] = values
+    return function
 
 
 class _Extruder(DAGTraverser):
     """Rewrites an integrand on the spatial mesh as one on the extruded mesh."""
 
-    def __init__(self, mesh: fd.MeshGeometry, arguments: list[Expr]) -> None:
+    def __init__(
+        self, mesh: fd.MeshGeometry, arguments: list[Expr], fields: dict[Expr, fd.Function]
+    ) -> None:
         super().__init__()
-        self._mesh, self._arguments = mesh, arguments
+        self._mesh, self._arguments, self._fields = mesh, arguments, fields
 
     @singledispatchmethod
     def process(self, node: Expr) -> Expr:
@@ -88,6 +106,8 @@ class _Extruder(DAGTraverser):
         return self._constant_in_time(node, 0)
 
     def _constant_in_time(self, field: Expr, degree: int) -> fd.Function:
+        if field in self._fields:
+            return self._fields[field]
         # On straight-sided cells a discontinuous space holds any element's functions exactly.
         base, shape = ufl.domain.extract_unique_domain(field), field.ufl_shape
 
@@ -96,7 +116,7 @@ class _Extruder(DAGTraverser):
                 return fd.TensorFunctionSpace(mesh, "DG", degree, shape=shape, **in_time)
             return fd.FunctionSpace(mesh, "DG", degree, **in_time)
 
-        extruded = fd.Function(space(self._mesh, vfamily="R", vdegree=0))
+        extruded = self._fields[field] = fd.Function(space(self._mesh, vfamily="R", vdegree=0))
         extruded.dat.data_wo[:] = fd.Function(space(base)).interpolate(field).dat.data_ro
         return extruded
 

@@ -3,6 +3,7 @@
 import firedrake as fd
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.core.expr import Expr
 
 # UFL's estimate grows quickly for coefficients that are not polynomials, and P1 gains nothing.
 HIGHEST_QUADRATURE_DEGREE = 6
@@ -20,24 +21,37 @@ def stiffness(space: fd.FunctionSpace) -> ufl.Form:
     return _integrate(ufl.inner(ufl.grad(u), ufl.grad(w)), space)
 
 
-def transport(
-    space: fd.FunctionSpace, diffusivity: ufl.core.expr.Expr, velocity: ufl.core.expr.Expr
-) -> ufl.Form:
-    """(a grad u, grad w) + (div(v u), w)"""
+def diffusion(space: fd.FunctionSpace, diffusivity: Expr) -> ufl.Form:
+    """(a grad u, grad w), with a value of a for each axis"""
     u, w = fd.TrialFunction(space), fd.TestFunction(space)
-    diffusion = ufl.inner(diffusivity * ufl.grad(u), ufl.grad(w))
-    convection = ufl.div(velocity * u) * w
-    return _integrate(diffusion + convection, space)
+    return _integrate(ufl.inner(ufl.elem_mult(diffusivity, ufl.grad(u)), ufl.grad(w)), space)
 
 
-def boundary_flux(space: fd.FunctionSpace, flux: ufl.core.expr.Expr, marker: int) -> ufl.Form:
+def convection(space: fd.FunctionSpace, velocity: Expr) -> ufl.Form:
+    """(div(v u), w)"""
+    u, w = fd.TrialFunction(space), fd.TestFunction(space)
+    return _integrate(ufl.div(velocity * u) * w, space)
+
+
+def weighted_mass(
+    space: fd.FunctionSpace, weight: Expr, marker: int | tuple[int, ...] | None = None
+) -> ufl.Form:
+    """(k u, w), or <k u, w> on parts of the boundary"""
+    u, w = fd.TrialFunction(space), fd.TestFunction(space)
+    return _integrate(weight * u * w, space, ufl.dx if marker is None else ufl.ds(marker))
+
+
+def along_streamlines(space: fd.FunctionSpace, residual: Expr, direction: Expr) -> ufl.Form:
+    """(r(u), d . grad w)"""
+    return _integrate(residual * ufl.dot(direction, ufl.grad(fd.TestFunction(space))), space)
+
+
+def boundary_flux(space: fd.FunctionSpace, flux: Expr, marker: int) -> ufl.Form:
     """<q, w> on one part of the boundary"""
     return _integrate(flux * fd.TestFunction(space), space, ufl.ds(marker))
 
 
-def _integrate(
-    integrand: ufl.core.expr.Expr, space: fd.FunctionSpace, measure: ufl.Measure = ufl.dx
-) -> ufl.Form:
+def _integrate(integrand: Expr, space: fd.FunctionSpace, measure: ufl.Measure = ufl.dx) -> ufl.Form:
     # The degree is stated, so that the 4D form can use the very same points in space.
     estimate = estimate_total_polynomial_degree(expand_derivatives(integrand))
     degree = min(max(estimate, 1), HIGHEST_QUADRATURE_DEGREE)

@@ -1,8 +1,11 @@
 """What an equation is made of."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 import ufl
 
@@ -20,20 +23,18 @@ class InTime(Enum):
 
     VALUE = auto()
     DERIVATIVE = auto()
-    STEP_START = auto()
-    STEP_END = auto()
 
-    def of_hat_functions(self, step: float) -> np.ndarray:
-        """For the step's two hat functions (rows), the result at its start and end (columns)."""
-        return np.array(
-            {
-                InTime.VALUE: [[1, 0], [0, 1]],
-                InTime.DERIVATIVE: [[-1 / step, -1 / step], [1 / step, 1 / step]],
-                InTime.STEP_START: [[1, 1], [0, 0]],
-                InTime.STEP_END: [[0, 0], [1, 1]],
-            }[self],
-            dtype=float,
-        )
+
+# A number in place of these takes the value at that share of the step, all through the step.
+STEP_START, STEP_END = 0.0, 1.0
+
+
+def _of_hat_functions(taken: InTime | float, step: float) -> np.ndarray:
+    """For the step's two hat functions (rows), the result at its start and end (columns)."""
+    if taken is InTime.VALUE:
+        return np.eye(2)
+    constants = [-1 / step, 1 / step] if taken is InTime.DERIVATIVE else [1 - taken, taken]
+    return np.outer(constants, [1, 1])
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,22 @@ class TimeRule:
     forward, and at its start those of one that runs backward, both times the step.
     """
 
-    trial: InTime
-    test: InTime
+    trial: InTime | float
+    test: InTime | float
 
-    def bands(self, step: float, steps: int) -> np.ndarray:
-        """The rule's tridiagonal matrix: [b, n] couples row n to level n + b - 1."""
+    def bands(self, step: float, steps: int, series: np.ndarray | float = 1.0) -> np.ndarray:
+        """The rule's tridiagonal matrix: [b, n] couples row n to level n + b - 1.
+
+        `series` has a factor for each step.
+        """
         hat_mass = step / 6 * np.array([[2, 1], [1, 2]])
-        local = self.test.of_hat_functions(step) @ hat_mass @ self.trial.of_hat_functions(step).T
+        test, trial = (_of_hat_functions(taken, step) for taken in (self.test, self.trial))
+        local = test @ hat_mass @ trial.T
         bands = np.zeros((3, steps + 1))
-        bands[1, :-1] += local[0, 0]
-        bands[2, :-1] += local[0, 1]
-        bands[0, 1:] += local[1, 0]
-        bands[1, 1:] += local[1, 1]
+        bands[1, :-1] += local[0, 0] * series
+        bands[2, :-1] += local[0, 1] * series
+        bands[0, 1:] += local[1, 0] * series
+        bands[1, 1:] += local[1, 1] * series
         return bands
 
 
@@ -63,12 +68,40 @@ class TimeRule:
 class Term:
     """scale * (a bilinear form on the spatial mesh) * (a rule in time).
 
-    A transposed term swaps the form's trial and test functions, and shares its assembly.
+    The scale is one number, or one for each step. A transposed term swaps the form's trial and
+    test functions, and shares its assembly.
     """
 
     equation: Unknown
     unknown: Unknown
     space: ufl.Form
     time: TimeRule
-    scale: float = 1.0
+    scale: float | np.ndarray = 1.0
     transposed: bool = False
+
+    def bands(self, step: float, steps: int) -> np.ndarray:
+        return self.time.bands(step, steps, self.scale)
+
+
+class Mode(NamedTuple):
+    """Something in space, an expression or a form, times a factor for each step."""
+
+    series: np.ndarray
+    space: Any
+
+
+def merged(modes: Iterable[Mode]) -> list[Mode]:
+    """The same sum with the fewest modes: those whose series are in proportion become one."""
+    distinct: list[Mode] = []
+    for series, space in modes:
+        if not series.any():
+            continue
+        for k, other in enumerate(distinct):
+            ratio = series @ other.series / (other.series @ other.series)
+            if abs(series - ratio * other.series).max() <= 1e-14 * abs(series).max():
+                added = space if ratio == 1 else fd.Constant(ratio) * space
+                distinct[k] = Mode(other.series, other.space + added)
+                break
+        else:
+            distinct.append(Mode(series, space))
+    return distinct

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .distribution import Distribution, to_petsc
-from .system import System, tridiagonal
+from .system import KroneckerTerm, System, tridiagonal
 
 
 def sensor_rows(system: System) -> sp.csr_array:
@@ -19,13 +19,17 @@ def sensor_rows(system: System) -> sp.csr_array:
     return sp.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape=system.sizes)
 
 
+def kronecker_rows(system: System, matrix: sp.csr_array, term: KroneckerTerm) -> sp.csr_array:
+    """This rank's rows of a term with this spatial matrix, before constraints."""
+    coupling = sp.csr_array(([1.0], ([term.row], [term.column])), shape=(system.fields,) * 2)
+    return sp.kron(matrix, sp.kron(tridiagonal(term.bands), coupling, format="coo"), format="csr")
+
+
 def explicit_matrix(system: System) -> PETSc.Mat:
     """The whole matrix, which takes hundreds of times the memory of its factors."""
     rows = sensor_rows(system)
     for term in system.terms:
-        coupling = sp.csr_array(([1.0], ([term.row], [term.column])), shape=(system.fields,) * 2)
-        in_time = sp.kron(tridiagonal(term.bands), coupling, format="coo")
-        rows = rows + sp.kron(system.matrices[term.matrix], in_time, format="csr")
+        rows = rows + kronecker_rows(system, system.matrices[term.matrix], term)
     unknowns = Distribution.from_owned(system.vertices.comm, system.sizes[0])
     is_free = np.ones(unknowns.owned)
     is_free[system.constrained] = 0

@@ -61,10 +61,17 @@ class PackedSystem:
                 values,
             )
         self.halo, self.starts, self.neighbours, values = system.reusable[__name__]
+        largest = [abs(matrix.data).max(initial=0) for matrix in system.matrices]
         sensor_starts = np.searchsorted(sensors.rows, np.arange(vertices.owned + 1))
+        # Moving each matrix's size into its time factor keeps both within single precision's range.
+        self.sizes = 2.0 ** np.frexp(np.max(vertices.comm.allgather(largest), axis=0))[1]
+        sizes = [*(self.sizes[term.matrix] for term in system.terms), 1]
         # Clearing the rows of fixed levels here saves the column solves a test at every level.
         time = np.array(
-            [term.bands * ~system.fixed_levels[:, term.row] for term in system.all_terms]
+            [
+                size * term.bands * ~system.fixed_levels[:, term.row]
+                for term, size in zip(system.all_terms, sizes, strict=True)
+            ]
         )
 
         self.layout = pack_layout(kernels, system.fixed_vertices, system.fixed_levels)
@@ -72,7 +79,7 @@ class PackedSystem:
             self.layout,
             self.starts,
             self.neighbours,
-            np.ascontiguousarray(values, dtype),
+            np.ascontiguousarray(values / self.sizes, dtype),
             kernels.padded(time),
             sensor_starts.astype(np.int32),
             self.halo.localise(sensors.columns),

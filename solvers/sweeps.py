@@ -29,7 +29,7 @@ class ColumnSweeps:
             len(members),
             members,
             np.pad(batch, (0, len(packed.halo.ghosts)), constant_values=len(members)),
-            system.diagonals.astype(kernels.dtype),
+            (system.diagonals / packed.sizes).astype(kernels.dtype),
             damping.astype(kernels.dtype),
             kernels.zeros(*batch_shape),
             kernels.zeros(*batch_shape),

@@ -22,10 +22,14 @@ def spatial_matrix(form: ufl.Form) -> PETSc.Mat:
     of_mesh, values = _assembled.setdefault(mesh, {}), _fingerprint(form)
     earlier_values, matrix = of_mesh.get(form.signature(), (None, None))
     if not all(mesh.comm.allgather(values == earlier_values)):
+        # Forms on the boundary get the same pattern as all others.
+        assembled = fd.assemble(form, mat_type="aij", allocation_integral_types=("cell",))
         # The copy leaves behind Firedrake's references to the mesh, which would keep it alive.
-        matrix = fd.assemble(form, mat_type="aij").petscmat.copy()
+        matrix = assembled.petscmat.copy()
         if not np.isfinite(matrix.norm()):
-            raise InputError("the diffusivity or the velocity is not finite all over the mesh")
+            raise InputError(
+                "the diffusivity, the velocity or the decay is not finite all over the mesh"
+            )
         of_mesh[form.signature()] = values, matrix
     return matrix
 

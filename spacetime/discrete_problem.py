@@ -1,116 +1,126 @@
 """The optimality system of a problem: its terms, factors and right-hand side."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+import ufl
 from petsc4py import PETSc
 
 from .assembly import spatial_matrix
 from .discrete_transport import DiscreteTransport
-from .errors import InputError
 from .forms import equations, spatial
-from .forms.terms import Term, Unknown
+from .forms.balance import Balance
+from .forms.terms import Term, TimeRule, Unknown
 from .hierarchy import coarser_spaces
-from .problem import Problem, Regularisation
-from .readings import step_means
-from .sensors import evaluation_matrix
+from .observations import Observations
+from .problem import Problem
+from .region import vertices_inside
 from .solvers.distribution import multiply, own_rows
 from .solvers.system import KroneckerTerm, SensorTerm, System
 
+C, G, F = Unknown.CONCENTRATION, Unknown.ADJOINT, Unknown.SOURCE
+
 
 class DiscreteProblem:
-    """Arrays of unknowns are (owned vertices, levels, fields), which is PETSc's order too.
+    """A problem whose weights are numbers, posed in its own units (see units.py).
 
-    `earlier`, a problem with the same transport and time, lends all that has not changed.
+    Arrays of unknowns are (owned vertices, levels, fields), which is PETSc's order too.
+    `earlier`, a problem with the same model, lends all that has not changed.
     """
 
-    def __init__(self, problem: Problem, earlier: "DiscreteProblem | None" = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        model: DiscreteTransport | None = None,
+        earlier: "DiscreteProblem | None" = None,
+    ) -> None:
         self.problem, self.time = problem, problem.time
-        readings, penalty = problem.readings, problem.regularisation
-        self.data = step_means(readings, self.time)
-        if np.isnan(self.data).all():
-            raise InputError(
-                f"no sensor has readings between the times "
-                f"{self.time.start:g} and {self.time.end:g}"
-            )
-        self.model: DiscreteTransport = (
-            earlier.model if earlier else DiscreteTransport(problem.transport)
-        )
+        self.model = model = model or DiscreteTransport(problem.transport, problem.time)
+        self.units, penalty = model.units, problem.regularisation
+        self.observations: Observations
+        if earlier is not None and problem.readings is earlier.problem.readings:
+            self.observations = earlier.observations
+        else:
+            lent = earlier.observations if earlier else None
+            self.observations = Observations(problem.readings, model, lent)
         in_space = equations.PENALTIES[penalty.penalty]
-        self._penalty_form = (
-            self.model.mass if in_space is spatial.mass else in_space(self.model.space)
-        )
-        self.terms = self._terms(penalty)
-        self._factors = {(id(term.space), term.transposed): term for term in self.terms}
+        self._penalty_form = model.mass if in_space is spatial.mass else in_space(model.space)
+        self._weights = float(penalty.beta_time), float(penalty.beta_space)
+        factored = self._terms(model.factored, *self._weights)
+        self._factors = {(id(term.space), term.transposed): term for term in factored}
 
         self.system: System
         if earlier is None or not self._differs_in_values_only(earlier):
             self.system = self._build_system()
-        elif penalty == earlier.problem.regularisation:
+        elif self._weights == earlier._weights:
             self.system = earlier.system
         else:
-            self.system = replace(earlier.system, terms=self._kronecker_terms(penalty))
-        self._own_evaluation = self.system.sensors.evaluation[:, self.model.vertices.own]
+            self.system = replace(earlier.system, terms=self._kronecker_terms(*self._weights))
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """The exact terms, whose forms may hold the model's clocks."""
+        return self._terms(self.model.balance, *self._weights)
 
     def _differs_in_values_only(self, other: "DiscreteProblem") -> bool:
+        own, others = self.problem.regularisation, other.problem.regularisation
+        seen, other_seen = self.observations, other.observations
         return (
-            self.problem.regularisation.penalty == other.problem.regularisation.penalty
-            and np.array_equal(self.problem.readings.positions, other.problem.readings.positions)
-            and np.array_equal(np.isnan(self.data), np.isnan(other.data))
+            own.penalty == others.penalty
+            and own.region is others.region
+            and seen.evaluation is other_seen.evaluation
+            and np.array_equal(seen.weights, other_seen.weights)
         )
 
-    def _terms(self, penalty: Regularisation) -> list[Term]:
-        mass, transport = self.model.mass, self.model.transport
-        return [
-            *equations.state_equation(mass, transport),
-            *equations.adjoint_equation(mass, transport),
-            *equations.source_equation(
-                mass, self._penalty_form, penalty.beta_time, penalty.beta_space
-            ),
-        ]
+    def _scale(self, equation: Unknown, unknown: Unknown) -> float:
+        return self.units.unknowns[unknown] / self.units.equations[equation]
 
-    def _kronecker_terms(self, penalty: Regularisation) -> list[KroneckerTerm]:
-        return [
-            KroneckerTerm(
-                int(term.equation),
-                int(term.unknown),
-                list(self._factors).index((id(term.space), term.transposed)),
-                term.scale * term.time.bands(self.time.step, self.time.steps),
-            )
-            for term in self._terms(penalty)
+    def _terms(self, balance: Balance, beta_time: float, beta_space: float) -> list[Term]:
+        terms = [
+            *equations.state_equation(balance),
+            *equations.adjoint_equation(balance, self.time.step),
+            *equations.source_equation(balance, self._penalty_form, beta_time, beta_space),
         ]
+        return [replace(t, scale=t.scale * self._scale(t.equation, t.unknown)) for t in terms]
+
+    def _kronecker_terms(self, beta_time: float, beta_space: float) -> list[KroneckerTerm]:
+        bands: dict[tuple[int, int, int], np.ndarray] = {}
+        for term in self._terms(self.model.factored, beta_time, beta_space):
+            key = int(term.equation), int(term.unknown), self._number(term.space, term.transposed)
+            bands[key] = bands.get(key, 0) + term.bands(self.time.step, self.time.steps)
+        return [KroneckerTerm(*key, summed) for key, summed in bands.items()]
+
+    def _number(self, form: ufl.Form, transposed: bool = False) -> int:
+        return list(self._factors).index((id(form), transposed))
 
     def _build_system(self) -> System:
         model, step, steps = self.model, self.time.step, self.time.steps
-        readings = self.problem.readings
-        evaluation = evaluation_matrix(model.space, readings.positions, readings.names)
+        assembled: dict[int, PETSc.Mat] = {}
         matrices = []
-        for term in self._factors.values():
-            matrix = spatial_matrix(term.space)
-            matrices.append(own_rows(matrix.transpose(PETSc.Mat()) if term.transposed else matrix))
+        for (form, transposed), term in self._factors.items():
+            matrix = assembled[form] = assembled.get(form) or spatial_matrix(term.space)
+            matrices.append(own_rows(matrix.transpose(PETSc.Mat()) if transposed else matrix))
 
         # The adjoint row of a step is that of its first level, so the last level has none.
-        weights = np.pad(~np.isnan(self.data), [(0, 0), (0, 1)]).astype(float)
         sensors = SensorTerm(
-            int(Unknown.ADJOINT),
-            int(Unknown.CONCENTRATION),
-            evaluation,
-            equations.MISFIT_RULE.bands(step, steps),
-            weights,
+            int(G),
+            int(C),
+            self.observations.evaluation,
+            self._scale(G, C) * equations.misfit_rule(model.balance).bands(step, steps),
+            np.pad(self.observations.weights, [(0, 0), (0, 1)]),
         )
-        fixed_vertices = np.zeros((model.vertices.owned, len(Unknown)), bool)
-        fixed_vertices[:, Unknown.CONCENTRATION] = fixed_vertices[:, Unknown.ADJOINT] = (
-            model.is_fixed
-        )
+        outside = ~vertices_inside(self.problem.regularisation.region, model)
         fixed_levels = np.zeros((steps + 1, len(Unknown)), bool)
-        fixed_levels[0, Unknown.CONCENTRATION] = fixed_levels[-1, Unknown.ADJOINT] = True
+        fixed_levels[0, C] = fixed_levels[-1, G] = True
         return System(
             model.vertices,
             model.mesh.coordinates.dat.data_ro,
             matrices,
-            self._kronecker_terms(self.problem.regularisation),
+            self._kronecker_terms(*self._weights),
             sensors,
-            fixed_vertices,
+            np.column_stack([model.is_fixed, model.is_fixed, outside]),
             fixed_levels,
             coarser_spaces(model.mesh),
         )
@@ -120,51 +130,61 @@ class DiscreteProblem:
 
         In it they cost as much as the slowest wave in time does. None if they nearly do already.
         """
-        penalty = self.problem.regularisation
-        slowest_wave = penalty.beta_time * (np.pi / (self.time.end - self.time.start)) ** 2
-        if penalty.penalty != "h1-l2" or penalty.beta_space > slowest_wave / 2:
+        beta_time, beta_space = self._weights
+        slowest_wave = beta_time * (np.pi / (self.time.end - self.time.start)) ** 2
+        if self.problem.regularisation.penalty != "h1-l2" or beta_space > slowest_wave / 2:
             return None
-        terms = self._kronecker_terms(replace(penalty, beta_space=slowest_wave))
-        return replace(self.system, terms=terms)
+        return replace(self.system, terms=self._kronecker_terms(beta_time, slowest_wave))
 
-    def add_given_values(self, unknowns: np.ndarray) -> bool:
+    def add_given_values(self, unknowns: np.ndarray, sign: float = 1.0) -> bool:
         """Adds the initial and boundary concentrations, and tells whether any is not zero."""
-        model, concentration = self.model, unknowns[:, :, Unknown.CONCENTRATION]
+        model, concentration = self.model, unknowns[:, :, C]
         added = 0
         for level, time in enumerate(self.time.times):
             values = model.boundary_values(time) if level else model.initial
             # Zeros are skipped, so that fresh memory stays untouched.
             given = np.flatnonzero(values != 0)
-            concentration[given, level] += values[given]
+            concentration[given, level] += sign * values[given]
             added += len(given)
         return model.mesh.comm.allreduce(added) > 0
 
-    def add_load(self, rows: np.ndarray) -> None:
-        """Adds the fluxes to the state equation, and the readings to the adjoint equation."""
+    def add_fluxes(self, rows: np.ndarray) -> None:
         times = self.time.times
         for level in range(1, len(times)):
             load = self.model.flux_load(times[level - 1], times[level])
             loaded = np.flatnonzero(load != 0)
-            rows[loaded, level, Unknown.CONCENTRATION] += load[loaded]
-        spread = self._own_evaluation.T.tocsr()
-        near = np.flatnonzero(np.diff(spread.indptr))
-        rows[near, :-1, Unknown.ADJOINT] += spread[near] @ (
-            self.time.step * np.nan_to_num(self.data)
-        )
+            rows[loaded, level, C] += load[loaded] / self.units.equations[C]
 
-    def misfit(self, concentration: np.ndarray) -> float:
-        """The root mean square, over sensors and steps with readings, of model minus data."""
-        vertices = self.model.vertices
-        at_sensors = vertices.comm.allreduce(self._own_evaluation @ concentration)
-        means = (at_sensors[:, 1:] + at_sensors[:, :-1]) / 2
-        return float(np.sqrt(np.nanmean((means - self.data) ** 2)))
+    def add_data(self, rows: np.ndarray, data: np.ndarray) -> None:
+        """Adds a value for each sensor and step to the adjoint equation, as readings enter it."""
+        near, load = self.observations.spread(data)
+        rows[near, :-1, G] += self.time.step / self.units.equations[G] * load
+
+    def residuals(self, concentration: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Data minus model, without what estimated backgrounds take up."""
+        difference = data - self.observations.modelled(concentration)
+        return difference - self.observations.offsets(difference)
+
+    @property
+    def mass(self) -> sp.csr_array:
+        return self.system.matrices[self._number(self.model.mass)]
 
     def norm(self, values: np.ndarray) -> float:
         """The L2 norm in space and time of a field given as (owned vertices, levels)."""
+        return float(np.sqrt(self._square(values, self.mass, equations.TIME_MASS)))
+
+    def roughness(self, source: np.ndarray) -> tuple[float, float]:
+        """The squared norms that beta_time and beta_space weigh."""
+        in_space = self.system.matrices[self._number(self._penalty_form)]
+        return (
+            self._square(source, self.mass, equations.TIME_STIFFNESS),
+            self._square(source, in_space, equations.TIME_MASS),
+        )
+
+    def _square(self, values: np.ndarray, matrix: sp.csr_array, rule: TimeRule) -> float:
         vertices = self.model.vertices
-        mass = list(self._factors).index((id(self.model.mass), False))
-        in_space = multiply(self.system.matrices[mass], vertices, values)
-        bands = equations.TIME_MASS.bands(self.time.step, self.time.steps)
+        in_space = multiply(matrix, vertices, values)
+        bands = rule.bands(self.time.step, self.time.steps)
         square = bands[1] @ np.einsum("vn,vn->n", values, in_space)
         square += 2 * bands[2, :-1] @ np.einsum("vn,vn->n", values[:, :-1], in_space[:, 1:])
-        return float(np.sqrt(vertices.comm.allreduce(square)))
+        return max(vertices.comm.allreduce(square), 0.0)

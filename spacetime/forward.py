@@ -7,24 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from .assembly import spatial_matrix
 from .discrete_transport import DiscreteTransport
-from .errors import ConvergenceError, InputError, check_number, check_whole_number
-from .forms.equations import state_equation
-from .forms.terms import Term, Unknown
-from .krylov import configured_solver, stop_reason
+from .errors import InputError, check_number, check_whole_number
 from .readings import Readings, sensor_positions
 from .sensors import evaluation_matrix
+from .series import Series
+from .step_matrices import StepMatrices
 from .time_grid import TimeGrid
 from .transport import InSpaceAndTime, Transport
-
-# Tight enough that readings agree on any number of ranks far below any noise.
-STEP_SOLVER = {
-    "ksp_type": "gmres",
-    "ksp_rtol": 1e-11,
-    "pc_type": "bjacobi",
-    "sub_pc_type": "ilu",
-}
 
 
 def march(
@@ -34,50 +24,36 @@ def march(
     *,
     solver_parameters: Mapping[str, object] | None = None,
 ) -> Iterator[fd.Function]:
-    """Yields the concentration at each time level, from the first, by Crank-Nicolson steps.
+    """Yields the concentration at each time level, from the first.
 
     `source` is a coefficient as in `Transport`, or its values as (owned vertices, levels).
     The steps' PETSc options have the prefix ``forward_``.
     """
-    return _march(DiscreteTransport(transport), time, source, solver_parameters)
+    return _march(DiscreteTransport(transport, time), source, solver_parameters)
 
 
 def _march(
     model: DiscreteTransport,
-    time: TimeGrid,
     source: InSpaceAndTime | np.ndarray,
     solver_parameters: Mapping[str, object] | None,
 ) -> Iterator[fd.Function]:
-    source_at = _source_by_level(model, time, source)
-    terms = state_equation(model.mass, model.transport)
-    previous, current = (_band(model, terms, time, Unknown.CONCENTRATION, band) for band in (0, 1))
-    from_source = [_band(model, terms, time, Unknown.SOURCE, band) for band in (0, 1)]
-
-    # Rows of given values take the size of the others, so that the tolerance means the same in all.
-    scale = current.norm(PETSc.NormType.INFINITY)
-    fixed = np.flatnonzero(model.is_fixed)
-    current.zeroRows((model.vertices.start + fixed).astype(PETSc.IntType), diag=scale)
-    concentration, rhs = current.createVecs()
+    times, source_at = model.time.times, _source_by_level(model, source)
+    step = StepMatrices(model, solver_parameters)
+    concentration, rhs = step.current.createVecs()
     sources = [rhs.duplicate(), rhs.duplicate()]
     concentration.array_w[:] = model.initial
     sources[1].array_w[:] = source_at(0)
     yield _function(model, concentration)
 
-    with configured_solver(current, STEP_SOLVER, solver_parameters, "forward_") as ksp:
-        ksp.setInitialGuessNonzero(ksp.getType() != "preonly")
-    times = time.times
-    for level in range(1, time.steps + 1):
+    for level in range(1, len(times)):
+        step.move_to(level - 1)
         sources.reverse()
         sources[1].array_w[:] = source_at(level)
-        previous.mult(concentration, rhs)
-        for matrix, values in zip(from_source, sources, strict=True):
-            matrix.multAdd(values, rhs, rhs)
+        step.previous.mult(concentration, rhs)
+        for values in sources:
+            step.from_source.multAdd(values, rhs, rhs)
         load = model.flux_load(times[level - 1], times[level]) - rhs.array_r
-        load[fixed] = scale * model.boundary_values(times[level])[fixed]
-        rhs.array_w[:] = load
-        ksp.solve(rhs, concentration)
-        if not ksp.is_converged:
-            raise ConvergenceError(f"forward step {level} did not converge: {stop_reason(ksp)}")
+        step.solve(load, model.boundary_values(times[level]), concentration)
         yield _function(model, concentration)
 
 
@@ -90,38 +66,37 @@ def simulate(
     noise: float = 0.0,
     seed: int = 0,
     names: Sequence[str] | None = None,
+    paths: Mapping[str, Series] | None = None,
     solver_parameters: Mapping[str, object] | None = None,
 ) -> Readings:
     """The readings at every time level, each times 1 + noise * (a standard normal number)."""
     check_number("the noise", noise, least=0)
     check_whole_number("the seed", seed, least=0)
     positions = sensor_positions(positions)
-    readings = Readings(positions, time.times, np.zeros((time.steps + 1, len(positions))), names)
-    model = DiscreteTransport(transport)
-    own = model.vertices.own
-    evaluation = evaluation_matrix(model.space, readings.positions, readings.names)[:, own]
-    levels = _march(model, time, source, solver_parameters)
-    own_share = np.array([evaluation @ concentration.dat.data_ro for concentration in levels])
+    sensors = Readings(positions, [], np.empty((0, len(positions))), names, paths=paths)
+    # For each level and sensor, the number of its point. One that moves has a point for each level.
+    points, point_names = [positions.copy()], list(sensors.names)
+    chosen = np.tile(np.arange(len(positions)), (time.steps + 1, 1))
+    for sensor in map(sensors.names.index, sensors.paths):
+        chosen[:, sensor] = len(point_names) + np.arange(time.steps + 1)
+        points.append(sensors.position_at(sensor, time.times))
+        points[0][sensor] = points[-1][0]
+        point_names += [sensors.names[sensor]] * (time.steps + 1)
+
+    model = DiscreteTransport(transport, time)
+    evaluation = evaluation_matrix(model.space, np.concatenate(points), point_names)
+    evaluation = evaluation[:, model.vertices.own]
+    levels = zip(_march(model, source, solver_parameters), chosen, strict=True)
+    own_share = np.array([(evaluation @ level.dat.data_ro)[rows] for level, rows in levels])
     clean = transport.mesh.comm.allreduce(own_share)
-    readings.values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))
-    return readings
-
-
-def _band(
-    model: DiscreteTransport, terms: list[Term], time: TimeGrid, unknown: Unknown, band: int
-) -> PETSc.Mat:
-    """What multiplies the unknown at the step's start (band 0) or end (1); alike in all steps."""
-    total = spatial_matrix(model.mass).duplicate()
-    for term in terms:
-        if term.unknown == unknown:
-            weight = term.scale * term.time.bands(time.step, 1)[band, 1]
-            total.axpy(weight, spatial_matrix(term.space), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    return total
+    values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))
+    return Readings(positions, time.times, values, names, relative_noise=noise, paths=paths)
 
 
 def _source_by_level(
-    model: DiscreteTransport, time: TimeGrid, source: InSpaceAndTime | np.ndarray
+    model: DiscreteTransport, source: InSpaceAndTime | np.ndarray
 ) -> Callable[[int], np.ndarray]:
+    time = model.time
     if not isinstance(source, np.ndarray):
         values_at = model.interpolator("the source", source)
         return lambda level: values_at(time.times[level])

@@ -6,18 +6,22 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Self
 
-import numpy as np
 from petsc4py import PETSc
 
 from .discrete_problem import DiscreteProblem
-from .errors import ConvergenceError, InputError, check_choice
+from .discrete_transport import DiscreteTransport
+from .errors import ConvergenceError, InputError, Interrupted, check_choice
+from .guess import unknowns_of
 from .krylov import chosen_options
-from .operators import OPERATORS, right_hand_side
-from .outer_solver import OuterSolver, pc_name
+from .memory import check_memory
+from .operators import OPERATORS, check_operator
+from .outer_solver import Aim, pc_name
 from .problem import Problem, Regularisation
 from .readings import Readings
 from .result import Result
-from .solvers.tensor import tensor_matrix
+from .stored_result import StoredResult
+from .system_solver import SystemSolver
+from .weights import WeightScale, WeightSearch
 
 log = logging.getLogger("spacetime")
 
@@ -50,8 +54,6 @@ class Solver:
     The transport model's constants and functions must not change while it is in use.
     """
 
-    _discrete: DiscreteProblem
-
     def __init__(
         self,
         problem: Problem,
@@ -61,55 +63,85 @@ class Solver:
         options_prefix: str = "",
     ) -> None:
         check_choice("the operator", operator, OPERATORS)
-        self._chosen = chosen_options(solver_parameters, options_prefix)
-        if operator == "tensor" and self._chosen.get("pc_type", "python") not in NEED_NO_ENTRIES:
+        options = chosen_options(solver_parameters, options_prefix)
+        if operator == "tensor" and options.get("pc_type", "python") not in NEED_NO_ENTRIES:
             raise InputError(
-                f"-pc_type {self._chosen['pc_type']} cannot work on the tensor operator, which "
+                f"-pc_type {options['pc_type']} cannot work on the tensor operator, which "
                 "stores no entries. Use the assembled operator."
             )
-        self._operator_name, self._parameters = operator, solver_parameters
-        self._prefix = options_prefix
-        self._prints = problem.transport.mesh.comm.rank == 0
-        started = perf_counter()
-        self._set_up(DiscreteProblem(problem))
+        self._problem, self._operator_name = problem, operator
+        mesh, started = problem.transport.mesh, perf_counter()
+        self._prints = mesh.comm.rank == 0
+        vertices = mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro))
+        levels = problem.time.steps + 1
+        check_memory(vertices, levels, mesh.comm, operator, pc_name(options))
+        self._show(f"Solving for {3 * vertices * levels:,} unknowns with the {operator} operator")
+        self._model = DiscreteTransport(problem.transport, problem.time)
+        check_operator(operator, self._model)
+        self._solver = SystemSolver(self._discretise(None), operator, options, options_prefix)
         self._unreported_seconds = perf_counter() - started
 
     @property
     def ksp(self) -> PETSc.KSP:
         """PETSc's outer solver. New weights, sensors or gaps bring a new one."""
-        return self._outer.ksp
+        return self._solver.outer.ksp
 
     def solve(
-        self, *, readings: Readings | None = None, regularisation: Regularisation | None = None
+        self,
+        *,
+        readings: Readings | None = None,
+        regularisation: Regularisation | None = None,
+        guess: Result | StoredResult | None = None,
     ) -> Result:
-        """Solves the problem, after putting these readings or weights in place of its own."""
+        """Solves the problem, after putting these readings or weights in place of its own.
+
+        The iteration starts from `guess`, a result on the same mesh and times, or else from zero.
+        """
         if not self.ksp:
             raise InputError("this solver is closed")
         started = perf_counter() - self._unreported_seconds
         self._unreported_seconds = 0.0
+        solver, earlier = self._solver, self._problem
+        self._problem = replace(
+            earlier,
+            readings=readings or earlier.readings,
+            regularisation=regularisation or earlier.regularisation,
+        )
         if readings or regularisation:
-            self._change(readings, regularisation)
-        discrete = self._discrete
-        rhs = right_hand_side(discrete, self._operator)
-        unknowns = np.zeros(discrete.system.shape)
-        solution = discrete.system.create_vector(unknowns)
-        set_up = perf_counter()
-        outcome = self._outer.solve(rhs, solution)
-        rhs.destroy()
-        solution.destroy()
-        discrete.add_given_values(unknowns)
+            try:
+                solver.change_to(self._discretise(solver.discrete))
+            except InputError:
+                self._problem = earlier
+                raise
+        unknowns = unknowns_of(guess, solver.discrete)
+        seconds = {"setup": perf_counter() - started}
 
-        seconds = {"setup": set_up - started, "solve": perf_counter() - set_up}
-        solver = {"operator": self._operator_name, "options": self._outer.options}
-        result = Result(discrete, unknowns, outcome, solver, seconds)
+        outcome, choice, asked = None, None, self._problem.regularisation
+        if asked.is_automatic:
+            self._show("Choosing the weights")
+            search = WeightSearch(solver, asked, unknowns, self._show)
+            outcome = search.run()
+            choice = search.record() if outcome is None else None
+            seconds["weights"] = perf_counter() - started - seconds["setup"]
+        if outcome is None:
+            aim = Aim(guess is not None or asked.is_automatic, show=self._show)
+            outcome = solver.solve(solver.right_hand_side(), unknowns, aim)
+
+        if (self._model.units.unknowns != 1).any():
+            unknowns *= self._model.units.unknowns
+        solver.discrete.add_given_values(unknowns)
+        seconds["solve"] = perf_counter() - started - sum(seconds.values())
+        settings = {"operator": self._operator_name, "options": solver.outer.options}
+        result = Result(solver.discrete, unknowns, outcome, settings, seconds, choice)
         if outcome.failure is not None:
-            raise ConvergenceError(outcome.failure, result)
+            raise (Interrupted if outcome.is_interrupted else ConvergenceError)(
+                outcome.failure, result
+            )
         return result
 
     def close(self) -> None:
         """Frees the solver's memory, which in parallel PETSc would otherwise keep."""
-        self._outer.destroy()
-        self._operator.matrix.destroy()
+        self._solver.close()
 
     def __enter__(self) -> Self:
         return self
@@ -117,34 +149,9 @@ class Solver:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _change(self, readings: Readings | None, regularisation: Regularisation | None) -> None:
-        problem = self._discrete.problem
-        problem = replace(
-            problem,
-            readings=readings or problem.readings,
-            regularisation=regularisation or problem.regularisation,
-        )
-        discrete = DiscreteProblem(problem, earlier=self._discrete)
-        if discrete.system is self._discrete.system:
-            self._discrete = discrete
-        else:
-            self.close()
-            self._set_up(discrete)
-
-    def _set_up(self, discrete: DiscreteProblem) -> None:
-        system, name = discrete.system, self._operator_name
-        self._show(f"Solving for {system.sizes[1]:,} unknowns with the {name} operator")
-        self._discrete, self._operator = discrete, OPERATORS[name](discrete, self._chosen)
-        is_ours = pc_name(self._chosen).startswith("spacetime.")
-        easier = discrete.better_posed_system() if is_ours else None
-        self._outer = OuterSolver(
-            system,
-            self._operator.matrix,
-            None if easier is None else tensor_matrix(easier),
-            self._parameters,
-            self._prefix,
-            self._show,
-        )
+    def _discretise(self, earlier: DiscreteProblem | None) -> DiscreteProblem:
+        first = WeightScale(self._problem.regularisation, self._model).first()
+        return DiscreteProblem(replace(self._problem, regularisation=first), self._model, earlier)
 
     def _show(self, message: str) -> None:
         if self._prints:

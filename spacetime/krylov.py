@@ -18,8 +18,7 @@ def chosen_options(parameters: Mapping[str, object] | None, prefix: str) -> dict
 @contextmanager
 def configured_solver(
     matrix: PETSc.Mat,
-    defaults: Mapping[str, object],
-    parameters: Mapping[str, object] | None,
+    parameters: Mapping[str, object],
     prefix: str,
     approximation: PETSc.Mat | None = None,
 ) -> Iterator[PETSc.KSP]:
@@ -27,7 +26,7 @@ def configured_solver(
 
     With an `approximation`, the preconditioner is built from that and not from `matrix`.
     """
-    options = OptionsManager({**defaults, **flatten_parameters(dict(parameters or {}))}, prefix)
+    options = OptionsManager(dict(parameters), prefix)
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOptionsPrefix(options.options_prefix)
     ksp.setOperators(matrix, approximation)

@@ -10,6 +10,7 @@ from .errors import InputError, check_number, check_whole_number
 
 BOX_FACES = {"xmin": 1, "xmax": 2, "ymin": 3, "ymax": 4, "zmin": 5, "zmax": 6}
 THINNEST_SLAB = 8  # cells
+UNGRADED = (1.0, 1.0, 1.0)
 
 
 def box_mesh(
@@ -17,17 +18,38 @@ def box_mesh(
     upper: Sequence[float],
     vertices: Sequence[int],
     comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    grading: Sequence[float] = UNGRADED,
 ) -> fd.MeshGeometry:
-    """A box of tetrahedra. Its faces xmin, xmax, ymin, ymax, zmin, zmax have the markers 1 to 6."""
-    check_box(lower, upper, vertices)
-    planes = [np.linspace(*axis) for axis in zip(lower, upper, vertices, strict=True)]
+    """A box of tetrahedra. Its faces xmin, xmax, ymin, ymax, zmin, zmax have the markers 1 to 6.
+
+    Along each axis the cells grow evenly, and the last is `grading` times as long as the first.
+    """
+    check_box(lower, upper, vertices, grading)
+    planes = [_planes(*axis) for axis in zip(lower, upper, vertices, grading, strict=True)]
     # The cells come row by row. That order suits the processor's cache better than Firedrake's
     # reordering does, and cutting it into slabs is far quicker than partitioning a graph.
     slabs = {"partitioner_type": "simple"} if THINNEST_SLAB * comm.size <= min(vertices) else {}
     return fd.TensorBoxMesh(*planes, reorder=False, distribution_parameters=slabs, comm=comm)
 
 
-def check_box(lower: Sequence[float], upper: Sequence[float], vertices: Sequence[int]) -> None:
+def _planes(low: float, high: float, count: int, grading: float) -> np.ndarray:
+    if grading == 1:
+        return np.linspace(low, high, count)
+    ends = np.append(0, np.cumsum(np.geomspace(1, grading, count - 1)))
+    return np.interp(ends, ends[[0, -1]], [low, high])
+
+
+def check_box(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    vertices: Sequence[int],
+    grading: Sequence[float],
+) -> None:
+    if not hasattr(grading, "__len__") or len(grading) != 3:
+        raise InputError("a box's grading needs three numbers: x, y and z")
+    for axis, ratio in zip("xyz", grading, strict=True):
+        check_number(f"the grading along {axis}", ratio, above=0)
     if not all(hasattr(each, "__len__") and len(each) == 3 for each in (lower, upper, vertices)):
         raise InputError("a box's corners and its vertices each need three numbers: x, y and z")
     for axis, low, high, count in zip("xyz", lower, upper, vertices, strict=True):
@@ -44,6 +66,13 @@ def check_mesh(mesh: object) -> None:
         raise InputError(f"the mesh must be made of tetrahedra, not of {mesh.ufl_cell()} cells")
     if element.family() != "Lagrange" or element.degree() != 1:
         raise InputError("the mesh must have straight-sided cells, and must not be periodic")
+
+
+def bounds(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper corner of the box around the mesh."""
+    own = mesh.coordinates.dat.data_ro
+    lower = np.min(mesh.comm.allgather(own.min(axis=0, initial=np.inf)), axis=0)
+    return lower, np.max(mesh.comm.allgather(own.max(axis=0, initial=-np.inf)), axis=0)
 
 
 def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:

@@ -4,18 +4,25 @@ Both pose the system for the unknowns minus their given values. The residual the
 equations alone, and a zero first guess already meets the initial and boundary conditions.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
+import ufl
 from petsc4py import PETSc
 
-from .discrete_problem import DiscreteProblem
-from .errors import check_choice
+from .assembly import spatial_matrix
+from .discrete_problem import C, DiscreteProblem
+from .discrete_transport import DiscreteTransport
+from .errors import InputError, check_choice
 from .forms.extrusion import space_time_form, space_time_space
-from .solvers.explicit import sensor_rows
+from .solvers.distribution import own_rows
+from .solvers.explicit import kronecker_rows, sensor_rows
+from .solvers.system import KroneckerTerm
 from .solvers.tensor import tensor_matrix
+from .varying import set_step
 
 
 @dataclass(frozen=True)
@@ -32,17 +39,20 @@ def tensor(discrete: DiscreteProblem, options: Mapping[str, object]) -> Operator
 
 def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Operator:
     """Firedrake's assembly of the 4D form, in 3 x 3 blocks unless the option mat_type is aij."""
-    system, time = discrete.system, discrete.time
+    system, time, model = discrete.system, discrete.time, discrete.model
     mat_type = options.get("mat_type", "baij")
     check_choice("mat_type", mat_type, ["baij", "aij"])
-    space = space_time_space(discrete.model.mesh, time.step, time.steps)
-    form = space_time_form(discrete.terms, space, time.step)
+    space = space_time_space(model.mesh, time.step, time.steps)
+    form = space_time_form(discrete.terms, space, time.step, model.clocks)
     matrix = fd.assemble(form, mat_type=mat_type).petscmat
 
-    # Firedrake cannot evaluate at points of an extruded mesh, so this term is added as entries.
-    sensors = sensor_rows(system)
-    indices = (sensors.indptr.astype(PETSc.IntType), sensors.indices.astype(PETSc.IntType))
-    matrix.setValuesCSR(*indices, sensors.data, PETSc.InsertMode.ADD)
+    # On this mesh Firedrake neither evaluates at points nor integrates over the sides.
+    # A sensor that moves joins vertices that share no cell.
+    rows = sum(_boundary_rows(discrete), sensor_rows(system))
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
+    matrix.setValuesCSR(*indices, rows.data, PETSc.InsertMode.ADD)
     matrix.assemble()
 
     given_load = _given_load(discrete, matrix.mult)
@@ -52,6 +62,60 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
 
 
 OPERATORS = {"tensor": tensor, "assembled": assembled}
+
+
+def check_operator(name: str, model: DiscreteTransport) -> None:
+    if name == "tensor" and model.balance is not model.factored:
+        raise InputError(
+            "the tensor operator needs a velocity and a diffusivity that are sums of products of "
+            "a function of time and one of space. Use the assembled operator."
+        )
+
+
+def _boundary_rows(discrete: DiscreteProblem) -> Iterator[sp.csr_array]:
+    model, time = discrete.model, discrete.time
+    is_factored = model.balance is model.factored
+    for term in discrete.terms:
+        if not (integrals := term.space.integrals_by_type("exterior_facet")):
+            continue
+        for step, in_steps in enumerate(np.ones((1, 1)) if is_factored else np.eye(time.steps)):
+            set_step(model.clocks, step)
+            matrix = spatial_matrix(ufl.Form(integrals))
+            rows = own_rows(matrix.transpose(PETSc.Mat()) if term.transposed else matrix)
+            rows.eliminate_zeros()
+            bands = term.time.bands(time.step, time.steps, term.scale * in_steps)
+            factors = KroneckerTerm(int(term.equation), int(term.unknown), 0, bands)
+            yield kronecker_rows(discrete.system, rows, factors)
+
+
+class WithoutBackgrounds:
+    """The context of a Python matrix in which each sensor's mean misfit counts for nothing.
+
+    That is what remains of the system once its unknown backgrounds are eliminated.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, matrix: PETSc.Mat) -> None:
+        self._discrete, self._matrix = discrete, matrix
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._matrix.mult(x, y)
+        system, seen = self._discrete.system, self._discrete.observations
+        is_free = ~(system.fixed_vertices[:, C, None] | system.fixed_levels[:, C])
+        modelled = seen.modelled(x.array_r.reshape(system.shape)[..., C] * is_free)
+        rows = y.array.reshape(system.shape)
+        fixed = np.flatnonzero(system.fixed_vertices[:, C])
+        kept = rows[fixed]
+        self._discrete.add_data(rows, -seen.offsets(modelled))
+        rows[fixed] = kept
+
+
+def system_matrix(discrete: DiscreteProblem, operator: Operator) -> PETSc.Mat:
+    if not discrete.problem.readings.estimates_background:
+        return operator.matrix
+    context = WithoutBackgrounds(discrete, operator.matrix)
+    matrix = PETSc.Mat().createPython(operator.matrix.sizes, context, comm=operator.matrix.comm)
+    matrix.setBlockSize(discrete.system.fields)
+    return matrix.setUp()
 
 
 def _given_load(
@@ -68,11 +132,16 @@ def _given_load(
     return load
 
 
-def right_hand_side(discrete: DiscreteProblem, operator: Operator) -> PETSc.Vec:
-    system = discrete.system
-    rows = np.zeros(system.shape)
+def right_hand_side(discrete: DiscreteProblem, operator: Operator) -> np.ndarray:
+    system, seen = discrete.system, discrete.observations
+    rows, offsets = np.zeros(system.shape), seen.offsets(seen.data)
     if operator.given_load is not None:
         rows += operator.given_load.array_r.reshape(system.shape)
-    discrete.add_load(rows)
+        if discrete.problem.readings.estimates_background:
+            given = np.zeros(system.shape)
+            discrete.add_given_values(given)
+            offsets -= seen.offsets(seen.modelled(given[..., C]))
+    discrete.add_fluxes(rows)
+    discrete.add_data(rows, seen.data - offsets)
     system.clear_constrained(rows)
-    return system.create_vector(rows)
+    return rows

@@ -7,8 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
+from .accuracy import SourceError
 from .errors import InputError
-from .krylov import chosen_options, configured_solver, stop_reason
+from .interruption import is_requested
+from .krylov import configured_solver, stop_reason
 from .solvers.errors import explain
 from .solvers.system import System
 
@@ -30,6 +32,11 @@ INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_ma
 RESIDUAL_SLACK = 100
 RESIDUAL_FLOOR = 1e-10
 
+# With the default preconditioner, the source's estimated error must be this many tolerances or less.
+SOURCE_SLACK = 30
+WATCHED_RANGE = 1e3
+TIGHTEST = 1e-12
+
 UNSUPPORTED = 56  # PETSC_ERR_SUP
 Reason = PETSc.KSP.ConvergedReason
 
@@ -39,6 +46,16 @@ class Outcome:
     iterations: int
     residual: float  # the true one, over the right-hand side
     failure: str | None
+    is_interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What differs from one solve to the next."""
+
+    has_guess: bool = False
+    tolerance: float = 0.0  # counts if it is looser than the options'
+    show: Callable[[str], None] = lambda message: None
 
 
 def pc_name(chosen: Mapping[str, object]) -> str:
@@ -64,7 +81,8 @@ def _default_options(chosen: Mapping[str, object], is_nested: bool) -> dict[str,
 
 
 class OuterSolver:
-    """With an `approximation` of the matrix, each iteration is an inner solve with that.
+    """The preconditioner is built from `approximation`. If that `is_easier`, not just near the
+    matrix, each iteration is an inner solve with it.
 
     One application of its preconditioner would not do: it makes errors in just the directions
     that the true residual hardly shows. The iterations that count are then the inner ones.
@@ -74,49 +92,74 @@ class OuterSolver:
         self,
         system: System,
         matrix: PETSc.Mat,
-        approximation: PETSc.Mat | None,
-        parameters: Mapping[str, object] | None,
+        approximation: PETSc.Mat,
+        is_easier: bool,
+        chosen: Mapping[str, object],
         prefix: str,
-        show: Callable[[str], None],
     ) -> None:
-        chosen = chosen_options(parameters, prefix)
-        defaults = _default_options(chosen, is_nested=approximation is not None)
-        self.options = defaults | chosen
-        self._system, self._prefix, self._show = system, prefix, show
+        defaults = _default_options(chosen, is_nested=is_easier)
+        self.options = defaults | dict(chosen)
+        self._system, self._prefix = system, prefix
         self._is_lean = LEAN_SOLVE.items() <= defaults.items()
-        with configured_solver(matrix, defaults, parameters, prefix, approximation) as self.ksp:
-            self._inner = None if approximation is None else _nest(self.ksp)
+        with configured_solver(matrix, self.options, prefix, approximation) as self.ksp:
+            self._inner = _nest(self.ksp) if is_easier else None
         self._most_inner = self._inner.max_it if self._inner else 0
+        self._watches_source = (
+            pc_name(chosen) == DEFAULT_PC and not is_easier and self.ksp.type in ("gcr", "fgmres")
+        )
         self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
 
-    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> Outcome:
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, aim: Aim) -> Outcome:
+        ksp = self.ksp
+        tolerance, had_guess = ksp.rtol, ksp.getInitialGuessNonzero()
+        self._aim, self._tolerance = aim, max(tolerance, aim.tolerance)
         # Some of PETSc's preconditioners read their parts' options only when first applied.
         with OptionsManager(dict(self.options), self._prefix).inserted_options():
             try:
-                self._iterate(rhs, solution)
+                failure = self._iterate(rhs, solution)
             except PETSc.Error as error:
                 if error.ierr != UNSUPPORTED and not isinstance(
                     error.__cause__, NotImplementedError
                 ):
                     raise
                 cause = error.__cause__ or explain(error)
-                raise InputError(
-                    f"-ksp_type {self.ksp.getType()} cannot be used: {cause}"
-                ) from None
-        return self._verdict(rhs, solution)
+                raise InputError(f"-ksp_type {ksp.getType()} cannot be used: {cause}") from None
+            finally:
+                ksp.rtol = tolerance
+                ksp.setInitialGuessNonzero(had_guess)
+        return self._verdict(rhs, solution, failure)
 
-    def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+    def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
+        """Returns PETSc's reason, if it did not reach the tolerance."""
         ksp = self.ksp
         self._scale, self._iterations, self._last = rhs.norm() or 1.0, 0, 0
         self._norms: list[float] = []
+        self._error, self._limit = SourceError(self._system), ksp.max_it
+        self._is_interrupted = False
+        self._run(rhs, solution, self._tolerance, self._aim.has_guess and ksp.type != "preonly")
+        if not ksp.is_converged:
+            return stop_reason(ksp)
+        allowed = SOURCE_SLACK * self._tolerance
+        self._limit = min(ksp.max_it, 4 * self._iterations)
+        while self._watches_source and ksp.is_converged and ksp.rtol > TIGHTEST:
+            if (error := self._error.estimate()) <= allowed:
+                break
+            self._aim.show(f"  the source may still be off by {error:.0e} of its size; going on")
+            tighter = self._norms[-1] / self._scale * allowed / error / 2
+            self._run(rhs, solution, max(min(tighter, ksp.rtol / 2), TIGHTEST), has_guess=True)
+        return None
+
+    def _run(self, rhs: PETSc.Vec, solution: PETSc.Vec, tolerance: float, has_guess: bool) -> None:
+        ksp = self.ksp
+        ksp.rtol = tolerance
+        ksp.setInitialGuessNonzero(has_guess)
         ksp.solve(rhs, solution)
-        if self._is_lean and ksp.reason == Reason.DIVERGED_MAX_IT and self._iterations < ksp.max_it:
-            self._show("  progress is slow; going on with FGMRES(30)")
-            self._is_lean, had_guess = False, ksp.getInitialGuessNonzero()
+        is_slow = ksp.reason == Reason.DIVERGED_MAX_IT and self._iterations < self._limit
+        if self._is_lean and is_slow and not self._is_interrupted:
+            self._aim.show("  progress is slow; going on with FGMRES(30)")
+            self._is_lean = False
             ksp.setType("fgmres")
-            ksp.setInitialGuessNonzero(True)
-            ksp.solve(rhs, solution)
-            ksp.setInitialGuessNonzero(had_guess)
+            self._run(rhs, solution, tolerance, has_guess=True)
 
     def destroy(self) -> None:
         if self._inner is not None:
@@ -129,18 +172,31 @@ class OuterSolver:
             if self._norms:
                 self._iterations += self._inner.its if self._inner else 1
             self._norms.append(norm)
-            self._show(f"  iteration {self._iterations:3d}: residual {norm / self._scale:.2e}")
+            self._aim.show(f"  iteration {self._iterations:3d}: residual {norm / self._scale:.2e}")
+            if self._watches_source and norm < WATCHED_RANGE * self._tolerance * self._scale:
+                self._error.record(norm, self._iterate_so_far())
         self._last = iteration
-        left = ksp.max_it - self._iterations
+        left = self._limit - self._iterations
         if self._inner:
             self._inner.max_it = max(min(self._most_inner, left), 1)
         earlier = self._norms[:-SLOW_ITERATIONS] or [np.inf]
         is_slow = self._is_lean and SLOW_GAIN * norm > earlier[-1]
-        if (is_slow or left <= 0) and norm > max(ksp.rtol * self._scale, ksp.atol):
+        self._is_interrupted = is_requested(self._system.vertices.comm)
+        must_stop = is_slow or left <= 0 or self._is_interrupted
+        if must_stop and norm > max(ksp.rtol * self._scale, ksp.atol):
             return Reason.DIVERGED_MAX_IT
         return Reason.ITERATING
 
-    def _verdict(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> Outcome:
+    def _iterate_so_far(self) -> np.ndarray:
+        if self.ksp.type == "gcr":
+            return self.ksp.getSolution().array_r
+        values = np.zeros(self._system.shape)
+        vector = self._system.create_vector(values)
+        self.ksp.buildSolution(vector)
+        vector.destroy()
+        return values
+
+    def _verdict(self, rhs: PETSc.Vec, solution: PETSc.Vec, reason: str | None) -> Outcome:
         ksp, difference = self.ksp, self._system.create_vector()
         ksp.getOperators()[0].mult(solution, difference)
         difference.axpy(-1, rhs)
@@ -148,12 +204,14 @@ class OuterSolver:
         difference.destroy()
 
         iterations = self._iterations or ksp.its  # a direct solve tests nothing
-        tolerance = max(ksp.rtol, ksp.atol / self._scale)
-        if ksp.is_converged and residual <= max(RESIDUAL_SLACK * tolerance, RESIDUAL_FLOOR):
+        tolerance = max(self._tolerance, ksp.atol / self._scale)
+        if self._is_interrupted:
+            return Outcome(iterations, residual, "the run was interrupted", is_interrupted=True)
+        if reason is None and residual <= max(RESIDUAL_SLACK * tolerance, RESIDUAL_FLOOR):
             return Outcome(iterations, residual, None)
-        reason = stop_reason(ksp)
-        if ksp.is_converged:
-            reason += ", but did not measure the true residual; -ksp_type fgmres does"
+        if reason is None:
+            reason = f"{stop_reason(ksp)}, but did not measure the true residual; "
+            reason += "-ksp_type fgmres does"
         failure = (
             f"the solve did not converge: after {iterations} iterations the relative residual is "
             f"{residual:.2e}, not {tolerance:.0e} ({reason})"

@@ -1,30 +1,53 @@
 """The inverse problem."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
 
-from .errors import check_choice, check_number
+from ufl.core.expr import Expr
+
+from .errors import InputError, check_choice, check_number
 from .forms.equations import PENALTIES
 from .readings import Readings
 from .time_grid import TimeGrid
 from .transport import Transport
 
+AUTO = "auto"
+
 
 @dataclass(frozen=True)
 class Regularisation:
-    """beta_time/2 |df/dt|^2 plus beta_space/2 times |grad f|^2 ("h1-h1") or |f|^2 ("h1-l2")."""
+    """What is assumed of the source.
 
-    beta_time: float
-    beta_space: float
+    The penalty is beta_time/2 |df/dt|^2 plus beta_space/2 times |grad f|^2 ("h1-h1") or |f|^2
+    ("h1-l2"). A weight that is "auto" is chosen from the readings. The source is zero at vertices
+    outside `region`: a UFL condition, or the two corners of a box.
+    """
+
+    beta_time: float | str = AUTO
+    beta_space: float | str = AUTO
     penalty: str = "h1-h1"
+    _: KW_ONLY
+    nonnegative: bool = False
+    region: Expr | Sequence[Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         check_choice("the penalty", self.penalty, PENALTIES)
-        # With a zero weight, some sources are seen by neither the sensors nor the penalty.
-        check_number("beta_space", self.beta_space, above=0)
-        if self.penalty == "h1-l2":
-            check_number("beta_time", self.beta_time, least=0)
-        else:
-            check_number("beta_time", self.beta_time, above=0)
+        for name, weight in (("beta_time", self.beta_time), ("beta_space", self.beta_space)):
+            if isinstance(weight, str):
+                check_choice(f"{name}, if not a number,", weight, [AUTO])
+                continue
+            check_number(name, weight, least=0)
+            if weight == 0 and (name == "beta_space" or self.penalty == "h1-h1"):
+                raise InputError(
+                    f"{name} must be above 0: without it, many sources fit the readings equally "
+                    f'well. "{AUTO}" chooses a weight.'
+                )
+        if not isinstance(self.nonnegative, bool):
+            raise InputError(f"nonnegative must be true or false, not {self.nonnegative!r}")
+
+    @property
+    def is_automatic(self) -> bool:
+        return AUTO in (self.beta_time, self.beta_space)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,4 +57,4 @@ class Problem:
     transport: Transport
     time: TimeGrid
     readings: Readings
-    regularisation: Regularisation
+    regularisation: Regularisation = field(default_factory=Regularisation)

@@ -3,6 +3,7 @@
 import resource
 import sys
 from collections.abc import Mapping
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from time import perf_counter
@@ -12,16 +13,17 @@ import firedrake as fd
 import numpy as np
 
 from .discrete_problem import DiscreteProblem
-from .errors import check_choice
-from .forms.terms import Unknown
+from .errors import ConvergenceError, check_choice, notice, on_first_rank
 from .outer_solver import Outcome
+from .reading.result_file import FIELDS, FORMAT, RESULT, SensorFit
+from .sensitivity import sensitivity
 from .transport import describe
 from .writing.folder import ResultFolder
 from .writing.gathering import GatheredMesh
-from .writing.records import FORMAT, write_hdf5, write_json
-from .writing.slices import draw_slices
+from .writing.records import write_hdf5, write_json
+from .writing.views import VIEWS, write_views
 
-FIELDS = tuple(unknown.name.lower() for unknown in Unknown)
+INTERRUPTED = "interrupted.h5"
 
 
 class Result:
@@ -29,7 +31,7 @@ class Result:
 
     `source`, `concentration` and `adjoint` are arrays of (owned vertices, time levels), in the
     order of the mesh's P1 functions. `residual` is the true residual over the right-hand side.
-    All methods are collective.
+    `problem` has the weights that were used. All methods are collective.
     """
 
     def __init__(
@@ -39,14 +41,32 @@ class Result:
         outcome: Outcome,
         solver: Mapping[str, Any],
         seconds: dict[str, float],
+        weight_choice: Mapping[str, Any] | None,
     ) -> None:
         self.problem = problem = discrete.problem
         self.concentration, self.adjoint, self.source = np.moveaxis(unknowns, 2, 0)
         self.converged = outcome.failure is None
         self.iterations, self.residual = outcome.iterations, outcome.residual
         self.seconds = seconds
-        self._discrete, self._solver = discrete, solver
+        self._discrete, self._solver, self._weight_choice = discrete, solver, weight_choice
+        self._is_interrupted = outcome.is_interrupted
         self._comm = problem.transport.mesh.comm
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        """For each owned vertex, what a steady source of unit rate there adds to the readings."""
+        return sensitivity(self._discrete)
+
+    @cached_property
+    def sensors(self) -> SensorFit:
+        """What each sensor measured in each step, and what the model gives."""
+        seen, readings = self._discrete.observations, self.problem.readings
+        modelled = seen.modelled(self.concentration)
+        offsets = seen.offsets(seen.data - modelled)
+        background = readings.background + offsets[:, 0] / readings.factor
+        return SensorFit(
+            readings.names, readings.positions, background, seen.data - offsets, modelled
+        )
 
     def function(self, field: str, level: int) -> fd.Function:
         """The field "source", "concentration" or "adjoint" at one level, on the spatial mesh."""
@@ -61,7 +81,7 @@ class Result:
 
     def report(self, true_source: np.ndarray | None = None) -> dict[str, Any]:
         """The figures of report.json; with the true source, its relative error too."""
-        penalty = self.problem.regularisation
+        penalty, fit = self.problem.regularisation, self.sensors
         report = {
             "format": FORMAT,
             "unknowns": self._discrete.system.sizes[1],
@@ -71,9 +91,11 @@ class Result:
             "residual": self.residual,
             "beta_time": penalty.beta_time,
             "beta_space": penalty.beta_space,
-            "misfit": self._discrete.misfit(self.concentration),
+            "misfit": float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2))),
             **{f"{field}_norm": self.norm(getattr(self, field)) for field in FIELDS},
         }
+        if self._weight_choice is not None:
+            report["weight_choice"] = self._weight_choice
         if true_source is not None:
             size = self.norm(true_source)
             report["relative_error"] = self.norm(self.source - true_source) / size if size else None
@@ -87,24 +109,37 @@ class Result:
         true_source: np.ndarray | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> dict[str, Any]:
-        """Writes result.h5, report.json and source.png, and returns the report.
+        """Writes the result's files, and returns the report.
 
         `settings` join those stored in result.h5. Earlier files stay until all new ones are whole.
+        The iterate of an interrupted run goes into interrupted.h5, and replaces nothing else.
         """
         started = perf_counter()
         report = self.report(true_source)
         mesh, times = GatheredMesh(self._discrete.model.space), self.problem.time.times
+        fields = {field: getattr(self, field) for field in FIELDS}
+        if true_source is not None:
+            fields["true_source"] = true_source
+        records = {"settings": self._settings() | dict(settings or {}), "report": report}
         with ResultFolder(Path(folder), self._comm) as staged:
-            fields = {field: getattr(self, field) for field in FIELDS}
-            all_settings = self._settings() | dict(settings or {})
-            write_hdf5(staged.path("result.h5"), mesh, times, fields, all_settings)
-            if plots:
-                draw_slices(staged.path("source.png"), mesh, times, self.source, true_source)
-            else:
-                staged.discard("source.png")
+            path = staged.path(INTERRUPTED if self._is_interrupted else RESULT)
+            write_hdf5(path, mesh, times, fields, self._sensitivity_if_any(), self.sensors, records)
+            if self._is_interrupted:
+                return report
+            written = on_first_rank(self._comm, partial(write_views, path, staged.folder, plots))
+            staged.replace((*VIEWS, INTERRUPTED), written)
             report |= self._costs({"output": perf_counter() - started})
             write_json(staged.path("report.json"), report, self._comm)
         return report
+
+    def _sensitivity_if_any(self) -> np.ndarray:
+        try:
+            if not self._is_interrupted:
+                return self.sensitivity
+        except ConvergenceError as error:
+            if self._comm.rank == 0:
+                notice(f"there is no sensitivity map: {error}")
+        return np.full(len(self.source), np.nan)
 
     def _costs(self, more_seconds: Mapping[str, float]) -> dict[str, Any]:
         seconds = {"mesh": 0.0, "data": 0.0, **self.seconds, "output": 0.0, **more_seconds}
@@ -121,7 +156,7 @@ class Result:
             "transport": describe(problem.transport),
             "time": vars(problem.time),
             "sensors": len(problem.readings.names),
-            "regularisation": vars(problem.regularisation),
+            "regularisation": describe(vars(problem.regularisation)),
             "solver": self._solver,
             "converged": self.converged,
         }

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from .errors import InputError, some_of
-from .meshes import global_cells
+from .errors import InputError, point_text, some_of
+from .meshes import bounds, global_cells
 
 # A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
 # Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.
@@ -35,9 +35,7 @@ def evaluation_matrix(
         if nearest.max() < IN_CELL:
             break
     if (outside := np.flatnonzero(np.isinf(nearest))).size:
-        raise InputError(
-            _outside_message(mesh, positions[outside], [names[k] for k in outside.tolist()])
-        )
+        raise _outside_error(*bounds(mesh), positions, names, outside)
     chosen_rank = np.where(distances == nearest, mesh.comm.rank, mesh.comm.size)
     mesh.comm.Allreduce(MPI.IN_PLACE, chosen_rank, MPI.MIN)
     own = np.flatnonzero(chosen_rank == mesh.comm.rank)
@@ -79,13 +77,25 @@ def _search_all_cells(mesh: fd.MeshGeometry, positions: np.ndarray) -> Found:
     return cells, reference, np.where(cells < 0, np.inf, distances)
 
 
-def _outside_message(mesh: fd.MeshGeometry, positions: np.ndarray, names: list[str]) -> str:
-    def point(coordinates: np.ndarray) -> str:
-        return f"({', '.join(f'{value:.10g}' for value in coordinates)})"
+def check_within(
+    lower: np.ndarray, upper: np.ndarray, positions: np.ndarray, names: Sequence[str]
+) -> None:
+    """Refuses sensors that are plainly outside, with no need of the mesh."""
+    margin = 10 * ON_BOUNDARY * (upper - lower)
+    is_outside = np.any((positions < lower - margin) | (positions > upper + margin), axis=1)
+    if is_outside.any():
+        raise _outside_error(lower, upper, positions, names, np.flatnonzero(is_outside))
 
-    own = mesh.coordinates.dat.data_ro
-    lower = np.min(mesh.comm.allgather(own.min(axis=0, initial=np.inf)), axis=0)
-    upper = np.max(mesh.comm.allgather(own.max(axis=0, initial=-np.inf)), axis=0)
-    sensors = some_of(f"{name} at {point(at)}" for name, at in zip(names, positions, strict=True))
-    subject = f"sensor {sensors} is" if len(names) == 1 else f"sensors {sensors} are"
-    return f"{subject} outside the mesh, which lies between {point(lower)} and {point(upper)}"
+
+def _outside_error(
+    lower: np.ndarray,
+    upper: np.ndarray,
+    positions: np.ndarray,
+    names: Sequence[str],
+    outside: np.ndarray,
+) -> InputError:
+    sensors = some_of(f"{names[k]} at {point_text(positions[k])}" for k in outside.tolist())
+    subject = f"sensor {sensors} is" if len(outside) == 1 else f"sensors {sensors} are"
+    return InputError(
+        f"{subject} outside the mesh, which lies between {point_text(lower)} and {point_text(upper)}"
+    )

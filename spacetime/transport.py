@@ -1,7 +1,7 @@
 """How the pollutant moves: everything in the equation except its source."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -9,52 +9,81 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from .errors import InputError, check_number
+from .errors import InputError, check_choice, check_number
 from .meshes import boundary_markers, check_mesh
+from .series import Clock
 
 InSpace: TypeAlias = float | Expr
 InSpaceAndTime: TypeAlias = InSpace | Callable[[fd.Constant], InSpace]
+Vector: TypeAlias = Sequence[InSpace] | Expr
+
+STABILISATIONS = ("auto", "streamline", "none")
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """dC/dt = div(diffusivity grad C) - div(velocity C) + f on a tetrahedral mesh.
+    """dC/dt = div(diffusivity grad C) - div(velocity C) - decay C + f on a tetrahedral mesh.
 
-    Coefficients are numbers or UFL expressions on the mesh. `concentration` maps boundary markers
-    to C there, and `flux` maps them to diffusivity * dC/dn; each value may also be a function that
-    takes the time, as a UFL constant. The rest of the boundary has zero flux. The mesh's
-    communicator is the one that all the work runs on.
+    Coefficients are numbers or UFL expressions on the mesh; the diffusivity may have one for each
+    axis. `concentration` maps boundary markers to C there, and `flux` maps them to
+    diffusivity * dC/dn. Clean air enters, and the plume leaves, through `open_boundaries`. The rest
+    of the boundary has zero flux. The diffusivity, the velocity and the boundary values may be
+    functions that take the time, as a UFL constant. The mesh's communicator is the one that all
+    the work runs on.
     """
 
     mesh: fd.MeshGeometry
-    diffusivity: InSpace
-    velocity: Sequence[InSpace] | Expr = (0.0, 0.0, 0.0)
+    diffusivity: InSpace | Vector | Callable[[fd.Constant], InSpace | Vector]
+    velocity: Vector | Callable[[fd.Constant], Vector] = (0.0, 0.0, 0.0)
     initial: InSpace = 0.0
     concentration: Mapping[int, InSpaceAndTime] = field(default_factory=dict)
     flux: Mapping[int, InSpaceAndTime] = field(default_factory=dict)
+    _: KW_ONLY
+    decay: InSpace = 0.0
+    open_boundaries: Sequence[int] = ()
+    stabilisation: str = "auto"
 
     def __post_init__(self) -> None:
         check_mesh(self.mesh)
-        self._check_diffusivity()
-        expression("velocity", self.velocity, self.mesh, shape=(3,))
+        check_choice("stabilisation", self.stabilisation, STABILISATIONS)
+        clock = Clock()
+        self.diffusivity_at(clock)
+        self.velocity_at(clock)
         expression("the initial concentration", self.initial, self.mesh)
-        known = boundary_markers(self.mesh)
+        expression("decay", self.decay, self.mesh)
+        if not isinstance(self.decay, Expr):
+            check_number("decay", self.decay, least=0)
+        self._check_boundaries()
         for kind, conditions in (("concentration", self.concentration), ("flux", self.flux)):
             for marker, value in conditions.items():
+                at_time(f"the {kind} on boundary {marker}", value, self.mesh, clock)
+
+    def diffusivity_at(self, clock: Clock) -> Expr:
+        """One value for each axis."""
+        value: Any = self.diffusivity
+        value = value(clock.time) if varies_in_time(value) else value
+        if not isinstance(value, Sequence | np.ndarray) and not getattr(value, "ufl_shape", ()):
+            if not isinstance(value, Expr):
+                check_number("diffusivity", value, above=0)
+            value = [expression("diffusivity", value, self.mesh)] * 3
+        return expression("diffusivity", value, self.mesh, shape=(3,))
+
+    def velocity_at(self, clock: Clock) -> Expr:
+        return at_time("velocity", self.velocity, self.mesh, clock, shape=(3,))
+
+    def _check_boundaries(self) -> None:
+        known = boundary_markers(self.mesh)
+        kinds: dict[int, str] = {}
+        for kind, markers in (
+            ("a concentration", self.concentration),
+            ("a flux", self.flux),
+            ("an open condition", set(self.open_boundaries)),
+        ):
+            for marker in markers:
                 if marker not in known:
                     raise InputError(f"the mesh has no boundary {marker!r}; it has {known}")
-                at_time(f"the {kind} on boundary {marker}", value, self.mesh, fd.Constant(0.0))
-        if both := sorted(set(self.concentration) & set(self.flux)):
-            raise InputError(f"boundary {both[0]} has both a concentration and a flux")
-
-    def _check_diffusivity(self) -> None:
-        diffusivity = expression("diffusivity", self.diffusivity, self.mesh)
-        if not isinstance(self.diffusivity, Expr):
-            check_number("diffusivity", self.diffusivity, above=0)
-            return
-        in_cells = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0)).interpolate(diffusivity)
-        lowest = np.min(self.mesh.comm.allgather(in_cells.dat.data_ro.min(initial=np.inf)))
-        check_number("the lowest diffusivity in the mesh", float(lowest), above=0)
+                if kinds.setdefault(marker, kind) != kind:
+                    raise InputError(f"boundary {marker} has both {kinds[marker]} and {kind}")
 
 
 def expression(name: str, value: Any, mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> Expr:
@@ -73,26 +102,24 @@ def expression(name: str, value: Any, mesh: fd.MeshGeometry, shape: tuple[int, .
     return ufl.as_vector([expression(f"each component of {name}", part, mesh) for part in value])
 
 
-def varies_in_time(value: InSpaceAndTime) -> bool:
+def varies_in_time(value: object) -> bool:
     return callable(value) and not isinstance(value, Expr)
 
 
-def at_time(name: str, value: Any, mesh: fd.MeshGeometry, time: fd.Constant) -> Expr:
-    return expression(name, value(time) if varies_in_time(value) else value, mesh)
+def at_time(
+    name: str, value: Any, mesh: fd.MeshGeometry, clock: Clock, shape: tuple[int, ...] = ()
+) -> Expr:
+    return expression(name, value(clock.time) if varies_in_time(value) else value, mesh, shape)
 
 
-def describe(transport: Transport) -> dict[str, Any]:
-    """The coefficients as numbers and text, for the record of a run."""
-
-    def plain(value: Any) -> Any:
-        if varies_in_time(value):
-            return "a function of time"
-        if isinstance(value, Expr):
-            return (
-                value.values().squeeze().tolist() if isinstance(value, fd.Constant) else str(value)
-            )
-        if isinstance(value, Mapping):
-            return {str(key): plain(each) for key, each in value.items()}
-        return list(map(plain, value)) if isinstance(value, Sequence | np.ndarray) else float(value)
-
-    return {name: plain(value) for name, value in vars(transport).items() if name != "mesh"}
+def describe(value: Any) -> Any:
+    """Coefficients as numbers and text, for the record of a run."""
+    if isinstance(value, Transport):
+        return {name: describe(each) for name, each in vars(value).items() if name != "mesh"}
+    if varies_in_time(value):
+        return "a function of time"
+    if isinstance(value, Expr):
+        return value.values().squeeze().tolist() if isinstance(value, fd.Constant) else str(value)
+    if isinstance(value, Mapping):
+        return {str(key): describe(each) for key, each in value.items()}
+    return list(map(describe, value)) if isinstance(value, list | tuple | np.ndarray) else value

@@ -1,7 +1,9 @@
 """Telling our arguments from PETSc's."""
 
 import argparse
+import os
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -9,6 +11,7 @@ from typing import Any, NoReturn
 from ..errors import InputError
 
 PETSC_OPTION = re.compile(r"-[A-Za-z]\w+")
+RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,9 +29,10 @@ class Parser(argparse.ArgumentParser):
 
 
 def is_first_rank() -> bool:
-    from mpi4py import MPI
-
-    return MPI.COMM_WORLD.rank == 0
+    """Starting MPI takes a second, which --help should not."""
+    if "mpi4py.MPI" in sys.modules:
+        return sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0
+    return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
 def add_inversion_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +43,16 @@ def add_inversion_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the folder for the results (default: %(default)s)",
     )
-    parser.add_argument("--no-plots", action="store_true", help="draw no figures")
+    parser.add_argument(
+        "--no-plots", action="store_true", help="draw no figures and no report.html"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="go on from the interrupted or unconverged run in DIR"
+    )
+    add_solver_arguments(parser)
+
+
+def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--operator",
         choices=["tensor", "assembled"],

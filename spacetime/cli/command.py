@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from ..errors import ConvergenceError, InputError
+from ..errors import ConvergenceError
+from ..interruption import deferred_signals
 from .arguments import (
     PETSC_OPTION,
     Parser,
@@ -16,20 +17,19 @@ from .arguments import (
     is_first_rank,
     split_petsc_options,
 )
+from .failure import report_failure
 
 if TYPE_CHECKING:
     import numpy as np
 
     from ..problem import Problem
-
-BAD_INPUT = 2
-NOT_CONVERGED = 3
+    from ..stored_result import StoredResult
 
 log = logging.getLogger("spacetime")
 
 
 class Command:
-    """A program that takes --out, --no-plots, --operator and PETSc's options.
+    """A program that takes --out, --no-plots, --resume, --operator and PETSc's options.
 
     Add arguments to `parser`, then call `run`. Firedrake must not be imported before that, because
     PETSc would then read the whole command line as its own.
@@ -49,16 +49,31 @@ class Command:
         try:
             ours, petscs = split_petsc_options(self._words)
             self.arguments = self.parser.parse_args(ours)
-            _start_firedrake(petscs)
+            if getattr(self.arguments, "needs_firedrake", True):
+                _start_firedrake(petscs)
+            elif petscs:
+                self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
             _show_progress()
             main(self)
             _warn_of_unused(petscs)
-        except (InputError, ConvergenceError) as error:
-            if is_first_rank():
-                print(f"error: {error}", file=sys.stderr, flush=True)
-            _wait_for_message()
-            return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+        except (Exception, KeyboardInterrupt) as error:
+            return report_failure(error)
         return 0
+
+    def check_memory(self, vertices: int, levels: int) -> None:
+        """Refuses a problem that is too large. With no levels, it is for a forward run."""
+        from mpi4py import MPI
+
+        from ..memory import check_memory
+
+        check_memory(vertices, levels, MPI.COMM_WORLD, *self.solver_choice())
+
+    def solver_choice(self) -> tuple[str, str]:
+        """The operator and the preconditioner that the command line asks for."""
+        from ..krylov import chosen_options
+        from ..outer_solver import pc_name
+
+        return getattr(self.arguments, "operator", "tensor"), pc_name(chosen_options({}, ""))
 
     def check_output(self) -> None:
         """Refuses an --out that cannot be written. Call it before the work starts."""
@@ -83,25 +98,42 @@ class Command:
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         """Solves, writes the results and prints a summary. The true source is for the report."""
-        from ..inversion import solve
+        from ..inversion import Solver
 
-        failure, out = None, self.arguments.out
-        try:
-            result = solve(problem, operator=self.arguments.operator)
-        except ConvergenceError as error:
-            failure, result = error, error.result
-        result.seconds |= self._seconds
-        result.seconds["other"] = perf_counter() - self._started - sum(result.seconds.values())
-        log.info(f"Writing {out}")
-        report = result.save(
-            out,
-            plots=not self.arguments.no_plots,
-            true_source=true_source,
-            settings={"command": self._words, **(settings or {})},
-        )
+        failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
+        # From here on there is an iterate to keep.
+        with deferred_signals():
+            try:
+                with Solver(problem, operator=self.arguments.operator) as solver:
+                    result = solver.solve(guess=guess)
+            except ConvergenceError as error:
+                failure, result = error, error.result
+            del guess
+            result.seconds |= self._seconds
+            result.seconds["other"] = perf_counter() - self._started - sum(result.seconds.values())
+            log.info(f"Writing {out}")
+            report = result.save(
+                out,
+                plots=not self.arguments.no_plots,
+                true_source=true_source,
+                settings={"command": self._words, **(settings or {})},
+            )
         if failure is not None:
-            raise ConvergenceError(f"{failure}. The last iterate is in {out}.")
+            raise ConvergenceError(
+                f"{failure}. The last iterate is in {out}, and --resume goes on from it."
+            )
         log.info(_summary(report))
+
+    def _earlier_iterate(self, problem: "Problem") -> "StoredResult | None":
+        from ..result import INTERRUPTED
+        from ..stored_result import load
+
+        if not self.arguments.resume:
+            return None
+        out, comm = self.arguments.out, problem.transport.mesh.comm
+        path = out / INTERRUPTED if comm.bcast((out / INTERRUPTED).exists()) else out
+        log.info(f"Going on from {path}")
+        return load(path, comm)
 
 
 def _start_firedrake(petsc_options: list[str]) -> None:
@@ -114,6 +146,8 @@ def _start_firedrake(petsc_options: list[str]) -> None:
 
 def _warn_of_unused(petsc_options: list[str]) -> None:
     """A misspelt option would otherwise pass in silence."""
+    if not petsc_options:
+        return
     from petsc4py import PETSc
 
     names = filter(PETSC_OPTION.fullmatch, petsc_options)
@@ -129,13 +163,6 @@ def _show_progress() -> None:
     log.handlers = [logging.StreamHandler(sys.stdout) if is_first_rank() else logging.NullHandler()]
 
 
-def _wait_for_message() -> None:
-    # mpiexec ends all ranks as soon as one exits with a failure.
-    from mpi4py import MPI
-
-    MPI.COMM_WORLD.Barrier()
-
-
 def _summary(report: Mapping[str, Any]) -> str:
     seconds = dict(report["seconds"])
     total = seconds.pop("total")
@@ -144,6 +171,9 @@ def _summary(report: Mapping[str, Any]) -> str:
         "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
         "source norm": f"{report['source_norm']:.5g}",
     }
+    if choice := report.get("weight_choice"):
+        weights = f"beta_time {report['beta_time']:.3g}, beta_space {report['beta_space']:.3g}"
+        lines["weights"] = f"{weights}, chosen by {choice['rule']}"
     if report.get("relative_error") is not None:
         lines["relative error"] = f"{report['relative_error']:.4f}"
     lines["time"] = f"{total:.1f} s ({', '.join(f'{k} {v:.1f}' for k, v in seconds.items())})"

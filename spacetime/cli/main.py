@@ -1,9 +1,11 @@
 """The `spacetime` command."""
 
+import argparse
+from importlib import import_module
 from pathlib import Path
 
 from .. import __version__
-from .arguments import Parser, add_inversion_arguments
+from .arguments import Parser, add_inversion_arguments, add_solver_arguments
 from .command import Command
 
 DESCRIPTION = "Sensors saw a pollutant: find where it came from, when, and how much."
@@ -14,23 +16,40 @@ def main() -> int:
     parser.add_argument("--version", action="version", version=f"spacetime {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    summary = "recover the source of a case"
-    invert = commands.add_parser("invert", help=summary, description=summary)
-    invert.add_argument("case", type=Path, help="the case file, in TOML")
-    add_inversion_arguments(invert)
-    invert.set_defaults(action=_invert)
+    def add(name: str, summary: str, takes_case: bool = True) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=summary, description=summary)
+        own.set_defaults(command=name, needs_firedrake=takes_case)
+        if takes_case:
+            own.add_argument("case", type=Path, help="the case file, in TOML")
+        return own
 
-    return Command(DESCRIPTION, parser).run(lambda command: command.arguments.action(command))
+    init = add("init", "write a commented case that runs as it is", takes_case=False)
+    init.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
 
+    add_solver_arguments(add("check", "check a case, and show what it says and what it needs"))
+    add_inversion_arguments(add("invert", "recover the source of a case"))
 
-def _invert(command: Command) -> None:
-    from ..problem import Problem
-    from ..reading.case import read_case
+    simulate = add("simulate", "write the readings that a given source would cause")
+    simulate.add_argument("--source", metavar="FORMULA", help="in x, y, z, t (default: the case's)")
+    simulate.add_argument(
+        "--noise", type=float, metavar="E", help="relative noise (default: the case's noise)"
+    )
+    simulate.add_argument("--seed", type=int, default=0, metavar="S", help="the noise's seed")
+    simulate.add_argument(
+        "--out",
+        type=Path,
+        default=Path("simulated.csv"),
+        metavar="FILE",
+        help="a .csv file, or a folder for readings.csv (default: %(default)s)",
+    )
+    simulate.add_argument("--force", action="store_true", help="replace the file if it exists")
 
-    with command.phase("data", f"Reading {command.arguments.case}"):
-        case = read_case(command.arguments.case)
-    command.check_output()
-    with command.phase("mesh", "Building the mesh"):
-        transport = case.build_transport()
-    problem = Problem(transport, case.time, case.readings, case.regularisation)
-    command.invert(problem, settings={"case_file": case.text})
+    plot = add("plot", "make a result's figures, page and tables again", takes_case=False)
+    plot.add_argument("result", type=Path, help="a result.h5, or its folder")
+    plot.add_argument("--out", type=Path, metavar="DIR", help="default: beside the result")
+
+    def run(command: Command) -> None:
+        # Each is loaded when asked for, so that --help answers at once.
+        import_module(f".{command.arguments.command}", __package__).run(command)
+
+    return Command(DESCRIPTION, parser).run(run)

@@ -1,23 +1,49 @@
 """The case file. docs/case-file.md describes it."""
 
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError, check_choice, check_number, on_first_rank
-from ..meshes import BOX_FACES, box_mesh, check_box
-from ..problem import Regularisation
+from ..dates import Calendar
+from ..errors import InputError, on_first_rank
+from ..meshes import BOX_FACES
+from ..problem import Problem, Regularisation
 from ..readings import Readings
+from ..region import box_corners
+from ..sensors import check_within
+from ..step_means import StepMeans
 from ..time_grid import TimeGrid
 from ..transport import Transport
+from . import case_sensors
+from .case_domain import Box, Domain, read_domain
+from .case_transport import (
+    IN_SPACE,
+    IN_SPACE_AND_TIME,
+    CaseTransport,
+    Scalar,
+    condition_on_mesh,
+    scalar,
+)
+from .formulas import Formula
 from .sections import Section
-from .tables import read_readings
-from .text import read_text
+from .text import decode, read_bytes
+from .times import Timeline
 
-SECTIONS = ["domain", "time", "transport", "initial", "boundary", "sensors", "regularisation"]
+SECTIONS = [
+    "domain",
+    "time",
+    "transport",
+    "initial",
+    "boundary",
+    "sensors",
+    "regularisation",
+    "simulation",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,82 +51,93 @@ class Case:
     """A case, checked as far as can be without building its mesh."""
 
     text: str
-    box: tuple[list[float], list[float], list[int]]
-    coefficients: dict[str, Any]
+    domain: Domain
+    transport: CaseTransport
     time: TimeGrid
+    calendar: Calendar | None
     readings: Readings
     regularisation: Regularisation
+    region: Formula | None
+    simulated_source: Scalar | None
 
     def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Transport:
-        return Transport(box_mesh(*self.box, comm=comm), **self.coefficients)
+        return self.transport.build(self.domain.build(comm), self.domain.names)
+
+    def build_problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
+        transport, regularisation = self.build_transport(comm), self.regularisation
+        if self.region is not None:
+            regularisation = replace(
+                regularisation, region=condition_on_mesh(self.region, transport.mesh)
+            )
+        return Problem(transport, self.time, self.readings, regularisation)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """For the record of a run."""
+        return {"case_file": self.text} | (
+            {"calendar": self.calendar.record()} if self.calendar else {}
+        )
 
 
-def read_case(path: Path, comm: MPI.Comm = MPI.COMM_WORLD) -> Case:
-    return on_first_rank(comm, lambda: _read(path))
+def read_case(
+    path: Path,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    with_readings: bool = True,
+    check_size: Callable[[int, int], None] = lambda vertices, levels: None,
+) -> Case:
+    """`check_size` is called on all ranks, before any table is read."""
+    text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(path))
+    check_size(domain.vertices, timeline.steps + 1)
+    return on_first_rank(comm, lambda: _read_rest(text, case, domain, timeline, with_readings))
 
 
-def _read(path: Path) -> Case:
-    text = read_text(path)
+def _read_outline(path: Path) -> tuple[str, Section, Domain, Timeline]:
+    text = decode(path, read_bytes(path))
     try:
         case = Section(path, "", tomllib.loads(text), SECTIONS)
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, InputError):
+            raise
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    box, time, regularisation = _box(case), _time(case), _regularisation(case)
-    coefficients = _coefficients(case) | _boundary_conditions(case)
-    sensors = case.section("sensors", ["positions", "readings"])
-    readings = read_readings(sensors.path("positions"), sensors.path("readings"))
-    return Case(text, box, coefficients, time, readings, regularisation)
+    timeline = Timeline(case.section("time", ["start", "end", "steps", "unit", "zone"]))
+    return text, case, read_domain(case), timeline
 
 
-def _box(case: Section) -> tuple[list[float], list[float], list[int]]:
-    domain = case.section("domain", ["box", "vertices"])
-    corners, vertices = domain["box"], domain["vertices"]
-    if not isinstance(corners, list) or len(corners) != 2:
-        raise domain.error("box must be two corners, as in [[0, 0, 0], [1, 1, 1]]")
-    with domain.naming_errors():
-        check_box(corners[0], corners[1], vertices)
-    return corners[0], corners[1], vertices
+def _read_rest(
+    text: str, case: Section, domain: Domain, timeline: Timeline, with_readings: bool
+) -> Case:
+    regularisation, region = _regularisation(case)
+    simulation, source = case.section("simulation", ["source"]), None
+    if "source" in simulation:
+        source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
+    readings, time = case_sensors.read_sensors(
+        case.section("sensors", case_sensors.KEYS), timeline, with_readings
+    )
+    transport = CaseTransport(case, timeline, time)
+    transport.check_faces(
+        domain.names, list(BOX_FACES.values()) if isinstance(domain, Box) else None
+    )
+
+    still = [k for k, name in enumerate(readings.names) if name not in readings.paths]
+    check_within(
+        domain.lower, domain.upper, readings.positions[still], [readings.names[k] for k in still]
+    )
+    times = readings.records.times
+    if with_readings and not np.any((times > time.start) & (times < time.end)):
+        with case.section("time", list(case["time"])).naming_errors():
+            StepMeans(readings.records, len(readings.names), time).check_any()
+    return Case(
+        text, domain, transport, time, timeline.calendar, readings, regularisation, region, source
+    )
 
 
-def _time(case: Section) -> TimeGrid:
-    time = case.section("time", ["start", "end", "steps"])
-    with time.naming_errors():
-        return TimeGrid(time.get("start", 0.0), time["end"], time["steps"])
-
-
-def _regularisation(case: Section) -> Regularisation:
-    section = case.section("regularisation", ["penalty", "beta_time", "beta_space"])
+def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
+    keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region"]
+    section = case.section("regularisation", keys)
+    settings, formula = dict(section.entries), None
     with section.naming_errors():
-        penalty = section.get("penalty", "h1-h1")
-        return Regularisation(section["beta_time"], section["beta_space"], penalty)
-
-
-def _coefficients(case: Section) -> dict[str, Any]:
-    transport = case.section("transport", ["diffusivity", "velocity", "stabilisation"])
-    velocity = transport.get("velocity", [0.0, 0.0, 0.0])
-    with transport.naming_errors():
-        check_number("diffusivity", transport["diffusivity"], above=0)
-        check_choice("stabilisation", transport.get("stabilisation", "none"), ["none"])
-        if not isinstance(velocity, list) or len(velocity) != 3:
-            raise InputError(f"velocity must have 3 components, not {velocity!r}")
-        for component in velocity:
-            check_number("each component of velocity", component)
-    initial = case.section("initial", ["concentration"])
-    concentration = initial.get("concentration", 0.0)
-    with initial.naming_errors():
-        check_number("concentration", concentration)
-    return {"diffusivity": transport["diffusivity"], "velocity": velocity, "initial": concentration}
-
-
-def _boundary_conditions(case: Section) -> dict[str, Any]:
-    boundary = case.section("boundary", list(BOX_FACES))
-    conditions: dict[str, dict[int, float]] = {"concentration": {}, "flux": {}}
-    for name in boundary.entries:
-        face = boundary.section(name, list(conditions))
-        if len(face.entries) != 1:
-            raise face.error("give either a concentration or a flux")
-        [(kind, value)] = face.entries.items()
-        with face.naming_errors():
-            check_number(kind, value)
-        conditions[kind][BOX_FACES[name]] = value
-    return conditions
+        if isinstance(section.get("region", None), str):
+            formula = Formula(settings.pop("region"), IN_SPACE)
+        elif "region" in section:
+            box_corners(section["region"])
+        return Regularisation(**settings), formula

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, closest
 
 
 class Section:
@@ -16,8 +15,8 @@ class Section:
             raise self.error(f"expected a table with the keys {', '.join(keys)}, not {entries!r}")
         for key in entries:
             if key not in keys:
-                close = get_close_matches(key.lower(), keys, n=1)
-                hint = f"did you mean '{close[0]}'?" if close else f"it takes {', '.join(keys)}"
+                close = closest(key, keys)
+                hint = f"did you mean '{close}'?" if close else f"it takes {', '.join(keys)}"
                 raise self.error(f"unknown key '{key}'; {hint}")
 
     def __getitem__(self, key: str) -> Any:
@@ -25,12 +24,16 @@ class Section:
             raise self.error(f"'{key}' is missing")
         return self.entries[key]
 
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
     def get(self, key: str, default: Any) -> Any:
         return self.entries.get(key, default)
 
-    def section(self, key: str, keys: list[str]) -> "Section":
+    def section(self, key: str, keys: list[str], entries: Any = None) -> "Section":
+        """The table at `key`, or these entries of a list there."""
         name = f"{self._name}.{key}" if self._name else key
-        return Section(self._path, name, self.get(key, {}), keys)
+        return Section(self._path, name, self.get(key, {}) if entries is None else entries, keys)
 
     def path(self, key: str) -> Path:
         if not isinstance(self[key], str):

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
@@ -19,23 +19,24 @@ class ResultFolder:
     """Files are written in a hidden subfolder, and renamed into place when all are complete."""
 
     def __init__(self, folder: Path, comm: MPI.Comm) -> None:
-        self._folder, self._comm = folder, comm
+        self._target, self._comm = folder, comm
         self._written: list[str] = []
         self._outdated: list[str] = []
 
     def __enter__(self) -> "ResultFolder":
         with self._explaining_errors():
-            self._staging = on_first_rank(self._comm, self._create_staging)
+            self.folder = on_first_rank(self._comm, self._create_staging)
         return self
 
     def path(self, name: str) -> Path:
         """Where to write the file `name`. Files take their places in the order of these calls."""
         self._written.append(name)
-        return self._staging / name
+        return self.folder / name
 
-    def discard(self, name: str) -> None:
-        """This run makes no such file, and an earlier run's would pass for this one's."""
-        self._outdated.append(name)
+    def replace(self, earlier: Iterable[str], written: list[str]) -> None:
+        """Adds files that are written already. Earlier ones would pass for this run's, and go."""
+        self._written += written
+        self._outdated += [name for name in earlier if name not in written]
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
@@ -48,25 +49,27 @@ class ResultFolder:
                     raise error
         finally:
             if self._comm.rank == 0:
-                shutil.rmtree(self._staging, ignore_errors=True)
+                shutil.rmtree(self.folder, ignore_errors=True)
 
     def _create_staging(self) -> Path:
-        if self._folder.exists() and not self._folder.is_dir():
+        if self._target.exists() and not self._target.is_dir():
             raise NotADirectoryError("it is a file, not a folder")
-        self._folder.mkdir(parents=True, exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=self._folder))
+        self._target.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=self._target))
 
     def _commit(self) -> None:
         for name in self._written:
-            if (self._folder / name).is_dir():
+            if (self._target / name).is_dir():
                 raise IsADirectoryError(f"{name} is a folder")
-            with (self._staging / name).open("rb") as file:
+            with (self.folder / name).open("rb") as file:
                 os.fsync(file.fileno())
+        # A kill from here on leaves files missing, but never a mixture of two runs. The first file
+        # is replaced in one step, and the others can be made from it.
+        for name in [*self._written[1:], *self._outdated]:
+            (self._target / name).unlink(missing_ok=True)
         for name in self._written:
-            (self._staging / name).replace(self._folder / name)
-        for name in self._outdated:
-            (self._folder / name).unlink(missing_ok=True)
-        self._staging.rmdir()
+            (self.folder / name).replace(self._target / name)
+        self.folder.rmdir()
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
@@ -74,7 +77,7 @@ class ResultFolder:
             yield
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else str(error)
-            raise InputError(f"cannot write the results to {self._folder}: {cause}") from None
+            raise InputError(f"cannot write the results to {self._target}: {cause}") from None
 
 
 def check_writable(folder: Path, comm: MPI.Comm) -> None:

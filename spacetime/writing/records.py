@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -14,9 +15,8 @@ from mpi4py import MPI
 
 from .. import __version__
 from ..errors import on_first_rank
+from ..reading.result_file import FORMAT, SensorFit
 from .gathering import GatheredMesh
-
-FORMAT = 1
 
 
 def write_hdf5(
@@ -24,22 +24,29 @@ def write_hdf5(
     mesh: GatheredMesh,
     times: np.ndarray,
     fields: Mapping[str, np.ndarray],
-    settings: Mapping[str, Any],
+    sensitivity: np.ndarray,
+    sensors: SensorFit,
+    records: Mapping[str, Mapping[str, Any]],
 ) -> None:
     """One rank writes: a failure inside collective MPI-IO could leave the others waiting."""
+    whole_sensitivity = mesh.gather(sensitivity)
 
     def create() -> None:
         versions = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "h5py")}
-        with h5py.File(path, "w", locking=False) as file:
+        with _opened(path, "w") as file:
             file.attrs["format"] = FORMAT
-            file.attrs["settings"] = _to_json(settings)
             file.attrs["versions"] = _to_json({"spacetime": __version__, **versions})
+            for name, record in records.items():
+                file.attrs[name] = _to_json(record)
             file["vertices"], file["cells"], file["times"] = mesh.vertices, mesh.cells, times
+            file["sensitivity"] = whole_sensitivity
+            for name, values in vars(sensors).items():
+                file[f"sensors/{name}"] = values
             for name in fields:
                 file.create_dataset(name, (len(times), len(mesh.vertices)), float)
 
     def write_level(level: int, values: Mapping[str, np.ndarray]) -> None:
-        with h5py.File(path, "r+", locking=False) as file:
+        with _opened(path, "r+") as file:
             for name, at_vertices in values.items():
                 file[name][level] = at_vertices
 
@@ -47,6 +54,14 @@ def write_hdf5(
     for level in range(len(times)):
         gathered = {name: mesh.gather(values[:, level]) for name, values in fields.items()}
         on_first_rank(mesh.comm, partial(write_level, level, gathered))
+
+
+@contextmanager
+def _opened(path: Path, mode: str) -> Iterator[h5py.File]:
+    # Through a Python file, a full disk is a plain OSError. HDF5's own driver would fail again on
+    # closing, and could crash at exit.
+    with path.open("w+b" if mode == "w" else "r+b") as stream, h5py.File(stream, mode) as file:
+        yield file
 
 
 def write_json(path: Path, content: Mapping[str, Any], comm: MPI.Comm) -> None:

@@ -1,14 +1,11 @@
-"""A figure of horizontal slices through the source."""
+"""Horizontal slices through a mesh, as images."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..errors import on_first_rank
-from .gathering import GatheredMesh
-
-MOMENTS = (0.25, 0.5, 0.75)
+PIXELS = 220  # along the longer side
 
 # With a cell's corners sorted by height and 1, 2 or 3 of them below a plane: the triangles of
 # the cut, each as the three edges that it ends on.
@@ -44,55 +41,55 @@ def cut_at(heights: np.ndarray, cells: np.ndarray, height: float) -> Cut:
     return Cut(edges, (height - low) / (high - low))
 
 
-def draw_slices(
-    path: Path,
-    mesh: GatheredMesh,
-    times: np.ndarray,
-    source: np.ndarray,
-    true_source: np.ndarray | None,
-) -> None:
-    """At three moments, the plane through the peak of the true source, or else the recovered."""
-    levels = sorted({round(moment * (len(times) - 1)) for moment in MOMENTS})
-    fields = (
-        {"Recovered": source} if true_source is None else {"True": true_source, "Recovered": source}
-    )
-    rows = {
-        name: [np.nan_to_num(mesh.gather(values[:, n]), posinf=0, neginf=0) for n in levels]
-        for name, values in fields.items()
-    }
-    on_first_rank(mesh.comm, lambda: _draw(path, mesh, times[levels], rows))
+class Slicer:
+    """Images have their first row at the lowest y, and NaN outside the mesh."""
 
+    def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
+        self.vertices, self._cells = vertices, cells
+        self.lower, self.upper = vertices.min(axis=0), vertices.max(axis=0)
+        sides = (self.upper - self.lower)[:2]
+        self._pixels = np.maximum(np.round(PIXELS * sides / sides.max()), 8).astype(int)
+        heights = vertices[:, 2][cells]
+        self._bottoms, self._tops = heights.min(axis=1), heights.max(axis=1)
+        self._last: tuple[float, sp.csr_array] | None = None
 
-def _draw(
-    path: Path, mesh: GatheredMesh, times: np.ndarray, rows: dict[str, list[np.ndarray]]
-) -> None:
-    # Imported here because it takes a second, which only the rank that draws should spend.
-    from matplotlib.figure import Figure
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        return self.lower[0], self.upper[0], self.lower[1], self.upper[1]
 
-    figure = Figure(figsize=(3.6 * len(times) + 1, 3.4 * len(rows)), layout="constrained")
-    axes = figure.subplots(len(rows), len(times), sharex=True, sharey=True, squeeze=False)
-    everything = np.array(list(rows.values()))
-    low, high = min(everything.min(), 0), max(everything.max(), np.finfo(float).tiny)
-    x, y, z = mesh.vertices.T
-    for column, time in enumerate(times):
-        leading = everything[0, column]
-        peaks = np.flatnonzero(leading == leading.max())
-        height = z[peaks[len(peaks) // 2]]
-        cut = cut_at(z, mesh.cells, height)
-        triangles = np.arange(len(cut.edges)).reshape(-1, 3)
-        for panel, (name, values) in zip(axes[:, column], rows.items(), strict=True):
-            image = panel.tripcolor(
-                cut.interpolate(x),
-                cut.interpolate(y),
-                cut.interpolate(values[column]),
-                triangles=triangles,
-                shading="gouraud",
-                vmin=low,
-                vmax=high,
-            )
-            panel.set(title=f"{name}: t = {time:.4g}, z = {height:.3g}", xlabel="x", ylabel="y")
-            panel.set_aspect("equal")
-            panel.margins(0)
-            panel.label_outer()
-    figure.colorbar(image, ax=axes, label="source f")
-    figure.savefig(path, dpi=110)
+    def peak_height(self, values: np.ndarray) -> float:
+        peaks = np.flatnonzero(values == values.max())
+        return float(self.vertices[peaks[len(peaks) // 2], 2])
+
+    def image(self, values: np.ndarray, height: float) -> np.ndarray:
+        if self._last is None or self._last[0] != height:
+            self._last = height, self._interpolation(height)
+        rows = self._last[1]
+        return np.where(np.diff(rows.indptr), rows @ values, np.nan).reshape(self._pixels[::-1])
+
+    def _interpolation(self, height: float) -> sp.csr_array:
+        """(pixels, vertices)"""
+        crossed = self._cells[(self._bottoms <= height) & (self._tops >= height)]
+        cut = cut_at(self.vertices[:, 2], crossed, height)
+        in_pixels = ((self.vertices - self.lower) / (self.upper - self.lower))[:, :2] * self._pixels
+        corners = np.column_stack([cut.interpolate(axis) for axis in in_pixels.T - 0.5])
+        corners = corners.reshape(-1, 3, 2)
+
+        # Each triangle tries the pixels of the rectangle around it.
+        first = np.ceil(corners.min(axis=1) - 1e-9).astype(int)
+        counts = np.floor(corners.max(axis=1) + 1e-9).astype(int) - first + 1
+        sides = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+        tried = counts.prod(axis=1) * (abs(np.linalg.det(sides)) > 1e-9)
+        triangle = np.repeat(np.arange(len(tried)), tried)
+        number = np.arange(len(triangle)) - np.repeat(np.cumsum(tried) - tried, tried)
+        pixel = first[triangle] + np.column_stack(np.divmod(number, counts[triangle, 1]))
+        shares = np.linalg.solve(sides[triangle], (pixel - corners[triangle, 0])[..., None])[..., 0]
+        shares = np.column_stack([1 - shares.sum(axis=1), shares])
+        inside = np.flatnonzero(shares.min(axis=1) > -1e-9)
+        rows, once = np.unique(pixel[inside] @ [1, self._pixels[0]], return_index=True)
+
+        points = 3 * triangle[inside[once], None] + np.arange(3)
+        along = cut.fractions[points]
+        weights = shares[inside[once], :, None] * np.stack([1 - along, along], axis=2)
+        entries = (weights.ravel(), (np.repeat(rows, 6), cut.edges[points].ravel()))
+        return sp.csr_array(entries, shape=(self._pixels.prod(), len(self.vertices)))

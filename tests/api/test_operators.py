@@ -17,7 +17,7 @@ def assert_operators_equal(problem):
     operators = tensor(discrete, {}), assembled(discrete, {})
     matrices = [dense(each.matrix.mult, system) for each in operators]
     sides = [right_hand_side(discrete, each) for each in operators]
-    sides = [system.vertices.allgather(rhs.array_r) for rhs in sides]
+    sides = [system.vertices.allgather(rhs) for rhs in sides]
     # Row by row, because the source equation's entries are far smaller than the others.
     assert np.max(abs(matrices[0] - matrices[1]).max(axis=1) / abs(matrices[1]).max(axis=1)) < 1e-12
     assert difference(*sides) < 1e-12

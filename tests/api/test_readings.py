@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spacetime
-from spacetime.readings import step_means
+from spacetime.step_means import StepMeans
 
 NAN = np.nan
 
@@ -23,7 +23,8 @@ NAN = np.nan
 )
 def test_step_means(times, values, expected):
     readings = spacetime.Readings([[0, 0, 0]], times, np.transpose([values]))
-    np.testing.assert_allclose(step_means(readings, spacetime.TimeGrid(0, 3, 3))[0], expected)
+    means = StepMeans(readings.records, 1, spacetime.TimeGrid(0, 3, 3))
+    np.testing.assert_allclose(means.of(readings.records.values)[0], expected)
 
 
 @pytest.mark.parametrize(

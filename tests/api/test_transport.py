@@ -12,7 +12,8 @@ pytestmark = pytest.mark.parallel
     [
         (lambda x: {"diffusivity": 0}, "diffusivity must be above 0"),
         (lambda x: {"diffusivity": x[0] - 0.2}, "lowest diffusivity"),
-        (lambda x: {"diffusivity": x}, r"must have the shape \(\)"),
+        (lambda x: {"diffusivity": x}, "lowest diffusivity"),
+        (lambda x: {"diffusivity": fd.outer(x, x)}, r"must have the shape \(3,\)"),
         (lambda x: {"velocity": (1, 2)}, "3 components"),
         (lambda x: {"velocity": fd.SpatialCoordinate(fd.UnitCubeMesh(2, 2, 2))}, "another mesh"),
         (lambda x: {"velocity": x * fd.sqrt(x[1])}, "not finite all over"),

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from spacetime.forms import equations
+from spacetime.forms.terms import STEP_START, TimeRule
 from spacetime.solvers.system import tridiagonal
 
 STEP = 0.3
@@ -13,7 +14,11 @@ STEP = 0.3
         (equations.FORWARD_DERIVATIVE, 1, [[0, 0, 0], [-1, 1, 0], [0, -1, 1]]),
         (equations.FORWARD_MEAN, STEP / 2, [[0, 0, 0], [1, 1, 0], [0, 1, 1]]),
         (equations.BACKWARD_DERIVATIVE, 1, [[-1, 1, 0], [0, -1, 1], [0, 0, 0]]),
-        (equations.BACKWARD_MEAN, STEP / 2, [[1, 1, 0], [0, 1, 1], [0, 0, 0]]),
+        (
+            TimeRule(equations.CRANK_NICOLSON, STEP_START),
+            STEP / 2,
+            [[1, 1, 0], [0, 1, 1], [0, 0, 0]],
+        ),
         (equations.TIME_MASS, STEP / 6, [[2, 1, 0], [1, 4, 1], [0, 1, 2]]),
         (equations.TIME_STIFFNESS, 1 / STEP, [[1, -1, 0], [-1, 2, -1], [0, -1, 1]]),
     ],

@@ -60,7 +60,9 @@ def test_two_levels_equal_their_dense_formula(precision, sweeps, damping, tolera
         dense(operator.mult, system), system, interpolation, batches, sweeps, damping
     )
     options = {"columns_precision": precision, "columns_sweeps": sweeps, "columns_damping": damping}
-    with configured_solver(operator, COLUMNS | {"columns_direct_vertices": 64}, options, "") as ksp:
+    with configured_solver(
+        operator, COLUMNS | {"columns_direct_vertices": 64} | options, ""
+    ) as ksp:
         assert difference(dense(ksp.solve, system), expected) < tolerance
 
 

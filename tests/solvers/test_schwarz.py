@@ -39,7 +39,7 @@ class Dense:
 
     def preconditioner(self, operator="tensor", **options):
         matrix = OPERATORS[operator](self.discrete, {}).matrix
-        with configured_solver(matrix, schwarz(**options), {"ksp_type": "preonly"}, "") as ksp:
+        with configured_solver(matrix, schwarz(**options) | {"ksp_type": "preonly"}, "") as ksp:
             return self.of(ksp.solve)
 
     def one_level(

@@ -1,0 +1,91 @@
+"""The spatial forms of the pollutant's balance, for coefficients that may change in time."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from . import spatial
+from .terms import Mode, merged
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """storage (dC/dt - f) + transport C = 0, where each is a sum of modes.
+
+    Steps take C at the share `implicitness` of their length; 1/2 is Crank-Nicolson.
+    """
+
+    space: fd.FunctionSpace
+    mass: ufl.Form
+    steps: int
+    diffusivity: Sequence[Mode]
+    velocity: Sequence[Mode]
+    decay: Expr | None
+    open_boundaries: tuple[int, ...]
+    streamline_time: Mode | None  # SUPG's parameter
+    implicitness: float
+
+    @cached_property
+    def stabilised_storage(self) -> list[Mode]:
+        """What SUPG's test function, tau v . grad w, adds to the mass matrix."""
+        return merged(self._along_streamlines(Mode(self._steady, fd.TrialFunction(self.space))))
+
+    @cached_property
+    def storage(self) -> list[Mode]:
+        return [Mode(self._steady, self.mass), *self.stabilised_storage]
+
+    @cached_property
+    def transport(self) -> list[Mode]:
+        """-div(a grad C) + div(v C) + k C"""
+        space = self.space
+        modes = [Mode(series, spatial.diffusion(space, a)) for series, a in self.diffusivity]
+        modes += [Mode(series, spatial.convection(space, v)) for series, v in self.velocity]
+        if self.decay is not None:
+            modes.append(Mode(self._steady, spatial.weighted_mass(space, self.decay)))
+        modes += self._clean_inflow()
+        for residual in self._residuals():
+            modes += self._along_streamlines(residual)
+        return merged(modes)
+
+    @property
+    def _steady(self) -> np.ndarray:
+        return np.ones(self.steps)
+
+    def _clean_inflow(self) -> Iterator[Mode]:
+        """<max(-v . n, 0) C, w>: nothing enters with the air, and what leaves is not held back.
+
+        Taking |v . n| mode by mode is exact on faces that only one mode crosses.
+        """
+        if not self.open_boundaries:
+            return
+        normal = ufl.FacetNormal(self.space.mesh())
+        for series, velocity in self.velocity:
+            outward = ufl.dot(velocity, normal)
+            for factor, weight in ((series, -outward / 2), (abs(series), abs(outward) / 2)):
+                yield Mode(factor, spatial.weighted_mass(self.space, weight, self.open_boundaries))
+
+    def _residuals(self) -> Iterator[Mode]:
+        """The transport in its strong form, within a cell, where grad u is constant."""
+        u = fd.TrialFunction(self.space)
+        for series, velocity in self.velocity:
+            yield Mode(series, ufl.div(velocity * u))
+        for series, diffusivity in self.diffusivity:
+            if ufl.domain.extract_domains(diffusivity):
+                slope = sum(ufl.grad(diffusivity)[k, k] * u.dx(k) for k in range(3))
+                yield Mode(series, -slope)
+        if self.decay is not None:
+            yield Mode(self._steady, self.decay * u)
+
+    def _along_streamlines(self, residual: Mode) -> Iterator[Mode]:
+        if (tau := self.streamline_time) is None:
+            return
+        for series, velocity in self.velocity:
+            form = spatial.along_streamlines(self.space, residual.space, tau.space * velocity)
+            # Slopes vanish where a coefficient is constant within cells.
+            if not ufl.algorithms.expand_derivatives(form).empty():
+                yield Mode(tau.series * (series * residual.series), form)

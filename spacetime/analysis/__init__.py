@@ -1,0 +1,1 @@
+"""What follows from a stored source: its peaks, their tracks, and the emission."""

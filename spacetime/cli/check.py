@@ -1,0 +1,98 @@
+"""spacetime check"""
+
+from typing import Any
+
+import numpy as np
+
+from ..discrete_transport import DiscreteTransport
+from ..errors import some_of
+from ..memory import available_bytes, needed_bytes
+from ..observations import Observations
+from ..operators import check_operator
+from ..reading.case import Case, read_case
+from ..reading.case_transport import Tabled
+from ..reading.formulas import Formula
+from ..region import vertices_inside
+from ..series import Series
+from .command import Command, log
+
+
+def run(command: Command) -> None:
+    case = read_case(command.arguments.case, check_size=command.check_memory)
+    _show(_understood(case))
+
+    problem = case.build_problem()
+    model, time = DiscreteTransport(problem.transport, problem.time), problem.time
+    seen, comm = Observations(problem.readings, model), model.mesh.comm
+    operator, pc = command.solver_choice()
+    check_operator(operator, model)
+    vertices_inside(problem.regularisation.region, model)
+    for start, end in zip(time.times[:-1], time.times[1:], strict=True):
+        model.boundary_values(end)
+        model.flux_load(start, end)
+
+    vertices, levels, balance = model.vertices.size, time.steps + 1, model.balance
+    needed = needed_bytes(vertices, levels, comm.size, operator, pc)
+    scheme = (
+        "Crank-Nicolson" if balance.implicitness == 0.5 else f"theta = {balance.implicitness:.2f}"
+    )
+    _show(
+        {
+            "data": f"{seen.means.exists.sum():,} step means of a possible {seen.data.size:,}",
+            "scheme": scheme + ("" if balance.streamline_time is None else ", with SUPG"),
+            "unknowns": f"{3 * vertices * levels:,} ({vertices:,} vertices, {levels} time levels)",
+            "memory": f"about {needed / 1e9:.1f} GB of {available_bytes(comm) / 1e9:.1f} GB",
+        }
+    )
+    log.info("The case is ready.")
+
+
+def _show(lines: dict[str, str]) -> None:
+    log.info("\n".join(f"{name + ':':<16}{text}" for name, text in lines.items()))
+
+
+def _understood(case: Case) -> dict[str, str]:
+    readings, time, penalty, calendar = case.readings, case.time, case.regularisation, case.calendar
+    _, times, values = readings.records
+
+    def span(start: float, end: float) -> str:
+        return " to ".join(calendar.date(t) if calendar else f"{t:.10g}" for t in (start, end))
+
+    faces = [
+        f"{face} {kind}" + ("" if kind == "open" else f" {_text(value)}")
+        for face, (kind, value) in case.transport.conditions.items()
+    ]
+    noise = {"absolute": readings.absolute_noise, "relative": readings.relative_noise}
+    stated = [f"{kind} {_range(sizes)}" for kind, sizes in noise.items() if sizes.any()]
+    region = case.region or penalty.region
+    return {
+        "domain": str(case.domain),
+        "time": f"{span(time.start, time.end)}, in {time.steps} steps of {time.step:.6g}"
+        + (f" {calendar.unit}" if calendar else ""),
+        **{name: _text(value) for name, value in case.transport.coefficients.items()},
+        "boundary": "; ".join([*faces, "zero flux on any other face"]),
+        "sensors": f"{len(readings.names):,} ({some_of(readings.names)})"
+        + (f"; moving: {some_of(readings.paths)}" if readings.paths else ""),
+        "readings": f"{len(values):,}, with values {_range(values)}, at {span(times.min(), times.max())}",
+        "background": "estimated" if readings.estimates_background else _range(readings.background),
+        "factor": _range(readings.factor),
+        "noise": ", ".join(stated) or "not stated",
+        "penalty": f"{penalty.penalty}, beta_time {penalty.beta_time}, beta_space {penalty.beta_space}",
+        "source": ("not negative" if penalty.nonnegative else "of either sign")
+        + (", anywhere" if region is None else f", within {_text(region)}"),
+    }
+
+
+def _range(values: np.ndarray) -> str:
+    return " to ".join(f"{value:.6g}" for value in np.unique([values.min(), values.max()]))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, Tabled):
+        table = value.table
+        where = "times" if isinstance(table, Series) else "points"
+        mean = f"({', '.join(f'{part:.4g}' for part in table.values.mean(axis=0))})"
+        return f"a table at {len(table.values):,} {where}, with the mean {mean}, times {_text(value.profile)}"
+    return value.text if isinstance(value, Formula) else f"{value:.10g}"

@@ -1,0 +1,13 @@
+"""spacetime invert"""
+
+from ..reading.case import read_case
+from .command import Command
+
+
+def run(command: Command) -> None:
+    with command.phase("data", f"Reading {command.arguments.case}"):
+        case = read_case(command.arguments.case, check_size=command.check_memory)
+    command.check_output()
+    with command.phase("mesh", "Building the mesh"):
+        problem = case.build_problem()
+    command.invert(problem, settings=case.settings)

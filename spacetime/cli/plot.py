@@ -1,0 +1,28 @@
+"""spacetime plot"""
+
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..errors import on_first_rank
+from ..reading.result_file import ResultFile
+from ..writing.folder import ResultFolder
+from ..writing.views import VIEWS, write_views
+from .command import Command, log
+
+
+def run(command: Command) -> None:
+    result, comm = command.arguments.result, MPI.COMM_WORLD
+
+    def find() -> Path:
+        with ResultFile(result) as file:
+            return file.path.parent
+
+    beside = on_first_rank(comm, find)
+    out = command.arguments.out or beside
+    with ResultFolder(out, comm) as staged:
+        staged.replace(
+            VIEWS, on_first_rank(comm, partial(write_views, result, staged.folder, True, out))
+        )
+    log.info(f"Wrote {out / 'report.html'}, with the figures and tables")

@@ -1,0 +1,27 @@
+"""The dates that a problem's times stand for."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Time 0 is `origin`, and times count in `unit`."""
+
+    origin: datetime
+    unit: str
+
+    @classmethod
+    def of(cls, settings: dict[str, Any]) -> "Calendar | None":
+        """The one that `record` put among a result's settings, if any."""
+        stored = settings.get("calendar")
+        return cls(datetime.fromisoformat(stored["origin"]), stored["unit"]) if stored else None
+
+    def record(self) -> dict[str, str]:
+        return {"origin": self.origin.isoformat(), "unit": self.unit}
+
+    def date(self, time: float) -> str:
+        return (self.origin + timedelta(seconds=time * SECONDS[self.unit])).isoformat()

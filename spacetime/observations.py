@@ -1,0 +1,89 @@
+"""The readings as the discrete problem sees them: a datum for each sensor and step."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from .discrete_transport import DiscreteTransport
+from .readings import Readings
+from .sensors import evaluation_matrix
+from .step_means import StepMeans
+
+
+class Observations:
+    """`data` are concentrations, (sensors, steps), NaN in a gap.
+
+    The misfit has a row of `evaluation` and of `weights` for each sensor that stands still, and
+    one for each step of a sensor that moves. `earlier` lends its rows if the sensors are the same.
+    """
+
+    def __init__(
+        self, readings: Readings, model: DiscreteTransport, earlier: "Observations | None" = None
+    ) -> None:
+        self.readings, self._model = readings, model
+        self.means = means = StepMeans(readings.records, len(readings.names), model.time)
+        means.check_any()
+        measured = means.of(readings.records.values) - readings.background[:, None]
+        self.data = readings.factor[:, None] * measured
+        self.sensor_weights = readings.weights[:, None] * means.exists
+
+        self.evaluation: sp.csr_array
+        if earlier is not None and self._has_sensors_of(earlier):
+            self.evaluation, self._in_row = earlier.evaluation, earlier._in_row
+            self._sensor_of_row: np.ndarray = earlier._sensor_of_row
+        else:
+            self._locate()
+        self._own = self.evaluation[:, model.vertices.own]
+        self.weights = self.sensor_weights[self._sensor_of_row] * self._in_row
+
+    def modelled(self, concentration: np.ndarray) -> np.ndarray:
+        """The counterpart of `data`, for a concentration given as (owned vertices, levels)."""
+        near = np.unique(self._own.indices)
+        at_levels = self._model.mesh.comm.allreduce(self._own[:, near] @ concentration[near])
+        theta = self._model.balance.implicitness
+        by_row = (theta * at_levels[:, 1:] + (1 - theta) * at_levels[:, :-1]) * self._in_row
+        result = np.zeros(self.data.shape)
+        np.add.at(result, self._sensor_of_row, by_row)
+        return np.where(self.means.exists, result, np.nan)
+
+    def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """H^T (weights * values): the owned vertices near sensors, and their (vertices, steps)."""
+        transpose = self._own.T.tocsr()
+        near = np.flatnonzero(np.diff(transpose.indptr))
+        return near, transpose[near] @ (self.weights * np.nan_to_num(values)[self._sensor_of_row])
+
+    def offsets(self, values: np.ndarray) -> np.ndarray:
+        """(sensors, 1): the part of values like `data` that estimated backgrounds take up."""
+        if not self.readings.estimates_background:
+            return np.zeros((len(values), 1))
+        counts = np.maximum(self.means.exists.sum(axis=1, keepdims=True), 1)
+        return np.nansum(values, axis=1, keepdims=True) / counts
+
+    def inner(self, first: np.ndarray, second: np.ndarray) -> float:
+        """The weighted sum of products over sensors and steps."""
+        return float(np.nansum(self.sensor_weights * first * second))
+
+    def _has_sensors_of(self, other: "Observations") -> bool:
+        is_still = not self.readings.paths and not other.readings.paths
+        return is_still and np.array_equal(self.readings.positions, other.readings.positions)
+
+    def _locate(self) -> None:
+        readings, space, steps = self.readings, self._model.space, self._model.time.steps
+        names = np.array(readings.names)
+        moves = np.isin(names, list(readings.paths))
+        still = np.flatnonzero(~moves)
+        rows, sensors, in_row = [], [still], [np.ones((len(still), steps), bool)]
+        if still.size:
+            rows.append(evaluation_matrix(space, readings.positions[still], names[still].tolist()))
+        means = self.means.weights.tocsr() if moves.any() else None
+        for sensor in np.flatnonzero(moves & self.means.exists.any(axis=1)):
+            # The model is averaged along the path just as the readings are.
+            seen = np.flatnonzero(self.means.exists[sensor])
+            shares = means[sensor * steps + seen]  # type: ignore[index]
+            used = np.unique(shares.indices)
+            points = readings.position_at(sensor, readings.records.times[used])
+            at_points = evaluation_matrix(space, points, [readings.names[sensor]] * len(used))
+            rows.append(shares[:, used] @ at_points)
+            sensors.append(np.full(len(seen), sensor))
+            in_row.append(seen[:, None] == np.arange(steps))
+        self.evaluation = sp.vstack(rows, format="csr")
+        self._sensor_of_row, self._in_row = np.concatenate(sensors), np.concatenate(in_row)

@@ -1,0 +1,139 @@
+"""Gmsh meshes, versions 2.2 and 4.1, as text or binary. PETSc reads them."""
+
+import gzip
+import re
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from ..errors import InputError, check_whole_number, notice, on_first_rank, point_text
+from ..meshes import boundary_markers
+from ..solvers.errors import explain
+from .text import read_bytes
+
+VERSIONS = ("2.2", "4.1")
+OPTIONS = {"dm_plex_gmsh_multiple_tags": True, "dm_plex_gmsh_periodic": False}
+FLATTEST_CELL = 1e-12  # its volume over the cube of its longest side
+
+
+@dataclass(frozen=True, eq=False)
+class GmshFile:
+    """A file that has been checked, on one rank, to hold a sound mesh."""
+
+    path: Path
+    names: dict[str, int]  # of surfaces
+    vertices: int
+    cells: int
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def build(self, refine: int, comm: MPI.Comm) -> fd.MeshGeometry:
+        with _unpacked(self.path, comm) as path:
+            mesh = fd.Mesh(_read_plex(path, comm, is_final=True), comm=comm)
+        return fd.MeshHierarchy(mesh, refine)[-1] if refine else mesh
+
+
+def read_gmsh(
+    path: str | PathLike[str], refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> tuple[fd.MeshGeometry, dict[str, int]]:
+    """The mesh, with each edge halved `refine` times, and the markers of its named boundaries."""
+    check_whole_number("refine", refine, least=0)
+    file = on_first_rank(comm, lambda: inspect(Path(path)))
+    mesh = file.build(refine, comm)
+    markers = boundary_markers(mesh)
+    return mesh, {name: marker for name, marker in file.names.items() if marker in markers}
+
+
+def inspect(path: Path) -> GmshFile:
+    content = _content(path)
+    header = re.search(rb"\$MeshFormat\s+(\S+)", content[:1000])
+    if header is None:
+        raise InputError(f"{path} is not a Gmsh mesh, which begins with $MeshFormat")
+    if (version := header[1].decode(errors="replace")) not in VERSIONS:
+        raise InputError(f"{path} has Gmsh's format {version}; save it as 4.1 or 2.2")
+    if b"$EndElements" not in content:
+        raise InputError(f"{path} is cut short, or has no elements")
+    with _unpacked(path, MPI.COMM_SELF) as readable:
+        try:
+            plex = _read_plex(readable, MPI.COMM_SELF, is_final=False)
+            points, cells = _arrays(path, plex)
+            if (
+                _read_plex(readable, MPI.COMM_SELF, False, True).getCoordinatesLocal().size
+                > points.size
+            ):
+                notice(f"{path} has curved cells of a higher order; only their corners are used")
+        except PETSc.Error as error:
+            raise InputError(f"{path} cannot be read: {explain(error)}") from None
+    _check_cells(path, points, cells)
+    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.DOTALL)
+    named = re.findall(rb'^\s*2\s+(\d+)\s+"(.*)"', section[1] if section else b"", re.MULTILINE)
+    names = {name.decode(errors="replace"): int(marker) for marker, name in named}
+    return GmshFile(path, names, len(points), len(cells), points.min(axis=0), points.max(axis=0))
+
+
+def _content(path: Path) -> bytes:
+    content = read_bytes(path)
+    try:
+        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be unpacked: {error}") from None
+    return content.removeprefix(b"\xef\xbb\xbf")
+
+
+@contextmanager
+def _unpacked(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+    """A copy with the ending that PETSc goes by. Only the first rank reads it."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(comm.bcast(folder), "mesh.msh")
+        on_first_rank(comm, lambda: copy.write_bytes(_content(path)))
+        yield copy
+
+
+def _read_plex(path: Path, comm: MPI.Comm, is_final: bool, is_curved: bool = False) -> PETSc.DMPlex:
+    options = OPTIONS | ({} if is_curved else {"dm_plex_gmsh_highorder": False})
+    with OptionsManager(options, "").inserted_options():
+        return PETSc.DMPlex().createFromFile(str(path), interpolate=is_final, comm=comm)
+
+
+def _arrays(path: Path, plex: PETSc.DMPlex) -> tuple[np.ndarray, np.ndarray]:
+    if plex.getDimension() != 3:
+        raise InputError(
+            f"{path} has no cells in three dimensions. Mesh it with gmsh -3, and if it has "
+            "physical groups, give it a Physical Volume too."
+        )
+    cones = [plex.getCone(cell) for cell in range(*plex.getHeightStratum(0))]
+    if any(len(cone) != 4 for cone in cones):
+        raise InputError(f"{path} has cells that are not tetrahedra; mesh it without Recombine")
+    points = plex.getCoordinatesLocal().array_r.reshape(-1, 3).copy()
+    return points, np.array(cones) - plex.getDepthStratum(0)[0]
+
+
+def _check_cells(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    is_flat = ~(abs(np.linalg.det(edges)) > FLATTEST_CELL * abs(edges).max(axis=(1, 2)) ** 3)
+    if is_flat.any():
+        corner = point_text(points[cells[is_flat.argmax(), 0]])
+        raise InputError(f"{path} has a cell with no volume, at {corner}")
+    if len(np.unique(np.sort(cells), axis=0)) < len(cells):
+        raise InputError(
+            f"{path} lists cells twice, as format 2.2 does for a volume in two physical groups; "
+            "save it as 4.1"
+        )
+    ends = np.repeat(cells[:, 0], 3), cells[:, 1:].ravel()
+    graph = sp.coo_array((np.ones(len(ends[0])), ends), shape=(len(points),) * 2)
+    if (pieces := sp.csgraph.connected_components(graph, directed=False)[0]) > 1:
+        raise InputError(
+            f"{path} is in {pieces} pieces that share no vertex, so nothing could pass between "
+            "them. In Gmsh, Coherence or BooleanFragments joins volumes that touch."
+        )

@@ -1,0 +1,68 @@
+"""Telling what a column's title, or a sensor's name in a table, stands for."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^][]*)\])\s*$")
+
+# By what a column holds: the titles that are taken for it, reduced to letters and digits.
+TITLES = {
+    "time": "time t timestamp datetime dateandtime elapsedtime elapsed timeutc datetimeutc timestamputc times zeit",
+    "date": "date datum",
+    "sensor": "sensor name id station site sensorid sensorname stationid device",
+    "value": "value reading concentration conc measurement",
+    "unit": "unit units",
+    "x": "x easting xm",
+    "y": "y northing ym",
+    "z": "z height zm",
+    "u": "u vx ux velocityx velocity0",
+    "v": "v vy uy velocityy velocity1",
+    "w": "w vz uz velocityz velocity2",
+    "speed": "speed windspeed ws",
+    "direction": "direction winddirection winddir wd",
+    "diffusivity": "diffusivity k",
+    "kx": "kx",
+    "ky": "ky",
+    "kz": "kz",
+}
+ROLES = {title: role for role, titles in TITLES.items() for title in titles.split()}
+
+
+def folded(text: str) -> str:
+    """Without letter case, stray spaces, or the apostrophe that marks text in a spreadsheet."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split()).removeprefix("'")
+
+
+def without_unit(title: str) -> str:
+    return UNIT.sub("", title)
+
+
+def unit_in(title: str) -> str:
+    found = UNIT.search(title)
+    return (found[1] or found[2] or "").strip() if found else ""
+
+
+def role_of(title: str) -> str | None:
+    return ROLES.get(re.sub(r"[\W_]", "", folded(without_unit(title))))
+
+
+class Names:
+    """Finds the name that a text stands for: itself, or else the only one that is like it."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._exact = {name: number for number, name in enumerate(names)}
+        self._alike = defaultdict(list)
+        for number, name in enumerate(names):
+            self._alike[folded(name)].append(number)
+
+    def find(self, text: str) -> int | None:
+        for spelling in (text, without_unit(text)):
+            if (
+                exact := self._exact.get(spelling, self._exact.get(spelling.removeprefix("'")))
+            ) is not None:
+                return exact
+            if len(alike := self._alike.get(folded(spelling), [])) == 1:
+                return alike[0]
+        return None

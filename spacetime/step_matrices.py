@@ -1,0 +1,87 @@
+"""The state equation one step at a time, for marching forward or backward."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from .assembly import spatial_matrix
+from .discrete_transport import DiscreteTransport
+from .errors import ConvergenceError
+from .forms.equations import state_equation
+from .forms.terms import Unknown
+from .krylov import chosen_options, configured_solver, stop_reason
+from .varying import set_step
+
+# Tight enough that readings agree on any number of ranks far below any noise.
+STEP_SOLVER = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-11,
+    "pc_type": "bjacobi",
+    "sub_pc_type": "ilu",
+}
+
+
+class StepMatrices:
+    """current C_end + previous C_start + from_source (f_start + f_end) = the fluxes' load.
+
+    With `transposed`, each matrix is transposed.
+    """
+
+    def __init__(
+        self,
+        model: DiscreteTransport,
+        solver_parameters: Mapping[str, object] | None,
+        transposed: bool = False,
+    ) -> None:
+        self._model, self._transposed = model, transposed
+        self._terms = state_equation(model.balance)
+        bands = np.array([term.bands(model.time.step, model.time.steps) for term in self._terms])
+        of_source = np.array([[term.unknown == Unknown.SOURCE] for term in self._terms])
+        starts, ends = bands[:, 0, 1:], bands[:, 1, 1:]
+        # (matrix, term, step)
+        self._weights = np.array([ends * ~of_source, starts * ~of_source, ends * of_source])
+        self._fixed = np.flatnonzero(model.is_fixed)
+        mass = spatial_matrix(model.mass)
+        self.current, self.previous, self.from_source = (mass.duplicate() for _ in range(3))
+        self.current.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._rhs = mass.createVecLeft()
+        self._factors: list[PETSc.Mat] = []
+        self._step = 0
+        self._fill()
+        options = STEP_SOLVER | chosen_options(solver_parameters, "forward_")
+        with configured_solver(self.current, options, "forward_") as self._ksp:
+            self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
+
+    def move_to(self, step: int) -> None:
+        is_same = np.array_equal(self._weights[..., step], self._weights[..., self._step])
+        self._step = step
+        if not is_same or self._model.balance is not self._model.factored:
+            self._fill()
+
+    def solve(self, load: np.ndarray, given: np.ndarray, solution: PETSc.Vec) -> None:
+        """current * solution = load, and the solution is `given` at the fixed vertices."""
+        self._rhs.array_w[:] = load
+        self._rhs.array[self._fixed] = self._scale * given[self._fixed]
+        self._ksp.solve(self._rhs, solution)
+        if not self._ksp.is_converged:
+            reason = stop_reason(self._ksp)
+            raise ConvergenceError(f"time step {self._step + 1} did not converge: {reason}")
+
+    def _fill(self) -> None:
+        model = self._model
+        if not self._factors or model.balance is not model.factored:
+            set_step(model.clocks, self._step)
+            self._factors = [spatial_matrix(term.space) for term in self._terms]
+            if self._transposed:
+                self._factors = [factor.transpose(PETSc.Mat()) for factor in self._factors]
+        totals = self.current, self.previous, self.from_source
+        for total, weights in zip(totals, self._weights[..., self._step], strict=True):
+            total.zeroEntries()
+            for weight, factor in zip(weights, self._factors, strict=True):
+                if weight:
+                    total.axpy(weight, factor, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        # Rows of given values take the size of the others, so that the tolerance means the same.
+        self._scale = self.current.norm(PETSc.NormType.INFINITY)
+        rows = (model.vertices.start + self._fixed).astype(PETSc.IntType)
+        self.current.zeroRows(rows, diag=self._scale)

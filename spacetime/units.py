@@ -1,0 +1,34 @@
+"""The problem's own units, in which its system is posed.
+
+The residual, and so the iteration count and the accuracy, are then the same in any of the user's
+units. Both units are 1 in the paper's examples, whose rows therefore stay as it prints them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# The side of the paper's cube.
+SIDE = 4.0
+
+
+@dataclass(frozen=True)
+class Units:
+    length: float
+    time: float
+
+    @classmethod
+    def of(cls, extent: float, duration: float, diffusivity: float, speed: float) -> "Units":
+        """Time is the shortest of the duration and the times to diffuse and to drift across."""
+        rate = max(1 / duration, np.pi**2 * diffusivity / extent**2, speed / extent)
+        return cls(extent / SIDE, 1 / rate)
+
+    @property
+    def unknowns(self) -> np.ndarray:
+        """The units of (C, G, f), for a unit of concentration."""
+        return np.array([1, self.time / self.length**3, 1 / self.time])
+
+    @property
+    def equations(self) -> np.ndarray:
+        """The units of their equations' rows."""
+        return np.array([self.length**3, self.time, self.time**2])
