@@ -1,10 +1,8 @@
 """The paper's optimality system: state, adjoint and source equations."""
 
-from collections.abc import Callable
-
-import firedrake as fd
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from . import spatial
 from .balance import Balance
@@ -19,11 +17,14 @@ BACKWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, STEP_START)
 TIME_MASS = TimeRule(InTime.VALUE, InTime.VALUE)
 TIME_STIFFNESS = TimeRule(InTime.DERIVATIVE, InTime.DERIVATIVE)
 
-# What each penalty measures in space; all take the H1 seminorm in time.
-PENALTIES: dict[str, Callable[[fd.FunctionSpace], ufl.Form]] = {
-    "h1-h1": spatial.stiffness,
-    "h1-l2": spatial.mass,
-}
+PENALTIES = ("h1-h1", "h1-l2", "compact")
+
+
+def penalty_forms(name: str, balance: Balance, cost: Expr) -> tuple[ufl.Form, ufl.Form]:
+    """The forms that measure df/dt and f. Only the compact penalty weighs places by their `cost`."""
+    if name == "compact":
+        return (spatial.weighted_mass(balance.space, cost * cost),) * 2
+    return balance.mass, spatial.stiffness(balance.space) if name == "h1-h1" else balance.mass
 
 
 def misfit_rule(balance: Balance) -> TimeRule:
@@ -59,7 +60,7 @@ def adjoint_equation(balance: Balance, step: float) -> list[Term]:
 
 
 def source_equation(
-    balance: Balance, penalty: ufl.Form, beta_time: float, beta_space: float
+    balance: Balance, penalty: tuple[ufl.Form, ufl.Form], beta_time: float, beta_space: float
 ) -> list[Term]:
     """-(G, g) + beta_1 (df/dt, dg/dt) + beta_2 penalty(f, g) = 0"""
     # The paper takes G as linear over a step. Other schemes take the value that their steps use.
@@ -68,6 +69,6 @@ def source_equation(
     return [
         Term(F, G, balance.mass, pairing, -1.0),
         *(Term(F, G, form, pairing, -series, True) for series, form in balance.stabilised_storage),
-        Term(F, F, balance.mass, TIME_STIFFNESS, beta_time),
-        Term(F, F, penalty, TIME_MASS, beta_space),
+        Term(F, F, penalty[0], TIME_STIFFNESS, beta_time),
+        Term(F, F, penalty[1], TIME_MASS, beta_space),
     ]

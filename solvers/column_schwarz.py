@@ -10,22 +10,18 @@ from petsctools import PCBase
 from .aggregation import aggregation_space
 from .coarse_correction import INEXACT_SOLVE, CoarseCorrection
 from .compiler import Record
-from .coupling import field_coupling
+from .damping import damping_factors, sweep_count
 from .explicit import explicit_matrix
 from .galerkin import galerkin_system
 from .grids import find_grid, grid_space, planes_to_keep
 from .options import Options
 from .packing import PackedSystem, pack_layout
+from .pins import coarse_pins
 from .sweeps import ColumnSweeps
 from .system import CoarseSpace, System
 from .tensor import tensor_matrix
 
 PRECISIONS: dict[str, type[np.floating]] = {"single": np.float32, "double": np.float64}
-
-# Plain sweeps diverge where the fields couple strongly: near sensors, with weak penalties, and on
-# coarse levels. Damping them elsewhere only slows them down.
-STRONGEST_DAMPING = 0.5
-HALF_DAMPED_COUPLING = 0.1
 
 RECURSIVE_SOLVE = INEXACT_SOLVE | {
     "ksp_type": "fgmres",
@@ -49,8 +45,9 @@ class ColumnSchwarzPC(PCBase):
     Options, after ``-columns_``:
 
     ``sweeps``, ``damping``
-        Sweeps before, and again after, the coarse correction (2), and their damping. By default
-        that goes from 1 to 0.5, vertex by vertex, as the fields couple more strongly.
+        Sweeps before, and again after, the coarse correction (2, or 4 in strong convection), and
+        their damping. By default that falls from 1, vertex by vertex, as the fields couple more
+        strongly or the rows are less symmetric.
     ``coarse_sweeps``, ``coarse_damping``
         The same on all coarser levels.
     ``coarse_ksp_*``
@@ -74,7 +71,8 @@ class ColumnSchwarzPC(PCBase):
             system = System.behind(pc)
             own, shared = Options(self._own_prefix()), Options(self._shared_prefix())
             self._precision = shared.choice("precision", list(PRECISIONS))
-            self._sweep_count, damping = own.whole_number("sweeps", 2), _damping(system, own)
+            self._sweep_count = own.whole_number("sweeps", sweep_count(system))
+            damping = _damping(system, own)
             self._least_damping = system.vertices.comm.allreduce(damping.min(initial=2), MPI.MIN)
 
             self._packed = packed = PackedSystem(system, PRECISIONS[self._precision])
@@ -161,8 +159,7 @@ def _damping(system: System, options: Options) -> np.ndarray:
     """Each owned vertex's damping factor."""
     if "damping" in options:
         return np.full(system.vertices.owned, options.number_between("damping", 1, 0, 2))
-    coupling = field_coupling(system)
-    return 1 - (1 - STRONGEST_DAMPING) * coupling / (coupling + HALF_DAMPED_COUPLING)
+    return damping_factors(system)
 
 
 def _coarse_correction(system: System, options: Options) -> CoarseCorrection:
@@ -181,7 +178,8 @@ def _coarse_correction(system: System, options: Options) -> CoarseCorrection:
     coarse, interpolation, ranks, is_last = system.reusable[key]
 
     pairs = zip(coarse.terms, system.terms, strict=True)
-    coarse = replace(coarse, terms=[replace(term, bands=fine.bands) for term, fine in pairs])
+    terms = [replace(term, bands=fine.bands) for term, fine in pairs]
+    coarse = replace(coarse, terms=terms, pins=coarse_pins(system, interpolation, coarse.vertices))
     if is_last:
         solver = (explicit_matrix, options.prefix + "direct_", DIRECT_SOLVE)
     else:

@@ -65,6 +65,7 @@ class Kernels:
             "MATRICES": len(system.matrices),
             "PRODUCTS": len(self.products),
             "TERMS": len(system.terms),
+            "PINNED_FIELD": -1 if system.pins is None else system.pins.field,
             "SENSOR_ROW": system.sensors.row,
             "SENSOR_COLUMN": system.sensors.column,
         }

@@ -120,6 +120,17 @@ def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> 
     return halo.localise_columns(rows) @ local
 
 
+def add_to_owners(columns: sp.csr_array, rows: Distribution, values: np.ndarray) -> np.ndarray:
+    """The owned rows of a matrix times values, where each rank holds its own columns and values."""
+    touched = np.flatnonzero(np.diff(columns.indptr))
+    owners, own_share = rows.owners(touched), columns[touched] @ values
+    parts = [(touched[owners == r], own_share[owners == r]) for r in range(rows.comm.size)]
+    total = np.zeros((rows.owned, values.shape[1]))
+    for numbers, share in rows.comm.alltoall(parts):
+        total[numbers - rows.start] += share
+    return total
+
+
 def to_petsc(rows: sp.csr_array, columns: Distribution) -> PETSc.Mat:
     """A distributed matrix from each rank's own rows."""
     rows.sort_indices()

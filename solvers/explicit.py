@@ -29,7 +29,10 @@ def explicit_matrix(system: System) -> PETSc.Mat:
     """The whole matrix, which takes hundreds of times the memory of its factors."""
     rows = sensor_rows(system)
     for term in system.terms:
-        rows = rows + kronecker_rows(system, system.matrices[term.matrix], term)
+        added, pins = kronecker_rows(system, system.matrices[term.matrix], term), system.pins
+        if pins is not None and term.row == pins.field != term.column:
+            added = sp.diags_array(np.repeat(pins.freedom, system.fields), dtype=float) @ added
+        rows = rows + added
     unknowns = Distribution.from_owned(system.vertices.comm, system.sizes[0])
     is_free = np.ones(unknowns.owned)
     is_free[system.constrained] = 0

@@ -93,4 +93,5 @@ def with_longer_steps(system: System, interpolation: np.ndarray) -> System:
             weights=sensors.weights @ means.T,
         ),
         fixed_levels=system.fixed_levels[::ratio],
+        pins=system.pins and replace(system.pins, freedom=system.pins.freedom[:, ::ratio]),
     )

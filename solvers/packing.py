@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .compiler import Kernels, Record
 from .distribution import Halo
-from .system import System
+from .system import Pins, System
 
 
 def common_pattern(matrices: Sequence[sp.csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,7 +31,9 @@ def entry_rows(starts: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
 
-def pack_layout(kernels: Kernels, fixed_vertices: np.ndarray, fixed_levels: np.ndarray) -> Record:
+def pack_layout(
+    kernels: Kernels, fixed_vertices: np.ndarray, fixed_levels: np.ndarray, pins: Pins | None = None
+) -> Record:
     """The Layout of layout.c."""
     fixed = np.ascontiguousarray(np.argwhere(fixed_levels), np.int32)
     return Record(
@@ -40,6 +42,7 @@ def pack_layout(kernels: Kernels, fixed_vertices: np.ndarray, fixed_levels: np.n
         kernels.padded(~fixed_levels.T),
         len(fixed),
         fixed,
+        0 if pins is None else kernels.padded(pins.freedom),
     )
 
 
@@ -74,7 +77,7 @@ class PackedSystem:
             ]
         )
 
-        self.layout = pack_layout(kernels, system.fixed_vertices, system.fixed_levels)
+        self.layout = pack_layout(kernels, system.fixed_vertices, system.fixed_levels, system.pins)
         self.operator = Record(
             self.layout,
             self.starts,

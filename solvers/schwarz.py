@@ -11,6 +11,7 @@ from .galerkin import galerkin_system
 from .nested import nested_space, time_interpolation, with_longer_steps
 from .one_level import VARIANTS, OneLevel
 from .options import Options
+from .pins import coarse_pins
 from .system import System, at_coarse_vertices
 from .tensor import tensor_matrix
 
@@ -132,7 +133,10 @@ class _CoarseLevel:
         in_space, in_time = self._ratios
         self._in_time = time_interpolation(system.levels, in_time, f"-{options.prefix}coarsen_time")
         space = nested_space(system, in_space, f"-{options.prefix}coarsen_space")
-        coarse = with_longer_steps(galerkin_system(system, space), self._in_time)
+        pins = coarse_pins(system, space.interpolation, space.vertices)
+        pins = pins and replace(pins, freedom=pins.freedom > 0.1)  # the subdomains know no degrees
+        coarse = replace(galerkin_system(system, space), pins=pins)
+        coarse = with_longer_steps(coarse, self._in_time)
 
         own_parts = at_coarse_vertices(space.interpolation).T @ parts.of_vertex[system.vertices.own]
         coarse_parts = replace(

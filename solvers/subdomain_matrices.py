@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from .decomposition import Subdomain
-from .distribution import own_rows, to_petsc
+from .distribution import Halo, own_rows, to_petsc
 from .packing import common_pattern, entry_rows
 from .sensor_entries import sensor_entries
 from .system import System
@@ -21,10 +21,20 @@ def subdomain_matrices(system: System, subdomains: Sequence[Subdomain]) -> Itera
     in_space = {each.space_part: each.vertices for each in subdomains}
     factors = dict(zip(in_space, _fetch_factors(system, list(in_space.values())), strict=True))
     is_free = system.vertices.allgather(~system.fixed_vertices)
+    pinned = _fetch_pins(system, [each.vertices for each in subdomains])
     return (
-        _block_matrix(system, each, factors[each.space_part], is_free[each.vertices])
-        for each in subdomains
+        _block_matrix(system, each, factors[each.space_part], is_free[each.vertices], own_pinned)
+        for each, own_pinned in zip(subdomains, pinned, strict=True)
     )
+
+
+def _fetch_pins(system: System, parts: list[np.ndarray]) -> list[np.ndarray | None]:
+    if system.pins is None:
+        return [None] * len(parts)
+    halo = Halo(system.vertices, np.concatenate([np.zeros(0, int), *parts]))
+    mask = np.pad(system.pins.mask, [(0, len(halo.ghosts)), (0, 0)])
+    halo.exchange(mask)
+    return [mask[halo.localise(vertices)] for vertices in parts]
 
 
 def _fetch_factors(system: System, parts: list[np.ndarray]) -> list[list[sp.csr_array]]:
@@ -40,7 +50,11 @@ def _fetch_factors(system: System, parts: list[np.ndarray]) -> list[list[sp.csr_
 
 
 def _block_matrix(
-    system: System, subdomain: Subdomain, factors: list[sp.csr_array], is_free: np.ndarray
+    system: System,
+    subdomain: Subdomain,
+    factors: list[sp.csr_array],
+    is_free: np.ndarray,
+    pinned: np.ndarray | None,
 ) -> PETSc.Mat:
     size, fields, levels = len(subdomain.vertices), system.fields, subdomain.levels
     term = system.sensors
@@ -69,7 +83,12 @@ def _block_matrix(
         blocks[term.row, term.column, place[:, at_sensors]] += sensor_values
         in_time = kept_levels[level + 1, :, None] & kept_levels[level : level + 3, None, :]
         blocks = np.moveaxis(blocks, 2, 0) * (is_kept & in_time[band])
-        blocks[diagonal] += np.eye(fields) * ~(is_free & kept_levels[level + 1])[:, None, :]
+        is_fixed = ~(is_free & kept_levels[level + 1])
+        if system.pins is not None and pinned is not None:
+            # A pinned unknown's update is zero, so its column may stay.
+            blocks[pinned[rows[entry], level], system.pins.field] = 0
+            is_fixed[:, system.pins.field] |= pinned[:, level]
+        blocks[diagonal] += np.eye(fields) * is_fixed[:, None, :]
 
         is_inside = (local + band >= 1) & (local + band <= len(levels))
         all_blocks.append(blocks[is_inside])

@@ -23,7 +23,11 @@ class ColumnSweeps:
         batch, lane = schedule(packed)
         members = np.full((batch.max(initial=-1) + 1, kernels.lanes), -1, np.int32)
         members[batch, lane] = np.arange(len(batch))
-        batch_shape = (kernels.lanes, system.fields + 1, kernels.padded_levels)
+        batch_shape = (
+            kernels.lanes,
+            system.fields + 1 + (system.pins is not None),
+            kernels.padded_levels,
+        )
         self._sweep = Record(
             packed.operator,
             len(members),

@@ -36,6 +36,22 @@ class SensorTerm:
 
 
 @dataclass(frozen=True, eq=False)
+class Pins:
+    """Constraints on one field that differ from vertex to vertex and from level to level.
+
+    `freedom` is (owned vertices, levels): 0 for a constrained unknown and 1 for a free one. Between
+    the two, on a coarse level, it scales the terms by which other fields drive this one.
+    """
+
+    field: int
+    freedom: np.ndarray
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        return self.freedom == 0
+
+
+@dataclass(frozen=True, eq=False)
 class CoarseSpace:
     interpolation: sp.csr_array  # (owned fine vertices, all coarse vertices)
     vertices: Distribution  # on the fine communicator
@@ -66,6 +82,7 @@ class System:
     hierarchy: Mapping[int, Callable[[], CoarseSpace]] = field(default_factory=dict)
     # Work that depends on neither the time matrices nor the readings. `replace` hands it on.
     reusable: dict[Hashable, Any] = field(default_factory=dict)
+    pins: Pins | None = None
 
     @property
     def all_terms(self) -> list[KroneckerTerm | SensorTerm]:
@@ -94,6 +111,8 @@ class System:
     def constrained(self) -> np.ndarray:
         """The local numbers of the constrained unknowns."""
         fixed = self.fixed_vertices[:, None, :] | self.fixed_levels[None]
+        if self.pins is not None:
+            fixed[..., self.pins.field] |= self.pins.mask
         return np.flatnonzero(fixed).astype(PETSc.IntType)
 
     @cached_property
@@ -106,12 +125,19 @@ class System:
         """The owned rows of the sensor term."""
         return sensor_entries(self.sensors.evaluation, self.sensors.weights, self.vertices.own)
 
+    def own_columns(self, field: int, vertices: np.ndarray) -> np.ndarray:
+        """(3, these owned vertices, levels): the bands that join a field to itself at a vertex."""
+        own = [term for term in self.terms if term.row == term.column == field]
+        return np.sum([t.bands[:, None] * self.diagonals[vertices, t.matrix, None] for t in own], 0)
+
     def clear_constrained(self, values: np.ndarray) -> None:
         """Zeroes the constrained unknowns of this rank's part of a vector."""
         by_vertex = values.reshape(self.shape)
         vertices, fields = np.nonzero(self.fixed_vertices)
         by_vertex[vertices, :, fields] = 0
         by_vertex[:, self.fixed_levels] = 0
+        if self.pins is not None:
+            by_vertex[..., self.pins.field][self.pins.mask] = 0
 
     def create_vector(self, values: np.ndarray | None = None) -> PETSc.Vec:
         """A vector of zeros, or one that shares the memory of `values`."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 from .assembly import spatial_matrix
 from .discrete_transport import DiscreteTransport
-from .forms import equations, spatial
+from .forms import equations
 from .forms.balance import Balance
 from .forms.terms import Term, TimeRule, Unknown
 from .hierarchy import coarser_spaces
@@ -45,8 +46,9 @@ class DiscreteProblem:
         else:
             lent = earlier.observations if earlier else None
             self.observations = Observations(problem.readings, model, lent)
-        in_space = equations.PENALTIES[penalty.penalty]
-        self._penalty_form = model.mass if in_space is spatial.mass else in_space(model.space)
+        self._outside = ~vertices_inside(penalty.region, model)
+        self.cost = self._cost() if penalty.penalty == "compact" else fd.Constant(1.0)
+        self._penalty_forms = equations.penalty_forms(penalty.penalty, model.balance, self.cost)
         self._weights = float(penalty.beta_time), float(penalty.beta_space)
         factored = self._terms(model.factored, *self._weights)
         self._factors = {(id(term.space), term.transposed): term for term in factored}
@@ -63,6 +65,18 @@ class DiscreteProblem:
     def terms(self) -> list[Term]:
         """The exact terms, whose forms may hold the model's clocks."""
         return self._terms(self.model.balance, *self._weights)
+
+    def _cost(self) -> fd.Function:
+        """1 + sensitivity / its mean over the region.
+
+        A source then gains nothing by sitting on a sensor, and is not free where none looks.
+        """
+        seen = np.maximum(self.observations.sensitivity, 0)
+        volumes, comm = self.model.volumes * ~self._outside, self.model.mesh.comm
+        mean = comm.allreduce(volumes @ seen) / comm.allreduce(volumes.sum())
+        cost = fd.Function(self.model.space)
+        cost.dat.data_wo[:] = 1 + seen / (mean or 1.0)
+        return cost
 
     def _differs_in_values_only(self, other: "DiscreteProblem") -> bool:
         own, others = self.problem.regularisation, other.problem.regularisation
@@ -81,7 +95,7 @@ class DiscreteProblem:
         terms = [
             *equations.state_equation(balance),
             *equations.adjoint_equation(balance, self.time.step),
-            *equations.source_equation(balance, self._penalty_form, beta_time, beta_space),
+            *equations.source_equation(balance, self._penalty_forms, beta_time, beta_space),
         ]
         return [replace(t, scale=t.scale * self._scale(t.equation, t.unknown)) for t in terms]
 
@@ -111,7 +125,6 @@ class DiscreteProblem:
             self._scale(G, C) * equations.misfit_rule(model.balance).bands(step, steps),
             np.pad(self.observations.weights, [(0, 0), (0, 1)]),
         )
-        outside = ~vertices_inside(self.problem.regularisation.region, model)
         fixed_levels = np.zeros((steps + 1, len(Unknown)), bool)
         fixed_levels[0, C] = fixed_levels[-1, G] = True
         return System(
@@ -120,7 +133,7 @@ class DiscreteProblem:
             matrices,
             self._kronecker_terms(*self._weights),
             sensors,
-            np.column_stack([model.is_fixed, model.is_fixed, outside]),
+            np.column_stack([model.is_fixed, model.is_fixed, self._outside]),
             fixed_levels,
             coarser_spaces(model.mesh),
         )
@@ -136,7 +149,7 @@ class DiscreteProblem:
             return None
         return replace(self.system, terms=self._kronecker_terms(beta_time, slowest_wave))
 
-    def add_given_values(self, unknowns: np.ndarray, sign: float = 1.0) -> bool:
+    def add_given_values(self, unknowns: np.ndarray) -> bool:
         """Adds the initial and boundary concentrations, and tells whether any is not zero."""
         model, concentration = self.model, unknowns[:, :, C]
         added = 0
@@ -144,7 +157,7 @@ class DiscreteProblem:
             values = model.boundary_values(time) if level else model.initial
             # Zeros are skipped, so that fresh memory stays untouched.
             given = np.flatnonzero(values != 0)
-            concentration[given, level] += sign * values[given]
+            concentration[given, level] += values[given]
             added += len(given)
         return model.mesh.comm.allreduce(added) > 0
 
@@ -175,9 +188,9 @@ class DiscreteProblem:
 
     def roughness(self, source: np.ndarray) -> tuple[float, float]:
         """The squared norms that beta_time and beta_space weigh."""
-        in_space = self.system.matrices[self._number(self._penalty_form)]
+        in_time, in_space = (self.system.matrices[self._number(f)] for f in self._penalty_forms)
         return (
-            self._square(source, self.mass, equations.TIME_STIFFNESS),
+            self._square(source, in_time, equations.TIME_STIFFNESS),
             self._square(source, in_space, equations.TIME_MASS),
         )
 

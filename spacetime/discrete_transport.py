@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from . import stabilisation
+from .assembly import spatial_matrix
 from .errors import InputError, check_number
 from .forms import spatial
 from .forms.balance import Balance
@@ -84,6 +86,11 @@ class DiscreteTransport:
             self.balance = replace(
                 self.factored, diffusivity=diffusivity.exact_modes, velocity=velocity.exact_modes
             )
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """The integral of each owned vertex's hat function."""
+        return spatial_matrix(self.mass).getRowSum().array_r.copy()
 
     def _decay(self, transport: Transport) -> ufl.core.expr.Expr | None:
         if not isinstance(transport.decay, ufl.core.expr.Expr) and transport.decay == 0:

@@ -14,6 +14,7 @@ from .errors import ConvergenceError, InputError, Interrupted, check_choice
 from .guess import unknowns_of
 from .krylov import chosen_options
 from .memory import check_memory
+from .nonnegative import solve_nonnegative
 from .operators import OPERATORS, check_operator
 from .outer_solver import Aim, pc_name
 from .problem import Problem, Regularisation
@@ -107,7 +108,7 @@ class Solver:
             readings=readings or earlier.readings,
             regularisation=regularisation or earlier.regularisation,
         )
-        if readings or regularisation:
+        if readings or regularisation or solver.system.pins is not None:
             try:
                 solver.change_to(self._discretise(solver.discrete))
             except InputError:
@@ -125,7 +126,10 @@ class Solver:
             seconds["weights"] = perf_counter() - started - seconds["setup"]
         if outcome is None:
             aim = Aim(guess is not None or asked.is_automatic, show=self._show)
-            outcome = solver.solve(solver.right_hand_side(), unknowns, aim)
+            if asked.nonnegative:
+                outcome = solve_nonnegative(solver, unknowns, aim)
+            else:
+                outcome = solver.solve(solver.right_hand_side(), unknowns, aim)
 
         if (self._model.units.unknowns != 1).any():
             unknowns *= self._model.units.unknowns

@@ -1,10 +1,13 @@
 """The readings as the discrete problem sees them: a datum for each sensor and step."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
 from .discrete_transport import DiscreteTransport
 from .readings import Readings
+from .sensitivity import sensitivity
 from .sensors import evaluation_matrix
 from .step_means import StepMeans
 
@@ -34,6 +37,10 @@ class Observations:
             self._locate()
         self._own = self.evaluation[:, model.vertices.own]
         self.weights = self.sensor_weights[self._sensor_of_row] * self._in_row
+
+    @cached_property
+    def sensitivity(self) -> np.ndarray:
+        return sensitivity(self._model, *self.spread(np.ones(self.data.shape)))
 
     def modelled(self, concentration: np.ndarray) -> np.ndarray:
         """The counterpart of `data`, for a concentration given as (owned vertices, levels)."""

@@ -20,7 +20,7 @@ from .errors import InputError, check_choice
 from .forms.extrusion import space_time_form, space_time_space
 from .solvers.distribution import own_rows
 from .solvers.explicit import kronecker_rows, sensor_rows
-from .solvers.system import KroneckerTerm
+from .solvers.system import KroneckerTerm, System
 from .solvers.tensor import tensor_matrix
 from .varying import set_step
 
@@ -44,7 +44,9 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
     check_choice("mat_type", mat_type, ["baij", "aij"])
     space = space_time_space(model.mesh, time.step, time.steps)
     form = space_time_form(discrete.terms, space, time.step, model.clocks)
-    matrix = fd.assemble(form, mat_type=mat_type).petscmat
+    # Optimising this form takes twice as long as compiling it, and saves next to nothing.
+    plain = {"mode": "vanilla"}
+    matrix = fd.assemble(form, mat_type=mat_type, form_compiler_parameters=plain).petscmat
 
     # On this mesh Firedrake neither evaluates at points nor integrates over the sides.
     # A sensor that moves joins vertices that share no cell.
@@ -62,6 +64,16 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
 
 
 OPERATORS = {"tensor": tensor, "assembled": assembled}
+
+
+def with_pins(operator: Operator, system: System) -> PETSc.Mat:
+    """The operator's matrix with the further constraints of `system`."""
+    if operator.matrix.getType() == "python":
+        return tensor_matrix(system)
+    matrix = operator.matrix.copy()
+    matrix.zeroRowsColumns(matrix.getOwnershipRange()[0] + system.constrained, diag=1.0)
+    system.attach_to(matrix)
+    return matrix
 
 
 def check_operator(name: str, model: DiscreteTransport) -> None:
@@ -109,11 +121,12 @@ class WithoutBackgrounds:
         rows[fixed] = kept
 
 
-def system_matrix(discrete: DiscreteProblem, operator: Operator) -> PETSc.Mat:
+def system_matrix(discrete: DiscreteProblem, plain: PETSc.Mat) -> PETSc.Mat:
     if not discrete.problem.readings.estimates_background:
-        return operator.matrix
-    context = WithoutBackgrounds(discrete, operator.matrix)
-    matrix = PETSc.Mat().createPython(operator.matrix.sizes, context, comm=operator.matrix.comm)
+        return plain
+    matrix = PETSc.Mat().createPython(
+        plain.sizes, WithoutBackgrounds(discrete, plain), comm=plain.comm
+    )
     matrix.setBlockSize(discrete.system.fields)
     return matrix.setUp()
 

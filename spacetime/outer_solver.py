@@ -24,7 +24,7 @@ RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", 
 # PETSc's FGMRES(30) fills 48 vectors by its sixth iteration. The default preconditioner seldom
 # gains from them, so it starts with the 5 of GCR(2), and gets FGMRES only if progress is slow.
 LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 2}
-SLOW_ITERATIONS, SLOW_GAIN = 6, 10
+SLOW_GAINS = {2: 1.2, 6: 10}  # by the number of iterations
 
 INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 100}
 
@@ -32,7 +32,7 @@ INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_ma
 RESIDUAL_SLACK = 100
 RESIDUAL_FLOOR = 1e-10
 
-# With the default preconditioner, the source's estimated error must be this many tolerances or less.
+# With the default preconditioner, the source's estimated error may be this many tolerances.
 SOURCE_SLACK = 30
 WATCHED_RANGE = 1e3
 TIGHTEST = 1e-12
@@ -55,6 +55,8 @@ class Aim:
 
     has_guess: bool = False
     tolerance: float = 0.0  # counts if it is looser than the options'
+    gain: float = 1.0  # the least factor by which the guess's residual must fall
+    most_iterations: int | None = None  # counts if it is fewer than the options'
     show: Callable[[str], None] = lambda message: None
 
 
@@ -63,7 +65,9 @@ def pc_name(chosen: Mapping[str, object]) -> str:
     return str(chosen.get("pc_python_type", DEFAULT_PC) if kind == "python" else kind)
 
 
-def _default_options(chosen: Mapping[str, object], is_nested: bool) -> dict[str, object]:
+def _default_options(
+    chosen: Mapping[str, object], is_nested: bool, is_slow: bool
+) -> dict[str, object]:
     """The options that go with those the user chose."""
     defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python", **TOLERANCES}
     if chosen.get("pc_type", "python") == "python":
@@ -73,7 +77,7 @@ def _default_options(chosen: Mapping[str, object], is_nested: bool) -> dict[str,
         defaults |= INNER_SOLVE
     elif pc_name(chosen).endswith(".SchwarzPC") and str(chosen.get("schwarz_levels", 1)) == "1":
         defaults |= ONE_LEVEL_SOLVE
-    elif pc_name(chosen) == DEFAULT_PC and not names_method:
+    elif pc_name(chosen) == DEFAULT_PC and not names_method and not is_slow:
         defaults |= LEAN_SOLVE
     if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
         defaults["ksp_pc_side"] = "right"
@@ -86,6 +90,7 @@ class OuterSolver:
 
     One application of its preconditioner would not do: it makes errors in just the directions
     that the true residual hardly shows. The iterations that count are then the inner ones.
+    `is_slow` tells that a like system has needed long restarts.
     """
 
     def __init__(
@@ -94,10 +99,12 @@ class OuterSolver:
         matrix: PETSc.Mat,
         approximation: PETSc.Mat,
         is_easier: bool,
+        is_slow: bool,
         chosen: Mapping[str, object],
         prefix: str,
     ) -> None:
-        defaults = _default_options(chosen, is_nested=is_easier)
+        defaults = _default_options(chosen, is_easier, is_slow)
+        self.is_slow = is_slow
         self.options = defaults | dict(chosen)
         self._system, self._prefix = system, prefix
         self._is_lean = LEAN_SOLVE.items() <= defaults.items()
@@ -134,13 +141,17 @@ class OuterSolver:
         ksp = self.ksp
         self._scale, self._iterations, self._last = rhs.norm() or 1.0, 0, 0
         self._norms: list[float] = []
-        self._error, self._limit = SourceError(self._system), ksp.max_it
+        self._error = SourceError(self._system)
+        self._limit = min(ksp.max_it, self._aim.most_iterations or ksp.max_it)
         self._is_interrupted = False
-        self._run(rhs, solution, self._tolerance, self._aim.has_guess and ksp.type != "preonly")
+        first = self._tolerance
+        if self._aim.gain > 1:
+            first = min(first, max(self._residual(rhs, solution) / self._aim.gain, TIGHTEST))
+        self._run(rhs, solution, first, self._aim.has_guess and ksp.type != "preonly")
         if not ksp.is_converged:
             return stop_reason(ksp)
         allowed = SOURCE_SLACK * self._tolerance
-        self._limit = min(ksp.max_it, 4 * self._iterations)
+        self._limit = min(self._limit, 4 * self._iterations)
         while self._watches_source and ksp.is_converged and ksp.rtol > TIGHTEST:
             if (error := self._error.estimate()) <= allowed:
                 break
@@ -157,7 +168,7 @@ class OuterSolver:
         is_slow = ksp.reason == Reason.DIVERGED_MAX_IT and self._iterations < self._limit
         if self._is_lean and is_slow and not self._is_interrupted:
             self._aim.show("  progress is slow; going on with FGMRES(30)")
-            self._is_lean = False
+            self._is_lean, self.is_slow = False, True
             ksp.setType("fgmres")
             self._run(rhs, solution, tolerance, has_guess=True)
 
@@ -179,8 +190,11 @@ class OuterSolver:
         left = self._limit - self._iterations
         if self._inner:
             self._inner.max_it = max(min(self._most_inner, left), 1)
-        earlier = self._norms[:-SLOW_ITERATIONS] or [np.inf]
-        is_slow = self._is_lean and SLOW_GAIN * norm > earlier[-1]
+        is_slow = self._is_lean and any(
+            gain * norm > self._norms[-1 - count]
+            for count, gain in SLOW_GAINS.items()
+            if count < len(self._norms)
+        )
         self._is_interrupted = is_requested(self._system.vertices.comm)
         must_stop = is_slow or left <= 0 or self._is_interrupted
         if must_stop and norm > max(ksp.rtol * self._scale, ksp.atol):
@@ -196,13 +210,16 @@ class OuterSolver:
         vector.destroy()
         return values
 
-    def _verdict(self, rhs: PETSc.Vec, solution: PETSc.Vec, reason: str | None) -> Outcome:
-        ksp, difference = self.ksp, self._system.create_vector()
-        ksp.getOperators()[0].mult(solution, difference)
+    def _residual(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
+        difference = self._system.create_vector()
+        self.ksp.getOperators()[0].mult(solution, difference)
         difference.axpy(-1, rhs)
         residual = difference.norm() / self._scale
         difference.destroy()
+        return residual
 
+    def _verdict(self, rhs: PETSc.Vec, solution: PETSc.Vec, reason: str | None) -> Outcome:
+        ksp, residual = self.ksp, self._residual(rhs, solution)
         iterations = self._iterations or ksp.its  # a direct solve tests nothing
         tolerance = max(self._tolerance, ksp.atol / self._scale)
         if self._is_interrupted:

@@ -19,8 +19,10 @@ class Regularisation:
     """What is assumed of the source.
 
     The penalty is beta_time/2 |df/dt|^2 plus beta_space/2 times |grad f|^2 ("h1-h1") or |f|^2
-    ("h1-l2"). A weight that is "auto" is chosen from the readings. The source is zero at vertices
-    outside `region`: a UFL condition, or the two corners of a box.
+    ("h1-l2"). "compact" is like "h1-l2", but also charges for the amount emitted, at the share
+    `sparsity` of the price that would leave no steady source; it needs `nonnegative`. A weight
+    that is "auto" is chosen from the readings. The source is zero at vertices outside `region`:
+    a UFL condition, or the two corners of a box.
     """
 
     beta_time: float | str = AUTO
@@ -29,6 +31,7 @@ class Regularisation:
     _: KW_ONLY
     nonnegative: bool = False
     region: Expr | Sequence[Sequence[float]] | None = None
+    sparsity: float = 0.05
 
     def __post_init__(self) -> None:
         check_choice("the penalty", self.penalty, PENALTIES)
@@ -44,6 +47,11 @@ class Regularisation:
                 )
         if not isinstance(self.nonnegative, bool):
             raise InputError(f"nonnegative must be true or false, not {self.nonnegative!r}")
+        if self.penalty == "compact" and not self.nonnegative:
+            raise InputError("the compact penalty needs nonnegative to be true")
+        check_number("sparsity", self.sparsity, least=0)
+        if self.sparsity >= 1:
+            raise InputError(f"sparsity must be below 1, not {self.sparsity:g}")
 
     @property
     def is_automatic(self) -> bool:

@@ -16,7 +16,6 @@ from .discrete_problem import DiscreteProblem
 from .errors import ConvergenceError, check_choice, notice, on_first_rank
 from .outer_solver import Outcome
 from .reading.result_file import FIELDS, FORMAT, RESULT, SensorFit
-from .sensitivity import sensitivity
 from .transport import describe
 from .writing.folder import ResultFolder
 from .writing.gathering import GatheredMesh
@@ -52,10 +51,15 @@ class Result:
         self._is_interrupted = outcome.is_interrupted
         self._comm = problem.transport.mesh.comm
 
-    @cached_property
+    @property
     def sensitivity(self) -> np.ndarray:
         """For each owned vertex, what a steady source of unit rate there adds to the readings."""
-        return sensitivity(self._discrete)
+        return self._discrete.observations.sensitivity
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission rate."""
+        return self._discrete.model.volumes
 
     @cached_property
     def sensors(self) -> SensorFit:

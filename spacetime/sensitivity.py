@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from .discrete_problem import DiscreteProblem
+from .discrete_transport import DiscreteTransport
 from .step_matrices import StepMatrices
 
 TOLERANCE = {"ksp_rtol": 1e-7}
 
 
-def sensitivity(discrete: DiscreteProblem) -> np.ndarray:
+def sensitivity(model: DiscreteTransport, near: np.ndarray, read: np.ndarray) -> np.ndarray:
     """For each owned vertex, what a steady point source of unit rate there adds to the readings.
 
     That is the concentration summed over the sensors, with their weights, and averaged over time.
-    One backward march gives it for all vertices.
+    One backward march gives it for all vertices. The sensors read the vertices `near` with the
+    weights `read`, (vertices, steps).
     """
-    model, seen, steps = discrete.model, discrete.observations, discrete.time.steps
-    near, read = seen.spread(np.ones(seen.data.shape))
+    steps = model.time.steps
     theta = model.balance.implicitness
     loads = (theta * read + (1 - theta) * np.pad(read[:, 1:], [(0, 0), (0, 1)])) / steps
 
@@ -30,4 +30,4 @@ def sensitivity(discrete: DiscreteProblem) -> np.ndarray:
         step.previous.mult(adjoint, carried)
         step.from_source.multAdd(adjoint, total, total)
     # A steady source has the same value at both ends of a step.
-    return -2 * total.array_r / discrete.mass.sum(axis=1)
+    return -2 * total.array_r / model.volumes

@@ -1,12 +1,14 @@
 """One optimality system with its operator and preconditioner, for any right-hand side."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from .discrete_problem import DiscreteProblem
-from .operators import OPERATORS, right_hand_side, system_matrix
+from .discrete_problem import DiscreteProblem, F
+from .operators import OPERATORS, right_hand_side, system_matrix, with_pins
 from .outer_solver import Aim, Outcome, OuterSolver, pc_name
+from .solvers.system import Pins
 from .solvers.tensor import tensor_matrix
 
 # Right-hand sides further than this power of 2 from 1 are scaled, to stay within single precision.
@@ -22,14 +24,17 @@ class SystemSolver:
         self._settings = operator, options, prefix
         self._set_up(discrete)
 
-    def change_to(self, discrete: DiscreteProblem) -> None:
-        """Keeps the operator and the preconditioner if the matrix is the same."""
+    def change_to(self, discrete: DiscreteProblem, keep_pace: bool = False) -> None:
+        """Keeps the operator and the preconditioner if the matrix is the same.
+
+        With `keep_pace`, long restarts go on if slow progress has brought them.
+        """
         estimates = {d.problem.readings.estimates_background for d in (discrete, self.discrete)}
-        if discrete.system is self.discrete.system and len(estimates) == 1:
+        if discrete.system is self.system and len(estimates) == 1:
             self.discrete = discrete
         else:
             self.close()
-            self._set_up(discrete)
+            self._set_up(discrete, keep_pace and self.outer.is_slow)
 
     def right_hand_side(self) -> np.ndarray:
         return right_hand_side(self.discrete, self.operator)
@@ -49,20 +54,37 @@ class SystemSolver:
             vector.destroy()
         return outcome
 
+    def pin(self, is_free: np.ndarray) -> None:
+        """Holds the source at zero except at these (owned vertices, levels), until the next change."""
+        is_slow = self.outer.is_slow
+        self._close_outer()
+        self._set_up_outer(Pins(int(F), is_free), is_slow)
+
     def close(self) -> None:
-        self.outer.destroy()
+        self._close_outer()
         self.operator.matrix.destroy()
 
-    def _set_up(self, discrete: DiscreteProblem) -> None:
-        name, options, prefix = self._settings
+    def _close_outer(self) -> None:
+        self.outer.destroy()
+        for matrix in self._own_matrices:
+            matrix.destroy()
+
+    def _set_up(self, discrete: DiscreteProblem, is_slow: bool = False) -> None:
+        name, options, _ = self._settings
         self.discrete, self.operator = discrete, OPERATORS[name](discrete, options)
+        self._set_up_outer(None, is_slow)
+
+    def _set_up_outer(self, pins: Pins | None, is_slow: bool) -> None:
+        (_, options, prefix), discrete = self._settings, self.discrete
+        self.system = discrete.system if pins is None else replace(discrete.system, pins=pins)
+        plain = self.operator.matrix if pins is None else with_pins(self.operator, self.system)
         is_ours = pc_name(options).startswith("spacetime.")
         easier = discrete.better_posed_system() if is_ours else None
+        matrix = system_matrix(discrete, plain)
+        approximation = plain if easier is None else tensor_matrix(replace(easier, pins=pins))
+        self._own_matrices = [
+            each for each in (matrix, plain, approximation) if each is not self.operator.matrix
+        ]
         self.outer = OuterSolver(
-            discrete.system,
-            system_matrix(discrete, self.operator),
-            self.operator.matrix if easier is None else tensor_matrix(easier),
-            easier is not None,
-            options,
-            prefix,
+            self.system, matrix, approximation, easier is not None, is_slow, options, prefix
         )

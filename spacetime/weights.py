@@ -18,10 +18,12 @@ from .system_solver import SystemSolver
 QUARTER = 0.25
 FIRST_STRENGTH = -3.0
 MOST_TRIALS = 8
+# Later trials may take this many iterations, or four times those of the first.
+LEAST_PATIENCE = 60
 # How far, in powers of 10, the ratio of the weights may move from its first value: in all, at once.
 RATIO_RANGE, RATIO_STEP = 3.0, 1.0
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-4, 3e-3
-# Plain cross-validation now and then fits the noise; counting each degree of freedom as more cures that.
+# Plain cross-validation now and then fits the noise. A higher cost of freedom cures that.
 FREEDOM_COST = 1.4
 # Below this share of the noise fitted, a decade changes little.
 RIGID = 0.02
@@ -96,7 +98,7 @@ class WeightSearch:
         self._scale = WeightScale(asked, solver.discrete.model)
         self._response = np.zeros_like(unknowns)
         self.trials: list[Trial] = []
-        self.iterations = 0
+        self.iterations = self._first_iterations = 0
 
         # Noise like the readings', whose fit estimates the trace of the map from data to model.
         seen = solver.discrete.observations
@@ -152,22 +154,24 @@ class WeightSearch:
     def _use(self, strength: float, ratio: float) -> None:
         discrete = self._solver.discrete
         problem = replace(discrete.problem, regularisation=self._scale.weights(strength, ratio))
-        self._solver.change_to(DiscreteProblem(problem, discrete.model, discrete))
+        self._solver.change_to(DiscreteProblem(problem, discrete.model, discrete), keep_pace=True)
 
     def _try(self, strength: float, ratio: float) -> Outcome | None:
         solver, discrete = self._solver, self._solver.discrete
         seen, probe_rows = discrete.observations, np.zeros(discrete.system.shape)
         discrete.add_data(probe_rows, self._probe)
         discrete.system.clear_constrained(probe_rows)
+        limit = self._first_iterations and max(LEAST_PATIENCE, 4 * self._first_iterations)
         for rows, unknowns, tolerance in (
             (solver.right_hand_side(), self._unknowns, DATA_TOLERANCE),
             (probe_rows, self._response, PROBE_TOLERANCE),
         ):
-            outcome = solver.solve(rows, unknowns, Aim(True, tolerance))
+            outcome = solver.solve(rows, unknowns, Aim(True, tolerance, most_iterations=limit))
             self.iterations += outcome.iterations
             if outcome.failure is not None:
                 return outcome
 
+        self._first_iterations = self._first_iterations or self.iterations
         concentration = self._unknowns[..., : C + 1].copy()
         discrete.add_given_values(concentration)
         residuals = discrete.residuals(concentration[..., C], seen.data)

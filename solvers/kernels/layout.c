@@ -13,9 +13,20 @@ typedef struct {
   const vec (*free_levels)[BLOCKS];    /* by field; 1 or 0, and 0 in the padding */
   int64_t fixed_count;
   const int32_t (*fixed)[2]; /* the level and field of each unknown that is fixed everywhere */
+  const vec (*freedom)[BLOCKS]; /* by vertex, for PINNED_FIELD; 0 at a pin. NULL if there are no pins */
 } Layout;
 
+#define HAS_PINS (PINNED_FIELD >= 0)
+#define PINNED (HAS_PINS ? PINNED_FIELD : 0)
+
 #define EACH_VECTOR(f, b) for (int f = 0; f < FIELDS; f++) for (int b = 0; b < BLOCKS; b++)
+
+INLINE void zero_pinned(const Layout *layout, ptrdiff_t vertex, Column column)
+{
+  if (HAS_PINS && layout->freedom)
+    for (int b = 0; b < BLOCKS; b++)
+      column[PINNED][b] = kept_where_positive(column[PINNED][b], layout->freedom[vertex][b]);
+}
 
 INLINE void zero_constrained(const Layout *layout, ptrdiff_t vertex, Column column)
 {
@@ -23,6 +34,7 @@ INLINE void zero_constrained(const Layout *layout, ptrdiff_t vertex, Column colu
     const real is_free = layout->free_vertices[vertex][f];
     for (int b = 0; b < BLOCKS; b++) column[f][b] *= is_free * layout->free_levels[f][b];
   }
+  zero_pinned(layout, vertex, column);
 }
 
 INLINE void load_column(const double (*restrict from)[FIELDS], Column column)
@@ -48,6 +60,8 @@ INLINE void store_column(const Layout *layout, ptrdiff_t vertex, const Column co
   for (int f = 0; f < FIELDS; f++)
     if (!layout->free_vertices[vertex][f])
       for (int t = 0; t < LEVELS; t++) to[t][f] = input[vertex][t][f];
+  for (int t = 0; HAS_PINS && t < LEVELS; t++)
+    if (!((const real *)layout->freedom[vertex])[t]) to[t][PINNED] = input[vertex][t][PINNED];
 }
 
 void load(const Layout *layout, const Interleaved *values, Column *columns, int64_t keep_constrained)

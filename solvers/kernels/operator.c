@@ -94,19 +94,23 @@ static void apply_rows(const Operator *op, ptrdiff_t vertex, const Column *x, Pa
   if (BLOCKS % CHUNK) spatial_products(op, vertex, x, BLOCKS / CHUNK * CHUNK, BLOCKS % CHUNK, pass);
 
   for (int b = 0; b < BLOCKS; b++) {
-    vec row[FIELDS] = {{0}};
+    vec row[FIELDS] = {{0}}, drive = {0};
     UNROLLED for (int k = 0; k < TERMS; k++) {
       const vec *product = (const vec *)op->products + term_product[k] * (BLOCKS + 1) + b;
-      if (term_bands[k][0]) row[term_row[k]] += op->time[k][0][b] * earlier(product);
-      if (term_bands[k][1]) row[term_row[k]] += op->time[k][1][b] * product[0];
-      if (term_bands[k][2]) row[term_row[k]] += op->time[k][2][b] * later(product);
+      const int drives_pinned = term_row[k] == PINNED_FIELD && product_field[term_product[k]] != PINNED_FIELD;
+      vec *sum = drives_pinned ? &drive : &row[term_row[k]];
+      if (term_bands[k][0]) *sum += op->time[k][0][b] * earlier(product);
+      if (term_bands[k][1]) *sum += op->time[k][1][b] * product[0];
+      if (term_bands[k][2]) *sum += op->time[k][2][b] * later(product);
     }
+    if (HAS_PINS) row[PINNED] += op->layout->freedom[vertex][b] * drive;
     UNROLLED for (int f = 0; f < FIELDS; f++) out[f][b] = row[f];
   }
   add_sensor_term(op, vertex, x, pass, out);
   /* The time matrices have empty rows at fixed levels, so only fixed vertices are left. */
   for (int f = 0; f < FIELDS; f++)
     if (!op->layout->free_vertices[vertex][f]) memset(out[f], 0, sizeof out[f]);
+  zero_pinned(op->layout, vertex, out);
 }
 
 /* out = one vertex's rows of rhs - A x. */

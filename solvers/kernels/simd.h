@@ -80,6 +80,8 @@ INLINE vec later(const vec *at) { return SHUFFLE(at[0], at[1], PICK_LATER); }
 /* Not 1 - mask: -ffast-math would regroup (1 - mask) + tiny, and lose the tiny number. */
 INLINE vec one_where_zero(vec mask) { return (vec)((mask == 0) & (index_vec)((vec){0} + 1)); }
 
+INLINE vec kept_where_positive(vec values, vec mask) { return (vec)((mask > 0) & (index_vec)values); }
+
 /* Transposes a LANES x LANES tile, as log2(LANES) perfect shuffles. */
 INLINE void transpose(const vec *from, ptrdiff_t from_stride, vec *to, ptrdiff_t to_stride)
 {

@@ -5,6 +5,9 @@
  * Factorising on the fly is cheaper than reading stored factors from memory.
  */
 
+/* What a column solve needs at each level: the residuals, the sensor weight, and any pins. */
+#define SERIES (FIELDS + 1 + HAS_PINS)
+
 typedef struct {
   const Operator *op;
   int64_t batches;
@@ -12,7 +15,7 @@ typedef struct {
   const int32_t *batch_of;         /* by local vertex; past the last batch for a ghost */
   const real (*diagonals)[MATRICES];
   const real *damping;
-  vec (*by_vertex)[FIELDS + 1][BLOCKS]; /* scratch, by lane: residuals, then sensor weight */
+  vec (*by_vertex)[SERIES][BLOCKS];     /* scratch, by lane */
   vec (*by_level)[PADDED];              /* scratch: the same, transposed */
   vec (*multipliers)[FIELDS][FIELDS];   /* scratch, by level */
 } Sweep;
@@ -96,6 +99,14 @@ static void solve_columns(const Sweep *sweep, const vec *diagonal, const vec *is
       UNROLLED for (int band = 0; band < 3; band++)
         if (term_bands[k][band]) block[band][r][c] += in_space[k] * time[k][band][t];
     }
+    if (HAS_PINS) {
+      const vec freedom = values[SERIES - 1][t];
+      UNROLLED for (int band = 0; band < 3; band++)
+        UNROLLED for (int c = 0; c < FIELDS; c++)
+          block[band][PINNED][c] =
+              c == PINNED ? kept_where_positive(block[band][PINNED][c], freedom) : block[band][PINNED][c] * freedom;
+      block[1][PINNED][PINNED] += one_where_zero(freedom);
+    }
     UNROLLED for (int r = 0; r < FIELDS; r++)
       UNROLLED for (int m = 0; m < FIELDS; m++) {
         rhs[r] -= block[0][r][m] * last[m];
@@ -124,7 +135,7 @@ static void relax_batch(const Sweep *sweep, int32_t batch, const Column *rhs, Co
   const Operator *op = sweep->op;
   const int32_t *members = sweep->members[batch];
   const Pass pass = {backward ? -4 : 4, from_zero ? sweep->batch_of : NULL, batch};
-  const ptrdiff_t stride = (FIELDS + 1) * BLOCKS;
+  const ptrdiff_t stride = SERIES * BLOCKS;
   real diagonal[MATRICES][LANES] ALIGNED = {{0}}, is_free[FIELDS][LANES] ALIGNED = {{0}};
 
   for (int k = 0; k < LANES; k++) {
@@ -136,6 +147,7 @@ static void relax_batch(const Sweep *sweep, int32_t batch, const Column *rhs, Co
     }
     residual_rows(op, i, rhs, x, pass, sweep->by_vertex[lane]);
     own_sensor_weight(op, i, sweep->by_vertex[lane][FIELDS]);
+    if (HAS_PINS) memcpy(sweep->by_vertex[lane][SERIES - 1], op->layout->freedom[i], sizeof(vec[BLOCKS]));
     for (int m = 0; m < MATRICES; m++) diagonal[m][lane] = sweep->diagonals[i][m];
     for (int f = 0; f < FIELDS; f++) is_free[f][lane] = op->layout->free_vertices[i][f];
   }

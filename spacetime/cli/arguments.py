@@ -35,7 +35,7 @@ def is_first_rank() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
-def add_inversion_arguments(parser: argparse.ArgumentParser) -> None:
+def add_inversion_arguments(parser: argparse.ArgumentParser, resumes: bool = True) -> None:
     parser.add_argument(
         "--out",
         type=Path,
@@ -46,9 +46,12 @@ def add_inversion_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-plots", action="store_true", help="draw no figures and no report.html"
     )
-    parser.add_argument(
-        "--resume", action="store_true", help="go on from the interrupted or unconverged run in DIR"
-    )
+    if resumes:
+        parser.add_argument(
+            "--resume",
+            action="store_true",
+            help="go on from the interrupted or unconverged run in DIR",
+        )
     add_solver_arguments(parser)
 
 

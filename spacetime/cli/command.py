@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -35,10 +36,16 @@ class Command:
     PETSc would then read the whole command line as its own.
     """
 
-    def __init__(self, description: str, parser: argparse.ArgumentParser | None = None) -> None:
+    def __init__(
+        self,
+        description: str,
+        parser: argparse.ArgumentParser | None = None,
+        *,
+        resumes: bool = True,
+    ) -> None:
         self.parser = parser or Parser(description=description)
         if parser is None:
-            add_inversion_arguments(self.parser)
+            add_inversion_arguments(self.parser, resumes)
         self.arguments = argparse.Namespace()
         self._started = perf_counter()
         self._seconds: dict[str, float] = {}
@@ -82,6 +89,14 @@ class Command:
         from ..writing.folder import check_writable
 
         check_writable(self.arguments.out, MPI.COMM_WORLD)
+
+    def write(self, write_files: Callable[[Path], None]) -> None:
+        """Has one rank write files into a folder, and moves them into --out when all are whole."""
+        from mpi4py import MPI
+
+        from ..writing.folder import write_together
+
+        write_together(self.arguments.out, MPI.COMM_WORLD, write_files)
 
     @contextmanager
     def phase(self, name: str, message: str) -> Iterator[None]:

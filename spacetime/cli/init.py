@@ -5,24 +5,22 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import InputError, on_first_rank
-from ..writing.folder import ResultFolder
+from ..errors import InputError
+from ..writing.folder import write_together
 from .command import Command, log
 
 
 def run(command: Command) -> None:
-    path, comm = command.arguments.folder, MPI.COMM_WORLD
+    path = command.arguments.folder
     folder, case = (path.parent, path.name) if path.suffix == ".toml" else (path, "case.toml")
     template = files(__package__) / "template"
     sources = {case: "case.toml", "sensors.csv": "sensors.csv", "readings.csv": "readings.csv"}
 
-    def copy(targets: dict[str, Path]) -> None:
-        for name, target in targets.items():
+    def copy(staged: Path) -> None:
+        for name, source in sources.items():
             if (folder / name).exists():
                 raise InputError(f"{folder / name} exists already; choose another folder")
-            target.write_bytes((template / sources[name]).read_bytes())
+            (staged / name).write_bytes((template / source).read_bytes())
 
-    with ResultFolder(folder, comm) as staged:
-        targets = {name: staged.path(name) for name in sources}
-        on_first_rank(comm, lambda: copy(targets))
+    write_together(folder, MPI.COMM_WORLD, copy)
     log.info(f"Wrote {', '.join(sources)}. Next: spacetime invert {folder / case}")

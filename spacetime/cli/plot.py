@@ -1,13 +1,12 @@
 """spacetime plot"""
 
-from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 from ..errors import on_first_rank
 from ..reading.result_file import ResultFile
-from ..writing.folder import ResultFolder
+from ..writing.folder import write_together
 from ..writing.views import VIEWS, write_views
 from .command import Command, log
 
@@ -21,8 +20,5 @@ def run(command: Command) -> None:
 
     beside = on_first_rank(comm, find)
     out = command.arguments.out or beside
-    with ResultFolder(out, comm) as staged:
-        staged.replace(
-            VIEWS, on_first_rank(comm, partial(write_views, result, staged.folder, True, out))
-        )
+    write_together(out, comm, lambda staged: write_views(result, staged, True, out), VIEWS)
     log.info(f"Wrote {out / 'report.html'}, with the figures and tables")

@@ -1,16 +1,14 @@
 """spacetime simulate"""
 
-from functools import partial
-
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError, check_number, check_whole_number, on_first_rank
+from ..errors import InputError, check_number, check_whole_number
 from ..forward import simulate
 from ..reading.case import read_case
 from ..reading.case_transport import IN_SPACE_AND_TIME, on_mesh
 from ..reading.formulas import Formula
-from ..writing.folder import ResultFolder, check_writable
+from ..writing.folder import check_writable, write_together
 from ..writing.tables import write_readings
 from .command import Command, log
 
@@ -51,16 +49,6 @@ def run(command: Command) -> None:
     else:
         deviations = flags.noise * values
     values = values + deviations * np.random.default_rng(flags.seed).standard_normal(values.shape)
-    with ResultFolder(out.parent, comm) as staged:
-        on_first_rank(
-            comm,
-            partial(
-                write_readings,
-                staged.path(out.name),
-                sensors.names,
-                case.time.times,
-                values,
-                case.calendar,
-            ),
-        )
+    table = sensors.names, case.time.times, values, case.calendar
+    write_together(out.parent, comm, lambda staged: write_readings(staged / out.name, *table))
     log.info(f"Wrote {out}: readings from {values.min():.4g} to {values.max():.4g}")

@@ -132,7 +132,7 @@ def _read_rest(
 
 
 def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
-    keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region"]
+    keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region", "sparsity"]
     section = case.section("regularisation", keys)
     settings, formula = dict(section.entries), None
     with section.naming_errors():

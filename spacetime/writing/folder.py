@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import TracebackType
@@ -78,6 +78,22 @@ class ResultFolder:
         except OSError as error:
             cause = os.strerror(error.errno) if error.errno else str(error)
             raise InputError(f"cannot write the results to {self._target}: {cause}") from None
+
+
+def write_together(
+    folder: Path,
+    comm: MPI.Comm,
+    write_files: Callable[[Path], object],
+    outdated: Iterable[str] = (),
+) -> None:
+    """One rank writes files into the folder that it is given, and they move into `folder`."""
+
+    def write() -> list[str]:
+        write_files(staged.folder)
+        return sorted(path.name for path in staged.folder.iterdir())
+
+    with ResultFolder(folder, comm) as staged:
+        staged.replace(outdated, on_first_rank(comm, write))
 
 
 def check_writable(folder: Path, comm: MPI.Comm) -> None:
