@@ -27,9 +27,11 @@ STEPS = 95
 GRAMS_PER_PPM = 0.56e-3  # in a cubic metre, at 845 hPa and 290 K
 BACKGROUND_PERCENTILE = 20
 # Diffusivity = mixing length * (calm + wind speed), along x, y and z.
-MIXING_LENGTHS, CALM = (1.5, 1.5, 0.15), 1.0
-BETA_SPACE, STEADY_SECONDS, SPARSITY = 1e-4, 3e4, 0.05
+MIXING_LENGTHS, CALM = (1.5, 1.5, 0.2), 1.0
+BETA_SPACE, STEADY_SECONDS, SPARSITY = 5e-5, 1e5, 0.1
 LEAK_RADIUS = 20.0
+# Three digits are ample, and with so few sensors a larger direct solve pays.
+SOLVER = {"ksp_rtol": 1e-4, "ksp_max_it": 200, "columns_direct_vertices": 200}
 
 log = logging.getLogger("spacetime")
 
@@ -180,7 +182,9 @@ def main(command: Command) -> None:
         log.info(f"From {window[0]} to {window[1]}")
         started = perf_counter()
         try:
-            result = spacetime.solve(pose(site, mesh, start, end), operator=flags.operator)
+            result = spacetime.solve(
+                pose(site, mesh, start, end), operator=flags.operator, solver_parameters=SOLVER
+            )
         except spacetime.ConvergenceError as error:
             result = error.result
             failures.append(f"{window[0]}: {error}")

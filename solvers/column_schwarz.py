@@ -72,7 +72,7 @@ class ColumnSchwarzPC(PCBase):
             own, shared = Options(self._own_prefix()), Options(self._shared_prefix())
             self._precision = shared.choice("precision", list(PRECISIONS))
             self._sweep_count = own.whole_number("sweeps", sweep_count(system))
-            damping = _damping(system, own)
+            damping = _damping(system, own, is_coarse=own.prefix != shared.prefix)
             self._least_damping = system.vertices.comm.allreduce(damping.min(initial=2), MPI.MIN)
 
             self._packed = packed = PackedSystem(system, PRECISIONS[self._precision])
@@ -86,6 +86,7 @@ class ColumnSchwarzPC(PCBase):
                 rows.indptr.astype(np.int32),
                 rows.indices.astype(np.int32),
                 rows.data.astype(packed.kernels.dtype),
+                0 if system.pins is None else packed.kernels.padded(system.responses),
             )
             self._coarse_columns = packed.create_columns(rows.shape[1])
             none_fixed = np.zeros((rows.shape[1], system.fields), bool)
@@ -155,11 +156,11 @@ class CoarseColumnSchwarzPC(ColumnSchwarzPC):
         return self.parent_prefix.removesuffix("coarse_")
 
 
-def _damping(system: System, options: Options) -> np.ndarray:
+def _damping(system: System, options: Options, is_coarse: bool) -> np.ndarray:
     """Each owned vertex's damping factor."""
     if "damping" in options:
         return np.full(system.vertices.owned, options.number_between("damping", 1, 0, 2))
-    return damping_factors(system)
+    return damping_factors(system, is_coarse)
 
 
 def _coarse_correction(system: System, options: Options) -> CoarseCorrection:

@@ -19,7 +19,7 @@ SWEEPS, SWEEPS_IF_SKEW = 2, 4
 SAMPLED_LEVELS = 6
 
 
-def damping_factors(system: System) -> np.ndarray:
+def damping_factors(system: System, is_coarse: bool) -> np.ndarray:
     """For each owned vertex."""
     own, graph = field_coupling(system), system.matrices[0]
     around = system.vertices.allgather(own)[graph.indices]
@@ -29,7 +29,8 @@ def damping_factors(system: System) -> np.ndarray:
     factors = 1 - (1 - STRONGEST_DAMPING) * coupling / (coupling + HALF_DAMPED_COUPLING)
     if system.pins is not None:
         factors /= np.sqrt(1 + near / PINNED_COUPLING)
-    return np.minimum(factors, 1 / np.maximum(skewness(system) / UNDAMPED_SKEWNESS, 1))
+    # Coarse levels inherit too little stabilisation for their cells, and need the square.
+    return factors / np.maximum(skewness(system) / UNDAMPED_SKEWNESS, 1) ** (1 + is_coarse)
 
 
 def sweep_count(system: System) -> int:

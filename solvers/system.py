@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from .distribution import Distribution
 from .errors import OptionError
+from .obstacles import solve_where_free
 from .sensor_entries import SensorEntries, sensor_entries
 
 
@@ -129,6 +130,19 @@ class System:
         """(3, these owned vertices, levels): the bands that join a field to itself at a vertex."""
         own = [term for term in self.terms if term.row == term.column == field]
         return np.sum([t.bands[:, None] * self.diagonals[vertices, t.matrix, None] for t in own], 0)
+
+    @cached_property
+    def responses(self) -> np.ndarray:
+        """(owned vertices, levels): the share of its response to a steady drive that the pins leave.
+
+        Counting pins would not do: where the field is stiff in time, one holds down its column.
+        """
+        shares = np.ones(self.shape[:2])
+        if self.pins is not None:
+            inside = np.flatnonzero(~self.fixed_vertices[:, self.pins.field])
+            bands = self.own_columns(self.pins.field, inside)
+            shares[inside] = solve_where_free(bands, bands.sum(axis=0), ~self.pins.mask[inside])
+        return np.clip(shares, 0, 1)
 
     def clear_constrained(self, values: np.ndarray) -> None:
         """Zeroes the constrained unknowns of this rank's part of a vector."""

@@ -22,13 +22,16 @@ from .solvers.distribution import multiply, own_rows
 from .solvers.system import KroneckerTerm, SensorTerm, System
 
 C, G, F = Unknown.CONCENTRATION, Unknown.ADJOINT, Unknown.SOURCE
+# How many times the smoothest wave's cost a typical source has. Iteration counts hardly depend on it.
+SMOOTH_WAVES = 10
 
 
 class DiscreteProblem:
     """A problem whose weights are numbers, posed in its own units (see units.py).
 
     Arrays of unknowns are (owned vertices, levels, fields), which is PETSc's order too.
-    `earlier`, a problem with the same model, lends all that has not changed.
+    `earlier`, a problem with the same model, lends all that has not changed. If it `is_balanced`,
+    the source equation is divided by its weights; otherwise its rows are the paper's.
     """
 
     def __init__(
@@ -36,6 +39,7 @@ class DiscreteProblem:
         problem: Problem,
         model: DiscreteTransport | None = None,
         earlier: "DiscreteProblem | None" = None,
+        is_balanced: bool = False,
     ) -> None:
         self.problem, self.time = problem, problem.time
         self.model = model = model or DiscreteTransport(problem.transport, problem.time)
@@ -50,6 +54,12 @@ class DiscreteProblem:
         self.cost = self._cost() if penalty.penalty == "compact" else fd.Constant(1.0)
         self._penalty_forms = equations.penalty_forms(penalty.penalty, model.balance, self.cost)
         self._weights = float(penalty.beta_time), float(penalty.beta_space)
+        self.is_balanced: bool = earlier.is_balanced if earlier else is_balanced
+        self.row_units = self.units.equations * [
+            1,
+            1,
+            self._smooth_cost() if self.is_balanced else 1,
+        ]
         factored = self._terms(model.factored, *self._weights)
         self._factors = {(id(term.space), term.transposed): term for term in factored}
 
@@ -65,6 +75,17 @@ class DiscreteProblem:
     def terms(self) -> list[Term]:
         """The exact terms, whose forms may hold the model's clocks."""
         return self._terms(self.model.balance, *self._weights)
+
+    def _smooth_cost(self) -> float:
+        """What the penalty charges for a smooth source, in the problem's own units.
+
+        Without this divisor, a source's error would hardly show in the rows of a weak penalty.
+        """
+        (beta_time, beta_space), units = self._weights, self.units
+        if self.problem.regularisation.penalty == "h1-h1":
+            beta_space /= units.length**2
+        wave = beta_time * (np.pi / (self.time.end - self.time.start)) ** 2
+        return SMOOTH_WAVES * (beta_space + wave) * units.length**3 / units.time**2
 
     def _cost(self) -> fd.Function:
         """1 + sensitivity / its mean over the region.
@@ -89,7 +110,7 @@ class DiscreteProblem:
         )
 
     def _scale(self, equation: Unknown, unknown: Unknown) -> float:
-        return self.units.unknowns[unknown] / self.units.equations[equation]
+        return self.units.unknowns[unknown] / self.row_units[equation]
 
     def _terms(self, balance: Balance, beta_time: float, beta_space: float) -> list[Term]:
         terms = [
@@ -166,12 +187,12 @@ class DiscreteProblem:
         for level in range(1, len(times)):
             load = self.model.flux_load(times[level - 1], times[level])
             loaded = np.flatnonzero(load != 0)
-            rows[loaded, level, C] += load[loaded] / self.units.equations[C]
+            rows[loaded, level, C] += load[loaded] / self.row_units[C]
 
     def add_data(self, rows: np.ndarray, data: np.ndarray) -> None:
         """Adds a value for each sensor and step to the adjoint equation, as readings enter it."""
         near, load = self.observations.spread(data)
-        rows[near, :-1, G] += self.time.step / self.units.equations[G] * load
+        rows[near, :-1, G] += self.time.step / self.row_units[G] * load
 
     def residuals(self, concentration: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Data minus model, without what estimated backgrounds take up."""

@@ -16,7 +16,7 @@ from .krylov import chosen_options
 from .memory import check_memory
 from .nonnegative import solve_nonnegative
 from .operators import OPERATORS, check_operator
-from .outer_solver import Aim, pc_name
+from .outer_solver import DEFAULT_PC, LEAST_GAIN, Aim, pc_name
 from .problem import Problem, Regularisation
 from .readings import Readings
 from .result import Result
@@ -72,6 +72,7 @@ class Solver:
             )
         self._problem, self._operator_name = problem, operator
         mesh, started = problem.transport.mesh, perf_counter()
+        self._is_default_pc = pc_name(options) == DEFAULT_PC
         self._prints = mesh.comm.rank == 0
         vertices = mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro))
         levels = problem.time.steps + 1
@@ -125,7 +126,8 @@ class Solver:
             choice = search.record() if outcome is None else None
             seconds["weights"] = perf_counter() - started - seconds["setup"]
         if outcome is None:
-            aim = Aim(guess is not None or asked.is_automatic, show=self._show)
+            has_guess = guess is not None or asked.is_automatic
+            aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)
             if asked.nonnegative:
                 outcome = solve_nonnegative(solver, unknowns, aim)
             else:
@@ -155,7 +157,9 @@ class Solver:
 
     def _discretise(self, earlier: DiscreteProblem | None) -> DiscreteProblem:
         first = WeightScale(self._problem.regularisation, self._model).first()
-        return DiscreteProblem(replace(self._problem, regularisation=first), self._model, earlier)
+        return DiscreteProblem(
+            replace(self._problem, regularisation=first), self._model, earlier, self._is_default_pc
+        )
 
     def _show(self, message: str) -> None:
         if self._prints:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .discrete_problem import F
 from .forms.equations import TIME_MASS
-from .outer_solver import Aim, Outcome
+from .outer_solver import LEAST_GAIN, Aim, Outcome
 from .solvers.distribution import multiply
 from .solvers.obstacles import solve_obstacles, tridiagonal_products
 from .system_solver import SystemSolver
@@ -19,8 +19,6 @@ MOST_STEPS = 100
 # While the set is far from right, so is the answer, and a rough solve will do.
 ROUGH_TOLERANCE = 1e-3
 SETTLED_SHARE = 0.01
-# A few changes to the set hardly show in the residual.
-LEAST_GAIN = 10
 # Steps that may pass without progress before fewer unknowns are freed at once.
 PATIENCE = 3
 

@@ -36,6 +36,8 @@ RESIDUAL_FLOOR = 1e-10
 SOURCE_SLACK = 30
 WATCHED_RANGE = 1e3
 TIGHTEST = 1e-12
+# A guess's small residual proves little, and its error shows only once the residual has fallen.
+LEAST_GAIN = 10
 
 UNSUPPORTED = 56  # PETSC_ERR_SUP
 Reason = PETSc.KSP.ConvergedReason

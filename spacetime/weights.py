@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from .discrete_problem import C, DiscreteProblem, F
 from .discrete_transport import DiscreteTransport
-from .outer_solver import Aim, Outcome
+from .outer_solver import LEAST_GAIN, Aim, Outcome
 from .problem import AUTO, Regularisation
 from .system_solver import SystemSolver
 
@@ -166,7 +166,9 @@ class WeightSearch:
             (solver.right_hand_side(), self._unknowns, DATA_TOLERANCE),
             (probe_rows, self._response, PROBE_TOLERANCE),
         ):
-            outcome = solver.solve(rows, unknowns, Aim(True, tolerance, most_iterations=limit))
+            outcome = solver.solve(
+                rows, unknowns, Aim(True, tolerance, LEAST_GAIN, most_iterations=limit)
+            )
             self.iterations += outcome.iterations
             if outcome.failure is not None:
                 return outcome
