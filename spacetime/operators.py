@@ -53,6 +53,7 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
     rows = sum(_boundary_rows(discrete), sensor_rows(system))
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    matrix.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
     indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
     matrix.setValuesCSR(*indices, rows.data, PETSc.InsertMode.ADD)
     matrix.assemble()

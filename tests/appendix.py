@@ -54,8 +54,13 @@ class Box:
         return load
 
 
-def solve(box, times, diffusivity, velocity, fixed, given, flux_loads, positions, data, penalty):
-    """(C, G, f), each (levels, vertices).
+def solve(box, times, *more):
+    """(C, G, f), each (levels, vertices)."""
+    return np.linalg.solve(*system(box, times, *more)).reshape(3, len(times), -1)
+
+
+def system(box, times, diffusivity, velocity, fixed, given, flux_loads, positions, data, penalty):
+    """The matrix and the right-hand side, by field, level and vertex.
 
     `given[n]` is C at level 0, and on the fixed vertices later. `data` is (steps, sensors), NaN
     where there are none.
@@ -88,4 +93,4 @@ def solve(box, times, diffusivity, velocity, fixed, given, flux_loads, positions
     rhs[is_given] = np.array([given, 0 * given, 0 * given])[is_given]
     matrix = matrix.reshape(rhs.size, rhs.size)
     matrix[is_given.ravel()] = np.eye(rhs.size)[is_given.ravel()]
-    return np.linalg.solve(matrix, rhs.ravel()).reshape(rhs.shape)
+    return matrix, rhs.ravel()

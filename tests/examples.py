@@ -1,5 +1,6 @@
 """Small problems that several tests share."""
 
+import os
 from pathlib import Path
 
 import firedrake as fd
@@ -8,6 +9,8 @@ import numpy as np
 import spacetime
 
 DATA = Path(__file__).parent / "data"
+# Other people's files, which are no part of the project. Tests that need them skip without.
+SHARED = Path(os.environ.get("SPACETIME_SHARED", DATA.parents[2] / "shared"))
 LOWER, UPPER = (0.0, -1.0, 0.5), (1.0, 0.5, 1.25)
 TIGHT = {"ksp_rtol": 1e-11}
 
@@ -85,3 +88,7 @@ def dense(operator, system):
 
 def difference(values, expected):
     return np.linalg.norm(values - expected) / np.linalg.norm(expected)
+
+
+def assert_same_source(result, expected):
+    assert result.norm(result.source - expected.source) < 1e-7 * result.norm(expected.source)

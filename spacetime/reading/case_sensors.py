@@ -28,7 +28,14 @@ def read_sensors(
     """Also settles the time axis, which may go by the readings."""
     table, names, positions = None, list[str](), np.empty((0, 3))
     if "positions" in section or "paths" not in section:
-        table, names, positions = _read_positions(_only_format(section, "positions"))
+        form = _only_format(section, "positions")
+        try:
+            # A decimal mark in [sensors] may be meant for the readings alone.
+            table, names, positions = _read_positions(
+                replace(form, decimal=None) if "decimal" in section else form
+            )
+        except InputError:
+            table, names, positions = _read_positions(form)
     flights, moving = (
         read_paths(_only_format(section, "paths")) if "paths" in section else (None, [])
     )

@@ -1,7 +1,9 @@
 """Gmsh meshes, versions 2.2 and 4.1, as text or binary. PETSc reads them."""
 
 import gzip
+import os
 import re
+import signal
 import tempfile
 import zlib
 from collections.abc import Iterator
@@ -40,7 +42,7 @@ class GmshFile:
 
     def build(self, refine: int, comm: MPI.Comm) -> fd.MeshGeometry:
         with _unpacked(self.path, comm) as path:
-            mesh = fd.Mesh(_read_plex(path, comm, is_final=True), comm=comm)
+            mesh = fd.Mesh(_read_plex(path, comm), comm=comm)
         return fd.MeshHierarchy(mesh, refine)[-1] if refine else mesh
 
 
@@ -65,17 +67,14 @@ def inspect(path: Path) -> GmshFile:
     if b"$EndElements" not in content:
         raise InputError(f"{path} is cut short, or has no elements")
     with _unpacked(path, MPI.COMM_SELF) as readable:
+        is_curved = _try_reading(path, readable)
         try:
-            plex = _read_plex(readable, MPI.COMM_SELF, is_final=False)
-            points, cells = _arrays(path, plex)
-            if (
-                _read_plex(readable, MPI.COMM_SELF, False, True).getCoordinatesLocal().size
-                > points.size
-            ):
-                notice(f"{path} has curved cells of a higher order; only their corners are used")
+            points, cells = _arrays(path, _read_plex(readable, MPI.COMM_SELF, with_faces=False))
         except PETSc.Error as error:
             raise InputError(f"{path} cannot be read: {explain(error)}") from None
     _check_cells(path, points, cells)
+    if is_curved:
+        notice(f"{path} has curved cells of a higher order; only their corners are used")
     section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.DOTALL)
     named = re.findall(rb'^\s*2\s+(\d+)\s+"(.*)"', section[1] if section else b"", re.MULTILINE)
     names = {name.decode(errors="replace"): int(marker) for marker, name in named}
@@ -100,10 +99,30 @@ def _unpacked(path: Path, comm: MPI.Comm) -> Iterator[Path]:
         yield copy
 
 
-def _read_plex(path: Path, comm: MPI.Comm, is_final: bool, is_curved: bool = False) -> PETSc.DMPlex:
-    options = OPTIONS | ({} if is_curved else {"dm_plex_gmsh_highorder": False})
+def _try_reading(path: Path, readable: Path) -> bool:
+    """Whether the cells are curved. A copy of this process finds out, for PETSc trusts the file's
+    numbers, and crashes on wrong ones."""
+    if (child := os.fork()) == 0:
+        is_curved = False
+        try:
+            signal.signal(signal.SIGSEGV, signal.SIG_DFL)
+            os.close(2)
+            plex = _read_plex(readable, MPI.COMM_SELF, keep_curves=True)
+            first, end = plex.getDepthStratum(0)
+            is_curved = plex.getCoordinatesLocal().size > 3 * (end - first)
+        finally:
+            os._exit(is_curved)
+    if (status := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) not in (0, 1):
+        raise InputError(f"{path} cannot be read: its elements do not fit its nodes")
+    return bool(status)
+
+
+def _read_plex(
+    path: Path, comm: MPI.Comm, with_faces: bool = True, keep_curves: bool = False
+) -> PETSc.DMPlex:
+    options = OPTIONS | ({} if keep_curves else {"dm_plex_gmsh_highorder": False})
     with OptionsManager(options, "").inserted_options():
-        return PETSc.DMPlex().createFromFile(str(path), interpolate=is_final, comm=comm)
+        return PETSc.DMPlex().createFromFile(str(path), interpolate=with_faces, comm=comm)
 
 
 def _arrays(path: Path, plex: PETSc.DMPlex) -> tuple[np.ndarray, np.ndarray]:

@@ -9,17 +9,18 @@ UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^][]*)\])\s*$")
 
 # By what a column holds: the titles that are taken for it, reduced to letters and digits.
 TITLES = {
-    "time": "time t timestamp datetime dateandtime elapsedtime elapsed timeutc datetimeutc timestamputc times zeit",
+    "time": "time t timestamp datetime dateandtime elapsedtime elapsed timeutc zeit "
+    "datetimeutc timestamputc times",
     "date": "date datum",
     "sensor": "sensor name id station site sensorid sensorname stationid device",
     "value": "value reading concentration conc measurement",
     "unit": "unit units",
-    "x": "x easting xm",
-    "y": "y northing ym",
-    "z": "z height zm",
-    "u": "u vx ux velocityx velocity0",
-    "v": "v vy uy velocityy velocity1",
-    "w": "w vz uz velocityz velocity2",
+    "x": "x easting xm points0",
+    "y": "y northing ym points1",
+    "z": "z height zm points2",
+    "u": "u u0 vx ux velocityx velocity0",
+    "v": "v u1 vy uy velocityy velocity1",
+    "w": "w u2 vz uz velocityz velocity2",
     "speed": "speed windspeed ws",
     "direction": "direction winddirection winddir wd",
     "diffusivity": "diffusivity k",

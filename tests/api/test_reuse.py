@@ -3,15 +3,11 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from examples import TIGHT, general_problem, plain_problem, random_readings
+from examples import TIGHT, assert_same_source, general_problem, plain_problem, random_readings
 
 import spacetime
 
 pytestmark = pytest.mark.parallel
-
-
-def assert_same_source(result, expected):
-    assert result.norm(result.source - expected.source) < 1e-7 * result.norm(expected.source)
 
 
 def test_a_solver_follows_new_readings_weights_and_sensors():

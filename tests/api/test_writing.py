@@ -9,7 +9,16 @@ from appendix import Box
 from examples import LOWER, UPPER, in_sorted_order, plain_problem
 
 import spacetime
-from spacetime.writing.slices import cut_at
+from spacetime.writing.slices import Slicer, cut_at
+
+WITHOUT_PLOTS = {
+    "result.h5",
+    "report.json",
+    "result.xdmf",
+    "tracks.csv",
+    "emission.csv",
+    "sensor-fit.csv",
+}
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +54,12 @@ def test_a_failure_while_writing_leaves_the_earlier_result(
 ):
     result.save(shared_folder)
     before = contents(shared_folder)
-    assert set(before) == {"result.h5", "report.json", "source.png"}
+    assert set(before) == WITHOUT_PLOTS | {
+        "report.html",
+        "sensitivity.png",
+        "source.png",
+        "tracks.png",
+    }
     comm.Barrier()
 
     def disk_full(*arguments):
@@ -62,7 +76,7 @@ def test_an_earlier_figure_does_not_outlive_its_result(result, tmp_path):
     (tmp_path / "source.png").write_text("old")
     (tmp_path / "notes.txt").write_text("mine")
     result.save(tmp_path, plots=False)
-    assert set(contents(tmp_path)) == {"result.h5", "report.json", "notes.txt"}
+    assert set(contents(tmp_path)) == WITHOUT_PLOTS | {"notes.txt"}
 
 
 @pytest.mark.parametrize("height", [0.5, 0.7, 0.875, 1.25])
@@ -73,3 +87,6 @@ def test_a_slice_covers_the_box_once(height):
     areas = abs(np.linalg.det(np.stack([x, y, np.ones_like(x)], axis=1))) / 2
     assert areas.sum() == pytest.approx(1.5)
     np.testing.assert_allclose(z, height)
+    image = Slicer(box.points, np.array(box.cells)).image(box.points @ [1, 10, 100], height)
+    y, x = ((np.arange(count) + 0.5) / count for count in image.shape)
+    np.testing.assert_allclose(image, x + 10 * (1.5 * y[:, None] - 1) + 100 * height)

@@ -1,0 +1,148 @@
+import csv
+import json
+import re
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import firedrake as fd
+import h5py
+import numpy as np
+import pytest
+from examples import DATA, assert_same_source, in_sorted_order, plain_problem
+
+import spacetime
+
+NAMES = ["=1+1", "</script><b>", "007", "Süd", "MAR1", "-2", *"abcdef"]
+
+
+@pytest.fixture(scope="module")
+def result():
+    problem = plain_problem((5, 4, 3))
+    old = problem.readings
+    readings = spacetime.Readings(old.positions, old.times, old.values, NAMES)
+    return spacetime.solve(replace(problem, readings=readings))
+
+
+def table(path):
+    return np.genfromtxt(path, delimiter=",", names=True)
+
+
+@pytest.mark.parallel
+def test_a_result_comes_back_on_any_ranks(result, shared_folder, comm):
+    result.save(shared_folder, plots=False)
+    expected = in_sorted_order(result.problem.transport.mesh, result.source)
+    for readers in (comm, fd.COMM_SELF):
+        stored = spacetime.load(shared_folder, readers)
+        np.testing.assert_array_equal(stored.source, expected[stored.owned])
+        assert (stored.sensors.names, stored.report["iterations"]) == (NAMES, result.iterations)
+        assert fd.norm(stored.function("source", 2)) == pytest.approx(
+            fd.norm(result.function("source", 2))
+        )
+
+
+@pytest.mark.parallel
+def test_a_result_is_a_guess_for_its_own_problem_only(result, shared_folder):
+    rough = spacetime.solve(result.problem, solver_parameters={"ksp_rtol": 1e-4})
+    rough.save(shared_folder, plots=False)
+    with spacetime.Solver(result.problem, solver_parameters={"ksp_rtol": 1e-10}) as solver:
+        cold = solver.solve()
+        for guess in (rough, spacetime.load(shared_folder)):
+            warm = solver.solve(guess=guess)
+            assert warm.iterations < cold.iterations
+            assert_same_source(warm, cold)
+    for other, cause in ((plain_problem(), "mesh"), (plain_problem((5, 4, 3), 2), "time levels")):
+        with spacetime.Solver(other) as solver, pytest.raises(spacetime.InputError, match=cause):
+            solver.solve(guess=spacetime.load(shared_folder))
+
+
+@pytest.mark.parallel
+def test_a_result_of_format_1_opens_whole(comm):
+    """The file must never be made again: it stands for those that users have."""
+    stored = spacetime.load(DATA / "format-1.h5")
+    with h5py.File(DATA / "format-1.h5", locking=False) as file:
+        assert file.attrs["format"] == 1
+        for field in ("source", "concentration", "adjoint"):
+            np.testing.assert_array_equal(getattr(stored, field).T, file[field][:, stored.owned])
+        for name in ("vertices", "cells", "times"):
+            np.testing.assert_array_equal(getattr(stored, name), file[name])
+        np.testing.assert_array_equal(stored.sensitivity, file["sensitivity"][stored.owned])
+        np.testing.assert_array_equal(stored.sensors.measured, file["sensors/measured"])
+        assert stored.settings == json.loads(file.attrs["settings"])
+    assert stored.report["unknowns"] == 3 * 36 * 4
+    assert stored.tracks["track"].min() == 1
+
+
+@pytest.mark.parallel
+def test_what_is_no_result_is_refused(shared_folder, comm):
+    if comm.rank == 0:
+        (shared_folder / "cut.h5").write_bytes((DATA / "format-1.h5").read_bytes()[:3000])
+        with h5py.File(shared_folder / "new.h5", "w") as file:
+            file.attrs["format"] = 99
+    comm.Barrier()
+    for name, message in (("", "no result at"), ("cut.h5", "not a whole"), ("new.h5", "format 99")):
+        with pytest.raises(spacetime.InputError, match=message):
+            spacetime.load(shared_folder / name)
+
+
+def test_vtk_reads_the_time_series(result, tmp_path):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
+    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+    result.save(tmp_path, plots=False)
+    stored, reader = spacetime.load(tmp_path), vtkXdmfReader()
+    reader.SetFileName(str(tmp_path / "result.xdmf"))
+    reader.UpdateInformation()
+    assert reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) == tuple(stored.times)
+    for level, time in enumerate(stored.times):
+        reader.UpdateTimeStep(time)
+        grid = reader.GetOutputDataObject(0)
+        np.testing.assert_array_equal(vtk_to_numpy(grid.GetPoints().GetData()), stored.vertices)
+        np.testing.assert_array_equal(
+            vtk_to_numpy(grid.GetCells().GetConnectivityArray()), stored.cells.ravel()
+        )
+        for field in ("source", "concentration"):
+            values = vtk_to_numpy(grid.GetPointData().GetArray(field))
+            np.testing.assert_array_equal(values.ravel(), getattr(stored, field)[:, level])
+
+
+def test_tracks_lie_between_vertices_and_keep_their_identity(tmp_path):
+    problem = plain_problem(mesh=spacetime.box_mesh((-2, -2, -2), (2, 2, 2), [21] * 3), steps=6)
+    result = spacetime.solve(problem, solver_parameters={"ksp_rtol": 0.1})
+    points, shares = problem.transport.mesh.coordinates.dat.data_ro, np.linspace(0, 1, 7)
+    # The second emits less in all, but more at the end.
+    paths = [
+        np.outer(shares, [1.5, 0.1, 0.3]) + start
+        for start in ([-0.77, -0.83, 0], [-0.7, 0.81, -0.3])
+    ]
+    heights = [np.full(7, 2.0), 0.8 + 1.6 * shares]
+    result.source[:] = sum(
+        height * np.exp(-np.sum((points[:, None] - path) ** 2, axis=2) / 0.16)
+        for path, height in zip(paths, heights, strict=True)
+    )
+    result.save(tmp_path, plots=False)
+    tracks, volume = table(tmp_path / "tracks.csv"), (0.16 * np.pi) ** 1.5
+    assert tracks.dtype.names == ("time", "track", "x", "y", "z", "rate")
+    assert tracks["track"].tolist() == [1, 2] * 7
+    for number in (0, 1):
+        own = tracks[number::2]
+        np.testing.assert_allclose(own[["x", "y", "z"]].tolist(), paths[number], atol=0.01)
+        np.testing.assert_allclose(own["rate"], volume * heights[number], rtol=0.02)
+    emission = table(tmp_path / "emission.csv")
+    np.testing.assert_allclose(emission["rate"], volume * sum(heights), rtol=1e-3)
+    assert emission["amount"][-1] == pytest.approx(volume * 3.6 * 0.6, rel=1e-3)
+
+
+def test_names_stay_text_and_the_page_needs_no_other_file(result, tmp_path):
+    result.save(tmp_path)
+    with (tmp_path / "sensor-fit.csv").open(encoding="utf-8-sig") as file:
+        cells = [row["name"] for row in csv.DictReader(file)]
+    assert cells[:7] == ["'=1+1", "'</script><b>", "'007", "Süd", "'MAR1", "'-2", "a"]
+
+    texts, tags, parser = [], [], HTMLParser()
+    parser.handle_data, parser.handle_starttag = texts.append, lambda tag, _: tags.append(tag)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    parser.feed(page)
+    assert set(NAMES) <= set(texts)
+    assert "b" not in tags
+    assert {link[:5] for link in re.findall(r'(?:src|href)="([^"]*)"', page)} == {"data:"}
