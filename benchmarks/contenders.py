@@ -12,7 +12,7 @@ from harness import Run, clock
 from petsc4py import PETSc
 
 import spacetime
-from spacetime import assembly
+from spacetime.discrete import assembly
 
 # The paper's 64 subdomains for its smallest mesh.
 SCHWARZ = {

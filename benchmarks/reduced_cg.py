@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from stepping import Stepping
 
 import spacetime
+from spacetime.discrete.sensors import evaluation_matrix
 from spacetime.forms.equations import TIME_MASS, TIME_STIFFNESS
-from spacetime.sensors import evaluation_matrix
 from spacetime.solvers.distribution import Distribution
 from spacetime.solvers.system import tridiagonal
 

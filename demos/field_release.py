@@ -119,7 +119,7 @@ def pose(site: Site, mesh: Any, start: float, end: float) -> "spacetime.Problem"
 
 
 def summarise(window: list[str], result: "spacetime.Result") -> Estimate:
-    """The position is the centre of the heaviest cluster, and the rate is that of the whole site."""
+    """The position is the centre of the heaviest cluster, and the rate is the whole site's."""
     mesh = result.problem.transport.mesh
     own_points = mesh.coordinates.dat.data_ro
     mean_source = (result.source[:, 1:] + result.source[:, :-1]).mean(axis=1) / 2

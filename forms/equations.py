@@ -21,7 +21,7 @@ PENALTIES = ("h1-h1", "h1-l2", "compact")
 
 
 def penalty_forms(name: str, balance: Balance, cost: Expr) -> tuple[ufl.Form, ufl.Form]:
-    """The forms that measure df/dt and f. Only the compact penalty weighs places by their `cost`."""
+    """The forms that measure df/dt and f. Only the compact penalty weighs places by `cost`."""
     if name == "compact":
         return (spatial.weighted_mass(balance.space, cost * cost),) * 2
     return balance.mass, spatial.stiffness(balance.space) if name == "h1-h1" else balance.mass

@@ -69,7 +69,7 @@ def main(cache: Path) -> None:
     base_folders = [folder for folder in sys.path if folder in searched]
 
     def build_layer(layer: Path) -> None:
-        print("spacetime: installing plotting and test tools (under a minute)", file=sys.stderr)
+        print("spacetime: installing Python packages and test tools (1 minute)", file=sys.stderr)
         create_on_top_of(layer, base_folders)
         pip_install(layer, *requirements())
 

@@ -133,7 +133,7 @@ class System:
 
     @cached_property
     def responses(self) -> np.ndarray:
-        """(owned vertices, levels): the share of its response to a steady drive that the pins leave.
+        """(owned vertices, levels): the share of the response to a steady drive that pins leave.
 
         Counting pins would not do: where the field is stiff in time, one holds down its column.
         """

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from .discrete_transport import DiscreteTransport
+from .discrete.model import DiscreteTransport
+from .discrete.sensors import evaluation_matrix
+from .discrete.step_matrices import StepMatrices
 from .errors import InputError, check_number, check_whole_number
 from .readings import Readings, sensor_positions
-from .sensors import evaluation_matrix
 from .series import Series
-from .step_matrices import StepMatrices
 from .time_grid import TimeGrid
 from .transport import InSpaceAndTime, Transport
 

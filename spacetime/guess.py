@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .discrete_problem import DiscreteProblem
+from .discrete.optimality import DiscreteProblem
 from .errors import InputError
-from .reading.result_file import FIELDS
 from .result import Result
+from .result_file import FIELDS
 from .stored_result import StoredResult
 
 

@@ -8,21 +8,23 @@ from typing import Self
 
 from petsc4py import PETSc
 
-from .discrete_problem import DiscreteProblem
-from .discrete_transport import DiscreteTransport
+from .discrete.model import DiscreteTransport
+from .discrete.operators import OPERATORS, check_operator
+from .discrete.optimality import DiscreteProblem
 from .errors import ConvergenceError, InputError, Interrupted, check_choice
 from .guess import unknowns_of
+from .iteration.defaults import DEFAULT_PC, pc_name
+from .iteration.nonnegative import solve_nonnegative
+from .iteration.outer_solver import LEAST_GAIN, Aim
+from .iteration.system_solver import SystemSolver
+from .iteration.weight_scale import WeightScale
+from .iteration.weights import WeightSearch
 from .krylov import chosen_options
 from .memory import check_memory
-from .nonnegative import solve_nonnegative
-from .operators import OPERATORS, check_operator
-from .outer_solver import DEFAULT_PC, LEAST_GAIN, Aim, pc_name
 from .problem import Problem, Regularisation
 from .readings import Readings
 from .result import Result
 from .stored_result import StoredResult
-from .system_solver import SystemSolver
-from .weights import WeightScale, WeightSearch
 
 log = logging.getLogger("spacetime")
 
@@ -118,12 +120,14 @@ class Solver:
         unknowns = unknowns_of(guess, solver.discrete)
         seconds = {"setup": perf_counter() - started}
 
-        outcome, choice, asked = None, None, self._problem.regularisation
+        outcome, search, asked = None, None, self._problem.regularisation
         if asked.is_automatic:
             self._show("Choosing the weights")
             search = WeightSearch(solver, asked, unknowns, self._show)
+            stored = guess.report if isinstance(guess, StoredResult) else {}
+            if progress := stored.get("weight_choice", {}).get("progress"):
+                search.resume(progress)
             outcome = search.run()
-            choice = search.record() if outcome is None else None
             seconds["weights"] = perf_counter() - started - seconds["setup"]
         if outcome is None:
             has_guess = guess is not None or asked.is_automatic
@@ -138,6 +142,9 @@ class Solver:
         solver.discrete.add_given_values(unknowns)
         seconds["solve"] = perf_counter() - started - sum(seconds.values())
         settings = {"operator": self._operator_name, "options": solver.outer.options}
+        choice = None
+        if search is not None and search.trials:
+            choice = search.record() | ({"progress": search.progress()} if outcome.failure else {})
         result = Result(solver.discrete, unknowns, outcome, settings, seconds, choice)
         if outcome.failure is not None:
             raise (Interrupted if outcome.is_interrupted else ConvergenceError)(

@@ -12,10 +12,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .discrete_problem import DiscreteProblem
+from .discrete.optimality import DiscreteProblem
 from .errors import ConvergenceError, check_choice, notice, on_first_rank
-from .outer_solver import Outcome
-from .reading.result_file import FIELDS, FORMAT, RESULT, SensorFit
+from .iteration.outer_solver import Outcome
+from .result_file import FIELDS, FORMAT, RESULT, SensorFit
 from .transport import describe
 from .writing.folder import ResultFolder
 from .writing.gathering import GatheredMesh
@@ -58,7 +58,7 @@ class Result:
 
     @property
     def volumes(self) -> np.ndarray:
-        """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission rate."""
+        """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission."""
         return self._discrete.model.volumes
 
     @cached_property

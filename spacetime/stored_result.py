@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from .analysis.tracks import find_emissions
 from .errors import InputError, check_choice, on_every_rank, on_first_rank
-from .reading.result_file import FIELDS, ResultFile
+from .result_file import FIELDS, ResultFile
 
 if TYPE_CHECKING:
     import firedrake as fd

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from ..reading.result_file import ResultFile
+from ..result_file import ResultFile
 from .peaks import Landscape, Peak
 
 # Lower peaks, as a share of the highest at any time, are no sources.

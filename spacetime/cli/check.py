@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete_transport import DiscreteTransport
+from ..discrete.model import DiscreteTransport
+from ..discrete.observations import Observations
+from ..discrete.operators import check_operator
+from ..discrete.region import vertices_inside
 from ..errors import some_of
 from ..memory import available_bytes, needed_bytes
-from ..observations import Observations
-from ..operators import check_operator
 from ..reading.case import Case, read_case
-from ..reading.case_transport import Tabled
+from ..reading.case_values import Tabled
 from ..reading.formulas import Formula
-from ..region import vertices_inside
 from ..series import Series
 from .command import Command, log
 
@@ -73,11 +73,13 @@ def _understood(case: Case) -> dict[str, str]:
         "boundary": "; ".join([*faces, "zero flux on any other face"]),
         "sensors": f"{len(readings.names):,} ({some_of(readings.names)})"
         + (f"; moving: {some_of(readings.paths)}" if readings.paths else ""),
-        "readings": f"{len(values):,}, with values {_range(values)}, at {span(times.min(), times.max())}",
+        "readings": f"{len(values):,}, with values {_range(values)}, "
+        f"at {span(times.min(), times.max())}",
         "background": "estimated" if readings.estimates_background else _range(readings.background),
         "factor": _range(readings.factor),
         "noise": ", ".join(stated) or "not stated",
-        "penalty": f"{penalty.penalty}, beta_time {penalty.beta_time}, beta_space {penalty.beta_space}",
+        "penalty": f"{penalty.penalty}, beta_time {penalty.beta_time}, "
+        f"beta_space {penalty.beta_space}",
         "source": ("not negative" if penalty.nonnegative else "of either sign")
         + (", anywhere" if region is None else f", within {_text(region)}"),
     }
@@ -94,5 +96,6 @@ def _text(value: Any) -> str:
         table = value.table
         where = "times" if isinstance(table, Series) else "points"
         mean = f"({', '.join(f'{part:.4g}' for part in table.values.mean(axis=0))})"
-        return f"a table at {len(table.values):,} {where}, with the mean {mean}, times {_text(value.profile)}"
+        rows = f"a table at {len(table.values):,} {where}"
+        return f"{rows}, with the mean {mean}, times {_text(value.profile)}"
     return value.text if isinstance(value, Formula) else f"{value:.10g}"

@@ -77,8 +77,8 @@ class Command:
 
     def solver_choice(self) -> tuple[str, str]:
         """The operator and the preconditioner that the command line asks for."""
+        from ..iteration.defaults import pc_name
         from ..krylov import chosen_options
-        from ..outer_solver import pc_name
 
         return getattr(self.arguments, "operator", "tensor"), pc_name(chosen_options({}, ""))
 

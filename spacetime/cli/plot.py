@@ -5,7 +5,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..errors import on_first_rank
-from ..reading.result_file import ResultFile
+from ..result_file import ResultFile
 from ..writing.folder import write_together
 from ..writing.views import VIEWS, write_views
 from .command import Command, log

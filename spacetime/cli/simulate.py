@@ -6,7 +6,7 @@ from mpi4py import MPI
 from ..errors import InputError, check_number, check_whole_number
 from ..forward import simulate
 from ..reading.case import read_case
-from ..reading.case_transport import IN_SPACE_AND_TIME, on_mesh
+from ..reading.case_values import IN_SPACE_AND_TIME, on_mesh
 from ..reading.formulas import Formula
 from ..writing.folder import check_writable, write_together
 from ..writing.tables import write_readings

@@ -1,1 +1,1 @@
-"""Case files and tables."""
+"""Case files, tables and meshes."""

@@ -10,25 +10,19 @@ import numpy as np
 from mpi4py import MPI
 
 from ..dates import Calendar
+from ..discrete.region import box_corners
+from ..discrete.sensors import check_within
+from ..discrete.step_means import StepMeans
 from ..errors import InputError, on_first_rank
 from ..meshes import BOX_FACES
 from ..problem import Problem, Regularisation
 from ..readings import Readings
-from ..region import box_corners
-from ..sensors import check_within
-from ..step_means import StepMeans
 from ..time_grid import TimeGrid
 from ..transport import Transport
 from . import case_sensors
 from .case_domain import Box, Domain, read_domain
-from .case_transport import (
-    IN_SPACE,
-    IN_SPACE_AND_TIME,
-    CaseTransport,
-    Scalar,
-    condition_on_mesh,
-    scalar,
-)
+from .case_transport import CaseTransport
+from .case_values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, condition_on_mesh, scalar
 from .formulas import Formula
 from .sections import Section
 from .text import decode, read_bytes

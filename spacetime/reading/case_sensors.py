@@ -109,7 +109,8 @@ def _property(section: Section, key: str, table: Table | None, names: list[str])
         place = Names(table.titles).find(value) if table else None
         if table is None or place is None or len(table.rows) != len(names):
             raise section.error(
-                f"{key} = '{value}' must be a number, or a column that the positions have for all sensors"
+                f"{key} = '{value}' must be a number, or a column that the positions have for "
+                "all sensors"
             )
         return read_numbers(table, [place])[0]
     if not isinstance(value, dict):

@@ -1,98 +1,41 @@
 """A case's [transport], [initial] and [boundary]: read at once, and put on the mesh later."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
-import ufl
 
-from ..errors import InputError, check_choice, check_number, closest
+from ..errors import InputError, check_choice, closest
 from ..meshes import boundary_markers
 from ..series import Series
 from ..time_grid import TimeGrid
 from ..transport import STABILISATIONS, Transport
+from .case_values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, Tabled, on_mesh, scalar
 from .fields import VertexValues, read_diffusivity, read_velocity
-from .formulas import Formula
 from .sections import Section
 from .table_format import FORMAT_KEYS, table_format
 from .times import Timeline
 from .titles import Names
 
-IN_SPACE, IN_SPACE_AND_TIME = "xyz", "xyzt"
-Scalar = float | Formula
-
-
-@dataclass(frozen=True, eq=False)
-class Tabled:
-    """A vector from a file, times a profile."""
-
-    table: Series | VertexValues
-    profile: Scalar
-
-
-def scalar(section: Section, name: str, value: Any, variables: str, **bounds: float) -> Scalar:
-    with section.naming_errors():
-        if isinstance(value, str):
-            try:
-                formula = Formula(value, variables)
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from None
-            if any(map(formula.uses, variables)):
-                return formula
-            value = formula()
-        check_number(name, value, **bounds)
-    return float(value)
-
-
-def on_mesh(value: Any, mesh: fd.MeshGeometry) -> Any:
-    """As `Transport` takes it: UFL, or a function of the time that gives UFL."""
-    position = dict(zip(IN_SPACE, fd.SpatialCoordinate(mesh), strict=True))
-
-    def at(value: Any, time: fd.Constant | None) -> Any:
-        if isinstance(value, list):
-            return [at(part, time) for part in value]
-        if isinstance(value, Tabled):
-            table = value.table
-            return at(value.profile, time) * (table(time) if isinstance(table, Series) else field)
-        return value(**position, t=time) if isinstance(value, Formula) else value
-
-    def varies(value: Any) -> bool:
-        if isinstance(value, Tabled):
-            return isinstance(value.table, Series) or varies(value.profile)
-        return (
-            any(map(varies, value))
-            if isinstance(value, list)
-            else isinstance(value, Formula) and value.uses("t")
-        )
-
-    is_field = isinstance(value, Tabled) and isinstance(value.table, VertexValues)
-    field = value.table.on(mesh) if is_field else None
-    return (lambda time: at(value, time)) if varies(value) else at(value, None)
-
-
-def condition_on_mesh(formula: Formula, mesh: fd.MeshGeometry) -> ufl.classes.Condition:
-    return ufl.gt(on_mesh(formula, mesh), 0)
-
 
 class CaseTransport:
     def __init__(self, case: Section, timeline: Timeline, time: TimeGrid) -> None:
         keys = ["diffusivity", "velocity", "decay", "stabilisation"]
-        section, initial = (
-            case.section("transport", keys),
-            case.section("initial", ["concentration"]),
-        )
+        section = case.section("transport", keys)
+        initial = case.section("initial", ["concentration"])
         self._timeline, self._time = timeline, time
         self.stabilisation = section.get("stabilisation", "auto")
         with section.naming_errors():
             check_choice("stabilisation", self.stabilisation, STABILISATIONS)
         diffusivity, velocity = section["diffusivity"], section.get("velocity", [0.0] * 3)
-        self.coefficients = {
-            "diffusivity": self._vector(
+        if isinstance(diffusivity, list | dict):
+            diffusivity = self._vector(
                 section, "diffusivity", diffusivity, read_diffusivity, above=0
             )
-            if isinstance(diffusivity, list | dict)
-            else scalar(section, "diffusivity", diffusivity, IN_SPACE_AND_TIME, above=0),
+        else:
+            diffusivity = scalar(section, "diffusivity", diffusivity, IN_SPACE_AND_TIME, above=0)
+        self.coefficients = {
+            "diffusivity": diffusivity,
             "velocity": self._vector(section, "velocity", velocity, read_velocity),
             "decay": scalar(section, "decay", section.get("decay", 0.0), IN_SPACE, least=0),
             "initial": scalar(
@@ -110,13 +53,9 @@ class CaseTransport:
         known, found = Names(list(names)), {}
         for face in self.conditions:
             number = known.find(face)
-            marker = (
-                list(names.values())[number]
-                if number is not None
-                else int(face)
-                if face.isdecimal()
-                else None
-            )
+            marker = int(face) if face.isdecimal() else None
+            if number is not None:
+                marker = list(names.values())[number]
             if markers is not None and marker not in markers:
                 raise self._unknown(face, names, markers, is_inside=number is not None)
             if marker in found.values():

@@ -178,7 +178,7 @@ def _known(name: str, known: Mapping[str, Any], kind: str) -> str:
 
 
 def _chain(node: ast.expr, plain: type, inverse: type) -> list[tuple[ast.expr, bool]]:
-    """The operands of a - b + c and their like, which count as one level, and which are inverted."""
+    """The operands of a - b + c or its like, which is one level, and which are inverted."""
     operands = []
     while isinstance(node, ast.BinOp) and isinstance(node.op, (plain, inverse)):
         operands.append((node.right, isinstance(node.op, inverse)))

@@ -10,22 +10,8 @@ from .table import Table, matches
 
 GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
 # Loggers write these for a gap. As readings they would ruin the result without a sign.
-SUSPECTS = [
-    -99.9,
-    -999,
-    -999.9,
-    -999.99,
-    -6999,
-    -7999,
-    -9999,
-    -9999.9,
-    -9999.99,
-    -99999,
-    -999999,
-    9999,
-    99999,
-    999999,
-]
+SUSPECTS = [-99.9, -999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99]
+SUSPECTS += [-99999, -999999, 9999, 99999, 999999]
 SHARE_OF_LIMIT = {"half": 0.5, "zero": 0.0, "limit": 1.0, "missing": np.nan}
 
 SIGN, EXPONENT = r"^<?\s*[-+]?", r"([eE][-+]?\d+)?$"
@@ -56,8 +42,8 @@ def read_numbers(table: Table, places: Sequence[int], may_have_gaps: bool = Fals
         is_marker = np.isin(values, [marker[0] for marker in markers if marker is not None])
         values = np.where(is_marker | is_gap.to_numpy(zero_copy_only=False), np.nan, values)
         if form.missing is None and (is_suspect := _suspects(values)).any():
-            cause = "looks like a mark for a gap. If it is, list it in `missing`; if not, set missing = []."
-            raise table.error(places, is_suspect, cause)
+            cure = "If it is, list it in `missing`; if not, set missing = []."
+            raise table.error(places, is_suspect, f"looks like a mark for a gap. {cure}")
     return values.reshape(len(places), -1)
 
 

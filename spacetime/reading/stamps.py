@@ -1,6 +1,5 @@
 """Dates and times of day as tables spell them."""
 
-import calendar
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
@@ -14,9 +13,9 @@ from ..errors import InputError
 
 SECOND = 10**6  # stamps count microseconds from 1970
 EPOCH = datetime(1970, 1, 1)
-MONTHS = (
-    "january february march april may june july august september october november december".split()
-)
+# Not those of the module calendar, which follow the locale.
+_MONTHS = "january february march april may june july august september october november december"
+MONTHS = _MONTHS.split()
 OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])(\d\d?)(?::?([0-5]\d))?)?)")
 COMPACT = r"^(\d{4})(\d\d)(\d\d)[t ]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"
 SPELLING = (
@@ -128,10 +127,11 @@ def _days(parts: pa.StructArray, order: str | None, refuse: Refusal) -> np.ndarr
     """Days from 1970, in the one order of day, month and year that fits all rows."""
     fields = [parts.field(name) for name in ("a", "b", "c", "mark")]
     dates = pc.binary_join_element_wise(*fields, "|")
-    readings = {
-        each: _each(dates, lambda date, each=each: _day(*date.split("|"), each, order is None))  # type: ignore[misc, call-arg]
-        for each in ([order] if order else ["dmy", "mdy", "ymd"])
-    }
+
+    def days_in(each: str) -> np.ndarray:
+        return _each(dates, lambda date: _day(date.split("|"), each, order is None))
+
+    readings = {each: days_in(each) for each in ([order] if order else ["dmy", "mdy", "ymd"])}
     valid = [days for days in readings.values() if not np.isnan(days).any()]
     if not valid:
         is_bad = min(map(np.isnan, readings.values()), key=np.sum)
@@ -145,7 +145,8 @@ def _days(parts: pa.StructArray, order: str | None, refuse: Refusal) -> np.ndarr
     return valid[0].astype(np.int64)
 
 
-def _day(a: str, b: str, c: str, mark: str, order: str, by_custom: bool) -> int | None:
+def _day(fields: list[str], order: str, by_custom: bool) -> int | None:
+    a, b, c, mark = fields
     if len(a) == 4 and a.isdigit():
         order = "ymd"
     elif not a.isdigit():
@@ -164,19 +165,14 @@ def _day(a: str, b: str, c: str, mark: str, order: str, by_custom: bool) -> int 
 def _offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusal) -> np.ndarray:
     # Clocks change on a quarter of an hour.
     quarters, which = np.unique(clock // (900 * SECOND), return_inverse=True)
-    rules, moments = (
-        parse_zone(zone),
-        [EPOCH + timedelta(minutes=15 * q) for q in quarters.tolist()],
-    )
-    first, second = (
-        np.array(
-            [
-                calendar.timegm(m.timetuple()) - m.replace(tzinfo=rules, fold=fold).timestamp()
-                for m in moments
-            ]
-        )[which]
-        for fold in (0, 1)
-    )
+    moments = [EPOCH + timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
+    rules = parse_zone(zone)
+
+    def offset(moment: datetime, fold: int) -> float:
+        local = moment.replace(tzinfo=rules, fold=fold)
+        return (moment - EPOCH).total_seconds() - local.timestamp()
+
+    first, second = (np.array([offset(m, fold) for m in moments])[which] for fold in (0, 1))
     if (is_unsure := (first != second) & counts).any():
         raise refuse(
             is_unsure,

@@ -1,15 +1,18 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError, some_of
-from .cells import read_cells
+from .cells import Cells, Score
+from .delimited import delimited_cells
 from .table_format import TableFormat
+from .text import read_bytes
 from .titles import TITLES, folded, role_of, unit_in, without_unit
+from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
 
@@ -44,10 +47,17 @@ def roles_in(form: TableFormat, titles: Sequence[str]) -> dict[str, list[int]]:
     return roles | named
 
 
-class Table:
-    """`score` says how well some titles serve; see `read_cells`."""
+def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
+    if (start := read_bytes(form.file, len(WORKBOOK))).startswith(OLD_WORKBOOK):
+        raise InputError(f"{form.file} is an old or protected workbook; save it as xlsx or CSV")
+    reader = workbook_cells if start.startswith(WORKBOOK) else delimited_cells
+    return reader(form, score, wanted)
 
-    def __init__(self, form: TableFormat, score: Callable[[list[str]], int], wanted: str) -> None:
+
+class Table:
+    """`score` finds the row of titles. `wanted` describes them, for a message if there is none."""
+
+    def __init__(self, form: TableFormat, score: Score, wanted: str) -> None:
         self.form = form
         cells = read_cells(form, score, wanted)
         self.titles, self.rows, self.delimiter = cells.titles, cells.rows, cells.delimiter

@@ -17,13 +17,14 @@ BYTE_ORDER_MARKS = {
 WINDOWS = "cp1252"
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, count: int = -1) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"cannot read {path}: it is not a file")
         if (size := path.stat().st_size) > MOST_BYTES:
             raise InputError(f"{path} has {size:,} bytes; the limit is {MOST_BYTES:,}")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(count)
     except (OSError, ValueError) as error:
         if isinstance(error, InputError):
             raise

@@ -145,7 +145,7 @@ class Timeline:
         return read_times(table, self.zone, self.unit)
 
     def settle(self, tables: list[Times]) -> TimeGrid:
-        """Dates start at the first reading and numbers at 0, unless stated; both end at the last."""
+        """By default dates start at the first reading, numbers at 0; both end at the last."""
         if "end" not in self._ends and not tables:
             raise self._section.error("'end' is missing")
         self._first = self._first or tables[0]

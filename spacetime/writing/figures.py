@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ..analysis.tracks import Emissions
 from ..dates import Calendar
-from ..reading.result_file import ResultFile
+from ..result_file import ResultFile
 from .slices import Slicer
 
 MOMENTS = (0.25, 0.5, 0.75)

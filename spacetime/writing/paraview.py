@@ -3,7 +3,7 @@
 import xml.etree.ElementTree as xml
 from pathlib import Path
 
-from ..reading.result_file import FIELDS, ResultFile
+from ..result_file import FIELDS, ResultFile
 
 
 def write_series(path: Path, file: ResultFile, link: str) -> None:

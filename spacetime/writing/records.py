@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from .. import __version__
 from ..errors import on_first_rank
-from ..reading.result_file import FORMAT, SensorFit
+from ..result_file import FORMAT, SensorFit
 from .gathering import GatheredMesh
 
 

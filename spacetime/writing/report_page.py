@@ -14,7 +14,7 @@ from matplotlib.image import imsave
 
 from ..analysis.tracks import Emissions
 from ..dates import Calendar
-from ..reading.result_file import ResultFile
+from ..result_file import ResultFile
 from .figures import MOST_TRACKS, colour_range, time_label
 from .slices import Slicer
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..analysis.tracks import Emissions
 from ..dates import Calendar
-from ..reading.result_file import ResultFile, SensorFit
+from ..result_file import ResultFile, SensorFit
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 NOT_PLAIN_TEXT = re.compile(

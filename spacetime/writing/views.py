@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from ..analysis.tracks import find_emissions
-from ..reading.result_file import RESULT, ResultFile
+from ..result_file import RESULT, ResultFile
 from .paraview import write_series
 from .tables import write_emission, write_sensor_fit, write_tracks
 
@@ -24,7 +24,7 @@ VIEWS = (
 def write_views(
     result: Path, folder: Path, plots: bool, final_folder: Path | None = None
 ) -> list[str]:
-    """Returns the names of the files. `final_folder` is where they will be, if not beside `result`."""
+    """Returns the files' names. `final_folder` is where they will be, if not beside `result`."""
     with ResultFile(result) as file:
         emissions = find_emissions(file)
         write_tracks(folder / "tracks.csv", file, emissions)

@@ -47,9 +47,17 @@ def test_simulate_writes_readings_that_check_reads(launch, tmp_path):
     (tmp_path / "sensors.csv").write_text("name,x,y,z\n007,0.5,0.5,0.5\n=A1,1,1,1\n")
     (tmp_path / "case.toml").write_text("""
         domain = { box = [[0, 0, 0], [1, 1, 1]], vertices = [3, 3, 3] }
-        time = { start = 2024-05-31T14:00:00+02:00, end = "2024-05-31 14:00Z", unit = "h", steps = 2 }
         transport = { diffusivity = 1 }
-        sensors = { positions = "sensors.csv", readings = "readings.csv", background = 2, factor = 4 }
+        [time]
+        start = 2024-05-31T14:00:00+02:00
+        end = "2024-05-31 14:00Z"
+        unit = "h"
+        steps = 2
+        [sensors]
+        positions = "sensors.csv"
+        readings = "readings.csv"
+        background = 2
+        factor = 4
     """)
     case = tmp_path / "case.toml"
     done = launch("spacetime", "simulate", case, "--source", "8*t", "--out", tmp_path, ranks=2)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from examples import dense, difference, general_problem, plain_problem
 
-from spacetime.discrete_problem import DiscreteProblem
-from spacetime.operators import assembled, right_hand_side, tensor
+from spacetime.discrete.operators import assembled, right_hand_side, tensor
+from spacetime.discrete.optimality import DiscreteProblem
 
 pytestmark = pytest.mark.parallel
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spacetime
-from spacetime.step_means import StepMeans
+from spacetime.discrete.step_means import StepMeans
 
 NAN = np.nan
 

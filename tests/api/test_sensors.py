@@ -6,7 +6,7 @@ import pytest
 from examples import LOWER, UPPER, shaken_mesh
 
 import spacetime
-from spacetime.sensors import evaluation_matrix
+from spacetime.discrete.sensors import evaluation_matrix
 
 pytestmark = pytest.mark.parallel
 

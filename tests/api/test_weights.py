@@ -1,6 +1,7 @@
 """Automatic weights, and the same answer in any units."""
 
 from dataclasses import replace
+from itertools import count
 
 import firedrake as fd
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from examples import difference, in_sorted_order
 
 import spacetime
+from spacetime.iteration import outer_solver
 
 POSITIONS = np.random.default_rng(0).uniform(0, 1, (150, 3))
 
@@ -99,3 +101,27 @@ def test_a_large_background_does_not_hide_the_sources_error():
         for base in (0, 100)
     ]
     assert error(results[1], results[0].source) < 1e-4
+
+
+@pytest.mark.parallel
+def test_an_interrupted_search_goes_on_where_it_stopped(shared_folder, monkeypatch, caplog, comm):
+    problem, _ = posed()
+    whole = spacetime.solve(problem).report()
+    asked = count()
+    with monkeypatch.context() as patch, pytest.raises(spacetime.Interrupted) as stop:
+        late = whole["weight_choice"]["iterations"]
+        patch.setattr(outer_solver, "is_requested", lambda comm: next(asked) >= late)
+        spacetime.solve(problem)
+    stop.value.result.save(shared_folder)
+    stored = spacetime.load(shared_folder / "interrupted.h5")
+    done = len(stored.report["weight_choice"]["trials"])
+
+    for readings, skipped in ((problem.readings, done), (posed(noise=0.03)[0].readings, 0)):
+        caplog.clear()
+        with caplog.at_level("INFO", "spacetime"), spacetime.Solver(problem) as solver:
+            report = solver.solve(readings=readings, guess=stored).report()
+        tried = comm.bcast(caplog.text.count("of any noise fitted"))
+        assert tried == len(report["weight_choice"]["trials"]) - skipped
+        if skipped:
+            assert report["beta_space"] == whole["beta_space"]
+            assert report["source_norm"] == pytest.approx(whole["source_norm"], rel=1e-4)

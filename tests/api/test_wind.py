@@ -8,7 +8,7 @@ import pytest
 from examples import LOWER, TIGHT, UPPER, difference, in_sorted_order, plain_problem
 
 import spacetime
-from spacetime.discrete_transport import DiscreteTransport
+from spacetime.discrete.model import DiscreteTransport
 
 OPEN = (1, 2, 3, 4, 6)
 

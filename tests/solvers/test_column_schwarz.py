@@ -3,7 +3,7 @@ import pytest
 from examples import TIGHT, dense, difference, general_problem, plain_problem, shaken_mesh
 
 import spacetime
-from spacetime.discrete_problem import DiscreteProblem
+from spacetime.discrete.optimality import DiscreteProblem
 from spacetime.krylov import configured_solver
 from spacetime.solvers.column_schwarz import PRECISIONS
 from spacetime.solvers.explicit import explicit_matrix

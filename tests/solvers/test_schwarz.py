@@ -5,9 +5,9 @@ from appendix import Box
 from examples import LOWER, UPPER, dense, difference, general_problem, plain_problem, shaken_mesh
 
 import spacetime
-from spacetime.discrete_problem import DiscreteProblem
+from spacetime.discrete.operators import OPERATORS
+from spacetime.discrete.optimality import DiscreteProblem
 from spacetime.krylov import configured_solver
-from spacetime.operators import OPERATORS
 from spacetime.solvers.tensor import tensor_matrix
 
 VERTICES, STEPS = (5, 3, 3), 4

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .discrete_problem import DiscreteProblem, F
-from .operators import OPERATORS, right_hand_side, system_matrix, with_pins
-from .outer_solver import Aim, Outcome, OuterSolver, pc_name
-from .solvers.system import Pins
-from .solvers.tensor import tensor_matrix
+from ..discrete.backgrounds import system_matrix
+from ..discrete.operators import OPERATORS, right_hand_side, with_pins
+from ..discrete.optimality import DiscreteProblem, F
+from ..solvers.system import Pins
+from ..solvers.tensor import tensor_matrix
+from .defaults import pc_name
+from .outer_solver import Aim, Outcome, OuterSolver
 
 # Right-hand sides further than this power of 2 from 1 are scaled, to stay within single precision.
 WIDEST_EXPONENT = 20
@@ -55,7 +57,7 @@ class SystemSolver:
         return outcome
 
     def pin(self, is_free: np.ndarray) -> None:
-        """Holds the source at zero except at these (owned vertices, levels), until the next change."""
+        """Holds the source at zero except at these (owned vertices, levels), until a change."""
         is_slow = self.outer.is_slow
         self._close_outer()
         self._set_up_outer(Pins(int(F), is_free), is_slow)

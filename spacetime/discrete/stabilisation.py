@@ -4,8 +4,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from .forms.equations import CRANK_NICOLSON
-from .forms.terms import Mode
+from ..forms.equations import CRANK_NICOLSON
+from ..forms.terms import Mode
 from .varying import Varying
 
 # Rounding must not switch SUPG on at a cell Peclet number of exactly 1.

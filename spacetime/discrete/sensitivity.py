@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .discrete_transport import DiscreteTransport
+from .model import DiscreteTransport
 from .step_matrices import StepMatrices
 
 TOLERANCE = {"ksp_rtol": 1e-7}

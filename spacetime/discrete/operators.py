@@ -13,15 +13,15 @@ import scipy.sparse as sp
 import ufl
 from petsc4py import PETSc
 
+from ..errors import InputError, check_choice
+from ..forms.extrusion import space_time_form, space_time_space
+from ..solvers.distribution import own_rows
+from ..solvers.explicit import kronecker_rows, sensor_rows
+from ..solvers.system import KroneckerTerm, System
+from ..solvers.tensor import tensor_matrix
 from .assembly import spatial_matrix
-from .discrete_problem import C, DiscreteProblem
-from .discrete_transport import DiscreteTransport
-from .errors import InputError, check_choice
-from .forms.extrusion import space_time_form, space_time_space
-from .solvers.distribution import own_rows
-from .solvers.explicit import kronecker_rows, sensor_rows
-from .solvers.system import KroneckerTerm, System
-from .solvers.tensor import tensor_matrix
+from .model import DiscreteTransport
+from .optimality import C, DiscreteProblem
 from .varying import set_step
 
 
@@ -99,37 +99,6 @@ def _boundary_rows(discrete: DiscreteProblem) -> Iterator[sp.csr_array]:
             bands = term.time.bands(time.step, time.steps, term.scale * in_steps)
             factors = KroneckerTerm(int(term.equation), int(term.unknown), 0, bands)
             yield kronecker_rows(discrete.system, rows, factors)
-
-
-class WithoutBackgrounds:
-    """The context of a Python matrix in which each sensor's mean misfit counts for nothing.
-
-    That is what remains of the system once its unknown backgrounds are eliminated.
-    """
-
-    def __init__(self, discrete: DiscreteProblem, matrix: PETSc.Mat) -> None:
-        self._discrete, self._matrix = discrete, matrix
-
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._matrix.mult(x, y)
-        system, seen = self._discrete.system, self._discrete.observations
-        is_free = ~(system.fixed_vertices[:, C, None] | system.fixed_levels[:, C])
-        modelled = seen.modelled(x.array_r.reshape(system.shape)[..., C] * is_free)
-        rows = y.array.reshape(system.shape)
-        fixed = np.flatnonzero(system.fixed_vertices[:, C])
-        kept = rows[fixed]
-        self._discrete.add_data(rows, -seen.offsets(modelled))
-        rows[fixed] = kept
-
-
-def system_matrix(discrete: DiscreteProblem, plain: PETSc.Mat) -> PETSc.Mat:
-    if not discrete.problem.readings.estimates_background:
-        return plain
-    matrix = PETSc.Mat().createPython(
-        plain.sizes, WithoutBackgrounds(discrete, plain), comm=plain.comm
-    )
-    matrix.setBlockSize(discrete.system.fields)
-    return matrix.setUp()
 
 
 def _given_load(

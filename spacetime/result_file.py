@@ -8,7 +8,7 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
-from ..errors import InputError
+from .errors import InputError
 
 FORMAT = 1
 RESULT = "result.h5"
@@ -73,11 +73,9 @@ class ResultFile:
     def has(self, field: str) -> bool:
         return field in self._fields
 
-    def columns(self, field: str, vertices: np.ndarray | slice) -> np.ndarray:
+    def columns(self, field: str, vertices: slice) -> np.ndarray:
         """(these vertices, levels)"""
-        if isinstance(vertices, slice):
-            return self._fields[field][:, vertices].T
-        return np.column_stack([level[vertices] for level in self._fields[field]])
+        return self._fields[field][:, vertices].T
 
     def finite_level(self, field: str, level: int) -> np.ndarray:
         """With zeros for what a solve that diverged may have left."""

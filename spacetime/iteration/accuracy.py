@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .forms.terms import Unknown
-from .solvers.system import System
+from ..forms.terms import Unknown
+from ..solvers.system import System
 
 SAMPLED_VERTICES = 2000  # a rank
 # Two iterates tell of the error only if the residual fell by this factor between them.

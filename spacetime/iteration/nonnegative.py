@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .discrete_problem import F
-from .forms.equations import TIME_MASS
+from ..discrete.optimality import F
+from ..forms.equations import TIME_MASS
+from ..solvers.distribution import multiply
+from ..solvers.obstacles import solve_obstacles, tridiagonal_products
 from .outer_solver import LEAST_GAIN, Aim, Outcome
-from .solvers.distribution import multiply
-from .solvers.obstacles import solve_obstacles, tridiagonal_products
 from .system_solver import SystemSolver
 
 MOST_STEPS = 100

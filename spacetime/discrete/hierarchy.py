@@ -6,11 +6,11 @@ from functools import partial
 import firedrake as fd
 from firedrake.mg.utils import get_level
 
-from .errors import InputError
+from ..errors import InputError
+from ..solvers.distribution import Distribution
+from ..solvers.errors import OptionError
+from ..solvers.system import CoarseSpace
 from .sensors import evaluation_matrix
-from .solvers.distribution import Distribution
-from .solvers.errors import OptionError
-from .solvers.system import CoarseSpace
 
 
 def coarser_spaces(mesh: fd.MeshGeometry) -> dict[int, Callable[[], CoarseSpace]]:

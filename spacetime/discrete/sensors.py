@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from .errors import InputError, point_text, some_of
-from .meshes import bounds, global_cells
+from ..errors import InputError, point_text, some_of
+from ..meshes import bounds, global_cells
 
 # A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
 # Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.
@@ -96,6 +96,5 @@ def _outside_error(
 ) -> InputError:
     sensors = some_of(f"{names[k]} at {point_text(positions[k])}" for k in outside.tolist())
     subject = f"sensor {sensors} is" if len(outside) == 1 else f"sensors {sensors} are"
-    return InputError(
-        f"{subject} outside the mesh, which lies between {point_text(lower)} and {point_text(upper)}"
-    )
+    extent = f"between {point_text(lower)} and {point_text(upper)}"
+    return InputError(f"{subject} outside the mesh, which lies {extent}")

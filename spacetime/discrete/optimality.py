@@ -9,20 +9,20 @@ import scipy.sparse as sp
 import ufl
 from petsc4py import PETSc
 
+from ..forms import equations
+from ..forms.balance import Balance
+from ..forms.terms import Term, TimeRule, Unknown
+from ..problem import Problem
+from ..solvers.distribution import multiply, own_rows
+from ..solvers.system import KroneckerTerm, SensorTerm, System
 from .assembly import spatial_matrix
-from .discrete_transport import DiscreteTransport
-from .forms import equations
-from .forms.balance import Balance
-from .forms.terms import Term, TimeRule, Unknown
 from .hierarchy import coarser_spaces
+from .model import DiscreteTransport
 from .observations import Observations
-from .problem import Problem
 from .region import vertices_inside
-from .solvers.distribution import multiply, own_rows
-from .solvers.system import KroneckerTerm, SensorTerm, System
 
 C, G, F = Unknown.CONCENTRATION, Unknown.ADJOINT, Unknown.SOURCE
-# How many times the smoothest wave's cost a typical source has. Iteration counts hardly depend on it.
+# A typical source costs this many of the smoothest wave. Iteration counts hardly depend on it.
 SMOOTH_WAVES = 10
 
 
@@ -55,11 +55,9 @@ class DiscreteProblem:
         self._penalty_forms = equations.penalty_forms(penalty.penalty, model.balance, self.cost)
         self._weights = float(penalty.beta_time), float(penalty.beta_space)
         self.is_balanced: bool = earlier.is_balanced if earlier else is_balanced
-        self.row_units = self.units.equations * [
-            1,
-            1,
-            self._smooth_cost() if self.is_balanced else 1,
-        ]
+        self.row_units = self.units.equations
+        if self.is_balanced:
+            self.row_units[F] *= self._smooth_cost()
         factored = self._terms(model.factored, *self._weights)
         self._factors = {(id(term.space), term.transposed): term for term in factored}
 

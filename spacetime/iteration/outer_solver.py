@@ -1,4 +1,4 @@
-"""The Krylov solve of the space-time system: its defaults, progress and verdict."""
+"""The Krylov solve of the space-time system: its progress and verdict."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,26 +7,16 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
+from ..errors import InputError
+from ..interruption import is_requested
+from ..krylov import configured_solver, stop_reason
+from ..solvers.errors import explain
+from ..solvers.system import System
 from .accuracy import SourceError
-from .errors import InputError
-from .interruption import is_requested
-from .krylov import configured_solver, stop_reason
-from .solvers.errors import explain
-from .solvers.system import System
+from .defaults import DEFAULT_PC, LEAN_SOLVE, default_options, pc_name
 
-DEFAULT_PC = "spacetime.ColumnSchwarzPC"
-# The paper's.
-TOLERANCES = {"ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 1000}
-ONE_LEVEL_SOLVE = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
-# The Krylov methods that PETSc lets precondition on either side.
-RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
-
-# PETSc's FGMRES(30) fills 48 vectors by its sixth iteration. The default preconditioner seldom
-# gains from them, so it starts with the 5 of GCR(2), and gets FGMRES only if progress is slow.
-LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 2}
-SLOW_GAINS = {2: 1.2, 6: 10}  # by the number of iterations
-
-INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 100}
+# By a number of iterations, the least that they must gain for the lean solver to go on.
+SLOW_GAINS = {2: 1.2, 6: 10}
 
 # How far the true residual may exceed the tolerance, for rounding and for left preconditioning.
 RESIDUAL_SLACK = 100
@@ -62,30 +52,6 @@ class Aim:
     show: Callable[[str], None] = lambda message: None
 
 
-def pc_name(chosen: Mapping[str, object]) -> str:
-    kind = chosen.get("pc_type", "python")
-    return str(chosen.get("pc_python_type", DEFAULT_PC) if kind == "python" else kind)
-
-
-def _default_options(
-    chosen: Mapping[str, object], is_nested: bool, is_slow: bool
-) -> dict[str, object]:
-    """The options that go with those the user chose."""
-    defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python", **TOLERANCES}
-    if chosen.get("pc_type", "python") == "python":
-        defaults["pc_python_type"] = DEFAULT_PC
-    names_method = any(key.startswith(("ksp_type", "ksp_gmres")) for key in chosen)
-    if is_nested:
-        defaults |= INNER_SOLVE
-    elif pc_name(chosen).endswith(".SchwarzPC") and str(chosen.get("schwarz_levels", 1)) == "1":
-        defaults |= ONE_LEVEL_SOLVE
-    elif pc_name(chosen) == DEFAULT_PC and not names_method and not is_slow:
-        defaults |= LEAN_SOLVE
-    if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
-        defaults["ksp_pc_side"] = "right"
-    return defaults
-
-
 class OuterSolver:
     """The preconditioner is built from `approximation`. If that `is_easier`, not just near the
     matrix, each iteration is an inner solve with it.
@@ -105,7 +71,7 @@ class OuterSolver:
         chosen: Mapping[str, object],
         prefix: str,
     ) -> None:
-        defaults = _default_options(chosen, is_easier, is_slow)
+        defaults = default_options(chosen, is_easier, is_slow)
         self.is_slow = is_slow
         self.options = defaults | dict(chosen)
         self._system, self._prefix = system, prefix

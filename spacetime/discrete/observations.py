@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .discrete_transport import DiscreteTransport
-from .readings import Readings
+from ..readings import Readings
+from .model import DiscreteTransport
 from .sensitivity import sensitivity
 from .sensors import evaluation_matrix
 from .step_means import StepMeans

@@ -1,27 +1,22 @@
 """Choosing the penalty's weights from the readings. docs/method.md gives the rule."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import expit, logit
 
-from .discrete_problem import C, DiscreteProblem, F
-from .discrete_transport import DiscreteTransport
+from ..discrete.optimality import C, DiscreteProblem, F
+from ..problem import Regularisation
 from .outer_solver import LEAST_GAIN, Aim, Outcome
-from .problem import AUTO, Regularisation
 from .system_solver import SystemSolver
+from .weight_scale import FIRST_STRENGTH, QUARTER, WeightScale, rounded
 
-# Weights are powers of 10 to a multiple of this, in the problem's own units. Small differences
-# between runs, as on other ranks or in other units, then do not change the choice.
-QUARTER = 0.25
-FIRST_STRENGTH = -3.0
 MOST_TRIALS = 8
 # Later trials may take this many iterations, or four times those of the first.
 LEAST_PATIENCE = 60
-# How far, in powers of 10, the ratio of the weights may move from its first value: in all, at once.
-RATIO_RANGE, RATIO_STEP = 3.0, 1.0
 DATA_TOLERANCE, PROBE_TOLERANCE = 1e-4, 3e-3
 # Plain cross-validation now and then fits the noise. A higher cost of freedom cures that.
 FREEDOM_COST = 1.4
@@ -35,53 +30,6 @@ class Trial:
     ratio: float  # log10 of beta_time / beta_space, likewise
     misfit: float  # the weighted sum of squares
     freedom: float  # the share of any noise that the source would fit
-
-
-class WeightScale:
-    """Turns a strength and a ratio into weights. A weight that the user gave stays."""
-
-    def __init__(self, asked: Regularisation, model: DiscreteTransport) -> None:
-        units, self._asked = model.units, asked
-        duration = (model.time.end - model.time.start) / units.time
-        self._of_time = units.time**4 / units.length**3
-        if asked.penalty == "h1-h1":
-            self._of_space, self._directions = units.time**2 / units.length, 3
-            self.first_ratio = rounded(np.log10(duration**2 / 100))
-            self._highest_ratio = self.first_ratio + RATIO_RANGE
-        else:
-            self._of_space, self._directions = units.time**2 / units.length**3, 1
-            self.first_ratio = rounded(np.log10(duration**2 / 40))
-            # Any higher, and steady sources would be almost unpenalised.
-            self._highest_ratio = self.first_ratio + 3 * QUARTER
-
-    def weights(self, strength: float, ratio: float) -> Regularisation:
-        chosen = {
-            "beta_time": self._of_time * 10 ** (strength + ratio),
-            "beta_space": self._of_space * 10**strength,
-        }
-        return replace(
-            self._asked,
-            **{
-                name: float(value)
-                for name, value in chosen.items()
-                if getattr(self._asked, name) == AUTO
-            },  # type: ignore[arg-type]
-        )
-
-    def first(self) -> Regularisation:
-        return self.weights(FIRST_STRENGTH, self.first_ratio)
-
-    def balanced(self, ratio: float, in_time: float, in_space: float) -> float:
-        """The ratio at which time would take as much of the penalty as each direction in space."""
-        if self._asked.beta_time != self._asked.beta_space or not (in_time and in_space):
-            return ratio
-        aim = np.log10(self._of_space * in_space / (self._directions * self._of_time * in_time))
-        aim = np.clip(aim, ratio - RATIO_STEP, ratio + RATIO_STEP)
-        return rounded(np.clip(aim, self.first_ratio - RATIO_RANGE, self._highest_ratio))
-
-
-def rounded(exponent: float) -> float:
-    return QUARTER * round(float(exponent) / QUARTER)
 
 
 class WeightSearch:
@@ -99,6 +47,7 @@ class WeightSearch:
         self._response = np.zeros_like(unknowns)
         self.trials: list[Trial] = []
         self.iterations = self._first_iterations = 0
+        self._next: tuple[float, float] | None = FIRST_STRENGTH, self._scale.first_ratio
 
         # Noise like the readings', whose fit estimates the trace of the map from data to model.
         seen = solver.discrete.observations
@@ -109,27 +58,45 @@ class WeightSearch:
         self._probe = seen.means.of(signs * (sizes if sizes.any() else 1))
         self._probe -= seen.offsets(self._probe)
         self._noise = seen.inner(self._probe, self._probe)
+        first = self._scale.first()
+        self._marks = [seen.inner(seen.data, seen.data), self._noise]
+        self._marks += [float(first.beta_time), float(first.beta_space)]
 
     def run(self) -> Outcome | None:
         """Leaves the solver at the chosen weights. Returns the outcome of a solve that failed."""
-        strength, ratio = FIRST_STRENGTH, self._scale.first_ratio
-        while len(self.trials) < MOST_TRIALS:
+        while self._next is not None and len(self.trials) < MOST_TRIALS:
+            strength, ratio = self._next
             self._use(strength, ratio)
             if (failed := self._try(strength, ratio)) is not None:
-                # Weights too weak to solve with are no candidates.
                 if failed.is_interrupted or not self.trials:
                     return failed
-                self._unknowns[:] = 0
+                # Weights too weak to solve with are no candidates.
+                self._unknowns[:], self._next = 0, None
                 break
             source = self._unknowns[..., F] * self._solver.discrete.units.unknowns[F]
             ratio = self._scale.balanced(ratio, *self._solver.discrete.roughness(source))
-            if (further := self._next_strength()) is None:
-                break
-            strength = further
+            further = self._next_strength()
+            self._next = None if further is None else (further, ratio)
         self._use(*self._best()[:2])
         return None
 
-    def record(self) -> dict[str, object]:
+    def progress(self) -> dict[str, Any]:
+        """What `resume` needs."""
+        return {
+            "marks": self._marks,
+            "trials": [astuple(trial) for trial in self.trials],
+            "next": self._next,
+            "iterations": [self.iterations, self._first_iterations],
+        }
+
+    def resume(self, progress: Mapping[str, Any]) -> None:
+        """Takes over the trials of a run that stopped, unless its readings or scales differ."""
+        if np.allclose(progress["marks"], self._marks, rtol=1e-9, atol=0):
+            self.trials, self._next = [Trial(*row) for row in progress["trials"]], progress["next"]
+            self.iterations, self._first_iterations = progress["iterations"]
+            self._show(f"  going on after {len(self.trials)} trial(s)")
+
+    def record(self) -> dict[str, Any]:
         """The trials and the rule that decided, for the report."""
         total = self._solver.discrete.observations.sensor_weights.sum()
         trials = []

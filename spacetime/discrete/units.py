@@ -31,4 +31,4 @@ class Units:
     @property
     def equations(self) -> np.ndarray:
         """The units of their equations' rows."""
-        return np.array([self.length**3, self.time, self.time**2])
+        return np.array([self.length**3, self.time, self.time**2], float)

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
+from ..errors import ConvergenceError
+from ..forms.equations import state_equation
+from ..forms.terms import Unknown
+from ..krylov import chosen_options, configured_solver, stop_reason
 from .assembly import spatial_matrix
-from .discrete_transport import DiscreteTransport
-from .errors import ConvergenceError
-from .forms.equations import state_equation
-from .forms.terms import Unknown
-from .krylov import chosen_options, configured_solver, stop_reason
+from .model import DiscreteTransport
 from .varying import set_step
 
 # Tight enough that readings agree on any number of ranks far below any noise.

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from .discrete_transport import DiscreteTransport
-from .errors import InputError, numbers
-from .meshes import bounds
+from ..errors import InputError, numbers
+from ..meshes import bounds
+from .model import DiscreteTransport
 
 # A vertex this share of the mesh's size beyond a box is on it.
 ON_BOX = 1e-9

@@ -1,0 +1,1 @@
+"""A problem on its mesh and time grid: matrices, data and operators."""

@@ -1,0 +1,37 @@
+"""The system whose sensors each have an unknown, steady background."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .optimality import C, DiscreteProblem
+
+
+class WithoutBackgrounds:
+    """The context of a Python matrix in which each sensor's mean misfit counts for nothing.
+
+    That is what remains of the system once its unknown backgrounds are eliminated.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, matrix: PETSc.Mat) -> None:
+        self._discrete, self._matrix = discrete, matrix
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._matrix.mult(x, y)
+        system, seen = self._discrete.system, self._discrete.observations
+        is_free = ~(system.fixed_vertices[:, C, None] | system.fixed_levels[:, C])
+        modelled = seen.modelled(x.array_r.reshape(system.shape)[..., C] * is_free)
+        rows = y.array.reshape(system.shape)
+        fixed = np.flatnonzero(system.fixed_vertices[:, C])
+        kept = rows[fixed]
+        self._discrete.add_data(rows, -seen.offsets(modelled))
+        rows[fixed] = kept
+
+
+def system_matrix(discrete: DiscreteProblem, plain: PETSc.Mat) -> PETSc.Mat:
+    if not discrete.problem.readings.estimates_background:
+        return plain
+    matrix = PETSc.Mat().createPython(
+        plain.sizes, WithoutBackgrounds(discrete, plain), comm=plain.comm
+    )
+    matrix.setBlockSize(discrete.system.fields)
+    return matrix.setUp()
