@@ -62,12 +62,12 @@ def check_number(name: str, value: Any, above: float = -math.inf, least: float =
     if (
         isinstance(value, bool)
         or not isinstance(value, Real)
-        or not abs(value) <= sys.float_info.max
+        or not abs(value) <= sys.float_info.max  # type: ignore[operator]
     ):
         raise InputError(f"{name} must be a finite number, not {value!r}")
-    if value <= above:
+    if float(value) <= above:
         raise InputError(f"{name} must be above {above:g}, not {float(value):g}")
-    if value < least:
+    if float(value) < least:
         raise InputError(f"{name} must be at least {least:g}, not {float(value):g}")
 
 

@@ -1,14 +1,15 @@
 """Stopping on a signal at a point that all ranks agree on."""
 
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import FrameType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-# mpiexec passes on SIGUSR1, and on the other two ends the ranks soon after passing on SIGTERM.
+# mpiexec passes on SIGUSR1 and waits. On the other two it soon kills the ranks.
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 
 _received: list[int] = []
@@ -16,18 +17,26 @@ _listeners = 0
 
 
 @contextmanager
-def deferred_signals() -> Iterator[None]:
-    """Notes signals for `is_requested`, where they would end the process."""
-    global _listeners
-    earlier = [signal.signal(number, lambda got, _: _received.append(got)) for number in SIGNALS]
-    _listeners += 1
+def handling_signals(handler: Callable[[int, FrameType | None], object]) -> Iterator[None]:
+    earlier = [signal.signal(number, handler) for number in SIGNALS]
     try:
         yield
     finally:
+        for number, each in zip(SIGNALS, earlier, strict=True):
+            signal.signal(number, signal.SIG_DFL if each is None else each)
+
+
+@contextmanager
+def deferred_signals() -> Iterator[None]:
+    """Notes signals for `is_requested`, where they would end the process."""
+    global _listeners
+    _listeners += 1
+    try:
+        with handling_signals(lambda number, _: _received.append(number)):
+            yield
+    finally:
         _listeners -= 1
         _received.clear()
-        for number, handler in zip(SIGNALS, earlier, strict=True):
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
 def is_requested(comm: "MPI.Comm") -> bool:

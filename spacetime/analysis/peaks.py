@@ -38,9 +38,11 @@ class Landscape:
         summit_of = self._summits(values)
         lowest = max(lowest, LOWEST_PEAK * values.max(), np.finfo(float).tiny)
         peaks = []
-        for summit in np.flatnonzero((summit_of == np.arange(len(values))) & (values >= lowest)):
+        is_summit = (summit_of == np.arange(len(values))) & (values >= lowest)
+        for summit in np.flatnonzero(is_summit).tolist():
             slopes = np.flatnonzero((summit_of == summit) & (values > 0))
-            masses, position = values[slopes] * self.volumes[slopes], self._top(values, summit)
+            cap = slopes[values[slopes] > HIGHEST_PASS * values[summit]]
+            masses, position = values[slopes] * self.volumes[slopes], self._top(values, summit, cap)
             squares = np.sum((self._vertices[slopes] - position) ** 2, axis=1)
             cell = np.linalg.norm(self._vertices[self._around([summit])] - position, axis=1).mean()
             reach = max(np.sqrt(np.average(squares, weights=masses)), cell)
@@ -77,9 +79,12 @@ class Landscape:
     def _around(self, vertices: np.ndarray | list[int]) -> np.ndarray:
         return np.unique(self._graph[vertices].indices)
 
-    def _top(self, values: np.ndarray, summit: int) -> np.ndarray:
-        """The top of a bell fitted around the summit, or else the centre of mass there."""
-        ring = self._around([summit])
+    def _top(self, values: np.ndarray, summit: int, cap: np.ndarray) -> np.ndarray:
+        """The top of a bell fitted around the summit, or else the centre of mass there.
+
+        The whole `cap` counts, because on a flat one the summit jumps about from level to level.
+        """
+        ring = np.union1d(self._around([summit]), cap)
         near = ring if len(ring) > QUADRATIC_TERMS + 2 else self._around(ring)
         centre, points = self._vertices[summit], self._vertices[ring]
         if len(near) >= QUADRATIC_TERMS and values[near].min() > 0:

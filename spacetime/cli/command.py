@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ConvergenceError
-from ..interruption import deferred_signals
+from ..interruption import deferred_signals, handling_signals
 from .arguments import (
     PETSC_OPTION,
     Parser,
@@ -61,7 +62,8 @@ class Command:
             elif petscs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
             _show_progress()
-            main(self)
+            with handling_signals(signal.default_int_handler):
+                main(self)
             _warn_of_unused(petscs)
         except (Exception, KeyboardInterrupt) as error:
             return report_failure(error)

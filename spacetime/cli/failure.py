@@ -35,7 +35,7 @@ def _explain(error: BaseException) -> tuple[int, str]:
     if isinstance(error, InputError | ConvergenceError):
         return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED, str(error)
     if isinstance(error, KeyboardInterrupt):
-        return INTERRUPTED, "interrupted before there was anything to keep"
+        return INTERRUPTED, "the run was interrupted"
     if isinstance(error, MemoryError):
         return BAD_INPUT, "the memory ran out; use fewer vertices or steps"
     return FAULT, f"{error!r}\n{''.join(traceback.format_exception(error))}".rstrip()

@@ -30,6 +30,7 @@ class Observations:
         self.sensor_weights = readings.weights[:, None] * means.exists
 
         self.evaluation: sp.csr_array
+        self._in_row: np.ndarray
         if earlier is not None and self._has_sensors_of(earlier):
             self.evaluation, self._in_row = earlier.evaluation, earlier._in_row
             self._sensor_of_row: np.ndarray = earlier._sensor_of_row
@@ -82,7 +83,7 @@ class Observations:
         if still.size:
             rows.append(evaluation_matrix(space, readings.positions[still], names[still].tolist()))
         means = self.means.weights.tocsr() if moves.any() else None
-        for sensor in np.flatnonzero(moves & self.means.exists.any(axis=1)):
+        for sensor in np.flatnonzero(moves & self.means.exists.any(axis=1)).tolist():
             # The model is averaged along the path just as the readings are.
             seen = np.flatnonzero(self.means.exists[sensor])
             shares = means[sensor * steps + seen]  # type: ignore[index]

@@ -8,7 +8,7 @@ import numpy as np
 from ..discrete.backgrounds import system_matrix
 from ..discrete.operators import OPERATORS, right_hand_side, with_pins
 from ..discrete.optimality import DiscreteProblem, F
-from ..solvers.system import Pins
+from ..solvers.system import Pins, System
 from ..solvers.tensor import tensor_matrix
 from .defaults import pc_name
 from .outer_solver import Aim, Outcome, OuterSolver
@@ -19,6 +19,10 @@ WIDEST_EXPONENT = 20
 
 class SystemSolver:
     """Unknowns are in the problem's own units, and without their given values."""
+
+    discrete: DiscreteProblem
+    system: System
+    outer: OuterSolver
 
     def __init__(
         self, discrete: DiscreteProblem, operator: str, options: Mapping[str, object], prefix: str

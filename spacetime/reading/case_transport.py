@@ -50,7 +50,7 @@ class CaseTransport:
         self, names: Mapping[str, int], markers: list[int] | None = None
     ) -> dict[str, int]:
         """Each listed face's marker. Without the mesh's `markers`, any number is let through."""
-        known, found = Names(list(names)), {}
+        known, found = Names(list(names)), dict[str, int]()
         for face in self.conditions:
             number = known.find(face)
             marker = int(face) if face.isdecimal() else None

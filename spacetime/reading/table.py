@@ -123,7 +123,7 @@ class Table:
             self._columns = [column.filter(pa.array(is_data)) for column in self._columns]
         if not len(self.rows):
             raise InputError(f"{self.form.file} has titles, but no row of values")
-        for index in np.flatnonzero(np.isin(self.rows, list(self._short))):
+        for index in np.flatnonzero(np.isin(self.rows, list(self._short))).tolist():
             raise self.row_error(
                 index,
                 f"{self._short[self.rows[index]]} values under {len(self.titles)} titles. "

@@ -26,7 +26,7 @@ def draw_figures(folder: Path, file: ResultFile, slicer: Slicer, emissions: Emis
     if "weight_choice" in file.report:
         figures["weights"] = _weights(file.report)
     for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=110)
+        figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
 
 
 def time_label(file: ResultFile) -> str:
@@ -84,9 +84,9 @@ def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
     in_time.plot(file.times, emissions.rates, "k", lw=2, label="total")
     for number in np.unique(emissions.tracks["track"])[:MOST_TRACKS]:
         track, colour = emissions.tracks[emissions.tracks["track"] == number], f"C{number - 1}"
-        for panel, axis in ((above, "y"), (side, "z")):
-            panel.plot(track["x"], track[axis], ".-", color=colour, ms=4, lw=1, clip_on=False)
-            panel.plot(track["x"][0], track[axis][0], "o", color=colour, mfc="none", ms=9)
+        for panel, name in ((above, "y"), (side, "z")):
+            panel.plot(track["x"], track[name], ".-", color=colour, ms=4, lw=1, clip_on=False)
+            panel.plot(track["x"][0], track[name][0], "o", color=colour, mfc="none", ms=9)
         in_time.plot(
             track["time"], track["rate"], ".-", color=colour, ms=3, lw=1, label=f"track {number}"
         )
@@ -113,10 +113,11 @@ def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figu
     figure = Figure((4.6 * len(heights) + 1, 1.25 * _plan_height(slicer)), layout="constrained")
     axes = figure.subplots(1, len(heights), squeeze=False)[0]
     high = file.sensitivity.max()
-    norm = LogNorm(high / 10**SENSITIVITY_DECADES, high)
+    low = high / 10**SENSITIVITY_DECADES
+    norm = LogNorm(low, high)
     for panel, (name, height) in zip(axes, heights.items(), strict=True):
         height = float(np.clip(height, slicer.lower[2], slicer.upper[2]))
-        values = np.maximum(slicer.image(file.sensitivity, height), norm.vmin)
+        values = np.maximum(slicer.image(file.sensitivity, height), low)
         image = _show_plan(
             panel, slicer, values, f"{name}: z = {height:.4g}", norm=norm, cmap="magma"
         )

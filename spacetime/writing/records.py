@@ -1,5 +1,6 @@
 """result.h5 and report.json. docs/results.md describes them."""
 
+import io
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -56,12 +57,37 @@ def write_hdf5(
         on_first_rank(mesh.comm, partial(write_level, level, gathered))
 
 
+class _QuietFile(io.FileIO):
+    """Keeps a failure to itself. HDF5 cannot close a file after one, and then crashes at exit."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        try:
+            while left and self.error is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = error
+        return size or 0
+
+
 @contextmanager
 def _opened(path: Path, mode: str) -> Iterator[h5py.File]:
-    # Through a Python file, a full disk is a plain OSError. HDF5's own driver would fail again on
-    # closing, and could crash at exit.
-    with path.open("w+b" if mode == "w" else "r+b") as stream, h5py.File(stream, mode) as file:
-        yield file
+    with _QuietFile(path, "w+" if mode == "w" else "r+") as stream:
+        try:
+            with h5py.File(stream, mode) as file:
+                yield file
+        finally:
+            if stream.error is not None:
+                raise stream.error
 
 
 def write_json(path: Path, content: Mapping[str, Any], comm: MPI.Comm) -> None:

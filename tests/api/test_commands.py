@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import h5py
@@ -16,7 +17,8 @@ from conftest import CLEAN_ENVIRONMENT
 from examples import DATA
 
 SMALL_BOX = DATA / "small-box/case.toml"
-ROOM = DATA.parent.parent / "demos/cases/room"
+ROOT = DATA.parent.parent
+ROOM = ROOT / "demos/cases/room"
 
 
 def contents(folder):
@@ -109,16 +111,9 @@ def test_the_room_is_solved_quickly_and_its_leak_is_followed(launch, tmp_path):
     assert report["unknowns"] >= 3 * 25 * 20000
     assert report["iterations"] <= 30
     tracks = np.loadtxt(tmp_path / "tracks.csv", delimiter=",", skiprows=1)
-    time, _, *position, _ = tracks[tracks[:, 1] == 1].T
-    assert len(time) > 20
-    assert (
-        np.median(
-            np.linalg.norm(
-                np.array(position) - np.broadcast_arrays(1.5 + time / 24, 0.9, 1), axis=0
-            )
-        )
-        < 0.3
-    )
+    t, _, x, y, z, _ = tracks[tracks[:, 1] == 1].T
+    assert len(t) > 20
+    assert np.median(np.linalg.norm([x - 1.5 - t / 24, y - 0.9, z - 1], axis=0)) < 0.3
 
 
 @pytest.fixture
@@ -130,18 +125,17 @@ def earlier(tmp_path):
 
 # Holds the last rank in iteration 3 until a signal comes.
 PAUSE = """
-import logging, os, signal
+import os, pathlib, time
 from mpi4py import MPI
 import spacetime.interruption as module
 calls, is_requested = [], module.is_requested
 def pause(comm):
     calls.append(None)
     if len(calls) == 4 and comm.rank == comm.size - 1:
-        signal.pthread_sigmask(signal.SIG_BLOCK, module.SIGNALS)
-        print("waiting", os.getpid(), flush=True)
-        while not (module._received or signal.sigpending()):
-            pass
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, module.SIGNALS)
+        pathlib.Path(os.environ["PAUSED"]).symlink_to(str(os.getpid()))
+        while not module._received:
+            time.sleep(0.01)
+        time.sleep(2.5)  # longer than mpiexec would wait
     return is_requested(comm)
 module.is_requested = pause
 """
@@ -152,18 +146,28 @@ module.is_requested = pause
     [(1, signal.SIGINT, True), (2, signal.SIGTERM, False), (2, signal.SIGTERM, True)],
 )
 def test_a_signal_keeps_the_iterate_and_resume_goes_on(
-    launch, tmp_path, earlier, ranks, number, to_launcher
+    launch, tmp_path, tmp_path_factory, earlier, ranks, number, to_launcher
 ):
     words = ["invert", str(SMALL_BOX), "--out", str(tmp_path), "--no-plots", "-ksp_rtol", "1e-10"]
-    command = (["mpiexec", "-n", str(ranks)] if ranks > 1 else []) + patched(PAUSE) + words
-    pipes = dict.fromkeys(["stdout", "stderr"], subprocess.PIPE) | {"stdin": subprocess.DEVNULL}
-    with subprocess.Popen(command, env=CLEAN_ENVIRONMENT, text=True, **pipes) as process:
-        rank = next(line for line in process.stdout if line.startswith("waiting")).split()[1]
-        os.kill(process.pid if to_launcher else int(rank), number)
-        _, errors = process.communicate(timeout=100)
-    # When it gets the signal itself, mpiexec has a status of its own and may drop the message.
-    if ranks == 1 or not to_launcher:
-        assert (process.returncode, errors.count("--resume")) == (3, 1)
+    command = [ROOT / "run", *(["mpiexec", "-n", "2"] if ranks > 1 else []), *patched(PAUSE)]
+    paused = tmp_path_factory.mktemp("signal") / "paused"
+    process = subprocess.Popen(
+        command + words,
+        env=CLEAN_ENVIRONMENT | {"PAUSED": str(paused)},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    try:
+        deadline = time.monotonic() + 200
+        while not paused.is_symlink() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+        os.kill(process.pid if to_launcher else int(paused.readlink().name), number)
+        _, errors = process.communicate(timeout=60)
+    finally:
+        process.kill()
+    assert (process.returncode, errors.count("--resume")) == (3, 1), errors
     files = contents(tmp_path)
     assert files.pop("interrupted.h5")
     assert files == earlier
