@@ -85,6 +85,8 @@ def skewness(system: System) -> np.ndarray:
             rows = sum(parts[1:], parts[0])
             transposed = own_rows(to_petsc(rows, system.vertices).transpose(PETSc.Mat()))
             diagonals = system.diagonals[:, [term.matrix for term in own]] @ diagonal
-            largest = np.maximum(largest, abs(rows - transposed).sum(axis=1) / abs(2 * diagonals))
+            # A coarse vertex that stands for fixed ones alone has an empty row.
+            sizes = np.where(diagonals != 0, abs(2 * diagonals), np.inf)
+            largest = np.maximum(largest, abs(rows - transposed).sum(axis=1) / sizes)
         system.reusable[key] = largest
     return system.reusable[key]

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .discrete.model import DiscreteTransport
 from .discrete.operators import OPERATORS, check_operator
 from .discrete.optimality import DiscreteProblem
-from .errors import ConvergenceError, InputError, Interrupted, check_choice
+from .errors import ConvergenceError, InputError, Interrupted, check_choice, notice
 from .guess import unknowns_of
 from .iteration.defaults import DEFAULT_PC, pc_name
 from .iteration.nonnegative import solve_nonnegative
@@ -129,6 +129,11 @@ class Solver:
                 search.resume(progress)
             outcome = search.run()
             seconds["weights"] = perf_counter() - started - seconds["setup"]
+        if solver.discrete.steady_is_cheap and self._prints:
+            notice(
+                "beta_space is so weak beside beta_time that the residual hardly shows steady "
+                "patterns between the sensors; an iterative solve may leave them unsettled"
+            )
         if outcome is None:
             has_guess = guess is not None or asked.is_automatic
             aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)

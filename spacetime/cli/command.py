@@ -61,8 +61,7 @@ class Command:
                 _start_firedrake(petscs)
             elif petscs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
-            _show_progress()
-            with handling_signals(signal.default_int_handler):
+            with _showing_progress(), handling_signals(signal.default_int_handler):
                 main(self)
             _warn_of_unused(petscs)
         except (Exception, KeyboardInterrupt) as error:
@@ -174,10 +173,17 @@ def _warn_of_unused(petsc_options: list[str]) -> None:
         print(f"warning: nothing used the option {', '.join(unused)}", file=sys.stderr)
 
 
-def _show_progress() -> None:
+@contextmanager
+def _showing_progress() -> Iterator[None]:
+    propagate, level, handlers = log.propagate, log.level, log.handlers
     log.propagate = False
     log.setLevel(logging.INFO)
     log.handlers = [logging.StreamHandler(sys.stdout) if is_first_rank() else logging.NullHandler()]
+    try:
+        yield
+    finally:
+        log.propagate, log.handlers = propagate, handlers
+        log.setLevel(level)
 
 
 def _summary(report: Mapping[str, Any]) -> str:

@@ -56,7 +56,8 @@ class DiscreteProblem:
         self._weights = float(penalty.beta_time), float(penalty.beta_space)
         self.is_balanced: bool = earlier.is_balanced if earlier else is_balanced
         self.row_units = self.units.equations
-        if self.is_balanced:
+        # No solve could meet the tolerance in the rows of almost unpenalised steady sources.
+        if self.is_balanced and not self.steady_is_cheap:
             self.row_units[F] *= self._smooth_cost()
         factored = self._terms(model.factored, *self._weights)
         self._factors = {(id(term.space), term.transposed): term for term in factored}
@@ -74,16 +75,25 @@ class DiscreteProblem:
         """The exact terms, whose forms may hold the model's clocks."""
         return self._terms(self.model.balance, *self._weights)
 
+    @property
+    def _slowest_wave(self) -> float:
+        """What beta_time charges for half a wave over the whole time."""
+        return self._weights[0] * (np.pi / (self.time.end - self.time.start)) ** 2
+
+    @property
+    def steady_is_cheap(self) -> bool:
+        is_l2 = self.problem.regularisation.penalty == "h1-l2"
+        return is_l2 and self._weights[1] <= self._slowest_wave / 2
+
     def _smooth_cost(self) -> float:
         """What the penalty charges for a smooth source, in the problem's own units.
 
         Without this divisor, a source's error would hardly show in the rows of a weak penalty.
         """
-        (beta_time, beta_space), units = self._weights, self.units
+        beta_space, units = self._weights[1], self.units
         if self.problem.regularisation.penalty == "h1-h1":
             beta_space /= units.length**2
-        wave = beta_time * (np.pi / (self.time.end - self.time.start)) ** 2
-        return SMOOTH_WAVES * (beta_space + wave) * units.length**3 / units.time**2
+        return SMOOTH_WAVES * (beta_space + self._slowest_wave) * units.length**3 / units.time**2
 
     def _cost(self) -> fd.Function:
         """1 + sensitivity / its mean over the region.
@@ -162,11 +172,10 @@ class DiscreteProblem:
 
         In it they cost as much as the slowest wave in time does. None if they nearly do already.
         """
-        beta_time, beta_space = self._weights
-        slowest_wave = beta_time * (np.pi / (self.time.end - self.time.start)) ** 2
-        if self.problem.regularisation.penalty != "h1-l2" or beta_space > slowest_wave / 2:
+        if not self.steady_is_cheap:
             return None
-        return replace(self.system, terms=self._kronecker_terms(beta_time, slowest_wave))
+        terms = self._kronecker_terms(self._weights[0], self._slowest_wave)
+        return replace(self.system, terms=terms)
 
     def add_given_values(self, unknowns: np.ndarray) -> bool:
         """Adds the initial and boundary concentrations, and tells whether any is not zero."""

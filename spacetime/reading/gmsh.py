@@ -22,7 +22,7 @@ from petsctools import OptionsManager
 from ..errors import InputError, check_whole_number, notice, on_first_rank, point_text
 from ..meshes import boundary_markers
 from ..solvers.errors import explain
-from .text import read_bytes
+from .text import decode, read_bytes
 
 VERSIONS = ("2.2", "4.1")
 OPTIONS = {"dm_plex_gmsh_multiple_tags": True, "dm_plex_gmsh_periodic": False}
@@ -87,7 +87,10 @@ def _content(path: Path) -> bytes:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path} cannot be unpacked: {error}") from None
-    return content.removeprefix(b"\xef\xbb\xbf")
+    # An editor may have saved a text mesh in UTF-16, or with other line ends.
+    if not content.startswith((b"$MeshFormat\n", b"$MeshFormat\r\n")):
+        return decode(path, content).encode()
+    return content
 
 
 @contextmanager

@@ -25,6 +25,7 @@ UNITS = {
     **dict.fromkeys(["d", "day", "days"], 86400),
 }
 ELAPSED = r"^(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:[.,]\d+)?)$"
+FAR_FROM_ZERO = 1e4
 KINDS = {"number": "numbers", "local": "dates with no time zone", "utc": "dates with a time zone"}
 
 
@@ -158,6 +159,8 @@ class Timeline:
             self._origin = min(times.values.min() for times in ([start] if start else tables))
             origin = as_datetime(self._origin, self._first.kind == "utc")
             self.calendar = Calendar(origin, self.unit)
+        elif start is None and tables:
+            self._check_near_zero(tables)
         ends = [self._ends["end"]] if "end" in self._ends else tables
         end = max(self.convert(times).max() for times in ends)
         with self._section.naming_errors():
@@ -178,6 +181,15 @@ class Timeline:
                 "set `unit` to that of the coefficients"
             )
         return times.values
+
+    def _check_near_zero(self, tables: list[Times]) -> None:
+        """Spreadsheets count days from 1899, and Unix seconds from 1970."""
+        first, last = min(t.values.min() for t in tables), max(t.values.max() for t in tables)
+        if first > max(FAR_FROM_ZERO, 10 * (last - first)):
+            raise self._section.error(
+                f"the readings run from {first:.10g} to {last:.10g}, far from the default start of "
+                "0. Set `start`; or if they stand for dates, give the table an `origin`."
+            )
 
     def _check_kind(self, times: Times) -> None:
         first = self._first or times

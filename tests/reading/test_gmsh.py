@@ -25,6 +25,15 @@ def test_every_format_gives_the_duct_with_its_boundaries(name, caplog, comm):
     assert ("only their corners" in caplog.text) == (name == "curved" and comm.rank == 0)
 
 
+@pytest.mark.parametrize(("encoding", "end"), [("utf-8-sig", "\r\n"), ("utf-16", "\r")])
+def test_a_mesh_that_an_editor_saved_is_read(shared_folder, comm, encoding, end):
+    if comm.rank == 0:
+        text = (MESHES / "duct-41.msh").read_text()
+        (shared_folder / "saved.msh").write_text(text, encoding=encoding, newline=end)
+    mesh, boundaries = spacetime.read_gmsh(shared_folder / "saved.msh")
+    assert measure(mesh, fd.ds(boundaries["floor"])) == pytest.approx(2)
+
+
 def write_case(folder, comm, boundary="", velocity="[0, 0, 0]", refine=0, **files):
     files["case.toml"] = f"""
         domain = {{ mesh = "{MESHES / "duct-41.msh"}", refine = {refine} }}

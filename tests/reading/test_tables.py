@@ -247,6 +247,7 @@ def test_a_faulty_table_is_refused_with_its_row(tmp_path, table, message):
         (["2024-03-14 11:30", "2024-03-14 12:00"], HOUR_IN_UTC, "do not agree.*set `zone`"),
         (["2024-03-14 11:30", "2024-03-14 12:00"], "end = 1", "give start and end as dates"),
         (["23:59:00", "00:01:00"], "", "row 3.*next day"),
+        (["45433.5", "45436.25"], "", "far from the default start.*`origin`"),
     ],
 )
 def test_ambiguous_times_are_refused_with_the_cure(tmp_path, stamps, time, message):
