@@ -100,7 +100,8 @@ def test_a_large_background_does_not_hide_the_sources_error():
         spacetime.solve(replace(posed(noise=0, base=base)[0], regularisation=weights))
         for base in (0, 100)
     ]
-    assert error(results[1], results[0].source) < 1e-4
+    plain, raised = (in_sorted_order(r.problem.transport.mesh, r.source) for r in results)
+    assert difference(raised, plain) < 1e-4
 
 
 @pytest.mark.parallel
