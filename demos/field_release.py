@@ -177,7 +177,7 @@ def main(command: Command) -> None:
     windows = np.transpose(read_columns(releases, start=seconds, end=seconds))
     command.check_output()
     mesh = spacetime.box_mesh(LOWER, UPPER, VERTICES, grading=GRADING)
-    estimates, failures = [], []
+    estimates, failures, refusals = [], [], []
     for window, (start, end) in zip(texts, windows, strict=True):
         log.info(f"From {window[0]} to {window[1]}")
         started = perf_counter()
@@ -188,6 +188,10 @@ def main(command: Command) -> None:
         except spacetime.ConvergenceError as error:
             result = error.result
             failures.append(f"{window[0]}: {error}")
+        except spacetime.InputError as error:
+            # As when the loggers were off. The other windows are still worth having.
+            refusals.append(f"{window[0]}: {error}")
+            continue
         estimates.append(found := summarise(window, result))
         log.info(
             f"{found.rate:.3g} g/s at x = {found.position[0]:.1f}, y = {found.position[1]:.1f}, "
@@ -195,6 +199,8 @@ def main(command: Command) -> None:
         )
         # After each, so that a long run that is stopped loses nothing.
         command.write(lambda folder: write(folder, site, estimates, not flags.no_plots))
+    if refusals:
+        raise spacetime.InputError("; ".join(refusals + failures))
     if failures:
         raise spacetime.ConvergenceError("; ".join(failures))
 

@@ -11,7 +11,7 @@ METEC = SHARED / "field-data/metec-2022"
 @pytest.mark.skipif(not METEC.is_dir(), reason="the METEC data are not at hand")
 def test_a_real_release_is_found_from_its_window_alone(launch, tmp_path):
     with (METEC / "releases.csv").open() as file:
-        truth = next(csv.DictReader(file))
+        truth = list(csv.DictReader(file))[1]
     for name in ("sensors.csv", "ch4_ppm.csv", "wind.csv"):
         shutil.copy(METEC / name, tmp_path)
     (tmp_path / "releases.csv").write_text(f"start,end\n{truth['start']},{truth['end']}\n")
