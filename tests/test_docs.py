@@ -1,9 +1,13 @@
 import re
 from pathlib import Path
 
-import spacetime
+import numpy as np
 
-DOCS = Path(__file__).parent.parent / "docs"
+import spacetime
+from spacetime.reading import case_sensors
+
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
 
 
 def blocks(page, language):
@@ -12,16 +16,49 @@ def blocks(page, language):
 
 def test_the_api_examples_run_and_find_the_leak(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    first, second = blocks("python-api.md", "python")
+    first, *others = blocks("python-api.md", "python")
     names = {}
     exec(first, names)
     peak = names["mesh"].coordinates.dat.data_ro[names["result"].source[:, 8].argmax()]
     assert peak.tolist() == [1, 0.5, 0.5]
-    assert (tmp_path / "results/result.h5").exists()
-    exec(second, names)
+    for block in others:
+        exec(block, names)
     assert names["result"].converged
+    assert names["stored"].source.shape == (17 * 9 * 9, 17)
+
+
+def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
+    (tmp_path / "run").symlink_to(ROOT / "run")
+    script = "".join(blocks("tutorial.md", "sh"))
+    done = launch("bash", "-ec", f'cd "$0"\n{script}', tmp_path, timeout=600)
+    assert (done.returncode, done.stderr) == (0, "")
+
+    def main_track(folder):
+        tracks = np.genfromtxt(tmp_path / folder / "tracks.csv", delimiter=",", names=True)
+        return tracks[tracks["track"] == 1]
+
+    track = main_track("yard/results")
+    x, y = track["x"] - 10 - track["time"] / 30, track["y"] - 8 - track["time"] / 75
+    assert np.median(np.hypot(x, y)) < 2
+    track = main_track("yard/planned")
+    assert np.median(np.hypot(track["x"] - 25, track["y"] - 14)) < 2
 
 
 def test_every_public_name_is_documented():
     page = (DOCS / "python-api.md").read_text()
     assert [name for name in spacetime.__all__ if f"`{name}" not in page] == []
+
+
+def test_every_key_of_the_sensors_is_documented():
+    pages = (DOCS / "case-file.md").read_text() + (DOCS / "tables.md").read_text()
+    assert [key for key in case_sensors.KEYS if f"`{key}`" not in pages] == []
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            if anchor:
+                titles = re.findall("^#+ (.*)", target.read_text().lower(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles], page
