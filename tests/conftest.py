@@ -6,25 +6,47 @@ from pathlib import Path
 import pytest
 
 # Taken before MPI starts: what it adds to the environment would stop a child's mpiexec.
-CLEAN_ENVIRONMENT = dict(os.environ)
+# Its ranks share their cores with the other worker, so they must not spin while they wait.
+CLEAN_ENVIRONMENT = dict(os.environ) | {"OMPI_MCA_mpi_yield_when_idle": "1"}
 
-# PETSc must not take pytest's arguments for its own.
-arguments, sys.argv = sys.argv, sys.argv[:1]
-import firedrake  # noqa: E402
 
-sys.argv = arguments
+def pytest_xdist_auto_num_workers(config):
+    """Two for the whole suite. A selection runs in this process, which may be one of many ranks."""
+    is_selection = config.option.file_or_dir or config.option.markexpr or config.option.keyword
+    return 0 if is_selection else 2
+
+
+def pytest_configure(config):
+    # Workers would inherit MPI's state from the process that starts them.
+    if not config.option.numprocesses:
+        # PETSc must not take pytest's arguments for its own.
+        arguments, sys.argv = sys.argv, sys.argv[:1]
+        import firedrake  # noqa: F401
+
+        sys.argv = arguments
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # One worker takes all that start processes, so that two MPI jobs never run at once.
+    for item in items:
+        if "launch" in item.fixturenames:
+            item.add_marker(pytest.mark.xdist_group("processes"))
 
 
 def pytest_runtest_logreport(report):
     # The other ranks would wait for ever in their next collective call.
-    if report.failed and firedrake.COMM_WORLD.size > 1:
+    mpi = sys.modules.get("mpi4py.MPI")
+    if report.failed and mpi and mpi.COMM_WORLD.size > 1:
         print(report.nodeid, report.longreprtext, sep="\n", file=sys.stderr, flush=True)
-        firedrake.COMM_WORLD.Abort(1)
+        mpi.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture
 def comm():
-    return firedrake.COMM_WORLD
+    from firedrake import COMM_WORLD
+
+    return COMM_WORLD
 
 
 @pytest.fixture
@@ -55,7 +77,9 @@ def launch():
 @pytest.fixture
 def petsc_options():
     """Sets options as a command line would, until the test ends."""
-    database, names = firedrake.PETSc.Options(), []
+    from firedrake import PETSc
+
+    database, names = PETSc.Options(), []
 
     def set_options(**options):
         names.extend(options)

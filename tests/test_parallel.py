@@ -1,9 +1,11 @@
-"""Runs the tests marked `parallel` again under mpiexec."""
+"""Runs the marked tests again under mpiexec."""
 
 import pytest
 
 
-@pytest.mark.parametrize(("ranks", "marker"), [(2, "parallel"), (3, "parallel"), (4, "four_ranks")])
+@pytest.mark.parametrize(
+    ("ranks", "marker"), [(2, "parallel"), (3, "three_ranks"), (4, "four_ranks")]
+)
 def test_on_several_ranks(launch, ranks, marker):
     done = launch("pytest", "-m", marker, "-q", "-p", "no:cacheprovider", ranks=ranks, timeout=900)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]

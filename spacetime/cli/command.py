@@ -1,6 +1,7 @@
 """Running one command: its arguments, progress, summary and exit status."""
 
 import argparse
+import gc
 import logging
 import signal
 import sys
@@ -153,11 +154,17 @@ class Command:
 
 
 def _start_firedrake(petsc_options: list[str]) -> None:
+    if "firedrake" in sys.modules:
+        return
     whole, sys.argv = sys.argv, [sys.argv[0], *petsc_options]
+    # Nothing that the import makes is garbage, and searching it adds a fifth to the start-up.
+    gc.disable()
     try:
         import firedrake  # noqa: F401
     finally:
         sys.argv = whole
+        gc.freeze()
+        gc.enable()
 
 
 def _warn_of_unused(petsc_options: list[str]) -> None:

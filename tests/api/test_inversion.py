@@ -24,6 +24,7 @@ FIELDS = ("concentration", "adjoint", "source")
 
 
 @both_operators
+@pytest.mark.three_ranks
 def test_small_box_matches_the_reference(operator):
     case = read_case(DATA / "small-box/case.toml")
     problem = spacetime.Problem(

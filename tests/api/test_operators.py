@@ -8,7 +8,7 @@ from examples import dense, difference, general_problem, plain_problem
 from spacetime.discrete.operators import assembled, right_hand_side, tensor
 from spacetime.discrete.optimality import DiscreteProblem
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 
 
 def assert_operators_equal(problem):

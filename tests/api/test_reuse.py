@@ -7,7 +7,7 @@ from examples import TIGHT, assert_same_source, general_problem, plain_problem, 
 
 import spacetime
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 
 
 def test_a_solver_follows_new_readings_weights_and_sensors():

@@ -8,7 +8,7 @@ from examples import LOWER, UPPER, shaken_mesh
 import spacetime
 from spacetime.discrete.sensors import evaluation_matrix
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 
 
 def test_sensors_in_cells_and_on_faces_edges_and_corners_read_a_linear_field_exactly(comm):

@@ -28,6 +28,7 @@ def table(path):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_a_result_comes_back_on_any_ranks(result, shared_folder, comm):
     result.save(shared_folder, plots=False)
     expected = in_sorted_order(result.problem.transport.mesh, result.source)

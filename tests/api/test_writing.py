@@ -31,6 +31,7 @@ def contents(folder):
 
 
 @pytest.mark.parallel
+@pytest.mark.three_ranks
 def test_result_file_has_one_order_on_any_ranks(result, shared_folder):
     result.save(shared_folder, plots=False)
     box = Box(LOWER, UPPER, (5, 4, 3))

@@ -14,6 +14,8 @@ import pytest
 from conftest import CLEAN_ENVIRONMENT
 from examples import DATA
 
+pytestmark = pytest.mark.xdist_group("processes")
+
 ROOT = Path(__file__).parents[2]
 
 

@@ -8,7 +8,7 @@ from examples import DATA, SHARED
 import spacetime
 from spacetime.reading.case import read_case
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 MESHES = DATA / "meshes"
 
 

@@ -12,7 +12,7 @@ from spacetime.solvers.packing import PackedSystem
 from spacetime.solvers.sweeps import schedule
 from spacetime.solvers.tensor import tensor_matrix
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 COLUMNS = {
     "ksp_type": "preonly",
     "pc_type": "python",
