@@ -39,7 +39,7 @@ INLINE int is_written(Pass pass, ptrdiff_t vertex)
 }
 
 /* As many blocks of time as fit in the registers, for all products at once. */
-#define FITTING ((REGISTERS - 4 - MATRICES) / PRODUCTS)
+#define FITTING ((REGISTERS - 4) / PRODUCTS)
 #define CHUNK (FITTING < 1 ? 1 : FITTING > 4 ? 4 : FITTING)
 
 INLINE void spatial_products(const Operator *op, ptrdiff_t vertex, const Column *x, int first,
@@ -56,7 +56,8 @@ INLINE void spatial_products(const Operator *op, ptrdiff_t vertex, const Column 
       UNROLLED for (int c = 0; c < count; c++) {
         vec in = x[neighbour][f][first + c];
         KEEP_IN_REGISTER(in);
-        prefetch(&x[neighbour + pass.ahead][f][first + c], sizeof in);
+        if (c * VECTOR_BYTES % CACHE_LINE == 0)
+          prefetch(&x[neighbour + pass.ahead][f][first + c], sizeof in);
         UNROLLED for (int p = 0; p < PRODUCTS; p++)
           if (product_field[p] == f) sum[p][c] += op->values[e][product_matrix[p]] * in;
       }
