@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ import pytest
 # Taken before MPI starts: what it adds to the environment would stop a child's mpiexec.
 # Its ranks share their cores with the other worker, so they must not spin while they wait.
 CLEAN_ENVIRONMENT = dict(os.environ) | {"OMPI_MCA_mpi_yield_when_idle": "1"}
+# Open MPI 5 adds these to the output of a run that fails, and has no quiet mode.
+LAUNCHER_NOTICE = re.compile(r"-{74}\n(prterun|MPI_ABORT) .*?-{74}\n\0?", re.DOTALL)
 
 
 def pytest_xdist_auto_num_workers(config):
@@ -61,7 +64,7 @@ def launch():
 
     def run(*words, ranks=1, timeout=300, **environment):
         prefix = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-        return subprocess.run(
+        done = subprocess.run(
             [*prefix, *map(str, words)],
             cwd=Path(__file__).parent.parent,
             timeout=timeout,
@@ -70,6 +73,9 @@ def launch():
             capture_output=True,
             text=True,
         )
+        if done.returncode:
+            done.stderr = LAUNCHER_NOTICE.sub("", done.stderr)
+        return done
 
     return run
 
