@@ -22,6 +22,7 @@ from petsctools import OptionsManager
 from ..errors import InputError, check_whole_number, notice, on_first_rank, point_text
 from ..meshes import boundary_markers
 from ..solvers.errors import explain
+from .gmsh_nodes import missing_node
 from .text import decode, read_bytes
 
 VERSIONS = ("2.2", "4.1")
@@ -59,13 +60,16 @@ def read_gmsh(
 
 def inspect(path: Path) -> GmshFile:
     content = _content(path)
-    header = re.search(rb"\$MeshFormat\s+(\S+)", content[:1000])
+    header = re.search(rb"\$MeshFormat\s+(\S+)\s*(\S*)", content[:1000])
     if header is None:
         raise InputError(f"{path} is not a Gmsh mesh, which begins with $MeshFormat")
     if (version := header[1].decode(errors="replace")) not in VERSIONS:
         raise InputError(f"{path} has Gmsh's format {version}; save it as 4.1 or 2.2")
     if b"$EndElements" not in content:
         raise InputError(f"{path} is cut short, or has no elements")
+    is_text = header[2] == b"0"
+    if is_text and (node := missing_node(content, version)) is not None:
+        raise InputError(f"{path} cannot be read: an element has node {node}, which is not listed")
     with _unpacked(path, MPI.COMM_SELF) as readable:
         is_curved = _try_reading(path, readable)
         try:

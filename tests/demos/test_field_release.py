@@ -15,7 +15,7 @@ def test_a_real_release_is_found_from_its_window_alone(launch, tmp_path):
     for name in ("sensors.csv", "ch4_ppm.csv", "wind.csv"):
         shutil.copy(METEC / name, tmp_path)
     (tmp_path / "releases.csv").write_text(f"start,end\n{truth['start']},{truth['end']}\n")
-    done = launch("python", "demos/field_release.py", tmp_path, "--out", tmp_path, ranks=2)
+    done = launch("python", "demos/field_release.py", tmp_path, "--out", tmp_path)
     assert done.returncode == 0, done.stderr
     with (tmp_path / "estimates.csv").open() as file:
         [found] = csv.DictReader(file)

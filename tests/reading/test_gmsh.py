@@ -118,7 +118,14 @@ CUBE = list(np.ndindex(2, 2, 2))
         (mesh_text(CUBE, (4, "1 2 3 5"), (4, "1 2 3 5")), "cells twice"),
         (mesh_text(CUBE, (4, "1 2 3 5"), (4, "4 6 7 8")), "2 pieces"),
         (mesh_text(CUBE, (4, "1 2 3 x")), "cannot be read"),
-        (mesh_text(CUBE, (4, "1 2 3 99999999")), "cannot be read"),
+        (mesh_text(CUBE, (4, "1 2 3 99999999")), "cannot be read: .* node 99999999"),
+        (mesh_text(CUBE, (4, "1 2 3 9")), "node 9, which is not listed"),
+        (
+            (MESHES / "duct-41.msh")
+            .read_bytes()
+            .replace(b" \n$EndElements", b"000 \n$EndElements"),
+            "000, which is not listed",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
