@@ -21,6 +21,7 @@ def test_the_api_examples_run_and_find_the_leak(tmp_path, monkeypatch):
     exec(first, names)
     peak = names["mesh"].coordinates.dat.data_ro[names["result"].source[:, 8].argmax()]
     assert peak.tolist() == [1, 0.5, 0.5]
+    assert (tmp_path / "results/result.h5").exists()
     for block in others:
         exec(block, names)
     assert names["result"].converged
