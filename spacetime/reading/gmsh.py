@@ -6,7 +6,7 @@ import re
 import signal
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike
@@ -42,7 +42,7 @@ class GmshFile:
     upper: np.ndarray
 
     def build(self, refine: int, comm: MPI.Comm) -> fd.MeshGeometry:
-        with _unpacked(self.path, comm) as path:
+        with _unpacked(lambda: _content(self.path), comm) as path:
             mesh = fd.Mesh(_read_plex(path, comm), comm=comm)
         return fd.MeshHierarchy(mesh, refine)[-1] if refine else mesh
 
@@ -70,7 +70,7 @@ def inspect(path: Path) -> GmshFile:
     is_text = header[2] == b"0"
     if is_text and (node := missing_node(content, version)) is not None:
         raise InputError(f"{path} cannot be read: an element has node {node}, which is not listed")
-    with _unpacked(path, MPI.COMM_SELF) as readable:
+    with _unpacked(lambda: content, MPI.COMM_SELF) as readable:
         is_curved = _try_reading(path, readable)
         try:
             points, cells = _arrays(path, _read_plex(readable, MPI.COMM_SELF, with_faces=False))
@@ -98,11 +98,11 @@ def _content(path: Path) -> bytes:
 
 
 @contextmanager
-def _unpacked(path: Path, comm: MPI.Comm) -> Iterator[Path]:
+def _unpacked(content: Callable[[], bytes], comm: MPI.Comm) -> Iterator[Path]:
     """A copy with the ending that PETSc goes by. Only the first rank reads it."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(comm.bcast(folder), "mesh.msh")
-        on_first_rank(comm, lambda: copy.write_bytes(_content(path)))
+        on_first_rank(comm, lambda: copy.write_bytes(content()))
         yield copy
 
 
