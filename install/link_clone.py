@@ -43,6 +43,8 @@ def create_on_top_of(environment: Path, folders: list[str]) -> None:
 def pip_install(environment: Path, *arguments: str) -> None:
     log = environment / "pip.log"
     command = [str(environment / "bin/python"), "-m", "pip", "install", *arguments]
+    # pip's own cache would lie outside ours.
+    command += ["--cache-dir", str(environment.parent.parent / "pip")]
     with log.open("w") as output:
         status = subprocess.call(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
     if status:

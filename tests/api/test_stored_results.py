@@ -85,25 +85,17 @@ def test_what_is_no_result_is_refused(shared_folder, comm):
             spacetime.load(shared_folder / name)
 
 
-def test_vtk_reads_the_time_series(result, tmp_path):
-    from vtkmodules.util.numpy_support import vtk_to_numpy
-    from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline as Pipeline
-    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
-
+def test_vtk_reads_the_time_series(result, tmp_path, launch):
     result.save(tmp_path, plots=False)
-    stored, reader = spacetime.load(tmp_path), vtkXdmfReader()
-    reader.SetFileName(str(tmp_path / "result.xdmf"))
-    reader.UpdateInformation()
-    assert reader.GetOutputInformation(0).Get(Pipeline.TIME_STEPS()) == tuple(stored.times)
-    for level, time in enumerate(stored.times):
-        reader.UpdateTimeStep(time)
-        grid = reader.GetOutputDataObject(0)
-        np.testing.assert_array_equal(vtk_to_numpy(grid.GetPoints().GetData()), stored.vertices)
-        np.testing.assert_array_equal(
-            vtk_to_numpy(grid.GetCells().GetConnectivityArray()), stored.cells.ravel()
-        )
+    done = launch("python", DATA.parent / "read_with_vtk.py", tmp_path)
+    assert done.returncode == 0, done.stderr
+    stored, read = spacetime.load(tmp_path), np.load(tmp_path / "read.npz")
+    assert tuple(read["times"]) == tuple(stored.times)
+    for level in range(len(stored.times)):
+        np.testing.assert_array_equal(read["vertices"][level], stored.vertices)
+        np.testing.assert_array_equal(read["cells"][level], stored.cells.ravel())
         for field in ("source", "concentration"):
-            values = vtk_to_numpy(grid.GetPointData().GetArray(field))
+            values = read[field][level]
             np.testing.assert_array_equal(values.ravel(), getattr(stored, field)[:, level])
 
 
