@@ -49,7 +49,7 @@ def main() -> None:
     parser.add_argument("--layout", choices=["wide", "long"], default="long")
     flags = parser.parse_args()
     del sys.argv[1:]  # PETSc would take them for its own
-    from spacetime.reading.case import read_case
+    from spacetime.case.file import read_case
 
     with tempfile.TemporaryDirectory() as folder:
         write_case(Path(folder), flags.millions * 10**6, flags.layout)

@@ -12,8 +12,8 @@ from stepping import Stepping
 import spacetime
 from spacetime.discrete.sensors import evaluation_matrix
 from spacetime.forms.equations import TIME_MASS, TIME_STIFFNESS
-from spacetime.solvers.distribution import Distribution
-from spacetime.solvers.system import tridiagonal
+from spacetime.solvers.tensor.distribution import Distribution
+from spacetime.solvers.tensor.system import tridiagonal
 
 
 class Penalty:

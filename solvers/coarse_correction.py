@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from .distribution import Halo
 from .errors import agreed_options
-from .system import System
+from .tensor.distribution import Halo
+from .tensor.system import System
 
 # The paper's inexact coarse solve.
 INEXACT_SOLVE = {

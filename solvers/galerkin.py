@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from .distribution import own_rows, to_petsc
-from .system import CoarseSpace, System, at_coarse_vertices
+from .tensor.distribution import own_rows, to_petsc
+from .tensor.system import CoarseSpace, System, at_coarse_vertices
 
 
 def mean_over_supports(

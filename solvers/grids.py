@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .distribution import Distribution
-from .system import CoarseSpace
+from .tensor.distribution import Distribution
+from .tensor.system import CoarseSpace
 
 # Coordinates closer than this share of the mesh's extent lie on one plane.
 SAME_PLANE = 1e-9

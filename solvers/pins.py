@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .distribution import Distribution, add_to_owners
-from .system import Pins, System
+from .tensor.distribution import Distribution, add_to_owners
+from .tensor.system import Pins, System
 
 # Less freedom than this is none.
 LEAST_FREEDOM = 1e-4

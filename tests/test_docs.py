@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 
 import spacetime
-from spacetime.reading import case_sensors
+from spacetime.case import sensors as case_sensors
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"

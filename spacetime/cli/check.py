@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from ..case.file import Case, read_case
+from ..case.formulas import Formula
+from ..case.values import Tabled
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
 from ..discrete.operators import check_operator
 from ..discrete.region import vertices_inside
-from ..errors import some_of
-from ..memory import available_bytes, needed_bytes
-from ..reading.case import Case, read_case
-from ..reading.case_values import Tabled
-from ..reading.formulas import Formula
-from ..series import Series
+from ..problem.series import Series
+from ..runtime.errors import some_of
+from ..runtime.memory import available_bytes, needed_bytes
 from .command import Command, log
 
 

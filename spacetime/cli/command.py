@@ -11,8 +11,8 @@ from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
-from ..errors import ConvergenceError
-from ..interruption import deferred_signals, handling_signals
+from ..runtime.errors import ConvergenceError
+from ..runtime.interruption import deferred_signals, handling_signals
 from .arguments import (
     PETSC_OPTION,
     Parser,
@@ -25,8 +25,8 @@ from .failure import report_failure
 if TYPE_CHECKING:
     import numpy as np
 
-    from ..problem import Problem
-    from ..stored_result import StoredResult
+    from ..problem.statement import Problem
+    from ..results.layouts import StoredResult
 
 log = logging.getLogger("spacetime")
 
@@ -73,14 +73,14 @@ class Command:
         """Refuses a problem that is too large. With no levels, it is for a forward run."""
         from mpi4py import MPI
 
-        from ..memory import check_memory
+        from ..runtime.memory import check_memory
 
         check_memory(vertices, levels, MPI.COMM_WORLD, *self.solver_choice())
 
     def solver_choice(self) -> tuple[str, str]:
         """The operator and the preconditioner that the command line asks for."""
-        from ..iteration.defaults import pc_name
-        from ..krylov import chosen_options
+        from ..inversion.defaults import pc_name
+        from ..runtime.krylov import chosen_options
 
         return getattr(self.arguments, "operator", "tensor"), pc_name(chosen_options({}, ""))
 
@@ -88,7 +88,7 @@ class Command:
         """Refuses an --out that cannot be written. Call it before the work starts."""
         from mpi4py import MPI
 
-        from ..writing.folder import check_writable
+        from ..results.folder import check_writable
 
         check_writable(self.arguments.out, MPI.COMM_WORLD)
 
@@ -96,7 +96,7 @@ class Command:
         """Has one rank write files into a folder, and moves them into --out when all are whole."""
         from mpi4py import MPI
 
-        from ..writing.folder import write_together
+        from ..results.folder import write_together
 
         write_together(self.arguments.out, MPI.COMM_WORLD, write_files)
 
@@ -115,7 +115,7 @@ class Command:
         settings: Mapping[str, Any] | None = None,
     ) -> None:
         """Solves, writes the results and prints a summary. The true source is for the report."""
-        from ..inversion import Solver
+        from ..inversion.solver import Solver
 
         failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
         # From here on there is an iterate to keep.
@@ -142,8 +142,8 @@ class Command:
         log.info(_summary(report))
 
     def _earlier_iterate(self, problem: "Problem") -> "StoredResult | None":
-        from ..result import INTERRUPTED
-        from ..stored_result import load
+        from ..results.layouts import load
+        from ..results.solution import INTERRUPTED
 
         if not self.arguments.resume:
             return None

@@ -5,7 +5,7 @@ import time
 import traceback
 from typing import Any
 
-from ..errors import ConvergenceError, InputError
+from ..runtime.errors import ConvergenceError, InputError
 from .arguments import is_first_rank
 
 FAULT = 1

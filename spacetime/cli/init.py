@@ -5,8 +5,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..writing.folder import write_together
+from ..results.folder import write_together
+from ..runtime.errors import InputError
 from .command import Command, log
 
 

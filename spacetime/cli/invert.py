@@ -1,6 +1,6 @@
 """spacetime invert"""
 
-from ..reading.case import read_case
+from ..case.file import read_case
 from .command import Command
 
 

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import on_first_rank
-from ..result_file import ResultFile
-from ..writing.folder import write_together
-from ..writing.views import VIEWS, write_views
+from ..results.file import ResultFile
+from ..results.folder import write_together
+from ..runtime.errors import on_first_rank
+from ..views.all_views import VIEWS, write_views
 from .command import Command, log
 
 

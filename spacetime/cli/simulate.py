@@ -3,13 +3,13 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import InputError, check_number, check_whole_number
-from ..forward import simulate
-from ..reading.case import read_case
-from ..reading.case_values import IN_SPACE_AND_TIME, on_mesh
-from ..reading.formulas import Formula
-from ..writing.folder import check_writable, write_together
-from ..writing.tables import write_readings
+from ..case.file import read_case
+from ..case.formulas import Formula
+from ..case.values import IN_SPACE_AND_TIME, on_mesh
+from ..discrete.forward import simulate
+from ..results.folder import check_writable, write_together
+from ..runtime.errors import InputError, check_number, check_whole_number
+from ..views.tables import write_readings
 from .command import Command, log
 
 

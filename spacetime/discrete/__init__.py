@@ -1,1 +1,1 @@
-"""A problem on its mesh and time grid: matrices, data and operators."""
+"""A problem on its mesh and time grid: matrices, observations, and marching forward and back."""

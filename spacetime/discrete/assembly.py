@@ -9,7 +9,7 @@ import ufl
 from petsc4py import PETSc
 from tsfc.ufl_utils import extract_firedrake_constants
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 # By mesh, then by the form's signature: the values that went in, and the matrix.
 _assembled: WeakKeyDictionary[fd.MeshGeometry, dict[str, tuple[bytes, PETSc.Mat]]]

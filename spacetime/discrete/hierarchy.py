@@ -6,10 +6,10 @@ from functools import partial
 import firedrake as fd
 from firedrake.mg.utils import get_level
 
-from ..errors import InputError
-from ..solvers.distribution import Distribution
+from ..runtime.errors import InputError
 from ..solvers.errors import OptionError
-from ..solvers.system import CoarseSpace
+from ..solvers.tensor.distribution import Distribution
+from ..solvers.tensor.system import CoarseSpace
 from .sensors import evaluation_matrix
 
 

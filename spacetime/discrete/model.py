@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..errors import InputError, check_number
 from ..forms import spatial
 from ..forms.balance import Balance
 from ..forms.equations import CRANK_NICOLSON
-from ..meshes import bounds
-from ..series import Clock
-from ..solvers.distribution import Distribution
-from ..time_grid import TimeGrid
-from ..transport import InSpaceAndTime, Transport, at_time, expression, varies_in_time
+from ..problem.meshes import bounds
+from ..problem.series import Clock
+from ..problem.time_grid import TimeGrid
+from ..problem.transport import InSpaceAndTime, Transport, at_time, expression, varies_in_time
+from ..runtime.errors import InputError, check_number
+from ..solvers.tensor.distribution import Distribution
 from . import stabilisation
 from .assembly import spatial_matrix
 from .units import Units

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..readings import Readings
+from ..problem.readings import Readings
 from .model import DiscreteTransport
 from .sensitivity import sensitivity
 from .sensors import evaluation_matrix

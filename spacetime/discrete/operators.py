@@ -13,12 +13,12 @@ import scipy.sparse as sp
 import ufl
 from petsc4py import PETSc
 
-from ..errors import InputError, check_choice
 from ..forms.extrusion import space_time_form, space_time_space
-from ..solvers.distribution import own_rows
-from ..solvers.explicit import kronecker_rows, sensor_rows
-from ..solvers.system import KroneckerTerm, System
-from ..solvers.tensor import tensor_matrix
+from ..runtime.errors import InputError, check_choice
+from ..solvers.tensor.distribution import own_rows
+from ..solvers.tensor.explicit import kronecker_rows, sensor_rows
+from ..solvers.tensor.matrix import tensor_matrix
+from ..solvers.tensor.system import KroneckerTerm, System
 from .assembly import spatial_matrix
 from .model import DiscreteTransport
 from .optimality import C, DiscreteProblem

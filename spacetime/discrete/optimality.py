@@ -12,9 +12,9 @@ from petsc4py import PETSc
 from ..forms import equations
 from ..forms.balance import Balance
 from ..forms.terms import Term, TimeRule, Unknown
-from ..problem import Problem
-from ..solvers.distribution import multiply, own_rows
-from ..solvers.system import KroneckerTerm, SensorTerm, System
+from ..problem.statement import Problem
+from ..solvers.tensor.distribution import multiply, own_rows
+from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
 from .assembly import spatial_matrix
 from .hierarchy import coarser_spaces
 from .model import DiscreteTransport

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..errors import InputError, numbers
-from ..meshes import bounds
+from ..problem.meshes import bounds
+from ..runtime.errors import InputError, numbers
 from .model import DiscreteTransport
 
 # A vertex this share of the mesh's size beyond a box is on it.

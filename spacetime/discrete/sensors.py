@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from ..errors import InputError, point_text, some_of
-from ..meshes import bounds, global_cells
+from ..problem.meshes import bounds, global_cells
+from ..runtime.errors import InputError, point_text, some_of
 
 # A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
 # Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError
 from ..forms.equations import state_equation
 from ..forms.terms import Unknown
-from ..krylov import chosen_options, configured_solver, stop_reason
+from ..runtime.errors import ConvergenceError
+from ..runtime.krylov import chosen_options, configured_solver, stop_reason
 from .assembly import spatial_matrix
 from .model import DiscreteTransport
 from .varying import set_step

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError
-from ..readings import Records
-from ..time_grid import TimeGrid
+from ..problem.readings import Records
+from ..problem.time_grid import TimeGrid
+from ..runtime.errors import InputError
 
 # A reading within this share of a step from a time level is on it: files round their times.
 ON_LEVEL = 1e-4

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..errors import InputError
 from ..forms.separation import MOST_PRODUCTS, NotSeparable, separate
 from ..forms.terms import Mode, merged
+from ..runtime.errors import InputError
 
 SNAPSHOTS = 4
 

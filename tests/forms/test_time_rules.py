@@ -3,7 +3,7 @@ import pytest
 
 from spacetime.forms import equations
 from spacetime.forms.terms import STEP_START, TimeRule
-from spacetime.solvers.system import tridiagonal
+from spacetime.solvers.tensor.system import tridiagonal
 
 STEP = 0.3
 

@@ -67,7 +67,7 @@ def test_the_wheel_has_every_source_file(folder):
         for path in (ROOT / name).rglob("*.*")
         if "__pycache__" not in path.parts
     }
-    assert "spacetime/solvers/kernels/sweep.c" in expected
+    assert "spacetime/solvers/tensor/kernels/sweep.c" in expected
     assert expected - set(zipfile.ZipFile(wheel).namelist()) == set()
 
 

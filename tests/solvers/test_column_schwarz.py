@@ -4,13 +4,13 @@ from examples import TIGHT, dense, difference, general_problem, plain_problem, s
 
 import spacetime
 from spacetime.discrete.optimality import DiscreteProblem
-from spacetime.krylov import configured_solver
-from spacetime.solvers.column_schwarz import PRECISIONS
-from spacetime.solvers.explicit import explicit_matrix
+from spacetime.runtime.krylov import configured_solver
+from spacetime.solvers.columns.preconditioner import PRECISIONS
+from spacetime.solvers.columns.sweeps import schedule
 from spacetime.solvers.grids import find_grid, grid_space, planes_to_keep
-from spacetime.solvers.packing import PackedSystem
-from spacetime.solvers.sweeps import schedule
-from spacetime.solvers.tensor import tensor_matrix
+from spacetime.solvers.tensor.explicit import explicit_matrix
+from spacetime.solvers.tensor.matrix import tensor_matrix
+from spacetime.solvers.tensor.packing import PackedSystem
 
 pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 COLUMNS = {

@@ -1,0 +1,1 @@
+"""The paper's preconditioner: one- and two-level Schwarz on space-time subdomains."""

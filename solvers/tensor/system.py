@@ -1,0 +1,178 @@
+"""A space-time system, described by its factors. Every operator and preconditioner starts here."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..errors import OptionError
+from .distribution import Distribution
+from .obstacles import solve_where_free
+from .sensor_entries import SensorEntries, sensor_entries
+
+
+@dataclass(frozen=True, eq=False)
+class KroneckerTerm:
+    """System.matrices[matrix] in space times a tridiagonal matrix in time, between two fields."""
+
+    row: int
+    column: int
+    matrix: int
+    bands: np.ndarray  # (3, levels): [b, n] couples row n to level n + b - 1
+
+
+@dataclass(frozen=True, eq=False)
+class SensorTerm:
+    """H^T (weights * (H x T^T)), with H the evaluation and T the bands. Every rank holds it all."""
+
+    row: int
+    column: int
+    evaluation: sp.csr_array  # (sensors, all vertices)
+    bands: np.ndarray
+    weights: np.ndarray  # (sensors, levels), by the level of the row
+
+
+@dataclass(frozen=True, eq=False)
+class Pins:
+    """Constraints on one field that differ from vertex to vertex and from level to level.
+
+    `freedom` is (owned vertices, levels): 0 for a constrained unknown and 1 for a free one. Between
+    the two, on a coarse level, it scales the terms by which other fields drive this one.
+    """
+
+    field: int
+    freedom: np.ndarray
+
+    @cached_property
+    def mask(self) -> np.ndarray:
+        return self.freedom == 0
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseSpace:
+    interpolation: sp.csr_array  # (owned fine vertices, all coarse vertices)
+    vertices: Distribution  # on the fine communicator
+    coordinates: np.ndarray  # of all coarse vertices
+    is_nodal: bool = True  # whether each coarse vertex is a fine one, where its function is 1
+
+
+def at_coarse_vertices(interpolation: sp.csr_array) -> sp.csr_array:
+    """The entries of a nodal interpolation that join a coarse vertex to the same fine one."""
+    return (interpolation > 1 - 1e-6).astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A sum of terms on unknowns ordered by vertex, then level, then field.
+
+    A constrained unknown has the identity's row and column in place of its own.
+    """
+
+    vertices: Distribution
+    coordinates: np.ndarray  # (owned vertices, 3)
+    matrices: Sequence[sp.csr_array]  # each (owned vertices, all vertices)
+    terms: Sequence[KroneckerTerm]
+    sensors: SensorTerm
+    fixed_vertices: np.ndarray  # (owned vertices, fields): constrained at every level
+    fixed_levels: np.ndarray  # (levels, fields): constrained at every vertex
+    # Nested coarser meshes that came with the mesh, by ratio, each built only if asked for.
+    hierarchy: Mapping[int, Callable[[], CoarseSpace]] = field(default_factory=dict)
+    # Work that depends on neither the time matrices nor the readings. `replace` hands it on.
+    reusable: dict[Hashable, Any] = field(default_factory=dict)
+    pins: Pins | None = None
+
+    @property
+    def all_terms(self) -> list[KroneckerTerm | SensorTerm]:
+        return [*self.terms, self.sensors]
+
+    @property
+    def levels(self) -> int:
+        return self.fixed_levels.shape[0]
+
+    @property
+    def fields(self) -> int:
+        return self.fixed_levels.shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of this rank's part of a vector."""
+        return self.vertices.owned, self.levels, self.fields
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The local and the global number of unknowns."""
+        column = self.levels * self.fields
+        return self.vertices.owned * column, self.vertices.size * column
+
+    @cached_property
+    def constrained(self) -> np.ndarray:
+        """The local numbers of the constrained unknowns."""
+        fixed = self.fixed_vertices[:, None, :] | self.fixed_levels[None]
+        if self.pins is not None:
+            fixed[..., self.pins.field] |= self.pins.mask
+        return np.flatnonzero(fixed).astype(PETSc.IntType)
+
+    @cached_property
+    def diagonals(self) -> np.ndarray:
+        """(owned vertices, matrices)"""
+        return np.column_stack([m.diagonal(self.vertices.start) for m in self.matrices])
+
+    @cached_property
+    def sensor_entries(self) -> SensorEntries:
+        """The owned rows of the sensor term."""
+        return sensor_entries(self.sensors.evaluation, self.sensors.weights, self.vertices.own)
+
+    def own_columns(self, field: int, vertices: np.ndarray) -> np.ndarray:
+        """(3, these owned vertices, levels): the bands that join a field to itself at a vertex."""
+        own = [term for term in self.terms if term.row == term.column == field]
+        return np.sum([t.bands[:, None] * self.diagonals[vertices, t.matrix, None] for t in own], 0)
+
+    @cached_property
+    def responses(self) -> np.ndarray:
+        """(owned vertices, levels): the share of the response to a steady drive that pins leave.
+
+        Counting pins would not do: where the field is stiff in time, one holds down its column.
+        """
+        shares = np.ones(self.shape[:2])
+        if self.pins is not None:
+            inside = np.flatnonzero(~self.fixed_vertices[:, self.pins.field])
+            bands = self.own_columns(self.pins.field, inside)
+            shares[inside] = solve_where_free(bands, bands.sum(axis=0), ~self.pins.mask[inside])
+        return np.clip(shares, 0, 1)
+
+    def clear_constrained(self, values: np.ndarray) -> None:
+        """Zeroes the constrained unknowns of this rank's part of a vector."""
+        by_vertex = values.reshape(self.shape)
+        vertices, fields = np.nonzero(self.fixed_vertices)
+        by_vertex[vertices, :, fields] = 0
+        by_vertex[:, self.fixed_levels] = 0
+        if self.pins is not None:
+            by_vertex[..., self.pins.field][self.pins.mask] = 0
+
+    def create_vector(self, values: np.ndarray | None = None) -> PETSc.Vec:
+        """A vector of zeros, or one that shares the memory of `values`."""
+        # NumPy's memory is cheaper than PETSc's: huge pages, and none until they are touched.
+        values = np.zeros(self.shape) if values is None else values
+        return PETSc.Vec().createWithArray(values, self.sizes, self.fields, self.vertices.comm)
+
+    def attach_to(self, matrix: PETSc.Mat) -> None:
+        """Lets a preconditioner find the factors behind a PETSc matrix."""
+        matrix.setAttr("spacetime_system", self)
+
+    @staticmethod
+    def behind(pc: PETSc.PC) -> "System":
+        system = pc.getOperators()[1].getAttr("spacetime_system")
+        if system is None:
+            raise OptionError(
+                "spacetime's preconditioners work on the whole space-time system only, "
+                "not on a block of it or on another matrix"
+            )
+        return system
+
+
+def tridiagonal(bands: np.ndarray) -> sp.csr_array:
+    return sp.diags_array([bands[0, 1:], bands[1], bands[2, :-1]], offsets=[-1, 0, 1], format="csr")

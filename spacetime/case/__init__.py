@@ -1,0 +1,1 @@
+"""A case file, with its formulas and its Gmsh mesh, as a problem."""

@@ -1,0 +1,53 @@
+"""The tables of a TOML file, with errors that name the file, the table and the key."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..runtime.errors import InputError, closest
+
+
+class Section:
+    def __init__(self, path: Path, name: str, entries: Any, keys: list[str]) -> None:
+        self._path, self._name, self.entries = path, name, entries
+        if not isinstance(entries, dict):
+            raise self.error(f"expected a table with the keys {', '.join(keys)}, not {entries!r}")
+        for key in entries:
+            if key not in keys:
+                close = closest(key, keys)
+                hint = f"did you mean '{close}'?" if close else f"it takes {', '.join(keys)}"
+                raise self.error(f"unknown key '{key}'; {hint}")
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in self.entries:
+            raise self.error(f"'{key}' is missing")
+        return self.entries[key]
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.entries
+
+    def get(self, key: str, default: Any) -> Any:
+        return self.entries.get(key, default)
+
+    def section(self, key: str, keys: list[str], entries: Any = None) -> "Section":
+        """The table at `key`, or these entries of a list there."""
+        name = f"{self._name}.{key}" if self._name else key
+        return Section(self._path, name, self.get(key, {}) if entries is None else entries, keys)
+
+    def path(self, key: str) -> Path:
+        if not isinstance(self[key], str):
+            raise self.error(f"'{key}' must be a file's name in quotes, not {self[key]!r}")
+        return self._path.parent / self[key]
+
+    def error(self, message: str) -> InputError:
+        place = f"{self._path}, [{self._name}]" if self._name else str(self._path)
+        return InputError(message if message.startswith(place) else f"{place}: {message}")
+
+    @contextmanager
+    def naming_errors(self) -> Iterator[None]:
+        """Puts this table's name before the errors of checks that know nothing of files."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(str(error)) from None

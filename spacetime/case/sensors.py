@@ -1,0 +1,135 @@
+"""A case's [sensors]: where they are, what is known of them, and what they read."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..problem.readings import Readings, Records
+from ..problem.time_grid import TimeGrid
+from ..runtime.errors import InputError, check_number, some_of
+from ..tables.fields import paths_in, read_paths
+from ..tables.loggers import merged_records, read_logger
+from ..tables.numbers import read_numbers
+from ..tables.table import Table, matches, roles_in
+from ..tables.table_format import FORMAT_KEYS, TableFormat, table_formats
+from ..tables.times import Timeline
+from ..tables.titles import Names, folded
+from .sections import Section
+
+PROPERTIES = {"absolute_noise": 0.0, "relative_noise": 0.0, "background": 0.0, "factor": 1.0}
+KEYS = ["positions", "paths", "readings", *PROPERTIES, *FORMAT_KEYS]
+MOST_SENSORS = 10**5
+
+
+def read_sensors(
+    section: Section, timeline: Timeline, with_readings: bool
+) -> tuple[Readings, TimeGrid]:
+    """Also settles the time axis, which may go by the readings."""
+    table, names, positions = None, list[str](), np.empty((0, 3))
+    if "positions" in section or "paths" not in section:
+        form = _only_format(section, "positions")
+        try:
+            # A decimal mark in [sensors] may be meant for the readings alone.
+            table, names, positions = _read_positions(
+                replace(form, decimal=None) if "decimal" in section else form
+            )
+        except InputError:
+            table, names, positions = _read_positions(form)
+    flights, moving = (
+        read_paths(_only_format(section, "paths")) if "paths" in section else (None, [])
+    )
+    still = Names(names)
+    names = [*names, *(name for name in moving if still.find(name) is None)]
+    if len(names) > MOST_SENSORS:
+        raise section.error(f"there are {len(names):,} sensors; the limit is {MOST_SENSORS:,}")
+
+    files = (
+        [read_logger(form, names, timeline) for form in table_formats(section, "readings")]
+        if with_readings
+        else []
+    )
+    time = timeline.settle([file.times for file in files])
+    records = merged_records(files, names, timeline) if files else Records(*np.empty((3, 0), int))
+    units = {folded(unit) for file in files for unit in file.units} - {""}
+    if len(units) > 1 and "factor" not in section:
+        raise section.error(
+            f"the readings are in different units, {some_of(sorted(units))}. Give each sensor "
+            "a `factor`, or set factor = 1 if they are the same."
+        )
+
+    known, paths = Names(names), {}
+    positions = np.pad(positions, [(0, len(names) - len(positions)), (0, 0)])
+    for name, path in (paths_in(flights, timeline) if flights else {}).items():
+        sensor = known.find(name) or 0
+        paths[names[sensor]], positions[sensor] = path, path.values[0]
+    properties = {key: _property(section, key, table, names) for key in PROPERTIES}
+    with section.naming_errors():
+        return Readings.from_records(positions, *records, names, paths=paths, **properties), time
+
+
+def _only_format(section: Section, key: str) -> TableFormat:
+    form, *more = table_formats(section, key)
+    if more:
+        raise section.error(f"'{key}' takes one file")
+    # Settings in [sensors] that name rows and columns are meant for the readings.
+    own = section[key] if isinstance(section[key], dict) else {}
+    unshared: dict[str, Any] = {"columns": {}, "ignore": [], "skip_rows": [], "sheet": None}
+    return replace(form, **{name: none for name, none in unshared.items() if name not in own})
+
+
+def _read_positions(form: TableFormat) -> tuple[Table, list[str], np.ndarray]:
+    wanted = "name, x, y and z, in the mesh's coordinates"
+    table = Table(
+        form, lambda titles: {"sensor", "x", "y", "z"} <= set(roles_in(form, titles)), wanted
+    )
+    place, axes = table.place("sensor"), [table.place(axis) for axis in "xyz"]
+    table.keep_data_rows(axes)
+    if len(units := {folded(table.units[axis]) for axis in axes} - {""}) > 1:
+        raise InputError(
+            f"{form.file}: x, y and z must have one unit, not {some_of(sorted(units))}"
+        )
+    if (is_nameless := matches(table.cells(place), "^$")).any():
+        raise table.row_error(is_nameless.argmax(), "the sensor has no name")
+    names, first = table.cells(place).to_pylist(), dict[str, int]()
+    for index, name in enumerate(names):
+        if first.setdefault(name, index) != index:
+            raise table.row_error(
+                index, f"the sensor {name} is in row {table.rows[first[name]]} too"
+            )
+    return table, names, read_numbers(table, axes).T
+
+
+def _property(section: Section, key: str, table: Table | None, names: list[str]) -> Any:
+    """A number, numbers by name, or the title of a column among the positions."""
+    value = section.get(key, PROPERTIES[key])
+    if key == "background" and value == "estimate":
+        return value
+    if isinstance(value, str) and not value.endswith("%"):
+        place = Names(table.titles).find(value) if table else None
+        if table is None or place is None or len(table.rows) != len(names):
+            raise section.error(
+                f"{key} = '{value}' must be a number, or a column that the positions have for "
+                "all sensors"
+            )
+        return read_numbers(table, [place])[0]
+    if not isinstance(value, dict):
+        return _number(section, key, value)
+    values, known = np.full(len(names), PROPERTIES[key]), Names(names)
+    for name, own in value.items():
+        if (sensor := known.find(name)) is None:
+            raise section.error(f"{key} is given for '{name}', which is no sensor")
+        values[sensor] = _number(section, key, own)
+    return values
+
+
+def _number(section: Section, key: str, value: Any) -> float:
+    with section.naming_errors():
+        if (
+            key == "relative_noise"
+            and isinstance(value, str)
+            and value.rstrip("% ").replace(".", "", 1).isdecimal()
+        ):
+            return float(value.rstrip("% ")) / (100 if value.endswith("%") else 1)
+        check_number(key, value)
+    return value

@@ -1,0 +1,126 @@
+"""A case's [transport], [initial] and [boundary]: read at once, and put on the mesh later."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+
+from ..problem.meshes import boundary_markers
+from ..problem.series import Series
+from ..problem.time_grid import TimeGrid
+from ..problem.transport import STABILISATIONS, Transport
+from ..runtime.errors import InputError, check_choice, closest
+from ..tables.fields import VertexValues, read_diffusivity, read_velocity
+from ..tables.table_format import FORMAT_KEYS, table_format
+from ..tables.times import Timeline
+from ..tables.titles import Names
+from .sections import Section
+from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, Tabled, on_mesh, scalar
+
+
+class CaseTransport:
+    def __init__(self, case: Section, timeline: Timeline, time: TimeGrid) -> None:
+        keys = ["diffusivity", "velocity", "decay", "stabilisation"]
+        section = case.section("transport", keys)
+        initial = case.section("initial", ["concentration"])
+        self._timeline, self._time = timeline, time
+        self.stabilisation = section.get("stabilisation", "auto")
+        with section.naming_errors():
+            check_choice("stabilisation", self.stabilisation, STABILISATIONS)
+        diffusivity, velocity = section["diffusivity"], section.get("velocity", [0.0] * 3)
+        if isinstance(diffusivity, list | dict):
+            diffusivity = self._vector(
+                section, "diffusivity", diffusivity, read_diffusivity, above=0
+            )
+        else:
+            diffusivity = scalar(section, "diffusivity", diffusivity, IN_SPACE_AND_TIME, above=0)
+        self.coefficients = {
+            "diffusivity": diffusivity,
+            "velocity": self._vector(section, "velocity", velocity, read_velocity),
+            "decay": scalar(section, "decay", section.get("decay", 0.0), IN_SPACE, least=0),
+            "initial": scalar(
+                initial, "concentration", initial.get("concentration", 0.0), IN_SPACE
+            ),
+        }
+        faces = case.get("boundary", {})
+        self._boundary = case.section("boundary", list(faces) if isinstance(faces, dict) else [])
+        self.conditions = {name: self._condition(name) for name in faces}
+
+    def check_faces(
+        self, names: Mapping[str, int], markers: list[int] | None = None
+    ) -> dict[str, int]:
+        """Each listed face's marker. Without the mesh's `markers`, any number is let through."""
+        known, found = Names(list(names)), dict[str, int]()
+        for face in self.conditions:
+            number = known.find(face)
+            marker = int(face) if face.isdecimal() else None
+            if number is not None:
+                marker = list(names.values())[number]
+            if markers is not None and marker not in markers:
+                raise self._unknown(face, names, markers, is_inside=number is not None)
+            if marker in found.values():
+                raise self._boundary.error(f"'{face}' is listed twice, by name or by number")
+            if marker is not None:
+                found[face] = marker
+        return found
+
+    def build(self, mesh: fd.MeshGeometry, names: Mapping[str, int]) -> Transport:
+        by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
+        for face, marker in self.check_faces(names, boundary_markers(mesh)).items():
+            kind, value = self.conditions[face]
+            by_kind[kind][marker] = on_mesh(value, mesh)
+        return Transport(
+            mesh,
+            **{name: on_mesh(value, mesh) for name, value in self.coefficients.items()},
+            concentration=by_kind["concentration"],
+            flux=by_kind["flux"],
+            open_boundaries=list(by_kind["open"]),
+            stabilisation=self.stabilisation,
+        )
+
+    def _unknown(
+        self, face: str, names: Mapping[str, int], markers: list[int], is_inside: bool
+    ) -> InputError:
+        named = {marker: name for name, marker in names.items()}
+        listed = ", ".join(f"{named[m]} ({m})" if m in named else str(m) for m in markers)
+        cause = f"there is no boundary '{face}'"
+        if is_inside:
+            cause = f"'{face}' lies inside the mesh, and is no boundary"
+        elif close := closest(face, names):
+            cause += f" (did you mean '{close}'?)"
+        has = listed or "none that is marked: give it a Physical Surface"
+        return self._boundary.error(f"{cause}; the mesh has {has}")
+
+    def _vector(
+        self,
+        section: Section,
+        name: str,
+        value: Any,
+        read: Callable[..., Series | VertexValues],
+        **bounds: float,
+    ) -> list[Scalar] | Tabled:
+        if isinstance(value, list) and len(value) == 3:
+            return [
+                scalar(section, f"each component of {name}", part, IN_SPACE_AND_TIME, **bounds)
+                for part in value
+            ]
+        if not isinstance(value, dict):
+            raise section.error(
+                f'{name} must have 3 components, or be like {{ file = "wind.csv" }}, not {value!r}'
+            )
+        own = section.section(name, ["file", "profile", *FORMAT_KEYS])
+        profile = scalar(own, "profile", own.get("profile", 1.0), IN_SPACE_AND_TIME, **bounds)
+        table = read(table_format(own), self._timeline)
+        if isinstance(table, Series):
+            with own.naming_errors():
+                table.at(self._time.times[[0, -1]])
+        return Tabled(table, profile)
+
+    def _condition(self, name: str) -> tuple[str, Scalar]:
+        if self._boundary[name] == "open":
+            return "open", 0.0
+        face = self._boundary.section(name, ["concentration", "flux", "open"])
+        if len(face.entries) != 1 or face.get("open", True) is not True:
+            raise face.error("give either a concentration, or a flux, or open = true")
+        [(kind, value)] = face.entries.items()
+        return kind, 0.0 if kind == "open" else scalar(face, kind, value, IN_SPACE_AND_TIME)

@@ -1,0 +1,1 @@
+"""The paper's all-at-once solve, the bound on the source, and the search for weights."""

@@ -1,0 +1,132 @@
+"""The source that is nowhere negative, by an active-set Newton method.
+
+Each step holds the source at zero on a set of vertices and levels, and solves the space-time
+system for the rest. The rows that were left out are the multipliers of the bound.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..discrete.optimality import F
+from ..forms.equations import TIME_MASS
+from ..solvers.tensor.distribution import multiply
+from ..solvers.tensor.obstacles import solve_obstacles, tridiagonal_products
+from .outer_solver import LEAST_GAIN, Aim, Outcome
+from .system_solver import SystemSolver
+
+MOST_STEPS = 100
+# While the set is far from right, so is the answer, and a rough solve will do.
+ROUGH_TOLERANCE = 1e-3
+SETTLED_SHARE = 0.01
+# Steps that may pass without progress before fewer unknowns are freed at once.
+PATIENCE = 3
+
+
+def solve_nonnegative(solver: SystemSolver, unknowns: np.ndarray, aim: Aim) -> Outcome:
+    """Writes the solution into `unknowns`. The iterations are those of all steps."""
+    return _ActiveSet(solver, unknowns, aim).run()
+
+
+class _ActiveSet:
+    def __init__(self, solver: SystemSolver, unknowns: np.ndarray, aim: Aim) -> None:
+        self._solver, self._unknowns, self._aim = solver, unknowns, aim
+        self._system = system = solver.discrete.system
+        self._comm, self._source = system.vertices.comm, unknowns[..., F]
+        self._inside = np.flatnonzero(~system.fixed_vertices[:, F])
+        self._rows = solver.right_hand_side()
+        self._iterations = 0
+        self._columns = system.own_columns(F, self._inside)
+
+    def run(self) -> Outcome:
+        is_free, outcome = self._start()
+        tolerance, fewest, idle = ROUGH_TOLERANCE, np.inf, 0
+        for step in range(1, MOST_STEPS + 1):
+            if outcome is not None and outcome.failure is not None:
+                return outcome
+            outcome = self._solve(is_free, self._unknowns, tolerance)
+            if outcome.failure is not None:
+                return outcome
+            better = self._better_set(is_free, strictness=max(idle - PATIENCE, 0))
+            changes, free = self._count(better != is_free), self._count(is_free)
+            self._aim.show(
+                f"  step {step:2d}: {free:,} values above zero, {changes:,} to change; "
+                f"{self._iterations} iterations so far"
+            )
+            if not changes and not tolerance:
+                return outcome
+            fewest, idle = (changes, 0) if changes < fewest else (fewest, idle + 1)
+            if tolerance and (changes <= SETTLED_SHARE * free or idle >= PATIENCE):
+                tolerance, fewest, idle = 0.0, np.inf, 0
+            is_free = better
+        failure = (
+            f"the solve did not converge: where the source is zero still changed in step {step}"
+        )
+        return Outcome(self._iterations, outcome.residual if outcome else 1.0, failure)
+
+    def _start(self) -> tuple[np.ndarray, Outcome | None]:
+        source, penalty = self._source[self._inside], self._solver.discrete.problem.regularisation
+        has_guess = self._aim.has_guess and self._count(source > 0) > 0
+        if penalty.penalty != "compact":
+            return source > 0 if has_guess else np.ones(source.shape, bool), None
+
+        # The price of emitting follows from how much the misfit would gain by a first source.
+        without, is_free = np.zeros(self._system.shape), np.zeros(source.shape, bool)
+        outcome = self._solve(is_free, without, 0.0)
+        discrete = self._solver.discrete
+        in_time = TIME_MASS.bands(discrete.time.step, discrete.time.steps).sum(axis=0)
+        cost = multiply(discrete.mass, self._system.vertices, discrete.cost.dat.data_ro)
+        gains = -self._multipliers(without).sum(axis=1) / (cost[self._inside] * in_time.sum())
+        price = penalty.sparsity * max(self._comm.allgather(gains.max(initial=0)))
+        self._rows[self._inside, :, F] -= price * np.outer(cost[self._inside], in_time)
+        # A guess of either sign, as from the choice of weights, says little about a compact source.
+        if has_guess and self._count(source < 0) < self._count(source == 0):
+            return source > 0, outcome
+        self._unknowns[:] = without
+        return self._better_set(is_free, strictness=0), outcome
+
+    def _solve(self, is_free: np.ndarray, unknowns: np.ndarray, tolerance: float) -> Outcome:
+        everywhere = np.zeros(self._source.shape, bool)
+        everywhere[self._inside] = is_free
+        self._solver.pin(everywhere)
+        rows = self._rows.copy()
+        for values in (rows, unknowns):
+            self._solver.system.clear_constrained(values)
+        outcome = self._solver.solve(rows, unknowns, Aim(True, tolerance, LEAST_GAIN))
+        self._solver.system.clear_constrained(unknowns)
+        self._iterations += outcome.iterations
+        return replace(outcome, iterations=self._iterations)
+
+    def _multipliers(self, unknowns: np.ndarray) -> np.ndarray:
+        """The source equation's residual, which is the cost's gradient."""
+        x, y = self._system.create_vector(unknowns), self._system.create_vector()
+        self._solver.operator.matrix.mult(x, y)
+        products = y.array_r.reshape(self._system.shape)[self._inside, :, F]
+        for vector in (x, y):
+            vector.destroy()
+        return products - self._rows[self._inside, :, F]
+
+    def _better_set(self, is_free: np.ndarray, strictness: int) -> np.ndarray:
+        """Where each vertex's source would be positive, if all else stayed as it is.
+
+        Going by the signs alone would free one level at a time where beta_time is large.
+        """
+        source, multipliers = self._source[self._inside], self._multipliers(self._unknowns)
+        load = tridiagonal_products(self._columns, source) - multipliers * ~is_free
+        wanted = solve_obstacles(self._columns, load, is_free)
+        largest, largest_new = np.max(
+            self._comm.allgather([wanted.max(initial=0), wanted[~is_free].max(initial=0)]), axis=0
+        )
+        # A wish below the solve's own error is no reason to change the set again.
+        least = max(self._solver.outer.ksp.rtol * largest, largest_new * (1 - 0.5**strictness))
+        is_wrong = (source < 0) | (~is_free & (wanted >= least) & (wanted > 0))
+        better = np.where(is_wrong.any(axis=1, keepdims=True), wanted > 0, is_free)
+        if strictness:
+            return better & (source >= 0)
+        # Merely zeroing the newly pinned values would leave kinks, and a large residual.
+        changed = (better != is_free).any(axis=1)
+        self._source[self._inside[changed]] = wanted[changed]
+        return better
+
+    def _count(self, marks: np.ndarray) -> int:
+        return self._comm.allreduce(int(np.count_nonzero(marks)))

@@ -1,0 +1,219 @@
+"""The Krylov solve of the space-time system: its progress and verdict."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from ..runtime.errors import InputError
+from ..runtime.interruption import is_requested
+from ..runtime.krylov import configured_solver, stop_reason
+from ..solvers.errors import explain
+from ..solvers.tensor.system import System
+from .accuracy import SourceError
+from .defaults import DEFAULT_PC, LEAN_SOLVE, default_options, pc_name
+
+# By a number of iterations, the least that they must gain for the lean solver to go on.
+SLOW_GAINS = {2: 1.2, 6: 10}
+
+# How far the true residual may exceed the tolerance, for rounding and for left preconditioning.
+RESIDUAL_SLACK = 100
+RESIDUAL_FLOOR = 1e-10
+
+# With the default preconditioner, the source's estimated error may be this many tolerances.
+SOURCE_SLACK = 30
+WATCHED_RANGE = 1e3
+TIGHTEST = 1e-12
+# A guess's small residual proves little, and its error shows only once the residual has fallen.
+LEAST_GAIN = 10
+
+UNSUPPORTED = 56  # PETSC_ERR_SUP
+Reason = PETSc.KSP.ConvergedReason
+
+
+@dataclass(frozen=True)
+class Outcome:
+    iterations: int
+    residual: float  # the true one, over the right-hand side
+    failure: str | None
+    is_interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What differs from one solve to the next."""
+
+    has_guess: bool = False
+    tolerance: float = 0.0  # counts if it is looser than the options'
+    gain: float = 1.0  # the least factor by which the guess's residual must fall
+    most_iterations: int | None = None  # counts if it is fewer than the options'
+    show: Callable[[str], None] = lambda message: None
+
+
+class OuterSolver:
+    """The preconditioner is built from `approximation`. If that `is_easier`, not just near the
+    matrix, each iteration is an inner solve with it.
+
+    One application of its preconditioner would not do: it makes errors in just the directions
+    that the true residual hardly shows. The iterations that count are then the inner ones.
+    `is_slow` tells that a like system has needed long restarts.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        matrix: PETSc.Mat,
+        approximation: PETSc.Mat,
+        is_easier: bool,
+        is_slow: bool,
+        chosen: Mapping[str, object],
+        prefix: str,
+    ) -> None:
+        defaults = default_options(chosen, is_easier, is_slow)
+        self.is_slow = is_slow
+        self.options = defaults | dict(chosen)
+        self._system, self._prefix = system, prefix
+        self._is_lean = LEAN_SOLVE.items() <= defaults.items()
+        with configured_solver(matrix, self.options, prefix, approximation) as self.ksp:
+            self._inner = _nest(self.ksp) if is_easier else None
+        self._most_inner = self._inner.max_it if self._inner else 0
+        self._watches_source = (
+            pc_name(chosen) == DEFAULT_PC and not is_easier and self.ksp.type in ("gcr", "fgmres")
+        )
+        self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, aim: Aim) -> Outcome:
+        ksp = self.ksp
+        tolerance, had_guess = ksp.rtol, ksp.getInitialGuessNonzero()
+        self._aim, self._tolerance = aim, max(tolerance, aim.tolerance)
+        # Some of PETSc's preconditioners read their parts' options only when first applied.
+        with OptionsManager(dict(self.options), self._prefix).inserted_options():
+            try:
+                failure = self._iterate(rhs, solution)
+            except PETSc.Error as error:
+                if error.ierr != UNSUPPORTED and not isinstance(
+                    error.__cause__, NotImplementedError
+                ):
+                    raise
+                cause = error.__cause__ or explain(error)
+                raise InputError(f"-ksp_type {ksp.getType()} cannot be used: {cause}") from None
+            finally:
+                ksp.rtol = tolerance
+                ksp.setInitialGuessNonzero(had_guess)
+        return self._verdict(rhs, solution, failure)
+
+    def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
+        """Returns PETSc's reason, if it did not reach the tolerance."""
+        ksp = self.ksp
+        self._scale, self._iterations, self._last = rhs.norm() or 1.0, 0, 0
+        self._norms: list[float] = []
+        self._error = SourceError(self._system)
+        self._limit = min(ksp.max_it, self._aim.most_iterations or ksp.max_it)
+        self._is_interrupted = False
+        first = self._tolerance
+        if self._aim.gain > 1:
+            first = min(first, max(self._residual(rhs, solution) / self._aim.gain, TIGHTEST))
+        self._run(rhs, solution, first, self._aim.has_guess and ksp.type != "preonly")
+        if not ksp.is_converged:
+            return stop_reason(ksp)
+        allowed = SOURCE_SLACK * self._tolerance
+        self._limit = min(self._limit, 4 * self._iterations)
+        while self._watches_source and ksp.is_converged and ksp.rtol > TIGHTEST:
+            if (error := self._error.estimate()) <= allowed:
+                break
+            self._aim.show(f"  the source may still be off by {error:.0e} of its size; going on")
+            tighter = self._norms[-1] / self._scale * allowed / error / 2
+            self._run(rhs, solution, max(min(tighter, ksp.rtol / 2), TIGHTEST), has_guess=True)
+        return None
+
+    def _run(self, rhs: PETSc.Vec, solution: PETSc.Vec, tolerance: float, has_guess: bool) -> None:
+        ksp = self.ksp
+        ksp.rtol = tolerance
+        ksp.setInitialGuessNonzero(has_guess)
+        ksp.solve(rhs, solution)
+        is_slow = ksp.reason == Reason.DIVERGED_MAX_IT and self._iterations < self._limit
+        if self._is_lean and is_slow and not self._is_interrupted:
+            self._aim.show("  progress is slow; going on with FGMRES(30)")
+            self._is_lean, self.is_slow = False, True
+            ksp.setType("fgmres")
+            self._run(rhs, solution, tolerance, has_guess=True)
+
+    def destroy(self) -> None:
+        if self._inner is not None:
+            self._inner.destroy()
+        self.ksp.destroy()
+
+    def _follow_progress(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        # Each restart, and each new solve, tests its starting point again.
+        if not self._norms or iteration not in (0, self._last):
+            if self._norms:
+                self._iterations += self._inner.its if self._inner else 1
+            self._norms.append(norm)
+            self._aim.show(f"  iteration {self._iterations:3d}: residual {norm / self._scale:.2e}")
+            if self._watches_source and norm < WATCHED_RANGE * self._tolerance * self._scale:
+                self._error.record(norm, self._iterate_so_far())
+        self._last = iteration
+        left = self._limit - self._iterations
+        if self._inner:
+            self._inner.max_it = max(min(self._most_inner, left), 1)
+        is_slow = self._is_lean and any(
+            gain * norm > self._norms[-1 - count]
+            for count, gain in SLOW_GAINS.items()
+            if count < len(self._norms)
+        )
+        self._is_interrupted = is_requested(self._system.vertices.comm)
+        must_stop = is_slow or left <= 0 or self._is_interrupted
+        if must_stop and norm > max(ksp.rtol * self._scale, ksp.atol):
+            return Reason.DIVERGED_MAX_IT
+        return Reason.ITERATING
+
+    def _iterate_so_far(self) -> np.ndarray:
+        if self.ksp.type == "gcr":
+            return self.ksp.getSolution().array_r
+        values = np.zeros(self._system.shape)
+        vector = self._system.create_vector(values)
+        self.ksp.buildSolution(vector)
+        vector.destroy()
+        return values
+
+    def _residual(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
+        difference = self._system.create_vector()
+        self.ksp.getOperators()[0].mult(solution, difference)
+        difference.axpy(-1, rhs)
+        residual = difference.norm() / self._scale
+        difference.destroy()
+        return residual
+
+    def _verdict(self, rhs: PETSc.Vec, solution: PETSc.Vec, reason: str | None) -> Outcome:
+        ksp, residual = self.ksp, self._residual(rhs, solution)
+        iterations = self._iterations or ksp.its  # a direct solve tests nothing
+        tolerance = max(self._tolerance, ksp.atol / self._scale)
+        if self._is_interrupted:
+            return Outcome(iterations, residual, "the run was interrupted", is_interrupted=True)
+        if reason is None and residual <= max(RESIDUAL_SLACK * tolerance, RESIDUAL_FLOOR):
+            return Outcome(iterations, residual, None)
+        if reason is None:
+            reason = f"{stop_reason(ksp)}, but did not measure the true residual; "
+            reason += "-ksp_type fgmres does"
+        failure = (
+            f"the solve did not converge: after {iterations} iterations the relative residual is "
+            f"{residual:.2e}, not {tolerance:.0e} ({reason})"
+        )
+        return Outcome(iterations, residual, failure)
+
+
+def _nest(ksp: PETSc.KSP) -> PETSc.KSP:
+    """Moves the preconditioner into an inner solver, which takes its place."""
+    pc, wrapper = ksp.getPC(), PETSc.PC().create(ksp.comm)
+    wrapper.setType("ksp")
+    matrix, approximation = ksp.getOperators()
+    wrapper.setOperators(matrix, approximation)
+    inner = wrapper.getKSP()
+    inner.setOptionsPrefix((ksp.getOptionsPrefix() or "") + "inner_")
+    inner.setFromOptions()
+    pc.setReusePreconditioner(True)
+    inner.setPC(pc)
+    ksp.setPC(wrapper)
+    return inner

@@ -1,1 +1,0 @@
-"""What drives the linear solves: the Krylov method, the bound, and the choice of weights."""

@@ -1,0 +1,1 @@
+"""What a user states: the mesh, the transport, the time, the readings and the penalty."""

@@ -1,0 +1,100 @@
+"""Quantities that are given as tables in time."""
+
+from typing import Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
+from ufl.core.expr import Expr
+
+from ..runtime.errors import InputError, numbers
+from .time_grid import TimeGrid
+
+
+class Series:
+    """A number or a vector at some times, joined by straight lines. NaN marks a gap.
+
+    It is a function of time for `Transport`, alone or within one: `lambda t: z * series(t)`.
+    As a velocity or a diffusivity it gives its mean over each step.
+    """
+
+    def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
+        times, values = numbers("a series' times", times), numbers("a series' values", values)
+        if times.ndim != 1 or values.ndim not in (1, 2) or len(values) != len(times):
+            raise InputError("a series needs a number, or a row of numbers, for each time")
+        if not np.isfinite(times).all() or np.isinf(values).any():
+            raise InputError("a series and its times must be finite; NaN marks a gap")
+        order = np.argsort(times)
+        order = order[~np.isnan(values[order].reshape(len(times), -1)).any(axis=1)]
+        self.times, self.values = times[order], values[order]
+        if len(self.times) < 2 or not np.diff(self.times).all():
+            raise InputError("a series needs values at two or more times, all different")
+
+    @classmethod
+    def from_compass(cls, times: ArrayLike, speed: ArrayLike, direction: ArrayLike) -> Self:
+        """A wind that comes from `direction`, in degrees clockwise from north, which is +y."""
+        speed, direction = numbers("the speeds", speed), numbers("the directions", direction)
+        if speed.shape != direction.shape or (speed < 0).any():
+            raise InputError("a wind needs a direction for each speed, and no negative speed")
+        return cls(times, np.column_stack([*from_compass(speed, direction), 0 * speed]))
+
+    def __call__(self, time: fd.Constant) -> Expr:
+        clock = getattr(time, "spacetime_clock", None)
+        if clock is None:
+            raise InputError("a series takes the time itself, not an expression of it")
+        parts = clock.constants_of(self)
+        return parts[0] if self.values.ndim == 1 else ufl.as_vector(parts)
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        # A table may stop one of its own intervals short, as one of averages does.
+        first, last = self.times[[0, -1]]
+        reach = np.median(np.diff(self.times)) * (1 + 1e-6)
+        if times.min() < first - reach or times.max() > last + reach:
+            needed = times.min() if times.min() < first - reach else times.max()
+            raise InputError(
+                f"a table in time runs from {first:.10g} to {last:.10g}, "
+                f"but is needed at {needed:.10g}"
+            )
+        return make_interp_spline(self.times, self.values, k=1)(np.clip(times, first, last))
+
+    def step_means(self, time: TimeGrid) -> np.ndarray:
+        inside = self.times[(self.times > time.start) & (self.times < time.end)]
+        knots = np.union1d(time.times, inside)
+        heights = self.at(knots)
+        areas = (np.diff(knots) * (heights[1:] + heights[:-1]).T / 2).T
+        return np.add.reduceat(areas, np.searchsorted(knots, time.times[:-1])) / time.step
+
+
+def from_compass(speed: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """u and v, as rows."""
+    return -speed * np.array([np.sin(np.radians(direction)), np.cos(np.radians(direction))])
+
+
+class Clock:
+    """The UFL constants through which time enters a coefficient: `time`, and those of tables."""
+
+    def __init__(self) -> None:
+        self.time = fd.Constant(0.0)
+        self.time.spacetime_clock = self
+        self._tables: dict[Series, list[fd.Constant]] = {}
+
+    def constants_of(self, series: Series) -> list[fd.Constant]:
+        if series not in self._tables:
+            self._tables[series] = [fd.Constant(0.0) for _ in range(series.values[0].size)]
+        return self._tables[series]
+
+    def set(self, time: float) -> None:
+        self.time.assign(time)
+        for series, constants in self._tables.items():
+            for constant, value in zip(constants, series.at(np.array([time])).flat, strict=True):
+                constant.assign(value)
+
+    def by_step(self, time: TimeGrid) -> dict[fd.Constant, np.ndarray]:
+        """Each constant's mean over each step."""
+        means = {self.time: time.times[:-1] + time.step / 2}
+        for series, constants in self._tables.items():
+            columns = series.step_means(time).reshape(time.steps, -1).T
+            means |= dict(zip(constants, columns, strict=True))
+        return means

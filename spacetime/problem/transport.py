@@ -1,0 +1,125 @@
+"""How the pollutant moves: everything in the equation except its source."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..runtime.errors import InputError, check_choice, check_number
+from .meshes import boundary_markers, check_mesh
+from .series import Clock
+
+InSpace: TypeAlias = float | Expr
+InSpaceAndTime: TypeAlias = InSpace | Callable[[fd.Constant], InSpace]
+Vector: TypeAlias = Sequence[InSpace] | Expr
+
+STABILISATIONS = ("auto", "streamline", "none")
+
+
+@dataclass(frozen=True, eq=False)
+class Transport:
+    """dC/dt = div(diffusivity grad C) - div(velocity C) - decay C + f on a tetrahedral mesh.
+
+    Coefficients are numbers or UFL expressions on the mesh; the diffusivity may have one for each
+    axis. `concentration` maps boundary markers to C there, and `flux` maps them to
+    diffusivity * dC/dn. Clean air enters, and the plume leaves, through `open_boundaries`. The rest
+    of the boundary has zero flux. The diffusivity, the velocity and the boundary values may be
+    functions that take the time, as a UFL constant. The mesh's communicator is the one that all
+    the work runs on.
+    """
+
+    mesh: fd.MeshGeometry
+    diffusivity: InSpace | Vector | Callable[[fd.Constant], InSpace | Vector]
+    velocity: Vector | Callable[[fd.Constant], Vector] = (0.0, 0.0, 0.0)
+    initial: InSpace = 0.0
+    concentration: Mapping[int, InSpaceAndTime] = field(default_factory=dict)
+    flux: Mapping[int, InSpaceAndTime] = field(default_factory=dict)
+    _: KW_ONLY
+    decay: InSpace = 0.0
+    open_boundaries: Sequence[int] = ()
+    stabilisation: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_mesh(self.mesh)
+        check_choice("stabilisation", self.stabilisation, STABILISATIONS)
+        clock = Clock()
+        self.diffusivity_at(clock)
+        self.velocity_at(clock)
+        expression("the initial concentration", self.initial, self.mesh)
+        expression("decay", self.decay, self.mesh)
+        if not isinstance(self.decay, Expr):
+            check_number("decay", self.decay, least=0)
+        self._check_boundaries()
+        for kind, conditions in (("concentration", self.concentration), ("flux", self.flux)):
+            for marker, value in conditions.items():
+                at_time(f"the {kind} on boundary {marker}", value, self.mesh, clock)
+
+    def diffusivity_at(self, clock: Clock) -> Expr:
+        """One value for each axis."""
+        value: Any = self.diffusivity
+        value = value(clock.time) if varies_in_time(value) else value
+        if not isinstance(value, Sequence | np.ndarray) and not getattr(value, "ufl_shape", ()):
+            if not isinstance(value, Expr):
+                check_number("diffusivity", value, above=0)
+            value = [expression("diffusivity", value, self.mesh)] * 3
+        return expression("diffusivity", value, self.mesh, shape=(3,))
+
+    def velocity_at(self, clock: Clock) -> Expr:
+        return at_time("velocity", self.velocity, self.mesh, clock, shape=(3,))
+
+    def _check_boundaries(self) -> None:
+        known = boundary_markers(self.mesh)
+        kinds: dict[int, str] = {}
+        for kind, markers in (
+            ("a concentration", self.concentration),
+            ("a flux", self.flux),
+            ("an open condition", set(self.open_boundaries)),
+        ):
+            for marker in markers:
+                if marker not in known:
+                    raise InputError(f"the mesh has no boundary {marker!r}; it has {known}")
+                if kinds.setdefault(marker, kind) != kind:
+                    raise InputError(f"boundary {marker} has both {kinds[marker]} and {kind}")
+
+
+def expression(name: str, value: Any, mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> Expr:
+    """A user's value as UFL. Numbers become constants, so that changing one compiles nothing."""
+    if isinstance(value, Expr):
+        if value.ufl_shape != shape:
+            raise InputError(f"{name} must have the shape {shape}, not {value.ufl_shape}")
+        if any(domain is not mesh for domain in ufl.domain.extract_domains(value)):
+            raise InputError(f"{name} is defined on another mesh")
+        return value
+    if not shape:
+        check_number(name, value)
+        return fd.Constant(float(value))
+    if not isinstance(value, Sequence | np.ndarray) or len(value) != shape[0]:
+        raise InputError(f"{name} must have {shape[0]} components, not {value!r}")
+    return ufl.as_vector([expression(f"each component of {name}", part, mesh) for part in value])
+
+
+def varies_in_time(value: object) -> bool:
+    return callable(value) and not isinstance(value, Expr)
+
+
+def at_time(
+    name: str, value: Any, mesh: fd.MeshGeometry, clock: Clock, shape: tuple[int, ...] = ()
+) -> Expr:
+    return expression(name, value(clock.time) if varies_in_time(value) else value, mesh, shape)
+
+
+def describe(value: Any) -> Any:
+    """Coefficients as numbers and text, for the record of a run."""
+    if isinstance(value, Transport):
+        return {name: describe(each) for name, each in vars(value).items() if name != "mesh"}
+    if varies_in_time(value):
+        return "a function of time"
+    if isinstance(value, Expr):
+        return value.values().squeeze().tolist() if isinstance(value, fd.Constant) else str(value)
+    if isinstance(value, Mapping):
+        return {str(key): describe(each) for key, each in value.items()}
+    return list(map(describe, value)) if isinstance(value, list | tuple | np.ndarray) else value

@@ -1,1 +1,0 @@
-"""Case files, tables and meshes."""

@@ -1,0 +1,1 @@
+"""Results as plain data, their files, and their tracks."""

@@ -1,0 +1,89 @@
+"""Reading result.h5 on one rank, a level at a time."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+
+from ..runtime.errors import InputError
+
+FORMAT = 1
+RESULT = "result.h5"
+FIELDS = ("concentration", "adjoint", "source")
+
+
+@dataclass(frozen=True, eq=False)
+class SensorFit:
+    """`measured` and `modelled` are concentrations, (sensors, steps), NaN in a gap."""
+
+    names: list[str]
+    positions: np.ndarray
+    background: np.ndarray
+    measured: np.ndarray
+    modelled: np.ndarray
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.count_nonzero(~np.isnan(self.measured), axis=1)
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """Over each sensor's steps with readings."""
+        return np.nansum(values, axis=1) / np.where(self.counts, self.counts, np.nan)
+
+    @property
+    def misfits(self) -> np.ndarray:
+        return np.sqrt(self.mean((self.modelled - self.measured) ** 2))
+
+
+class ResultFile:
+    """`path` is the file, or the folder that holds it. Use it in a `with` block."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path = path / RESULT if path.is_dir() else path
+        if not path.exists():
+            raise InputError(f"there is no result at {path}")
+        try:
+            self._file = file = h5py.File(path, "r", locking=False)
+            if (found := file.attrs["format"]) != FORMAT:
+                raise InputError(f"{path} has format {found}, which needs a newer spacetime")
+            self.vertices, self.cells, self.times = (
+                file[name][:] for name in ("vertices", "cells", "times")
+            )
+            self.settings: dict[str, Any] = json.loads(file.attrs["settings"])
+            self.report: dict[str, Any] = json.loads(file.attrs["report"])
+            self.sensitivity: np.ndarray = file["sensitivity"][:]
+            arrays = {name: each[:] for name, each in file["sensors"].items() if name != "names"}
+            self.sensors = SensorFit(file["sensors/names"].asstr()[:].tolist(), **arrays)
+            self._fields = {name: file[name] for name in FIELDS}
+        except (OSError, KeyError) as error:
+            raise InputError(f"{path} is not a whole spacetime result: {error}") from None
+        if "true_source" in file:
+            self._fields["true_source"] = file["true_source"]
+        self._ranges: dict[str, tuple[float, float]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._file.close()
+
+    def has(self, field: str) -> bool:
+        return field in self._fields
+
+    def columns(self, field: str, vertices: slice) -> np.ndarray:
+        """(these vertices, levels)"""
+        return self._fields[field][:, vertices].T
+
+    def finite_level(self, field: str, level: int) -> np.ndarray:
+        """With zeros for what a solve that diverged may have left."""
+        return np.nan_to_num(self._fields[field][level], posinf=0, neginf=0)
+
+    def range_of(self, field: str) -> tuple[float, float]:
+        if field not in self._ranges:
+            levels = (self.finite_level(field, n) for n in range(len(self.times)))
+            lows, highs = zip(*((values.min(), values.max()) for values in levels), strict=True)
+            self._ranges[field] = min(lows), max(highs)
+        return self._ranges[field]

@@ -1,0 +1,102 @@
+"""Replacing a folder's results so that a run that is killed, or fails, damages nothing."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import TracebackType
+
+from mpi4py import MPI
+
+from ..runtime.errors import InputError, on_first_rank
+
+STAGING_PREFIX = ".unfinished-"
+
+
+class ResultFolder:
+    """Files are written in a hidden subfolder, and renamed into place when all are complete."""
+
+    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+        self._target, self._comm = folder, comm
+        self._written: list[str] = []
+        self._outdated: list[str] = []
+
+    def __enter__(self) -> "ResultFolder":
+        with self._explaining_errors():
+            self.folder = on_first_rank(self._comm, self._create_staging)
+        return self
+
+    def path(self, name: str) -> Path:
+        """Where to write the file `name`. Files take their places in the order of these calls."""
+        self._written.append(name)
+        return self.folder / name
+
+    def replace(self, earlier: Iterable[str], written: list[str]) -> None:
+        """Adds files that are written already. Earlier ones would pass for this run's, and go."""
+        self._written += written
+        self._outdated += [name for name in earlier if name not in written]
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        try:
+            with self._explaining_errors():
+                if error is None:
+                    on_first_rank(self._comm, self._commit)
+                elif isinstance(error, OSError):
+                    raise error
+        finally:
+            if self._comm.rank == 0:
+                shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _create_staging(self) -> Path:
+        if self._target.exists() and not self._target.is_dir():
+            raise NotADirectoryError("it is a file, not a folder")
+        self._target.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=STAGING_PREFIX, dir=self._target))
+
+    def _commit(self) -> None:
+        for name in self._written:
+            if (self._target / name).is_dir():
+                raise IsADirectoryError(f"{name} is a folder")
+            with (self.folder / name).open("rb") as file:
+                os.fsync(file.fileno())
+        # A kill from here on leaves files missing, but never a mixture of two runs. The first file
+        # is replaced in one step, and the others can be made from it.
+        for name in [*self._written[1:], *self._outdated]:
+            (self._target / name).unlink(missing_ok=True)
+        for name in self._written:
+            (self.folder / name).replace(self._target / name)
+        self.folder.rmdir()
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno else str(error)
+            raise InputError(f"cannot write the results to {self._target}: {cause}") from None
+
+
+def write_together(
+    folder: Path,
+    comm: MPI.Comm,
+    write_files: Callable[[Path], object],
+    outdated: Iterable[str] = (),
+) -> None:
+    """One rank writes files into the folder that it is given, and they move into `folder`."""
+
+    def write() -> list[str]:
+        write_files(staged.folder)
+        return sorted(path.name for path in staged.folder.iterdir())
+
+    with ResultFolder(folder, comm) as staged:
+        staged.replace(outdated, on_first_rank(comm, write))
+
+
+def check_writable(folder: Path, comm: MPI.Comm) -> None:
+    """Finds out before a long solve, not after it."""
+    with ResultFolder(folder, comm):
+        pass

@@ -1,0 +1,36 @@
+"""Bringing a mesh, and one time level at a time, to the rank that writes."""
+
+import firedrake as fd
+import numpy as np
+
+from ..problem.meshes import global_cells
+
+
+class GatheredMesh:
+    """`vertices` and `cells` on rank 0, in an order that is the same for any number of ranks.
+
+    Vertices are sorted by x, then y, then z. Cells are sorted too, and positively oriented.
+    """
+
+    def __init__(self, space: fd.FunctionSpace) -> None:
+        mesh = space.mesh()
+        self.comm = mesh.comm
+        vertices = self._concatenate(mesh.coordinates.dat.data_ro)
+        cells = self._concatenate(global_cells(space, slice(mesh.cell_set.size)))
+        self._order = np.lexsort(vertices.T[::-1])
+        self.vertices = vertices[self._order]
+
+        cells = np.sort(np.argsort(self._order)[cells], axis=1)
+        cells = cells[np.lexsort(cells.T[::-1])]
+        a, b, c = (self.vertices[cells[:, k]] - self.vertices[cells[:, 0]] for k in (1, 2, 3))
+        is_inverted = np.einsum("ij,ij->i", np.cross(a, b), c) < 0
+        cells[is_inverted] = cells[is_inverted][:, [0, 1, 3, 2]]
+        self.cells = cells
+
+    def gather(self, owned_values: np.ndarray) -> np.ndarray:
+        """The values at all vertices on rank 0; an empty array on the others."""
+        return self._concatenate(owned_values)[self._order]
+
+    def _concatenate(self, owned: np.ndarray) -> np.ndarray:
+        parts = [owned] if self.comm.size == 1 else self.comm.gather(np.ascontiguousarray(owned))
+        return owned[:0] if parts is None else np.concatenate(parts)

@@ -1,0 +1,1 @@
+"""What any run needs: collective errors, signals, memory, timing and PETSc's options."""

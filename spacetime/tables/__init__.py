@@ -1,0 +1,1 @@
+"""A logger's or a spreadsheet's file, as typed columns. It needs neither Firedrake nor MPI."""

@@ -1,0 +1,58 @@
+"""A row of titles over columns of text, and how to find that row."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ..runtime.errors import InputError, some_of
+from .table_format import TableFormat
+
+TITLE_ROWS = 500
+MOST_CELLS = 200 * 10**6
+
+# How well a row serves as the titles: 0 not at all, and the first with the highest score wins.
+Score = Callable[[list[str]], int]
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    titles: list[str]
+    columns: list[pa.ChunkedArray]
+    rows: np.ndarray  # each row's number in the file, from 1
+    delimiter: str = ""
+    # Rows that have too few cells, which would put values under the wrong titles, and how many.
+    short: tuple[tuple[int, int], ...] = ()
+
+
+def best_row(rows: list[list[str]], score: Score) -> tuple[int, int]:
+    """Its score and its index. Rows that are mostly numbers need no look."""
+    scores = [score(row) if _has_words(row) else 0 for row in rows]
+    return (max(scores), int(np.argmax(scores))) if scores else (0, 0)
+
+
+def _has_words(row: list[str]) -> bool:
+    return any(cell[:1].isalpha() or cell[:1] == "#" for cell in row)
+
+
+def usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of cells."""
+    counts = Counter(len(row) for row in rows if any(row))
+    return max(counts, key=lambda count: (counts[count], count), default=0)
+
+
+def no_titles(form: TableFormat, wanted: str, rows: list[list[str]]) -> InputError:
+    width = usual_width(rows)
+    for number, row in enumerate(rows, start=1):
+        if len(row) >= width and any(row):
+            found = f"row {number} has {some_of(map(repr, row), 8)}"
+            return InputError(f"{form.file} needs a row of titles with {wanted}; {found}")
+    return InputError(f"{form.file} is empty")
+
+
+def check_size(form: TableFormat, cells: int) -> None:
+    if cells > MOST_CELLS:
+        raise InputError(f"{form.file} has more than {MOST_CELLS:,} cells, which is the limit")

@@ -1,0 +1,111 @@
+"""The cells of a text file, such as CSV."""
+
+import csv
+import io
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from ..runtime.errors import InputError
+from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles, usual_width
+from .table_format import TableFormat
+from .text import decode, read_bytes
+
+DELIMITERS = ",;\t| "
+
+
+def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
+    content = decode(form.file, read_bytes(form.file), form.encoding).encode()
+    start = [line.decode() for line in islice(io.BytesIO(content), TITLE_ROWS)]
+    split = {mark: [_split(line, mark) for line in start] for mark in DELIMITERS}
+    best = {mark: best_row(rows, score) for mark, rows in split.items()}
+    # Spaces also stand within titles, so they separate columns only if nothing else does.
+    mark = max(
+        DELIMITERS, key=lambda mark: min(best[mark][0], 0.5) if mark == " " else best[mark][0]
+    )
+    if not best[mark][0]:
+        raise no_titles(
+            form, wanted, max((split[mark] for mark in DELIMITERS[:3]), key=usual_width)
+        )
+    number = best[mark][1]
+    body = memoryview(content)[sum(len(line.encode()) for line in start[: number + 1]) :]
+    return _from_text(form, body, mark, split[mark][number:], number + 2)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        line = line.strip(" \n")
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
+    except csv.Error:
+        return []
+
+
+def _from_text(
+    form: TableFormat, body: memoryview, delimiter: str, start: list[list[str]], first_row: int
+) -> Cells:
+    titles = start[0][: len(np.trim_zeros([len(title) for title in start[0]], "b"))]
+    width = max(usual_width(start[1:]), len(titles))
+    if delimiter == " ":
+        lines = bytes(body).decode().split("\n")
+        body = memoryview("\n".join("\t".join(_split(line, " ")) for line in lines).encode())
+    mark = "\t" if delimiter == " " else delimiter
+    ragged: dict[int, list[str]] = {}
+
+    def set_aside(row: Any) -> str:
+        ragged[row.number] = _split(row.text, mark)
+        return "skip"
+
+    names = list(map(str, range(width)))
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(pa.py_buffer(body if len(body) else b"\n")),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**24),
+            pyarrow.csv.ParseOptions(
+                delimiter=mark,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=set_aside,
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowException as error:
+        raise InputError(f"{form.file} cannot be read as a table: {error}") from None
+    check_size(form, (table.num_rows + len(ragged)) * width)
+    columns = table.columns
+    rows = np.arange(first_row, first_row + table.num_rows + len(ragged), dtype=np.int32)
+    short = []
+    for number, cells in ragged.items():
+        row = first_row + number - 1
+        if any(cells[width:]) and row not in form.skip_rows:
+            raise _too_long(form, row, len(cells), len(titles))
+        if len(cells) < len(titles):
+            short.append((row, len(cells)))
+    if ragged:
+        is_ragged = np.isin(np.arange(1, len(rows) + 1), list(ragged))
+        order = np.argsort(np.argsort(is_ragged, kind="stable"))
+        columns = [
+            pa.chunked_array(
+                [*column.chunks, [(cells[k:] or [""])[0] for cells in ragged.values()]], pa.string()
+            ).take(order)
+            for k, column in enumerate(columns)
+        ]
+    for column in columns[len(titles) :] if delimiter == "," else []:
+        # Decimal commas in a file with commas between its columns.
+        for index in pc.indices_nonzero(pc.utf8_is_digit(column)).to_pylist():
+            if rows[index] not in form.skip_rows:
+                raise _too_long(form, rows[index], width, len(titles))
+    return Cells(titles, columns[: len(titles)], rows, delimiter, tuple(short))
+
+
+def _too_long(form: TableFormat, row: int, count: int, titles: int) -> InputError:
+    return InputError(
+        f"{form.file}, row {row}: {count} values under {titles} titles. "
+        "Mend the row, or list it in `skip_rows`."
+    )

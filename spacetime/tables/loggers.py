@@ -1,0 +1,171 @@
+"""Tables of readings: wide, with a column for each sensor, or long, with a row for each reading."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from ..problem.readings import Records
+from ..runtime.errors import InputError, closest, notice, some_of
+from .numbers import read_numbers
+from .repeats import without_repeats
+from .table import BEGINS_AS_NUMBER, Table, matches, named_places, roles_in
+from .table_format import TableFormat
+from .times import Timeline, Times, time_places
+from .titles import TITLES, Names, folded, without_unit
+
+WANTED = (
+    "a time and the sensors' names, or with time, sensor and value. `columns` gives them other "
+    'titles, as in columns = { time = "Zeit", S1 = "CH4 north" }'
+)
+
+
+@dataclass(frozen=True, eq=False)
+class LoggerFile:
+    """`sensors` and `values` have a column for each row of the file that holds data."""
+
+    form: TableFormat
+    times: Times
+    rows: np.ndarray
+    sensors: np.ndarray  # -1 for a name that is no sensor
+    values: np.ndarray
+    strangers: list[str]  # the titles or names over numbers that belong to no sensor
+    units: set[str]
+
+
+def read_logger(form: TableFormat, names: list[str], timeline: Timeline) -> LoggerFile:
+    known = Names(names)
+    if unknown := [key for key in form.columns if key not in TITLES and known.find(key) is None]:
+        raise InputError(f"{form.file}: `columns` names {some_of(unknown)}, which is no sensor")
+    table = Table(form, partial(_score, form, known), WANTED)
+    columns = _sensor_columns(form, known, table.titles)
+    if columns:
+        return _read_wide(table, columns, names, timeline)
+
+    place, value = table.place("sensor"), table.place("value")
+    table.keep_data_rows([*time_places(table), value])
+    coded = table.cells(place).combine_chunks().dictionary_encode()
+    titles = {folded(title): key for key, title in form.columns.items() if key not in TITLES}
+    found = {
+        text: known.find(titles.get(folded(text), text)) for text in coded.dictionary.to_pylist()
+    }
+    sensors = np.array([-1 if k is None else k for k in found.values()])[coded.indices.to_numpy()]
+    values = read_numbers(table, [value], may_have_gaps=True)
+    if (
+        "" in found
+        and (is_nameless := matches(table.cells(place), "^$") & ~np.isnan(values[0])).any()
+    ):
+        raise table.row_error(is_nameless.argmax(), "the reading has no sensor")
+    units = set()
+    if "unit" in table.roles:
+        units = set(
+            table.cells(table.place("unit")).filter(pa.array(sensors >= 0)).unique().to_pylist()
+        )
+    strangers = [text for text, sensor in found.items() if text and sensor is None]
+    return LoggerFile(
+        form, timeline.read(table), table.rows, sensors[None], values, strangers, units
+    )
+
+
+def _score(form: TableFormat, known: Names, titles: list[str]) -> int:
+    roles = roles_in(form, titles)
+    if "time" not in roles and "date" not in roles:
+        return 0
+    return len(_sensor_columns(form, known, titles)) or ("sensor" in roles and "value" in roles)
+
+
+def _sensor_columns(form: TableFormat, known: Names, titles: list[str]) -> dict[int, int]:
+    """By column, its sensor."""
+    named = {key: at for key, at in named_places(form, titles).items() if key not in TITLES}
+    columns = {place: known.find(key) for key, places in named.items() for place in places}
+    roles, ignored = roles_in(form, titles), set(map(folded, form.ignore))
+    taken = {*roles.get("time", [])[:1], *roles.get("date", [])}
+    renamed = set(columns.values())
+    for place, title in enumerate(titles):
+        is_free = place not in columns and place not in taken and folded(title) not in ignored
+        if is_free and (sensor := known.find(title)) not in renamed:
+            columns[place] = sensor
+    return {place: sensor for place, sensor in columns.items() if sensor is not None}
+
+
+def _read_wide(
+    table: Table, columns: dict[int, int], names: list[str], timeline: Timeline
+) -> LoggerFile:
+    form, places, sensors = table.form, list(columns), np.array(list(columns.values()))
+    if (counts := np.bincount(sensors)).max() > 1:
+        name = names[counts.argmax()]
+        titles = some_of(repr(table.titles[k]) for k in places if columns[k] == counts.argmax())
+        raise InputError(
+            f"{form.file}: the sensor {name} has several columns, {titles}. "
+            "Rename one, or list it in `ignore`."
+        )
+    # A sensor may be named T.
+    table.roles = {
+        role: free
+        for role, at in table.roles.items()
+        if (free := [k for k in at if k not in columns])
+    }
+    clocks = time_places(table)
+    table.keep_data_rows([*clocks, *places])
+    strangers = [
+        title
+        for place, title in enumerate(table.titles)
+        if place not in columns and place not in clocks
+        if title and matches(table.cells(place)[:1000], BEGINS_AS_NUMBER).any()
+    ]
+    times, values = timeline.read(table), read_numbers(table, places, may_have_gaps=True)
+    units = {table.units[place] for place in places}
+    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, units)
+
+
+def merged_records(files: list[LoggerFile], names: list[str], timeline: Timeline) -> Records:
+    _check_names(files, names)
+    parts, kept = [], []
+    for file in files:
+        sensors, times = np.broadcast_arrays(file.sensors, timeline.convert(file.times))
+        kept.append((sensors >= 0) & ~np.isnan(file.values))
+        parts.append([each[kept[-1]] for each in (sensors, times, file.values)])
+    starts = np.cumsum([0, *(len(part[0]) for part in parts)])
+
+    def origin(record: int) -> str:
+        k = int(np.searchsorted(starts, record, side="right") - 1)
+        return (
+            f"{files[k].form.file}, row {files[k].rows[np.nonzero(kept[k])[1][record - starts[k]]]}"
+        )
+
+    policies = {file.form.repeated for file in files} - {None}
+    if len(policies) > 1:
+        raise InputError("the files of readings must agree on `repeated`")
+    records = Records(*map(np.concatenate, zip(*parts, strict=True)))
+    del parts
+    records = without_repeats(
+        records, next(iter(policies), None), lambda k: f"sensor {names[k]}", origin
+    )
+    if silent := np.array(names)[np.bincount(records.sensors, minlength=len(names)) == 0].tolist():
+        notice(f"there are no readings of {some_of(silent)}")
+    return records
+
+
+def _check_names(files: list[LoggerFile], names: list[str]) -> None:
+    """Numbers under an unknown name are extra, unless a sensor is left without a column."""
+    listed = np.zeros(len(names) + 1, bool)
+    for file in files:
+        listed[file.sensors.ravel()] = True
+    absent = np.array(names)[~listed[:-1]].tolist()
+    for file in files:
+        ignored = set(map(folded, file.form.ignore))
+        strangers = [
+            s for s in file.strangers if not {folded(s), folded(without_unit(s))} & ignored
+        ]
+        if strangers and absent:
+            raise InputError(
+                f"{file.form.file} has nothing for {some_of(absent)}, but has numbers for "
+                f"{some_of(map(repr, strangers))}, which is no sensor. Pair them, as in columns = "
+                f'{{ "{absent[0]}" = "{closest(absent[0], strangers) or strangers[0]}" }}, or list '
+                "what is extra in `ignore`."
+            )
+        if strangers:
+            notice(
+                f"{file.form.file}: {some_of(map(repr, strangers))} is no sensor, and is left out"
+            )

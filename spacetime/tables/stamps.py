@@ -1,0 +1,186 @@
+"""Dates and times of day as tables spell them."""
+
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..runtime.errors import InputError
+
+SECOND = 10**6  # stamps count microseconds from 1970
+EPOCH = datetime(1970, 1, 1)
+# Not those of the module calendar, which follow the locale.
+_MONTHS = "january february march april may june july august september october november december"
+MONTHS = _MONTHS.split()
+OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])(\d\d?)(?::?([0-5]\d))?)?)")
+COMPACT = r"^(\d{4})(\d\d)(\d\d)[t ]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"
+SPELLING = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+    r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]) *"
+    r"(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{4}|\d\d?)"
+    r"(?:(?:t|_|,? +)(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
+    r" *(?:(?P<half>[ap])\.?m\.?)?)? *(?P<zone>(?:[-+a-z].*)?)$"
+)
+
+# Makes the error for the first text that is marked, from the cause.
+Refusal = Callable[[np.ndarray, str], InputError]
+
+
+def parse_zone(text: str) -> tzinfo:
+    if (offset := _offset(text.lower())) is not None:
+        return timezone(timedelta(seconds=offset))
+    try:
+        return ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f"zone must be like 'UTC', '+01:00' or 'Europe/Berlin', not {text!r}"
+        ) from None
+
+
+def read_stamps(
+    texts: pa.Array, order: str | None, pattern: str | None, zone: str | None, refuse: Refusal
+) -> tuple[np.ndarray, bool]:
+    """Microseconds, and whether they are in UTC; if not, they are on a clock of no known zone."""
+    if pattern is not None:
+        texts = _in_iso(texts, pattern, refuse)
+    for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
+        try:
+            clock = pc.cast(texts, kind).cast(pa.int64()).to_numpy()
+        except pa.ArrowInvalid:
+            continue
+        offsets = np.full(len(clock), 0 if kind.tz else np.nan)
+        break
+    else:
+        clock, offsets = _spelt(texts, order, zone is not None, refuse)
+    is_local = np.isnan(offsets)
+    if zone is not None and is_local.any():
+        offsets = np.where(is_local, _offsets_in(zone, clock, is_local, refuse), offsets)
+    elif is_local.all():
+        return clock, False
+    elif is_local.any():
+        raise refuse(is_local, "has no time zone, but other rows have. Set `zone`.")
+    return clock - offsets.astype(np.int64) * SECOND, True
+
+
+def _in_iso(texts: pa.Array, pattern: str, refuse: Refusal) -> pa.Array:
+    stamps = []
+    for text in texts.to_pylist():
+        try:
+            stamps.append(datetime.strptime(text, pattern).isoformat())
+        except (ValueError, re.error):
+            raise refuse(
+                np.arange(len(texts)) == len(stamps), f"does not fit {pattern!r}"
+            ) from None
+    return pa.array(stamps)
+
+
+def _offset(text: str) -> float | None:
+    if not text or not (found := OFFSET.fullmatch(text)) or int(found[2] or 0) > 23:
+        return None
+    return (-1 if found[1] == "-" else 1) * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
+
+
+def _each(texts: pa.Array, convert: Callable[[str], float | None]) -> np.ndarray:
+    """Converts each distinct text once. None becomes NaN."""
+    coded = texts.dictionary_encode()
+    return np.array(list(map(convert, coded.dictionary.to_pylist())), float)[
+        coded.indices.to_numpy()
+    ]
+
+
+def _spelt(
+    texts: pa.Array, order: str | None, has_zone: bool, refuse: Refusal
+) -> tuple[np.ndarray, np.ndarray]:
+    """The clock's time, and its offset from UTC in seconds or NaN."""
+    texts = pc.replace_substring_regex(pc.utf8_lower(texts), r"[\s\x{a0}\x{202f}]+", " ")
+    parts = pc.extract_regex(pc.replace_substring_regex(texts, *COMPACT), SPELLING)
+    if parts.null_count:
+        cause = "is no date that can be read. Set `date_format`, or list the row in `skip_rows`."
+        raise refuse(parts.is_null().to_numpy(zero_copy_only=False), cause)
+    hour, minute, second = (
+        _each(parts.field(name), lambda text: float(text.replace(",", ".") or 0))
+        for name in ("hour", "minute", "second")
+    )
+    half = _each(parts.field("half"), {"a": 0, "p": 12}.get)
+    is_midnight = (hour == 24) & (minute + second == 0)
+    is_wrong = (
+        (hour > np.where(np.isnan(half), 23 + is_midnight, 12)) | (minute > 59) | (second >= 61)
+    )
+    if is_wrong.any():
+        raise refuse(is_wrong, "has no such time of day")
+    hour = np.where(np.isnan(half), hour, hour % 12 + half)
+    in_day = np.round((3600 * hour + 60 * minute + second) * SECOND).astype(np.int64)
+
+    offsets = _each(parts.field("zone"), _offset)
+    is_unknown = np.isnan(offsets) & (_each(parts.field("zone"), len) > 0)
+    is_abbreviation = _each(parts.field("zone"), str.isalpha) > 0
+    if (is_refused := is_unknown & ~(is_abbreviation & has_zone)).any():
+        raise refuse(is_refused, "has a time zone that is ambiguous or unknown. Set `zone`.")
+    return _days(parts, order, refuse) * 86400 * SECOND + in_day, offsets
+
+
+def _days(parts: pa.StructArray, order: str | None, refuse: Refusal) -> np.ndarray:
+    """Days from 1970, in the one order of day, month and year that fits all rows."""
+    fields = [parts.field(name) for name in ("a", "b", "c", "mark")]
+    dates = pc.binary_join_element_wise(*fields, "|")
+
+    def days_in(each: str) -> np.ndarray:
+        return _each(dates, lambda date: _day(date.split("|"), each, order is None))
+
+    readings = {each: days_in(each) for each in ([order] if order else ["dmy", "mdy", "ymd"])}
+    valid = [days for days in readings.values() if not np.isnan(days).any()]
+    if not valid:
+        is_bad = min(map(np.isnan, readings.values()), key=np.sum)
+        raise refuse(
+            is_bad, "is no date" + (f" in the order {order}" if order else " like the others")
+        )
+    if (differs := np.ptp(valid, axis=0) > 0).any():
+        raise refuse(
+            differs, 'may have the day or the month first. Set date_order = "dmy" or "mdy".'
+        )
+    return valid[0].astype(np.int64)
+
+
+def _day(fields: list[str], order: str, by_custom: bool) -> int | None:
+    a, b, c, mark = fields
+    if len(a) == 4 and a.isdigit():
+        order = "ymd"
+    elif not a.isdigit():
+        order = "mdy"
+    elif (not b.isdigit() and order != "ymd") or (by_custom and (mark == "." or not b.isdigit())):
+        order = "dmy"
+    year, month, day = ((a, b, c)[order.index(letter)] for letter in "ymd")
+    named = [str(k) for k, name in enumerate(MONTHS, start=1) if name.startswith(month)]
+    try:
+        century = {2: 1900 if int(year) >= 70 else 2000, 4: 0}[len(year)]
+        return (datetime(century + int(year), int((named or [month])[0]), int(day)) - EPOCH).days
+    except (KeyError, ValueError):
+        return None
+
+
+def _offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusal) -> np.ndarray:
+    # Clocks change on a quarter of an hour.
+    quarters, which = np.unique(clock // (900 * SECOND), return_inverse=True)
+    moments = [EPOCH + timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
+    rules = parse_zone(zone)
+
+    def offset(moment: datetime, fold: int) -> float:
+        local = moment.replace(tzinfo=rules, fold=fold)
+        return (moment - EPOCH).total_seconds() - local.timestamp()
+
+    first, second = (np.array([offset(m, fold) for m in moments])[which] for fold in (0, 1))
+    if (is_unsure := (first != second) & counts).any():
+        raise refuse(
+            is_unsure,
+            f"comes twice or never in {zone}, as the clocks change. Give times with their "
+            "offsets, or set a fixed `zone`, such as '+01:00'.",
+        )
+    return first
+
+
+def as_datetime(stamp: int, is_utc: bool) -> datetime:
+    return (EPOCH + timedelta(microseconds=int(stamp))).replace(tzinfo=UTC if is_utc else None)

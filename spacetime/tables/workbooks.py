@@ -1,0 +1,83 @@
+"""The cells of an xlsx workbook."""
+
+import io
+import zipfile
+from collections.abc import Iterator
+from datetime import date, time, timedelta
+from itertools import islice, zip_longest
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from ..runtime.errors import InputError, some_of
+from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles
+from .table_format import TableFormat
+from .text import MOST_BYTES, read_bytes
+
+WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how such files begin
+
+
+def workbook_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
+    import openpyxl
+
+    content = read_bytes(form.file)
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > MOST_BYTES
+        ):
+            raise InputError(f"{form.file} unpacks to more than {MOST_BYTES:,} bytes, the limit")
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
+            for only in (True, False)
+        )
+        sheets = {sheet.title: sheet for sheet in values.worksheets}
+        if form.sheet is not None:
+            if form.sheet not in sheets:
+                raise InputError(f"{form.file} has no sheet '{form.sheet}', only {some_of(sheets)}")
+            sheets = {form.sheet: sheets[form.sheet]}
+        starts = {name: list(islice(_rows(sheet), TITLE_ROWS)) for name, sheet in sheets.items()}
+        fitting = [name for name, rows in starts.items() if best_row(rows, score)[0]]
+        if not fitting:
+            raise no_titles(form, wanted, next(iter(starts.values()), []))
+        if len(fitting) > 1:
+            raise InputError(f"{form.file}: the sheets {some_of(fitting)} all fit; set `sheet`")
+        number = best_row(starts[fitting[0]], score)[1]
+        titles, rows = starts[fitting[0]][number], []
+        for row in islice(_rows(sheets[fitting[0]]), number + 1, None):
+            rows.append((row + [""] * len(titles))[: len(titles)])
+            check_size(form, len(rows) * len(titles))
+        if any("" in row for row in rows):
+            # A formula that no spreadsheet has worked out would pass for a gap.
+            for row, typed in zip(
+                rows, islice(_rows(formulas[fitting[0]]), number + 1, None), strict=True
+            ):
+                row[:] = [
+                    cell or other
+                    for cell, other in zip_longest(row, typed[: len(row)], fillvalue="")
+                ]
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{form.file} is no xlsx workbook that can be read: {error}") from None
+    columns = [
+        pa.chunked_array([[row[k] for row in rows]], pa.string()) for k in range(len(titles))
+    ]
+    return Cells(titles, columns, number + 2 + np.arange(len(rows), dtype=np.int32))
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # some programs state them wrongly
+    for row in sheet.iter_rows(values_only=True):
+        yield [_text(cell) for cell in row]
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, date | time):
+        return cell.isoformat()
+    if isinstance(cell, timedelta):
+        minutes, seconds = divmod(cell.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return "" if cell is None else str(cell).strip()

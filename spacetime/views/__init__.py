@@ -1,0 +1,1 @@
+"""Figures, pages, tables and ParaView's series, made from a stored result alone."""

@@ -1,0 +1,145 @@
+"""The figures of a result."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from ..problem.dates import Calendar
+from ..results.file import ResultFile
+from ..results.tracks import Emissions
+from .slices import Slicer
+
+MOMENTS = (0.25, 0.5, 0.75)
+MOST_TRACKS = 8
+MOST_MARKED_SENSORS = 500
+SENSITIVITY_DECADES = 3
+
+
+def draw_figures(folder: Path, file: ResultFile, slicer: Slicer, emissions: Emissions) -> None:
+    figures = {"source": _slices(file, slicer), "tracks": _tracks(file, slicer, emissions)}
+    if np.nan_to_num(file.sensitivity).max() > 0:
+        figures["sensitivity"] = _sensitivity(file, slicer, emissions)
+    if "weight_choice" in file.report:
+        figures["weights"] = _weights(file.report)
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
+
+
+def time_label(file: ResultFile) -> str:
+    calendar = Calendar.of(file.settings)
+    return f"time ({calendar.unit} after {calendar.date(0)})" if calendar else "time"
+
+
+def colour_range(low: float, high: float) -> tuple[float, float]:
+    return min(low, 0), max(high, np.finfo(float).tiny)
+
+
+def _plan_height(slicer: Slicer) -> float:
+    """In inches, for a panel 3.3 wide, with its labels."""
+    x, y, _ = slicer.upper - slicer.lower
+    return 0.7 + 3.0 * float(np.clip(y / x, 0.4, 1.4))
+
+
+def _show_plan(panel: Axes, slicer: Slicer, image: np.ndarray, title: str, **colours: Any) -> Any:
+    panel.set(title=title, xlabel="x", ylabel="y")
+    panel.locator_params(nbins=5)
+    return panel.imshow(image, origin="lower", extent=slicer.extent, **colours)
+
+
+def _mark_sensors(panel: Axes, file: ResultFile, axis: int = 1) -> None:
+    positions = file.sensors.positions
+    if len(positions) <= MOST_MARKED_SENSORS:
+        size = 6 if len(positions) < 50 else 2.5
+        panel.plot(*positions.T[[0, axis]], "^", color="0.6", mec="k", mew=0.3, ms=size, zorder=1.5)
+
+
+def _slices(file: ResultFile, slicer: Slicer) -> Figure:
+    """At three moments, the plane through the peak of the true source, or else the recovered."""
+    levels = sorted({round(moment * (len(file.times) - 1)) for moment in MOMENTS})
+    rows = {"True": "true_source"} if file.has("true_source") else {}
+    rows["Recovered"] = "source"
+    values = np.array([[file.finite_level(field, n) for n in levels] for field in rows.values()])
+    low, high = colour_range(values.min(), values.max())
+    figure = Figure((3.6 * len(levels) + 1, _plan_height(slicer) * len(rows)), layout="constrained")
+    axes = figure.subplots(len(rows), len(levels), sharex=True, sharey=True, squeeze=False)
+    for column, time in enumerate(file.times[levels]):
+        height = slicer.peak_height(values[0, column])
+        for panel, name, shown in zip(axes[:, column], rows, values[:, column], strict=True):
+            title = f"{name}: t = {time:.5g}, z = {height:.4g}"
+            image = _show_plan(
+                panel, slicer, slicer.image(shown, height), title, vmin=low, vmax=high
+            )
+            panel.label_outer()
+    figure.colorbar(image, ax=axes, label="source f")
+    return figure
+
+
+def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
+    figure = Figure((12.5, 3.9), layout="constrained")
+    above, side, in_time = figure.subplots(1, 3, width_ratios=[1, 1, 1.3])
+    in_time.plot(file.times, emissions.rates, "k", lw=2, label="total")
+    for number in np.unique(emissions.tracks["track"])[:MOST_TRACKS]:
+        track, colour = emissions.tracks[emissions.tracks["track"] == number], f"C{number - 1}"
+        for panel, name in ((above, "y"), (side, "z")):
+            panel.plot(track["x"], track[name], ".-", color=colour, ms=4, lw=1, clip_on=False)
+            panel.plot(track["x"][0], track[name][0], "o", color=colour, mfc="none", ms=9)
+        in_time.plot(
+            track["time"], track["rate"], ".-", color=colour, ms=3, lw=1, label=f"track {number}"
+        )
+    for panel, axis, title in (
+        (above, 1, "From above; a ring marks the start"),
+        (side, 2, "From the side"),
+    ):
+        _mark_sensors(panel, file, axis)
+        limits = slicer.lower[axis], slicer.upper[axis]
+        panel.set(title=title, xlabel="x", ylabel="xyz"[axis], xlim=slicer.extent[:2], ylim=limits)
+        panel.locator_params(nbins=5)
+    above.set_aspect("equal")
+    in_time.set(title="Emission rate", xlabel=time_label(file))
+    in_time.axhline(0, color="0.7", lw=0.8)
+    in_time.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
+    """At the sensors' height, and at that of the main source."""
+    heights = {"Sensors": float(np.median(file.sensors.positions[:, 2]))}
+    if emissions.tracks.size:
+        heights["Track 1"] = float(np.median(emissions.tracks["z"][emissions.tracks["track"] == 1]))
+    figure = Figure((4.6 * len(heights) + 1, 1.25 * _plan_height(slicer)), layout="constrained")
+    axes = figure.subplots(1, len(heights), squeeze=False)[0]
+    high = file.sensitivity.max()
+    low = high / 10**SENSITIVITY_DECADES
+    norm = LogNorm(low, high)
+    for panel, (name, height) in zip(axes, heights.items(), strict=True):
+        height = float(np.clip(height, slicer.lower[2], slicer.upper[2]))
+        values = np.maximum(slicer.image(file.sensitivity, height), low)
+        image = _show_plan(
+            panel, slicer, values, f"{name}: z = {height:.4g}", norm=norm, cmap="magma"
+        )
+        _mark_sensors(panel, file)
+    figure.colorbar(image, ax=axes, label="summed reading for a unit rate", extend="min")
+    return figure
+
+
+def _weights(report: dict[str, Any]) -> Figure:
+    choice = report["weight_choice"]
+    columns = {
+        key: np.array([t[key] for t in choice["trials"]], float) for key in choice["trials"][0]
+    }
+    name = "beta_space" if np.ptp(columns["beta_space"]) else "beta_time"
+    figure = Figure((6.5, 3.8), layout="constrained")
+    panel = figure.subplots()
+    panel.loglog(columns[name], columns["misfit"], "o-", label="misfit")
+    panel.loglog(columns[name], columns["score"], "s-", label="cross-validation")
+    if choice["noise"]:
+        expected = choice["noise"] * np.sqrt(1 - columns["freedom"])
+        panel.loglog(columns[name], expected, ":", color="C2", label="misfit from the stated noise")
+    panel.axvline(report[name], color="k", ls="--", label=f"chosen by {choice['rule']}")
+    panel.set(xlabel=name, ylabel="root mean square", title="The weights that were tried")
+    panel.legend(fontsize="small")
+    return figure

@@ -1,0 +1,71 @@
+"""The tables of a result, and simulated readings."""
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..problem.dates import Calendar
+from ..results.file import ResultFile, SensorFit
+from ..results.tracks import Emissions
+
+# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+NOT_PLAIN_TEXT = re.compile(
+    r"[\W\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d+$", re.I
+)
+
+
+def as_text(name: str) -> str:
+    """An apostrophe marks text for a spreadsheet. Our own reader drops it."""
+    return f"'{name}" if NOT_PLAIN_TEXT.match(name) else name
+
+
+def write_tracks(path: Path, file: ResultFile, emissions: Emissions) -> None:
+    _write_in_time(path, file, emissions.tracks.dtype.names or (), emissions.tracks.tolist())
+
+
+def write_emission(path: Path, file: ResultFile, emissions: Emissions) -> None:
+    rows = np.column_stack([file.times, emissions.rates, emissions.amounts]).tolist()
+    _write_in_time(path, file, ["time", "rate", "amount"], rows)
+
+
+def write_sensor_fit(path: Path, fit: SensorFit) -> None:
+    header = ["name", "x", "y", "z", "steps", "background", "measured", "modelled", "misfit"]
+    columns = [
+        fit.counts,
+        fit.background,
+        fit.mean(fit.measured),
+        fit.mean(fit.modelled),
+        fit.misfits,
+    ]
+    numbers = (column.tolist() for column in (*fit.positions.T, *columns))
+    _write(path, header, zip(map(as_text, fit.names), *numbers, strict=True))
+
+
+def write_readings(
+    path: Path, names: list[str], times: np.ndarray, values: np.ndarray, calendar: Calendar | None
+) -> None:
+    stamps = map(calendar.date, times.tolist()) if calendar else times.tolist()
+    rows = ([stamp, *row] for stamp, row in zip(stamps, values.tolist(), strict=True))
+    _write(path, ["time", *map(as_text, names)], rows)
+
+
+def _write_in_time(path: Path, file: ResultFile, header: Sequence[str], rows: list[Any]) -> None:
+    if calendar := Calendar.of(file.settings):
+        header, rows = [*header, "date"], [[*row, calendar.date(row[0])] for row in rows]
+    _write(path, header, rows)
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def blank_if_nan(cell: Any) -> Any:
+        return "" if isinstance(cell, float) and math.isnan(cell) else cell
+
+    lines = [header, *([blank_if_nan(cell) for cell in row] for row in rows)]
+    # Without a byte-order mark, Excel would take other letters for those of its code page.
+    is_ascii = all(cell.isascii() for line in lines for cell in line if isinstance(cell, str))
+    with path.open("w", newline="", encoding="ascii" if is_ascii else "utf-8-sig") as stream:
+        csv.writer(stream, lineterminator="\n").writerows(lines)
