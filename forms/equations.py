@@ -17,8 +17,6 @@ BACKWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, STEP_START)
 TIME_MASS = TimeRule(InTime.VALUE, InTime.VALUE)
 TIME_STIFFNESS = TimeRule(InTime.DERIVATIVE, InTime.DERIVATIVE)
 
-PENALTIES = ("h1-h1", "h1-l2", "compact")
-
 
 def penalty_forms(name: str, balance: Balance, cost: Expr) -> tuple[ufl.Form, ufl.Form]:
     """The forms that measure df/dt and f. Only the compact penalty weighs places by `cost`."""

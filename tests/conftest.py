@@ -20,13 +20,8 @@ def pytest_xdist_auto_num_workers(config):
 
 
 def pytest_configure(config):
-    # Workers would inherit MPI's state from the process that starts them.
-    if not config.option.numprocesses:
-        # PETSc must not take pytest's arguments for its own.
-        arguments, sys.argv = sys.argv, sys.argv[:1]
-        import firedrake  # noqa: F401
-
-        sys.argv = arguments
+    # PETSc must not take pytest's arguments for its own.
+    del sys.argv[1:]
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,16 +1,10 @@
 """Small problems that several tests share."""
 
-import os
-from pathlib import Path
-
 import firedrake as fd
 import numpy as np
 
 import spacetime
 
-DATA = Path(__file__).parent / "data"
-# Other people's files, which are no part of the project. Tests that need them skip without.
-SHARED = Path(os.environ.get("SPACETIME_SHARED", DATA.parents[2] / "shared"))
 LOWER, UPPER = (0.0, -1.0, 0.5), (1.0, 0.5, 1.25)
 TIGHT = {"ksp_rtol": 1e-11}
 

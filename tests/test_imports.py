@@ -3,27 +3,75 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
-# Each may import only from itself and from those before it. The first two stand alone.
-ORDER = """
-    forms solvers
-    errors dates interruption krylov memory time_grid meshes series transport readings problem
-    discrete forward iteration result_file analysis writing stored_result result guess inversion
-    reading cli
-"""
+# Each room, and all that it may import of the others.
+TENSOR = "solvers solvers.tensor"
+ROOMS = {
+    "forms": "",
+    "solvers": "solvers.tensor",
+    "solvers.tensor": "solvers",
+    "solvers.columns": TENSOR,
+    "solvers.schwarz": TENSOR,
+    "runtime": "solvers",
+    "problem": "runtime",
+    "tables": "runtime problem",
+    "case": "solvers runtime problem tables",
+    "discrete": f"forms {TENSOR} runtime problem",
+    "results": "solvers.tensor runtime problem",
+    "views": "runtime problem results",
+    "inversion": f"forms {TENSOR} runtime problem discrete results views",
+    "cli": "runtime problem case discrete results views inversion",
+}
 
 
-def imports():
-    """Pairs of the importing and the imported part of the package."""
+def modules():
     for folder in ("forms", "solvers", "spacetime"):
         for path in (ROOT / folder).rglob("*.py"):
             parts = path.relative_to(ROOT / "spacetime" if folder == "spacetime" else ROOT).parts
-            for node in ast.walk(ast.parse(path.read_text())):
-                if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                    yield parts[0].removesuffix(".py"), node.module.split(".")[0]
+            yield path, parts[:-1]
+
+
+def room_of(parts):
+    return next((r for r in (".".join(parts[:2]), ".".join(parts[:1])) if r in ROOMS), None)
+
+
+def imports():
+    """Pairs of the importing and the imported room."""
+    for path, package in modules():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                named = (node.module or node.names[0].name).split(".")
+                if node.level:
+                    yield (
+                        room_of(package),
+                        room_of([*package[: len(package) + 1 - node.level], *named]),
+                    )
+                else:
+                    assert named[0] != "spacetime", path
 
 
 def test_imports_point_one_way():
-    order, pairs = ORDER.split(), set(imports())
-    assert ("cli", "reading") in pairs
-    assert [(a, b) for a, b in pairs if order.index(a) < order.index(b) or a in order[:2]] == []
+    pairs = {(a, b) for a, b in imports() if b and a != b}
+    assert {("cli", "case"), ("solvers.schwarz", "solvers.tensor")} <= pairs
+    assert [(a, b) for a, b in pairs if b not in ROOMS[a].split()] == []
+
+
+def test_every_module_has_a_room_that_says_what_it_is_for():
+    loose = [path.name for path, package in modules() if ".".join(package) not in ROOMS]
+    assert loose == ["__init__.py"]
+    for path, _ in modules():
+        assert ast.get_docstring(ast.parse(path.read_text())), path
+
+
+@pytest.mark.parametrize(
+    ("rooms", "heavy"), [("tables", "firedrake petsc4py mpi4py"), ("views", "firedrake petsc4py")]
+)
+def test_tables_and_views_start_no_solver(launch, rooms, heavy):
+    names = [
+        f"spacetime.{rooms}.{path.stem}" for path in (ROOT / "spacetime" / rooms).glob("[a-z]*.py")
+    ]
+    done = launch("python", "-c", f"import sys, {', '.join(names)}; print(*sys.modules)")
+    assert set(names) <= set(done.stdout.split())
+    assert not set(heavy.split()) & set(done.stdout.split())

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
-from ..problem.meshes import BOX_FACES, UNGRADED, box_mesh, check_box
-from ..runtime.errors import check_whole_number, point_text
-from .gmsh import GmshFile, inspect
+from ..problem.boxes import BOX_FACES, UNGRADED, check_box
+from ..runtime.checks import check_whole_number, point_text
 from .sections import Section
+
+if TYPE_CHECKING:
+    from .gmsh import GmshFile
 
 BOX_KEYS, MESH_KEYS = ["box", "vertices", "grading"], ["mesh", "refine"]
 MOST_REFINEMENTS = 10
@@ -28,29 +29,21 @@ class Box:
     def vertices(self) -> int:
         return self.counts[0] * self.counts[1] * self.counts[2]
 
-    def build(self, comm: MPI.Comm) -> fd.MeshGeometry:
-        return box_mesh(
-            self.lower.tolist(), self.upper.tolist(), self.counts, comm, grading=self.grading
-        )
-
     def __str__(self) -> str:
         return f"a box from {point_text(self.lower)} to {point_text(self.upper)}"
 
 
 class RefinedFile:
-    def __init__(self, file: GmshFile, refine: int) -> None:
-        self._file, self._refine = file, refine
+    def __init__(self, file: "GmshFile", refine: int) -> None:
+        self.file, self.refine = file, refine
         self.lower, self.upper, self.names = file.lower, file.upper, file.names
         # Refining leaves about one new vertex for every six new cells.
         self.vertices = file.vertices + file.cells * (8**refine - 1) // 6
 
-    def build(self, comm: MPI.Comm) -> fd.MeshGeometry:
-        return self._file.build(self._refine, comm)
-
     def __str__(self) -> str:
-        refined = f", refined {self._refine} time(s)" if self._refine else ""
+        refined = f", refined {self.refine} time(s)" if self.refine else ""
         return (
-            f"{self._file.path}{refined}, from {point_text(self.lower)} to {point_text(self.upper)}"
+            f"{self.file.path}{refined}, from {point_text(self.lower)} to {point_text(self.upper)}"
         )
 
 
@@ -67,6 +60,8 @@ def read_domain(case: Section) -> Domain:
             check_whole_number("refine", refine, least=0)
         if refine > MOST_REFINEMENTS:
             raise domain.error(f"refine = {refine} needs more memory than any machine has")
+        from .gmsh import inspect  # here, because it starts PETSc
+
         return RefinedFile(inspect(domain.path("mesh")), refine)
     corners, vertices, grading = domain["box"], domain["vertices"], domain.get("grading", UNGRADED)
     if not isinstance(corners, list) or len(corners) != 2:

@@ -2,31 +2,31 @@
 
 import tomllib
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..discrete.region import box_corners
-from ..discrete.sensors import check_within
-from ..discrete.step_means import StepMeans
+from ..problem.boxes import BOX_FACES, box_corners, check_within
 from ..problem.dates import Calendar
-from ..problem.meshes import BOX_FACES
 from ..problem.readings import Readings
-from ..problem.statement import Problem, Regularisation
+from ..problem.regularisation import Regularisation
 from ..problem.time_grid import TimeGrid
-from ..problem.transport import Transport
 from ..runtime.errors import InputError, on_first_rank
 from ..tables.text import decode, read_bytes
-from ..tables.times import Timeline
 from . import sensors as case_sensors
 from .domain import Box, Domain, read_domain
 from .formulas import Formula
 from .sections import Section
+from .timeline import Timeline
 from .transport import CaseTransport
-from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, condition_on_mesh, scalar
+from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, scalar
+
+if TYPE_CHECKING:
+    from ..problem.statement import Problem
+    from ..problem.transport import Transport
 
 SECTIONS = [
     "domain",
@@ -54,16 +54,18 @@ class Case:
     region: Formula | None
     simulated_source: Scalar | None
 
-    def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Transport:
-        return self.transport.build(self.domain.build(comm), self.domain.names)
+    def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Transport":
+        from . import building  # here, so that reading alone does not start Firedrake
 
-    def build_problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Problem:
-        transport, regularisation = self.build_transport(comm), self.regularisation
-        if self.region is not None:
-            regularisation = replace(
-                regularisation, region=condition_on_mesh(self.region, transport.mesh)
-            )
-        return Problem(transport, self.time, self.readings, regularisation)
+        return building.transport(self.transport, self.domain, comm)
+
+    def build_problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Problem":
+        from . import building
+
+        transport = self.build_transport(comm)
+        return building.problem(
+            transport, self.time, self.readings, self.regularisation, self.region
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -116,10 +118,9 @@ def _read_rest(
     check_within(
         domain.lower, domain.upper, readings.positions[still], [readings.names[k] for k in still]
     )
-    times = readings.records.times
-    if with_readings and not np.any((times > time.start) & (times < time.end)):
-        with case.section("time", list(case["time"])).naming_errors():
-            StepMeans(readings.records, len(readings.names), time).check_any()
+    times, margin = readings.records.times, time.step / 1000  # files round their times
+    if with_readings and not np.any((times > time.start - margin) & (times < time.end + margin)):
+        raise case.section("time", list(case["time"])).error(str(readings.none_within(time)))
     return Case(
         text, domain, transport, time, timeline.calendar, readings, regularisation, region, source
     )

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
-import firedrake as fd
 import ufl
 
-from ..runtime.errors import InputError, closest
+from ..runtime.checks import closest
+from ..runtime.errors import InputError
 
 MOST_CHARACTERS = 5000
 MOST_NESTING = 40
@@ -81,7 +81,7 @@ class Formula:
             raise InputError(
                 f"a formula may have {MOST_CHARACTERS} characters, not {len(self.text)}"
             )
-        self(**{name: fd.Constant(0.0) for name in self.variables})
+        self(**{name: ufl.variable(0.0) for name in self.variables})
 
     def uses(self, variable: str) -> bool:
         return any(getattr(node, "id", None) == variable for node in ast.walk(self._tree()))

@@ -20,7 +20,8 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..problem.meshes import boundary_markers
-from ..runtime.errors import InputError, check_whole_number, notice, on_first_rank, point_text
+from ..runtime.checks import check_whole_number, point_text
+from ..runtime.errors import InputError, notice, on_first_rank
 from ..solvers.errors import explain
 from ..tables.text import decode, read_bytes
 from .gmsh_nodes import missing_node

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ..runtime.errors import InputError, closest
+from ..runtime.checks import closest
+from ..runtime.errors import InputError
 
 
 class Section:

@@ -7,15 +7,17 @@ import numpy as np
 
 from ..problem.readings import Readings, Records
 from ..problem.time_grid import TimeGrid
-from ..runtime.errors import InputError, check_number, some_of
+from ..runtime.checks import check_number, some_of
+from ..runtime.errors import InputError
 from ..tables.fields import paths_in, read_paths
 from ..tables.loggers import merged_records, read_logger
 from ..tables.numbers import read_numbers
 from ..tables.table import Table, matches, roles_in
-from ..tables.table_format import FORMAT_KEYS, TableFormat, table_formats
-from ..tables.times import Timeline
+from ..tables.table_format import TableFormat
 from ..tables.titles import Names, folded
 from .sections import Section
+from .table_settings import FORMAT_KEYS, table_formats
+from .timeline import Timeline
 
 PROPERTIES = {"absolute_noise": 0.0, "relative_noise": 0.0, "background": 0.0, "factor": 1.0}
 KEYS = ["positions", "paths", "readings", *PROPERTIES, *FORMAT_KEYS]

@@ -1,21 +1,19 @@
-"""A case's [transport], [initial] and [boundary]: read at once, and put on the mesh later."""
+"""A case's [transport], [initial] and [boundary]."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import firedrake as fd
-
-from ..problem.meshes import boundary_markers
+from ..problem.schemes import STABILISATIONS
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
-from ..problem.transport import STABILISATIONS, Transport
-from ..runtime.errors import InputError, check_choice, closest
+from ..runtime.checks import check_choice, closest
+from ..runtime.errors import InputError
 from ..tables.fields import VertexValues, read_diffusivity, read_velocity
-from ..tables.table_format import FORMAT_KEYS, table_format
-from ..tables.times import Timeline
 from ..tables.titles import Names
 from .sections import Section
-from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, Tabled, on_mesh, scalar
+from .table_settings import FORMAT_KEYS, table_format
+from .timeline import Timeline
+from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, Tabled, scalar
 
 
 class CaseTransport:
@@ -63,20 +61,6 @@ class CaseTransport:
             if marker is not None:
                 found[face] = marker
         return found
-
-    def build(self, mesh: fd.MeshGeometry, names: Mapping[str, int]) -> Transport:
-        by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
-        for face, marker in self.check_faces(names, boundary_markers(mesh)).items():
-            kind, value = self.conditions[face]
-            by_kind[kind][marker] = on_mesh(value, mesh)
-        return Transport(
-            mesh,
-            **{name: on_mesh(value, mesh) for name, value in self.coefficients.items()},
-            concentration=by_kind["concentration"],
-            flux=by_kind["flux"],
-            open_boundaries=list(by_kind["open"]),
-            stabilisation=self.stabilisation,
-        )
 
     def _unknown(
         self, face: str, names: Mapping[str, int], markers: list[int], is_inside: bool

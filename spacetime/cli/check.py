@@ -11,9 +11,10 @@ from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
 from ..discrete.operators import check_operator
 from ..discrete.region import vertices_inside
+from ..inversion.memory import needed_bytes
 from ..problem.series import Series
-from ..runtime.errors import some_of
-from ..runtime.memory import available_bytes, needed_bytes
+from ..runtime.checks import some_of
+from ..runtime.memory import available_bytes
 from .command import Command, log
 
 

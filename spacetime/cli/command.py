@@ -8,11 +8,11 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from ..runtime.errors import ConvergenceError
 from ..runtime.interruption import deferred_signals, handling_signals
+from ..runtime.timing import Stopwatch
 from .arguments import (
     PETSC_OPTION,
     Parser,
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from ..problem.statement import Problem
-    from ..results.layouts import StoredResult
+    from ..views.results import StoredResult
 
 log = logging.getLogger("spacetime")
 
@@ -49,8 +49,7 @@ class Command:
         if parser is None:
             add_inversion_arguments(self.parser, resumes)
         self.arguments = argparse.Namespace()
-        self._started = perf_counter()
-        self._seconds: dict[str, float] = {}
+        self.watch = Stopwatch()
 
     def run(self, main: Callable[["Command"], None], argv: Sequence[str] | None = None) -> int:
         """Calls `main` with `arguments` parsed, and returns the exit status."""
@@ -73,7 +72,7 @@ class Command:
         """Refuses a problem that is too large. With no levels, it is for a forward run."""
         from mpi4py import MPI
 
-        from ..runtime.memory import check_memory
+        from ..inversion.memory import check_memory
 
         check_memory(vertices, levels, MPI.COMM_WORLD, *self.solver_choice())
 
@@ -104,9 +103,8 @@ class Command:
     def phase(self, name: str, message: str) -> Iterator[None]:
         """Announces a part of the work, and adds its time to the report's seconds."""
         log.info(message)
-        started = perf_counter()
-        yield
-        self._seconds[name] = self._seconds.get(name, 0.0) + perf_counter() - started
+        with self.watch.phase(name):
+            yield
 
     def invert(
         self,
@@ -126,8 +124,7 @@ class Command:
             except ConvergenceError as error:
                 failure, result = error, error.result
             del guess
-            result.seconds |= self._seconds
-            result.seconds["other"] = perf_counter() - self._started - sum(result.seconds.values())
+            result.seconds = self.watch.with_rest(result.seconds)
             log.info(f"Writing {out}")
             report = result.save(
                 out,
@@ -142,8 +139,8 @@ class Command:
         log.info(_summary(report))
 
     def _earlier_iterate(self, problem: "Problem") -> "StoredResult | None":
-        from ..results.layouts import load
-        from ..results.solution import INTERRUPTED
+        from ..results.file import INTERRUPTED
+        from ..views.results import load
 
         if not self.arguments.resume:
             return None

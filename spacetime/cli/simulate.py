@@ -3,12 +3,14 @@
 import numpy as np
 from mpi4py import MPI
 
+from ..case.building import on_mesh
 from ..case.file import read_case
 from ..case.formulas import Formula
-from ..case.values import IN_SPACE_AND_TIME, on_mesh
+from ..case.values import IN_SPACE_AND_TIME
 from ..discrete.forward import simulate
 from ..results.folder import check_writable, write_together
-from ..runtime.errors import InputError, check_number, check_whole_number
+from ..runtime.checks import check_number, check_whole_number
+from ..runtime.errors import InputError
 from ..views.tables import write_readings
 from .command import Command, log
 

@@ -11,7 +11,8 @@ from ..problem.readings import Readings, sensor_positions
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport
-from ..runtime.errors import InputError, check_number, check_whole_number
+from ..runtime.checks import check_number, check_whole_number
+from ..runtime.errors import InputError
 from .model import DiscreteTransport
 from .sensors import evaluation_matrix
 from .step_matrices import StepMatrices

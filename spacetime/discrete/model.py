@@ -11,11 +11,12 @@ import ufl
 from ..forms import spatial
 from ..forms.balance import Balance
 from ..forms.equations import CRANK_NICOLSON
+from ..problem.clock import Clock
 from ..problem.meshes import bounds
-from ..problem.series import Clock
 from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport, at_time, expression, varies_in_time
-from ..runtime.errors import InputError, check_number
+from ..runtime.checks import check_number
+from ..runtime.errors import InputError
 from ..solvers.tensor.distribution import Distribution
 from . import stabilisation
 from .assembly import spatial_matrix

@@ -24,7 +24,8 @@ class Observations:
     ) -> None:
         self.readings, self._model = readings, model
         self.means = means = StepMeans(readings.records, len(readings.names), model.time)
-        means.check_any()
+        if not means.exists.any():
+            raise readings.none_within(model.time)
         measured = means.of(readings.records.values) - readings.background[:, None]
         self.data = readings.factor[:, None] * measured
         self.sensor_weights = readings.weights[:, None] * means.exists

@@ -14,7 +14,8 @@ import ufl
 from petsc4py import PETSc
 
 from ..forms.extrusion import space_time_form, space_time_space
-from ..runtime.errors import InputError, check_choice
+from ..runtime.checks import check_choice
+from ..runtime.errors import InputError
 from ..solvers.tensor.distribution import own_rows
 from ..solvers.tensor.explicit import kronecker_rows, sensor_rows
 from ..solvers.tensor.matrix import tensor_matrix

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cached_property
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -11,23 +10,23 @@ from petsc4py import PETSc
 
 from ..forms import equations
 from ..forms.balance import Balance
-from ..forms.terms import Term, TimeRule, Unknown
+from ..forms.terms import Term, Unknown
 from ..problem.statement import Problem
-from ..solvers.tensor.distribution import multiply, own_rows
+from ..solvers.tensor.distribution import own_rows
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
 from .assembly import spatial_matrix
 from .hierarchy import coarser_spaces
 from .model import DiscreteTransport
+from .norms import squared_norm
 from .observations import Observations
-from .region import vertices_inside
+from .penalty import Penalty
+from .scaling import Scaling
 
 C, G, F = Unknown.CONCENTRATION, Unknown.ADJOINT, Unknown.SOURCE
-# A typical source costs this many of the smoothest wave. Iteration counts hardly depend on it.
-SMOOTH_WAVES = 10
 
 
 class DiscreteProblem:
-    """A problem whose weights are numbers, posed in its own units (see units.py).
+    """A problem whose weights are numbers, posed in its own units (see scaling.py).
 
     Arrays of unknowns are (owned vertices, levels, fields), which is PETSc's order too.
     `earlier`, a problem with the same model, lends all that has not changed. If it `is_balanced`,
@@ -43,69 +42,32 @@ class DiscreteProblem:
     ) -> None:
         self.problem, self.time = problem, problem.time
         self.model = model = model or DiscreteTransport(problem.transport, problem.time)
-        self.units, penalty = model.units, problem.regularisation
         self.observations: Observations
         if earlier is not None and problem.readings is earlier.problem.readings:
             self.observations = earlier.observations
         else:
             lent = earlier.observations if earlier else None
             self.observations = Observations(problem.readings, model, lent)
-        self._outside = ~vertices_inside(penalty.region, model)
-        self.cost = self._cost() if penalty.penalty == "compact" else fd.Constant(1.0)
-        self._penalty_forms = equations.penalty_forms(penalty.penalty, model.balance, self.cost)
-        self._weights = float(penalty.beta_time), float(penalty.beta_space)
+        self.penalty = penalty = Penalty(problem.regularisation, model, self.observations)
         self.is_balanced: bool = earlier.is_balanced if earlier else is_balanced
-        self.row_units = self.units.equations
-        # No solve could meet the tolerance in the rows of almost unpenalised steady sources.
-        if self.is_balanced and not self.steady_is_cheap:
-            self.row_units[F] *= self._smooth_cost()
-        factored = self._terms(model.factored, *self._weights)
+        self.scaling = Scaling.of(model.units, penalty, self.is_balanced)
+        factored = self._terms(model.factored, *penalty.weights)
         self._factors = {(id(term.space), term.transposed): term for term in factored}
 
         self.system: System
         if earlier is None or not self._differs_in_values_only(earlier):
             self.system = self._build_system()
-        elif self._weights == earlier._weights:
+        elif self.penalty.weights == earlier.penalty.weights:
             self.system = earlier.system
         else:
-            self.system = replace(earlier.system, terms=self._kronecker_terms(*self._weights))
+            self.system = replace(
+                earlier.system, terms=self._kronecker_terms(*self.penalty.weights)
+            )
 
     @cached_property
     def terms(self) -> list[Term]:
         """The exact terms, whose forms may hold the model's clocks."""
-        return self._terms(self.model.balance, *self._weights)
-
-    @property
-    def _slowest_wave(self) -> float:
-        """What beta_time charges for half a wave over the whole time."""
-        return self._weights[0] * (np.pi / (self.time.end - self.time.start)) ** 2
-
-    @property
-    def steady_is_cheap(self) -> bool:
-        is_l2 = self.problem.regularisation.penalty == "h1-l2"
-        return is_l2 and self._weights[1] <= self._slowest_wave / 2
-
-    def _smooth_cost(self) -> float:
-        """What the penalty charges for a smooth source, in the problem's own units.
-
-        Without this divisor, a source's error would hardly show in the rows of a weak penalty.
-        """
-        beta_space, units = self._weights[1], self.units
-        if self.problem.regularisation.penalty == "h1-h1":
-            beta_space /= units.length**2
-        return SMOOTH_WAVES * (beta_space + self._slowest_wave) * units.length**3 / units.time**2
-
-    def _cost(self) -> fd.Function:
-        """1 + sensitivity / its mean over the region.
-
-        A source then gains nothing by sitting on a sensor, and is not free where none looks.
-        """
-        seen = np.maximum(self.observations.sensitivity, 0)
-        volumes, comm = self.model.volumes * ~self._outside, self.model.mesh.comm
-        mean = comm.allreduce(volumes @ seen) / comm.allreduce(volumes.sum())
-        cost = fd.Function(self.model.space)
-        cost.dat.data_wo[:] = 1 + seen / (mean or 1.0)
-        return cost
+        return self._terms(self.model.balance, *self.penalty.weights)
 
     def _differs_in_values_only(self, other: "DiscreteProblem") -> bool:
         own, others = self.problem.regularisation, other.problem.regularisation
@@ -117,16 +79,15 @@ class DiscreteProblem:
             and np.array_equal(seen.weights, other_seen.weights)
         )
 
-    def _scale(self, equation: Unknown, unknown: Unknown) -> float:
-        return self.units.unknowns[unknown] / self.row_units[equation]
-
     def _terms(self, balance: Balance, beta_time: float, beta_space: float) -> list[Term]:
         terms = [
             *equations.state_equation(balance),
             *equations.adjoint_equation(balance, self.time.step),
-            *equations.source_equation(balance, self._penalty_forms, beta_time, beta_space),
+            *equations.source_equation(balance, self.penalty.forms, beta_time, beta_space),
         ]
-        return [replace(t, scale=t.scale * self._scale(t.equation, t.unknown)) for t in terms]
+        return [
+            replace(t, scale=t.scale * self.scaling.of_term(t.equation, t.unknown)) for t in terms
+        ]
 
     def _kronecker_terms(self, beta_time: float, beta_space: float) -> list[KroneckerTerm]:
         bands: dict[tuple[int, int, int], np.ndarray] = {}
@@ -151,7 +112,7 @@ class DiscreteProblem:
             int(G),
             int(C),
             self.observations.evaluation,
-            self._scale(G, C) * equations.misfit_rule(model.balance).bands(step, steps),
+            self.scaling.of_term(G, C) * equations.misfit_rule(model.balance).bands(step, steps),
             np.pad(self.observations.weights, [(0, 0), (0, 1)]),
         )
         fixed_levels = np.zeros((steps + 1, len(Unknown)), bool)
@@ -160,9 +121,9 @@ class DiscreteProblem:
             model.vertices,
             model.mesh.coordinates.dat.data_ro,
             matrices,
-            self._kronecker_terms(*self._weights),
+            self._kronecker_terms(*self.penalty.weights),
             sensors,
-            np.column_stack([model.is_fixed, model.is_fixed, self._outside]),
+            np.column_stack([model.is_fixed, model.is_fixed, self.penalty.is_outside]),
             fixed_levels,
             coarser_spaces(model.mesh),
         )
@@ -172,9 +133,9 @@ class DiscreteProblem:
 
         In it they cost as much as the slowest wave in time does. None if they nearly do already.
         """
-        if not self.steady_is_cheap:
+        if not self.penalty.steady_is_cheap:
             return None
-        terms = self._kronecker_terms(self._weights[0], self._slowest_wave)
+        terms = self._kronecker_terms(self.penalty.weights[0], self.penalty.slowest_wave)
         return replace(self.system, terms=terms)
 
     def add_given_values(self, unknowns: np.ndarray) -> bool:
@@ -194,12 +155,12 @@ class DiscreteProblem:
         for level in range(1, len(times)):
             load = self.model.flux_load(times[level - 1], times[level])
             loaded = np.flatnonzero(load != 0)
-            rows[loaded, level, C] += load[loaded] / self.row_units[C]
+            rows[loaded, level, C] += load[loaded] / self.scaling.rows[C]
 
     def add_data(self, rows: np.ndarray, data: np.ndarray) -> None:
         """Adds a value for each sensor and step to the adjoint equation, as readings enter it."""
         near, load = self.observations.spread(data)
-        rows[near, :-1, G] += self.time.step / self.row_units[G] * load
+        rows[near, :-1, G] += self.time.step / self.scaling.rows[G] * load
 
     def residuals(self, concentration: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Data minus model, without what estimated backgrounds take up."""
@@ -210,22 +171,11 @@ class DiscreteProblem:
     def mass(self) -> sp.csr_array:
         return self.system.matrices[self._number(self.model.mass)]
 
-    def norm(self, values: np.ndarray) -> float:
-        """The L2 norm in space and time of a field given as (owned vertices, levels)."""
-        return float(np.sqrt(self._square(values, self.mass, equations.TIME_MASS)))
-
     def roughness(self, source: np.ndarray) -> tuple[float, float]:
         """The squared norms that beta_time and beta_space weigh."""
-        in_time, in_space = (self.system.matrices[self._number(f)] for f in self._penalty_forms)
+        in_time, in_space = (self.system.matrices[self._number(f)] for f in self.penalty.forms)
+        vertices, time = self.model.vertices, self.time
         return (
-            self._square(source, in_time, equations.TIME_STIFFNESS),
-            self._square(source, in_space, equations.TIME_MASS),
+            squared_norm(source, in_time, vertices, equations.TIME_STIFFNESS, time),
+            squared_norm(source, in_space, vertices, equations.TIME_MASS, time),
         )
-
-    def _square(self, values: np.ndarray, matrix: sp.csr_array, rule: TimeRule) -> float:
-        vertices = self.model.vertices
-        in_space = multiply(matrix, vertices, values)
-        bands = rule.bands(self.time.step, self.time.steps)
-        square = bands[1] @ np.einsum("vn,vn->n", values, in_space)
-        square += 2 * bands[2, :-1] @ np.einsum("vn,vn->n", values[:, :-1], in_space[:, 1:])
-        return max(vertices.comm.allreduce(square), 0.0)

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..problem.boxes import box_corners
 from ..problem.meshes import bounds
-from ..runtime.errors import InputError, numbers
+from ..runtime.errors import InputError
 from .model import DiscreteTransport
 
 # A vertex this share of the mesh's size beyond a box is on it.
@@ -27,12 +28,3 @@ def vertices_inside(region: Any, model: DiscreteTransport) -> np.ndarray:
     if not model.mesh.comm.allreduce(int(inside.sum())):
         raise InputError("the region holds no vertex of the mesh")
     return inside
-
-
-def box_corners(region: Any) -> np.ndarray:
-    corners = np.empty(0) if isinstance(region, ufl.core.expr.Expr) else numbers("region", region)
-    if corners.shape != (2, 3) or not (corners[0] <= corners[1]).all():
-        raise InputError(
-            "region must be a condition, such as z < 6, or a box's lower and upper corner"
-        )
-    return corners

@@ -8,12 +8,9 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from ..problem.boxes import ON_BOUNDARY, outside_error
 from ..problem.meshes import bounds, global_cells
-from ..runtime.errors import InputError, point_text, some_of
 
-# A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
-# Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.
-ON_BOUNDARY = 1e-4
 IN_CELL = 1e-10
 NEGLIGIBLE_WEIGHT = 1e-13
 
@@ -35,7 +32,7 @@ def evaluation_matrix(
         if nearest.max() < IN_CELL:
             break
     if (outside := np.flatnonzero(np.isinf(nearest))).size:
-        raise _outside_error(*bounds(mesh), positions, names, outside)
+        raise outside_error(*bounds(mesh), positions, names, outside)
     chosen_rank = np.where(distances == nearest, mesh.comm.rank, mesh.comm.size)
     mesh.comm.Allreduce(MPI.IN_PLACE, chosen_rank, MPI.MIN)
     own = np.flatnonzero(chosen_rank == mesh.comm.rank)
@@ -75,26 +72,3 @@ def _search_all_cells(mesh: fd.MeshGeometry, positions: np.ndarray) -> Found:
     cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(positions, ON_BOUNDARY)
     mesh.tolerance = users_tolerance
     return cells, reference, np.where(cells < 0, np.inf, distances)
-
-
-def check_within(
-    lower: np.ndarray, upper: np.ndarray, positions: np.ndarray, names: Sequence[str]
-) -> None:
-    """Refuses sensors that are plainly outside, with no need of the mesh."""
-    margin = 10 * ON_BOUNDARY * (upper - lower)
-    is_outside = np.any((positions < lower - margin) | (positions > upper + margin), axis=1)
-    if is_outside.any():
-        raise _outside_error(lower, upper, positions, names, np.flatnonzero(is_outside))
-
-
-def _outside_error(
-    lower: np.ndarray,
-    upper: np.ndarray,
-    positions: np.ndarray,
-    names: Sequence[str],
-    outside: np.ndarray,
-) -> InputError:
-    sensors = some_of(f"{names[k]} at {point_text(positions[k])}" for k in outside.tolist())
-    subject = f"sensor {sensors} is" if len(outside) == 1 else f"sensors {sensors} are"
-    extent = f"between {point_text(lower)} and {point_text(upper)}"
-    return InputError(f"{subject} outside the mesh, which lies {extent}")

@@ -5,7 +5,6 @@ import scipy.sparse as sp
 
 from ..problem.readings import Records
 from ..problem.time_grid import TimeGrid
-from ..runtime.errors import InputError
 
 # A reading within this share of a step from a time level is on it: files round their times.
 ON_LEVEL = 1e-4
@@ -47,20 +46,10 @@ class StepMeans:
             (weights / covered[rows], (rows, np.concatenate([lines, lines + 1, alone[single]]))),
             shape=(count * steps, len(at)),
         )
-        self._times, self._time = records.times, time
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """(sensors, steps), NaN where there is no mean, from a value for each record."""
         return np.where(self.exists, np.reshape(self.weights @ values, self.exists.shape), np.nan)
-
-    def check_any(self) -> None:
-        if not self.exists.any():
-            times, time = self._times, self._time
-            span = f"; they run from {times.min():.10g} to {times.max():.10g}" if times.size else ""
-            raise InputError(
-                f"no sensor has readings between the times {time.start:.10g} and "
-                f"{time.end:.10g}{span}"
-            )
 
 
 def _in_steps(times: np.ndarray, is_joined: np.ndarray, time: TimeGrid) -> np.ndarray:

@@ -3,25 +3,28 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from time import perf_counter
 from typing import Self
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..discrete.model import DiscreteTransport
 from ..discrete.operators import OPERATORS, check_operator
 from ..discrete.optimality import DiscreteProblem
 from ..problem.readings import Readings
-from ..problem.statement import Problem, Regularisation
-from ..results.layouts import StoredResult
-from ..results.solution import Result
-from ..runtime.errors import ConvergenceError, InputError, Interrupted, check_choice, notice
+from ..problem.regularisation import Regularisation
+from ..problem.statement import Problem
+from ..runtime.checks import check_choice
+from ..runtime.errors import ConvergenceError, InputError, Interrupted, notice
 from ..runtime.krylov import chosen_options
-from ..runtime.memory import check_memory
+from ..runtime.timing import Stopwatch
+from ..views.results import Result
 from .defaults import DEFAULT_PC, pc_name
 from .guess import unknowns_of
+from .harvest import harvest
+from .memory import check_memory
 from .nonnegative import solve_nonnegative
-from .outer_solver import LEAST_GAIN, Aim
+from .outer_solver import LEAST_GAIN, Aim, Outcome
 from .system_solver import SystemSolver
 from .weight_scale import WeightScale
 from .weights import WeightSearch
@@ -73,17 +76,19 @@ class Solver:
                 "stores no entries. Use the assembled operator."
             )
         self._problem, self._operator_name = problem, operator
-        mesh, started = problem.transport.mesh, perf_counter()
         self._is_default_pc = pc_name(options) == DEFAULT_PC
+        mesh, levels = problem.transport.mesh, problem.time.steps + 1
         self._prints = mesh.comm.rank == 0
-        vertices = mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro))
-        levels = problem.time.steps + 1
-        check_memory(vertices, levels, mesh.comm, operator, pc_name(options))
-        self._show(f"Solving for {3 * vertices * levels:,} unknowns with the {operator} operator")
-        self._model = DiscreteTransport(problem.transport, problem.time)
-        check_operator(operator, self._model)
-        self._solver = SystemSolver(self._discretise(None), operator, options, options_prefix)
-        self._unreported_seconds = perf_counter() - started
+        self._watch = Stopwatch()
+        with self._watch.phase("setup"):
+            vertices = mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro))
+            check_memory(vertices, levels, mesh.comm, operator, pc_name(options))
+            count = 3 * vertices * levels
+            self._show(f"Solving for {count:,} unknowns with the {operator} operator")
+            self._model = DiscreteTransport(problem.transport, problem.time)
+            check_operator(operator, self._model)
+            discrete = self._discretise(problem, None)
+            self._solver = SystemSolver(discrete, operator, options, options_prefix)
 
     @property
     def ksp(self) -> PETSc.KSP:
@@ -95,67 +100,17 @@ class Solver:
         *,
         readings: Readings | None = None,
         regularisation: Regularisation | None = None,
-        guess: Result | StoredResult | None = None,
+        guess: Result | None = None,
     ) -> Result:
         """Solves the problem, after putting these readings or weights in place of its own.
 
         The iteration starts from `guess`, a result on the same mesh and times, or else from zero.
         """
-        if not self.ksp:
-            raise InputError("this solver is closed")
-        started = perf_counter() - self._unreported_seconds
-        self._unreported_seconds = 0.0
-        solver, earlier = self._solver, self._problem
-        self._problem = replace(
-            earlier,
-            readings=readings or earlier.readings,
-            regularisation=regularisation or earlier.regularisation,
-        )
-        if readings or regularisation or solver.system.pins is not None:
-            try:
-                solver.change_to(self._discretise(solver.discrete))
-            except InputError:
-                self._problem = earlier
-                raise
-        unknowns = unknowns_of(guess, solver.discrete)
-        seconds = {"setup": perf_counter() - started}
-
-        outcome, search, asked = None, None, self._problem.regularisation
-        if asked.is_automatic:
-            self._show("Choosing the weights")
-            search = WeightSearch(solver, asked, unknowns, self._show)
-            stored = guess.report if isinstance(guess, StoredResult) else {}
-            if progress := stored.get("weight_choice", {}).get("progress"):
-                search.resume(progress)
-            outcome = search.run()
-            seconds["weights"] = perf_counter() - started - seconds["setup"]
-        if solver.discrete.steady_is_cheap and self._prints:
-            notice(
-                "beta_space is so weak beside beta_time that the residual hardly shows steady "
-                "patterns between the sensors; an iterative solve may leave them unsettled"
-            )
-        if outcome is None:
-            has_guess = guess is not None or asked.is_automatic
-            aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)
-            if asked.nonnegative:
-                outcome = solve_nonnegative(solver, unknowns, aim)
-            else:
-                outcome = solver.solve(solver.right_hand_side(), unknowns, aim)
-
-        if (self._model.units.unknowns != 1).any():
-            unknowns *= self._model.units.unknowns
-        solver.discrete.add_given_values(unknowns)
-        seconds["solve"] = perf_counter() - started - sum(seconds.values())
-        settings = {"operator": self._operator_name, "options": solver.outer.options}
-        choice = None
-        if search is not None and search.trials:
-            choice = search.record() | ({"progress": search.progress()} if outcome.failure else {})
-        result = Result(solver.discrete, unknowns, outcome, settings, seconds, choice)
-        if outcome.failure is not None:
-            raise (Interrupted if outcome.is_interrupted else ConvergenceError)(
-                outcome.failure, result
-            )
-        return result
+        self._pose(readings, regularisation)
+        unknowns = self._first_iterate(guess)
+        search, failed = self._choose_weights(unknowns, guess)
+        outcome = failed or self._iterate(unknowns, has_guess=bool(guess or search))
+        return self._result(unknowns, outcome, search)
 
     def close(self) -> None:
         """Frees the solver's memory, which in parallel PETSc would otherwise keep."""
@@ -167,11 +122,70 @@ class Solver:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _discretise(self, earlier: DiscreteProblem | None) -> DiscreteProblem:
-        first = WeightScale(self._problem.regularisation, self._model).first()
-        return DiscreteProblem(
-            replace(self._problem, regularisation=first), self._model, earlier, self._is_default_pc
+    def _pose(self, readings: Readings | None, regularisation: Regularisation | None) -> None:
+        if not self.ksp:
+            raise InputError("this solver is closed")
+        problem = replace(
+            self._problem,
+            readings=readings or self._problem.readings,
+            regularisation=regularisation or self._problem.regularisation,
         )
+        if readings or regularisation or self._solver.system.pins is not None:
+            with self._watch.phase("setup"):
+                self._solver.change_to(self._discretise(problem, self._solver.discrete))
+        self._problem = problem
+
+    def _discretise(self, problem: Problem, earlier: DiscreteProblem | None) -> DiscreteProblem:
+        first = WeightScale(problem.regularisation, self._model).first()
+        return DiscreteProblem(
+            replace(problem, regularisation=first), self._model, earlier, self._is_default_pc
+        )
+
+    def _first_iterate(self, guess: Result | None) -> np.ndarray:
+        with self._watch.phase("setup"):
+            return unknowns_of(guess, self._solver.discrete)
+
+    def _choose_weights(
+        self, unknowns: np.ndarray, guess: Result | None
+    ) -> tuple[WeightSearch | None, Outcome | None]:
+        """The search, if the weights are automatic, and the outcome of a trial that failed."""
+        if not self._problem.regularisation.is_automatic:
+            return None, None
+        with self._watch.phase("weights"):
+            self._show("Choosing the weights")
+            search = WeightSearch(self._solver, self._problem.regularisation, unknowns, self._show)
+            if guess and (progress := guess.figures.get("weight_choice", {}).get("progress")):
+                search.resume(progress)
+            return search, search.run()
+
+    def _iterate(self, unknowns: np.ndarray, has_guess: bool) -> Outcome:
+        solver = self._solver
+        if solver.discrete.penalty.steady_is_cheap and self._prints:
+            notice(
+                "beta_space is so weak beside beta_time that the residual hardly shows steady "
+                "patterns between the sensors; an iterative solve may leave them unsettled"
+            )
+        aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)
+        with self._watch.phase("solve"):
+            if self._problem.regularisation.nonnegative:
+                return solve_nonnegative(solver, unknowns, aim)
+            return solver.solve(solver.right_hand_side(), unknowns, aim)
+
+    def _result(
+        self, unknowns: np.ndarray, outcome: Outcome, search: WeightSearch | None
+    ) -> Result:
+        """Raises it within an error if the solve failed."""
+        settings = {"operator": self._operator_name, "options": self._solver.outer.options}
+        choice = None
+        if search is not None and search.trials:
+            choice = search.record() | ({"progress": search.progress()} if outcome.failure else {})
+        with self._watch.phase("solve"):
+            result = harvest(self._solver.discrete, unknowns, outcome, settings, choice)
+        result.seconds, self._watch = self._watch.seconds, Stopwatch()
+        if outcome.failure is not None:
+            kind = Interrupted if outcome.is_interrupted else ConvergenceError
+            raise kind(outcome.failure, result)
+        return result
 
     def _show(self, message: str) -> None:
         if self._prints:

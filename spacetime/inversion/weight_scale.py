@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..discrete.model import DiscreteTransport
-from ..problem.statement import AUTO, Regularisation
+from ..problem.regularisation import AUTO, Regularisation
 
 # Weights are powers of 10 to a multiple of this, in the problem's own units. Small differences
 # between runs, as on other ranks or in other units, then do not change the choice.

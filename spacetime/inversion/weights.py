@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import expit, logit
 
 from ..discrete.optimality import C, DiscreteProblem, F
-from ..problem.statement import Regularisation
+from ..problem.regularisation import Regularisation
 from .outer_solver import LEAST_GAIN, Aim, Outcome
 from .system_solver import SystemSolver
 from .weight_scale import FIRST_STRENGTH, QUARTER, WeightScale, rounded
@@ -73,7 +73,7 @@ class WeightSearch:
                 # Weights too weak to solve with are no candidates.
                 self._unknowns[:], self._next = 0, None
                 break
-            source = self._unknowns[..., F] * self._solver.discrete.units.unknowns[F]
+            source = self._unknowns[..., F] * self._solver.discrete.scaling.unknowns[F]
             ratio = self._scale.balanced(ratio, *self._solver.discrete.roughness(source))
             further = self._next_strength()
             self._next = None if further is None else (further, ratio)

@@ -6,11 +6,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..runtime.errors import InputError, check_number, check_whole_number
+from ..runtime.errors import InputError
+from .boxes import UNGRADED, check_box
 
-BOX_FACES = {"xmin": 1, "xmax": 2, "ymin": 3, "ymax": 4, "zmin": 5, "zmax": 6}
 THINNEST_SLAB = 8  # cells
-UNGRADED = (1.0, 1.0, 1.0)
 
 
 def box_mesh(
@@ -38,24 +37,6 @@ def _planes(low: float, high: float, count: int, grading: float) -> np.ndarray:
         return np.linspace(low, high, count)
     ends = np.append(0, np.cumsum(np.geomspace(1, grading, count - 1)))
     return np.interp(ends, ends[[0, -1]], [low, high])
-
-
-def check_box(
-    lower: Sequence[float],
-    upper: Sequence[float],
-    vertices: Sequence[int],
-    grading: Sequence[float],
-) -> None:
-    if not hasattr(grading, "__len__") or len(grading) != 3:
-        raise InputError("a box's grading needs three numbers: x, y and z")
-    for axis, ratio in zip("xyz", grading, strict=True):
-        check_number(f"the grading along {axis}", ratio, above=0)
-    if not all(hasattr(each, "__len__") and len(each) == 3 for each in (lower, upper, vertices)):
-        raise InputError("a box's corners and its vertices each need three numbers: x, y and z")
-    for axis, low, high, count in zip("xyz", lower, upper, vertices, strict=True):
-        check_number(f"the box's lower {axis}", low)
-        check_number(f"the box's upper {axis}", high, above=low)
-        check_whole_number(f"the number of vertices along {axis}", count, least=2)
 
 
 def check_mesh(mesh: object) -> None:

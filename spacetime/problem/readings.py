@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..runtime.errors import InputError, check_choice, numbers, some_of
+from ..runtime.checks import check_choice, numbers, some_of
+from ..runtime.errors import InputError
 from .series import Series
+from .time_grid import TimeGrid
 
 
 class Records(NamedTuple):
@@ -155,6 +157,14 @@ class Readings:
             return self.paths[self.names[sensor]].at(times)
         except InputError as error:
             raise InputError(f"the path of {self.names[sensor]} is too short: {error}") from None
+
+    def none_within(self, time: TimeGrid) -> InputError:
+        """The error for readings that all lie outside this time."""
+        times = self.records.times
+        span = f"; they run from {times.min():.10g} to {times.max():.10g}" if times.size else ""
+        return InputError(
+            f"no sensor has readings between the times {time.start:.10g} and {time.end:.10g}{span}"
+        )
 
     def _keep(self, sensors: np.ndarray, times: np.ndarray, values: np.ndarray) -> None:
         if not np.isfinite(times).all() or np.isinf(values).any():

@@ -1,15 +1,12 @@
 """Quantities that are given as tables in time."""
 
-from typing import Self
+from typing import Any, Self
 
-import firedrake as fd
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike
-from scipy.interpolate import make_interp_spline
-from ufl.core.expr import Expr
 
-from ..runtime.errors import InputError, numbers
+from ..runtime.checks import numbers
+from ..runtime.errors import InputError
 from .time_grid import TimeGrid
 
 
@@ -40,12 +37,11 @@ class Series:
             raise InputError("a wind needs a direction for each speed, and no negative speed")
         return cls(times, np.column_stack([*from_compass(speed, direction), 0 * speed]))
 
-    def __call__(self, time: fd.Constant) -> Expr:
+    def __call__(self, time: Any) -> Any:
         clock = getattr(time, "spacetime_clock", None)
         if clock is None:
             raise InputError("a series takes the time itself, not an expression of it")
-        parts = clock.constants_of(self)
-        return parts[0] if self.values.ndim == 1 else ufl.as_vector(parts)
+        return clock.expression_of(self)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         # A table may stop one of its own intervals short, as one of averages does.
@@ -57,7 +53,9 @@ class Series:
                 f"a table in time runs from {first:.10g} to {last:.10g}, "
                 f"but is needed at {needed:.10g}"
             )
-        return make_interp_spline(self.times, self.values, k=1)(np.clip(times, first, last))
+        columns = self.values.reshape(len(self.times), -1).T
+        values = np.stack([np.interp(times, self.times, column) for column in columns], axis=-1)
+        return values.reshape(*times.shape, *self.values.shape[1:])
 
     def step_means(self, time: TimeGrid) -> np.ndarray:
         inside = self.times[(self.times > time.start) & (self.times < time.end)]
@@ -70,31 +68,3 @@ class Series:
 def from_compass(speed: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """u and v, as rows."""
     return -speed * np.array([np.sin(np.radians(direction)), np.cos(np.radians(direction))])
-
-
-class Clock:
-    """The UFL constants through which time enters a coefficient: `time`, and those of tables."""
-
-    def __init__(self) -> None:
-        self.time = fd.Constant(0.0)
-        self.time.spacetime_clock = self
-        self._tables: dict[Series, list[fd.Constant]] = {}
-
-    def constants_of(self, series: Series) -> list[fd.Constant]:
-        if series not in self._tables:
-            self._tables[series] = [fd.Constant(0.0) for _ in range(series.values[0].size)]
-        return self._tables[series]
-
-    def set(self, time: float) -> None:
-        self.time.assign(time)
-        for series, constants in self._tables.items():
-            for constant, value in zip(constants, series.at(np.array([time])).flat, strict=True):
-                constant.assign(value)
-
-    def by_step(self, time: TimeGrid) -> dict[fd.Constant, np.ndarray]:
-        """Each constant's mean over each step."""
-        means = {self.time: time.times[:-1] + time.step / 2}
-        for series, constants in self._tables.items():
-            columns = series.step_means(time).reshape(time.steps, -1).T
-            means |= dict(zip(constants, columns, strict=True))
-        return means

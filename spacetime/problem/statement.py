@@ -1,61 +1,11 @@
 """The inverse problem."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 
-from ufl.core.expr import Expr
-
-from ..forms.equations import PENALTIES
-from ..runtime.errors import InputError, check_choice, check_number
 from .readings import Readings
+from .regularisation import Regularisation
 from .time_grid import TimeGrid
 from .transport import Transport
-
-AUTO = "auto"
-
-
-@dataclass(frozen=True)
-class Regularisation:
-    """What is assumed of the source.
-
-    The penalty is beta_time/2 |df/dt|^2 plus beta_space/2 times |grad f|^2 ("h1-h1") or |f|^2
-    ("h1-l2"). "compact" is like "h1-l2", but also charges for the amount emitted, at the share
-    `sparsity` of the price that would leave no steady source; it needs `nonnegative`. A weight
-    that is "auto" is chosen from the readings. The source is zero at vertices outside `region`:
-    a UFL condition, or the two corners of a box.
-    """
-
-    beta_time: float | str = AUTO
-    beta_space: float | str = AUTO
-    penalty: str = "h1-h1"
-    _: KW_ONLY
-    nonnegative: bool = False
-    region: Expr | Sequence[Sequence[float]] | None = None
-    sparsity: float = 0.05
-
-    def __post_init__(self) -> None:
-        check_choice("the penalty", self.penalty, PENALTIES)
-        for name, weight in (("beta_time", self.beta_time), ("beta_space", self.beta_space)):
-            if isinstance(weight, str):
-                check_choice(f"{name}, if not a number,", weight, [AUTO])
-                continue
-            check_number(name, weight, least=0)
-            if weight == 0 and (name == "beta_space" or self.penalty == "h1-h1"):
-                raise InputError(
-                    f"{name} must be above 0: without it, many sources fit the readings equally "
-                    f'well. "{AUTO}" chooses a weight.'
-                )
-        if not isinstance(self.nonnegative, bool):
-            raise InputError(f"nonnegative must be true or false, not {self.nonnegative!r}")
-        if self.penalty == "compact" and not self.nonnegative:
-            raise InputError("the compact penalty needs nonnegative to be true")
-        check_number("sparsity", self.sparsity, least=0)
-        if self.sparsity >= 1:
-            raise InputError(f"sparsity must be below 1, not {self.sparsity:g}")
-
-    @property
-    def is_automatic(self) -> bool:
-        return AUTO in (self.beta_time, self.beta_space)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.errors import check_number, check_whole_number
+from ..runtime.checks import check_number, check_whole_number
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..runtime.errors import InputError, check_choice, check_number
+from ..runtime.checks import check_choice, check_number
+from ..runtime.errors import InputError
+from .clock import Clock
 from .meshes import boundary_markers, check_mesh
-from .series import Clock
+from .schemes import STABILISATIONS
 
 InSpace: TypeAlias = float | Expr
 InSpaceAndTime: TypeAlias = InSpace | Callable[[fd.Constant], InSpace]
 Vector: TypeAlias = Sequence[InSpace] | Expr
-
-STABILISATIONS = ("auto", "streamline", "none")
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from ..runtime.errors import InputError
 
 FORMAT = 1
 RESULT = "result.h5"
+INTERRUPTED = "interrupted.h5"
 FIELDS = ("concentration", "adjoint", "source")
 
 

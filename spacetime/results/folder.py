@@ -33,10 +33,21 @@ class ResultFolder:
         self._written.append(name)
         return self.folder / name
 
-    def replace(self, earlier: Iterable[str], written: list[str]) -> None:
-        """Adds files that are written already. Earlier ones would pass for this run's, and go."""
+    def add(self, write_files: Callable[[Path], object], earlier: Iterable[str] = ()) -> None:
+        """One rank writes files into the hidden folder.
+
+        Any of the `earlier` files that it does not write would pass for this run's, and go.
+        """
+
+        def write() -> list[str]:
+            write_files(self.folder)
+            return sorted({path.name for path in self.folder.iterdir()} - set(self._written))
+
+        written = on_first_rank(self._comm, write)
         self._written += written
         self._outdated += [name for name in earlier if name not in written]
+
+    add_views = add
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
@@ -87,13 +98,8 @@ def write_together(
     outdated: Iterable[str] = (),
 ) -> None:
     """One rank writes files into the folder that it is given, and they move into `folder`."""
-
-    def write() -> list[str]:
-        write_files(staged.folder)
-        return sorted(path.name for path in staged.folder.iterdir())
-
     with ResultFolder(folder, comm) as staged:
-        staged.replace(outdated, on_first_rank(comm, write))
+        staged.add(write_files, outdated)
 
 
 def check_writable(folder: Path, comm: MPI.Comm) -> None:

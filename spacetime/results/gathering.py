@@ -1,9 +1,7 @@
 """Bringing a mesh, and one time level at a time, to the rank that writes."""
 
-import firedrake as fd
 import numpy as np
-
-from ..problem.meshes import global_cells
+from mpi4py import MPI
 
 
 class GatheredMesh:
@@ -12,11 +10,10 @@ class GatheredMesh:
     Vertices are sorted by x, then y, then z. Cells are sorted too, and positively oriented.
     """
 
-    def __init__(self, space: fd.FunctionSpace) -> None:
-        mesh = space.mesh()
-        self.comm = mesh.comm
-        vertices = self._concatenate(mesh.coordinates.dat.data_ro)
-        cells = self._concatenate(global_cells(space, slice(mesh.cell_set.size)))
+    def __init__(self, own_points: np.ndarray, own_cells: np.ndarray, comm: MPI.Intracomm) -> None:
+        self.comm = comm
+        vertices, cells = self._concatenate(own_points), self._concatenate(own_cells)
+        self._counts = comm.allgather(len(own_points))
         self._order = np.lexsort(vertices.T[::-1])
         self.vertices = vertices[self._order]
 
@@ -30,6 +27,11 @@ class GatheredMesh:
     def gather(self, owned_values: np.ndarray) -> np.ndarray:
         """The values at all vertices on rank 0; an empty array on the others."""
         return self._concatenate(owned_values)[self._order]
+
+    def owned_rows(self) -> np.ndarray:
+        """Where this rank's vertices are among the sorted ones."""
+        parts = np.split(np.argsort(self._order), np.cumsum(self._counts)[:-1])
+        return self.comm.scatter(parts if self.comm.rank == 0 else None)
 
     def _concatenate(self, owned: np.ndarray) -> np.ndarray:
         parts = [owned] if self.comm.size == 1 else self.comm.gather(np.ascontiguousarray(owned))

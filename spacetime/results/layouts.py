@@ -1,85 +1,91 @@
-"""A result read back from its file."""
+"""How a result's vertices are shared among the ranks: as a mesh has them, or as a file does."""
 
 from functools import cached_property
-from os import PathLike
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from ..runtime.errors import InputError, check_choice, on_every_rank, on_first_rank
-from .file import FIELDS, ResultFile
-from .tracks import find_emissions
+from .gathering import GatheredMesh
+from .peaks import cell_volumes
 
 if TYPE_CHECKING:
     import firedrake as fd
 
 
-def load(path: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> "StoredResult":
-    """Reads result.h5, or the one in this folder, on any number of ranks."""
-    return on_every_rank(comm, lambda: StoredResult(Path(path), comm))
+class Layout(Protocol):
+    comm: MPI.Intracomm
+
+    @property
+    def mass(self) -> sp.csr_array:
+        """The owned rows of the mass matrix. Its columns number the vertices rank by rank."""
+
+    @property
+    def gathered(self) -> GatheredMesh: ...
+
+    @property
+    def mesh(self) -> "fd.MeshGeometry": ...
+
+    def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
+        """Owned rows of values, as those of this mesh; None if it has other vertices."""
 
 
-class StoredResult:
-    """Each rank holds the rows `owned` of the file's vertices; on one rank, that is all of them.
-
-    `source`, `concentration` and `adjoint` are (owned vertices, levels), like a `Result`'s.
-    """
-
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self._comm = comm
-        with ResultFile(path) as file:
-            self._path = file.path
-            self.vertices, self.cells, self.times = file.vertices, file.cells, file.times
-            self.settings, self.report, self.sensors = file.settings, file.report, file.sensors
-            self._offsets = np.linspace(0, len(self.vertices), comm.size + 1).astype(int)
-            self.owned = slice(*self._offsets[comm.rank : comm.rank + 2].tolist())
-            self.concentration, self.adjoint, self.source = (
-                file.columns(field, self.owned) for field in FIELDS
-            )
-            self.sensitivity = file.sensitivity[self.owned]
+class MeshLayout:
+    def __init__(self, mesh: "fd.MeshGeometry", mass: sp.csr_array) -> None:
+        self.mesh, self.mass, self.comm = mesh, mass, mesh.comm
 
     @cached_property
-    def tracks(self) -> np.ndarray:
-        """The rows of tracks.csv, by column name. The file must not have been replaced."""
+    def gathered(self) -> GatheredMesh:
+        import firedrake as fd
 
-        def find() -> np.ndarray:
-            with ResultFile(self._path) as file:
-                if file.report != self.report:
-                    raise InputError(f"{self._path} has changed since it was loaded")
-                return find_emissions(file).tracks
+        from ..problem.meshes import global_cells
 
-        return on_first_rank(self._comm, find)
+        cells = global_cells(fd.FunctionSpace(self.mesh, "CG", 1), slice(self.mesh.cell_set.size))
+        return GatheredMesh(self.mesh.coordinates.dat.data_ro, cells, self.comm)
+
+    def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
+        return values if mesh is self.mesh else None
+
+
+class FileLayout:
+    """Each rank has an even share, `owned`, of the file's vertices."""
+
+    def __init__(self, vertices: np.ndarray, cells: np.ndarray, comm: MPI.Intracomm) -> None:
+        self._vertices, self._cells, self.comm = vertices, cells, comm
+        offsets = np.linspace(0, len(vertices), comm.size + 1).astype(int)
+        self.owned = slice(*offsets[comm.rank : comm.rank + 2].tolist())
+
+    @cached_property
+    def mass(self) -> sp.csr_array:
+        cells = self._cells
+        entries = np.outer(cell_volumes(self._vertices, cells), (1 + np.eye(4)) / 20)
+        places = np.repeat(cells, 4, axis=1).ravel(), np.tile(cells, 4).ravel()
+        return sp.csr_array((entries.ravel(), places))[self.owned]
+
+    @cached_property
+    def gathered(self) -> GatheredMesh:
+        cells = self._cells if self.comm.rank == 0 else self._cells[:0]
+        return GatheredMesh(self._vertices[self.owned], cells, self.comm)
 
     @cached_property
     def mesh(self) -> "fd.MeshGeometry":
         import firedrake as fd
 
-        return fd.Mesh(
-            fd.mesh.plex_from_cell_list(3, self.cells, self.vertices, self._comm), comm=self._comm
-        )
+        plex = fd.mesh.plex_from_cell_list(3, self._cells, self._vertices, self.comm)
+        return fd.Mesh(plex, comm=self.comm)
 
-    def function(self, field: str, level: int) -> "fd.Function":
-        """The field "source", "concentration" or "adjoint" at one level, on `mesh`."""
-        import firedrake as fd
-
-        check_choice("the field", field, FIELDS)
-        function = fd.Function(fd.FunctionSpace(self.mesh, "CG", 1), name=field)
-        function.dat.data_wo[:] = self.whole_level(field, level)[self._mesh_rows]
-        return function
-
-    def whole_level(self, field: str, level: int) -> np.ndarray:
-        """A field at all vertices, on every rank."""
-        return np.concatenate(self._comm.allgather(getattr(self, field)[:, level]))
-
-    def rows_of(self, points: np.ndarray) -> np.ndarray | None:
-        """The vertices at these points; None if any point, on any rank, is no vertex."""
-        distances, rows = KDTree(self.vertices).query(points)
-        is_near = distances.max(initial=0) <= 1e-9 * np.ptp(self.vertices, axis=0).max()
-        return rows if all(self._comm.allgather(is_near)) else None
+    def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
+        distances, rows = self._tree.query(mesh.coordinates.dat.data_ro)
+        is_near = distances.max(initial=0) <= 1e-9 * np.ptp(self._vertices, axis=0).max()
+        if not all(mesh.comm.allgather(is_near)):
+            return None
+        if mesh.comm.allreduce(len(rows)) != len(self._vertices):
+            return None
+        levels = [np.concatenate(self.comm.allgather(level))[rows] for level in values.T]
+        return np.column_stack(levels)
 
     @cached_property
-    def _mesh_rows(self) -> np.ndarray | None:
-        return self.rows_of(self.mesh.coordinates.dat.data_ro)
+    def _tree(self) -> KDTree:
+        return KDTree(self._vertices)

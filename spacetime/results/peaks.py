@@ -20,13 +20,17 @@ class Peak:
     reach: float  # the root mean square distance of that from the peak, or a cell if larger
 
 
+def cell_volumes(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    a, b, c = (vertices[cells[:, k]] - vertices[cells[:, 0]] for k in (1, 2, 3))
+    return abs(np.einsum("ij,ij->i", np.cross(a, b), c)) / 6
+
+
 class Landscape:
     """A mesh on which to find peaks. `volumes` are the integrals of its hat functions."""
 
     def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
         self._vertices, count = vertices, len(vertices)
-        a, b, c = (vertices[cells[:, k]] - vertices[cells[:, 0]] for k in (1, 2, 3))
-        quarters = abs(np.einsum("ij,ij->i", np.cross(a, b), c)) / 24
+        quarters = cell_volumes(vertices, cells) / 4
         self.volumes = np.bincount(cells.ravel(), np.repeat(quarters, 4), count)
         graph = sp.eye_array(count, dtype=bool, format="csr")
         for ends in combinations(cells.T, 2):

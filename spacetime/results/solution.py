@@ -1,166 +1,148 @@
-"""The outcome of an inversion."""
+"""The outcome of an inversion, fresh or read from its file."""
 
-import resource
-import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
-from os import PathLike
-from pathlib import Path
-from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import firedrake as fd
 import numpy as np
 
-from ..discrete.optimality import DiscreteProblem
-from ..inversion.outer_solver import Outcome
-from ..problem.transport import describe
-from ..runtime.errors import ConvergenceError, check_choice, notice, on_first_rank
-from ..views.all_views import VIEWS, write_views
-from .file import FIELDS, FORMAT, RESULT, SensorFit
-from .folder import ResultFolder
-from .gathering import GatheredMesh
-from .records import write_hdf5, write_json
+from ..runtime.checks import check_choice
+from ..runtime.errors import on_first_rank
+from ..runtime.timing import costs
+from .file import FIELDS, SensorFit
+from .layouts import Layout
+from .tracks import Tracker
 
-INTERRUPTED = "interrupted.h5"
+if TYPE_CHECKING:
+    import firedrake as fd
+
+    from ..problem.statement import Problem
 
 
-class Result:
-    """The recovered source, and how the solve went.
+class Report(dict[str, Any]):
+    """The figures of report.json. Called with the true source, it adds the relative error."""
 
-    `source`, `concentration` and `adjoint` are arrays of (owned vertices, time levels), in the
-    order of the mesh's P1 functions. `residual` is the true residual over the right-hand side.
-    `problem` has the weights that were used. All methods are collective.
+    def __init__(self, figures: Mapping[str, Any], error_of: Callable[[np.ndarray], Any]) -> None:
+        super().__init__(figures)
+        self._error_of = error_of
+
+    def __call__(self, true_source: np.ndarray | None = None) -> dict[str, Any]:
+        if true_source is None:
+            return dict(self)
+        return {**self, "relative_error": self._error_of(true_source)}
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return dict, (dict(self),)
+
+
+@dataclass(eq=False, repr=False)
+class Solution:
+    """The recovered source, and how the solve went. Whatever is computed on demand is collective.
+
+    `source`, `concentration` and `adjoint` are arrays of (owned vertices, time levels). `problem`
+    has the weights that were used, and is None for a result from a file.
     """
 
-    def __init__(
-        self,
-        discrete: DiscreteProblem,
-        unknowns: np.ndarray,
-        outcome: Outcome,
-        solver: Mapping[str, Any],
-        seconds: dict[str, float],
-        weight_choice: Mapping[str, Any] | None,
-    ) -> None:
-        self.problem = problem = discrete.problem
-        self.concentration, self.adjoint, self.source = np.moveaxis(unknowns, 2, 0)
-        self.converged = outcome.failure is None
-        self.iterations, self.residual = outcome.iterations, outcome.residual
-        self.seconds = seconds
-        self._discrete, self._solver, self._weight_choice = discrete, solver, weight_choice
-        self._is_interrupted = outcome.is_interrupted
-        self._comm = problem.transport.mesh.comm
+    layout: Layout
+    times: np.ndarray
+    concentration: np.ndarray
+    adjoint: np.ndarray
+    source: np.ndarray
+    sensors: SensorFit
+    settings: dict[str, Any]
+    figures: dict[str, Any]  # of the report, as far as they are known
+    seconds: dict[str, float]
+    # It takes a backward march, which not every caller needs.
+    find_sensitivity: Callable[[], np.ndarray]
+    problem: "Problem | None" = None
+    is_interrupted: bool = False
 
     @property
-    def sensitivity(self) -> np.ndarray:
-        """For each owned vertex, what a steady source of unit rate there adds to the readings."""
-        return self._discrete.observations.sensitivity
+    def converged(self) -> bool:
+        return self.figures["converged"]
 
     @property
-    def volumes(self) -> np.ndarray:
-        """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission."""
-        return self._discrete.model.volumes
+    def iterations(self) -> int:
+        return self.figures["iterations"]
+
+    @property
+    def residual(self) -> float:
+        """The true residual over the right-hand side."""
+        return self.figures["residual"]
+
+    @property
+    def report(self) -> Report:
+        figures = self.figures
+        if "seconds" not in figures:
+            norms = {f"{field}_norm": self.norm(getattr(self, field)) for field in FIELDS}
+            figures = figures | norms | self.costs()
+        return Report(figures, self._relative_error)
 
     @cached_property
-    def sensors(self) -> SensorFit:
-        """What each sensor measured in each step, and what the model gives."""
-        seen, readings = self._discrete.observations, self.problem.readings
-        modelled = seen.modelled(self.concentration)
-        offsets = seen.offsets(seen.data - modelled)
-        background = readings.background + offsets[:, 0] / readings.factor
-        return SensorFit(
-            readings.names, readings.positions, background, seen.data - offsets, modelled
-        )
+    def sensitivity(self) -> np.ndarray:
+        """For each owned vertex, what a steady source of unit rate there adds to the readings."""
+        return self.find_sensitivity()
 
-    def function(self, field: str, level: int) -> fd.Function:
-        """The field "source", "concentration" or "adjoint" at one level, on the spatial mesh."""
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission."""
+        return self.layout.mass.sum(axis=1)
+
+    @property
+    def mesh(self) -> "fd.MeshGeometry":
+        return self.layout.mesh
+
+    @cached_property
+    def vertices(self) -> np.ndarray:
+        return self.layout.comm.bcast(self.layout.gathered.vertices)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        return self.layout.comm.bcast(self.layout.gathered.cells)
+
+    @cached_property
+    def owned(self) -> np.ndarray | slice:
+        """The rows of `vertices` that this rank holds."""
+        return self.layout.gathered.owned_rows()
+
+    @cached_property
+    def tracks(self) -> np.ndarray:
+        """The rows of tracks.csv, by column name."""
+        whole, comm = self.layout.gathered, self.layout.comm
+        source = np.nan_to_num(self.source, posinf=0, neginf=0)
+        highest = max(comm.allgather(source.max(initial=0)))
+        tracker = Tracker(whole.vertices, whole.cells, highest) if comm.rank == 0 else None
+        for level in source.T:
+            on_first_rank(comm, partial(Tracker.add, tracker, whole.gather(level)))  # type: ignore[arg-type]
+        return comm.bcast(tracker.emissions(self.times).tracks if tracker else None)
+
+    def function(self, field: str, level: int) -> "fd.Function":
+        """The field "source", "concentration" or "adjoint" at one level, on `mesh`."""
+        import firedrake as fd
+
         check_choice("the field", field, FIELDS)
-        function = fd.Function(self._discrete.model.space, name=field)
-        function.dat.data_wo[:] = getattr(self, field)[:, level]
+        function = fd.Function(fd.FunctionSpace(self.mesh, "CG", 1), name=field)
+        values = self.layout.on_mesh(getattr(self, field)[:, [level]], self.mesh)
+        function.dat.data_wo[:] = np.ravel(values)  # type: ignore[arg-type]
         return function
 
     def norm(self, values: np.ndarray) -> float:
         """The L2 norm in space and time of an array like `source`."""
-        return self._discrete.norm(values)
+        from ..solvers.tensor.distribution import Distribution, multiply  # they start PETSc
 
-    def report(self, true_source: np.ndarray | None = None) -> dict[str, Any]:
-        """The figures of report.json; with the true source, its relative error too."""
-        penalty, fit = self.problem.regularisation, self.sensors
-        report = {
-            "format": FORMAT,
-            "unknowns": self._discrete.system.sizes[1],
-            "ranks": self._comm.size,
-            "converged": self.converged,
-            "iterations": self.iterations,
-            "residual": self.residual,
-            "beta_time": penalty.beta_time,
-            "beta_space": penalty.beta_space,
-            "misfit": float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2))),
-            **{f"{field}_norm": self.norm(getattr(self, field)) for field in FIELDS},
-        }
-        if self._weight_choice is not None:
-            report["weight_choice"] = self._weight_choice
-        if true_source is not None:
-            size = self.norm(true_source)
-            report["relative_error"] = self.norm(self.source - true_source) / size if size else None
-        return report | self._costs({})
+        comm = self.layout.comm
+        in_space = multiply(self.layout.mass, Distribution.from_owned(comm, len(values)), values)
+        squares = np.einsum("vn,vn->n", values, in_space)
+        products = np.einsum("vn,vn->n", values[:, :-1], in_space[:, 1:])
+        own = np.diff(self.times) @ (squares[:-1] + products + squares[1:]) / 3
+        return float(np.sqrt(max(comm.allreduce(own), 0.0)))
 
-    def save(
-        self,
-        folder: str | PathLike[str],
-        *,
-        plots: bool = True,
-        true_source: np.ndarray | None = None,
-        settings: Mapping[str, Any] | None = None,
-    ) -> dict[str, Any]:
-        """Writes the result's files, and returns the report.
+    def costs(self, output: float = 0.0) -> dict[str, Any]:
+        """The report's memory and seconds, if writing took this long."""
+        seconds = {"mesh": 0.0, "data": 0.0, **self.seconds, "output": output}
+        return costs(seconds, self.layout.comm)
 
-        `settings` join those stored in result.h5. Earlier files stay until all new ones are whole.
-        The iterate of an interrupted run goes into interrupted.h5, and replaces nothing else.
-        """
-        started = perf_counter()
-        report = self.report(true_source)
-        mesh, times = GatheredMesh(self._discrete.model.space), self.problem.time.times
-        fields = {field: getattr(self, field) for field in FIELDS}
-        if true_source is not None:
-            fields["true_source"] = true_source
-        records = {"settings": self._settings() | dict(settings or {}), "report": report}
-        with ResultFolder(Path(folder), self._comm) as staged:
-            path = staged.path(INTERRUPTED if self._is_interrupted else RESULT)
-            write_hdf5(path, mesh, times, fields, self._sensitivity_if_any(), self.sensors, records)
-            if self._is_interrupted:
-                return report
-            written = on_first_rank(self._comm, partial(write_views, path, staged.folder, plots))
-            staged.replace((*VIEWS, INTERRUPTED), written)
-            report |= self._costs({"output": perf_counter() - started})
-            write_json(staged.path("report.json"), report, self._comm)
-        return report
-
-    def _sensitivity_if_any(self) -> np.ndarray:
-        try:
-            if not self._is_interrupted:
-                return self.sensitivity
-        except ConvergenceError as error:
-            if self._comm.rank == 0:
-                notice(f"there is no sensitivity map: {error}")
-        return np.full(len(self.source), np.nan)
-
-    def _costs(self, more_seconds: Mapping[str, float]) -> dict[str, Any]:
-        seconds = {"mesh": 0.0, "data": 0.0, **self.seconds, "output": 0.0, **more_seconds}
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        peak_bytes = peak if sys.platform == "darwin" else peak * 1024
-        return {
-            "peak_memory_mb": self._comm.allreduce(peak_bytes) / 1e6,
-            "seconds": self._comm.bcast(seconds | {"total": sum(seconds.values())}),
-        }
-
-    def _settings(self) -> dict[str, Any]:
-        problem = self.problem
-        return {
-            "transport": describe(problem.transport),
-            "time": vars(problem.time),
-            "sensors": len(problem.readings.names),
-            "regularisation": describe(vars(problem.regularisation)),
-            "solver": self._solver,
-            "converged": self.converged,
-        }
+    def _relative_error(self, true_source: np.ndarray) -> float | None:
+        size = self.norm(true_source)
+        return self.norm(self.source - true_source) / size if size else None

@@ -27,25 +27,37 @@ class Emissions:
     amounts: np.ndarray  # the integral of that up to each level
 
 
+class Tracker:
+    """Takes a source one level at a time. `highest` is its largest value at any time."""
+
+    def __init__(self, vertices: np.ndarray, cells: np.ndarray, highest: float) -> None:
+        self._landscape, self._lowest = Landscape(vertices, cells), FAINTEST_PEAK * highest
+        self._tracks: list[Track] = []
+        self._rates: list[float] = []
+
+    def add(self, values: np.ndarray) -> None:
+        _extend(self._tracks, self._landscape.peaks(values, self._lowest), len(self._rates))
+        self._rates.append(self._landscape.volumes @ values)
+
+    def emissions(self, times: np.ndarray) -> Emissions:
+        tracks = sorted(self._tracks, key=lambda track: -sum(peak.rate for peak in track.values()))
+        rows = [
+            (times[level], number, *peak.position, peak.rate)
+            for number, track in enumerate(tracks, start=1)
+            for level, peak in track.items()
+        ]
+        rates = np.array(self._rates)
+        amounts = np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2)
+        return Emissions(
+            np.sort(np.array(rows, ROW), order=["time", "track"]), rates, np.append(0, amounts)
+        )
+
+
 def find_emissions(file: ResultFile) -> Emissions:
-    landscape, levels = Landscape(file.vertices, file.cells), range(len(file.times))
-    lowest = FAINTEST_PEAK * file.range_of("source")[1]
-    tracks: list[Track] = []
-    rates = np.zeros(len(levels))
-    for level in levels:
-        values = file.finite_level("source", level)
-        rates[level] = landscape.volumes @ values
-        _extend(tracks, landscape.peaks(values, lowest), level)
-    tracks.sort(key=lambda track: -sum(peak.rate for peak in track.values()))
-    rows = [
-        (file.times[level], number, *peak.position, peak.rate)
-        for number, track in enumerate(tracks, start=1)
-        for level, peak in track.items()
-    ]
-    amounts = np.cumsum(np.diff(file.times) * (rates[1:] + rates[:-1]) / 2)
-    return Emissions(
-        np.sort(np.array(rows, ROW), order=["time", "track"]), rates, np.append(0, amounts)
-    )
+    tracker = Tracker(file.vertices, file.cells, file.range_of("source")[1])
+    for level in range(len(file.times)):
+        tracker.add(file.finite_level("source", level))
+    return tracker.emissions(file.times)
 
 
 def _extend(tracks: list[Track], peaks: list[Peak], level: int) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..runtime.errors import InputError, some_of
+from ..runtime.checks import some_of
+from ..runtime.errors import InputError
 from .table_format import TableFormat
 
 TITLE_ROWS = 500

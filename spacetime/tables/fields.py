@@ -4,22 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
-from scipy.spatial import KDTree
 
 from ..problem.readings import Records
 from ..problem.series import Series, from_compass
-from ..runtime.errors import InputError, point_text
+from ..runtime.checks import point_text
+from ..runtime.errors import InputError
 from .numbers import read_numbers
 from .repeats import without_repeats
 from .table import Table, roles_in
 from .table_format import TableFormat
-from .times import Timeline, time_places
-
-# A row is at a vertex if it is within this share of the way to the next row: files round.
-AT_VERTEX = 0.05
+from .times import TimeAxis, time_places
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,25 +23,8 @@ class VertexValues:
     points: np.ndarray
     values: np.ndarray
 
-    def on(self, mesh: fd.MeshGeometry) -> fd.Function:
-        """Linear within cells. A refined mesh may take them from the mesh that it came from."""
-        own = mesh.coordinates.dat.data_ro
-        distances, rows = KDTree(self.points).query(own, k=2)
-        absent = mesh.comm.allreduce(
-            own[distances[:, 0] > AT_VERTEX * distances[:, 1]][:1].tolist()
-        )
-        function = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
-        hierarchy, level = get_level(mesh)
-        if not absent:
-            function.dat.data_wo[:] = self.values[rows[:, 0]]
-        elif level:
-            fd.prolong(self.on(hierarchy[level - 1]), function)
-        else:
-            raise InputError(f"{self.file} has no row for the vertex at {point_text(absent[0])}")
-        return function
 
-
-def read_velocity(form: TableFormat, timeline: Timeline) -> Series | VertexValues:
+def read_velocity(form: TableFormat, timeline: TimeAxis) -> Series | VertexValues:
     wanted = "time, u, v and perhaps w; or time, speed and direction; or x, y, z, u, v and w"
     layouts = [("time", "u", "v"), ("time", "speed", "direction"), ("x", "y", "z", "u", "v", "w")]
     table, layout = _open(form, layouts, wanted)
@@ -70,7 +48,7 @@ def read_velocity(form: TableFormat, timeline: Timeline) -> Series | VertexValue
     return _series(table, times, np.pad(values, [(0, 3 - len(values)), (0, 0)]), "the wind")
 
 
-def read_diffusivity(form: TableFormat, timeline: Timeline) -> Series:
+def read_diffusivity(form: TableFormat, timeline: TimeAxis) -> Series:
     layouts = [("time", "kx", "ky", "kz"), ("time", "diffusivity")]
     table, layout = _open(form, layouts, "time and diffusivity, or time, kx, ky and kz")
     times, values = _columns(table, layout[1:], timeline)
@@ -86,7 +64,7 @@ def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
     return table, table.cells(table.place("sensor")).unique().to_pylist()
 
 
-def paths_in(table: Table, timeline: Timeline) -> dict[str, Series]:
+def paths_in(table: Table, timeline: TimeAxis) -> dict[str, Series]:
     times, values = _columns(table, ["x", "y", "z"], timeline)
     names = table.cells(table.place("sensor")).to_numpy()
     return {
@@ -109,7 +87,7 @@ def _open(
 
 
 def _columns(
-    table: Table, roles: Sequence[str], timeline: Timeline
+    table: Table, roles: Sequence[str], timeline: TimeAxis
 ) -> tuple[np.ndarray, np.ndarray]:
     places = [table.place(role) for role in roles]
     table.keep_data_rows([*time_places(table), *places])

@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from ..problem.readings import Records
-from ..runtime.errors import InputError, closest, notice, some_of
+from ..runtime.checks import closest, some_of
+from ..runtime.errors import InputError, notice
 from .numbers import read_numbers
 from .repeats import without_repeats
 from .table import BEGINS_AS_NUMBER, Table, matches, named_places, roles_in
 from .table_format import TableFormat
-from .times import Timeline, Times, time_places
+from .times import TimeAxis, Times, time_places
 from .titles import TITLES, Names, folded, without_unit
 
 WANTED = (
@@ -34,7 +35,7 @@ class LoggerFile:
     units: set[str]
 
 
-def read_logger(form: TableFormat, names: list[str], timeline: Timeline) -> LoggerFile:
+def read_logger(form: TableFormat, names: list[str], timeline: TimeAxis) -> LoggerFile:
     known = Names(names)
     if unknown := [key for key in form.columns if key not in TITLES and known.find(key) is None]:
         raise InputError(f"{form.file}: `columns` names {some_of(unknown)}, which is no sensor")
@@ -90,7 +91,7 @@ def _sensor_columns(form: TableFormat, known: Names, titles: list[str]) -> dict[
 
 
 def _read_wide(
-    table: Table, columns: dict[int, int], names: list[str], timeline: Timeline
+    table: Table, columns: dict[int, int], names: list[str], timeline: TimeAxis
 ) -> LoggerFile:
     form, places, sensors = table.form, list(columns), np.array(list(columns.values()))
     if (counts := np.bincount(sensors)).max() > 1:
@@ -119,7 +120,7 @@ def _read_wide(
     return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, units)
 
 
-def merged_records(files: list[LoggerFile], names: list[str], timeline: Timeline) -> Records:
+def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis) -> Records:
     _check_names(files, names)
     parts, kept = [], []
     for file in files:

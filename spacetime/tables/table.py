@@ -6,7 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..runtime.errors import InputError, some_of
+from ..runtime.checks import some_of
+from ..runtime.errors import InputError
 from .cells import Cells, Score
 from .delimited import delimited_cells
 from .table_format import TableFormat

@@ -1,19 +1,18 @@
-"""A table's times, and the case's time axis onto which all are put."""
+"""A table's times."""
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..case.sections import Section
-from ..problem.dates import SECONDS, Calendar
-from ..problem.time_grid import TimeGrid
-from ..runtime.errors import InputError, check_choice, check_number, check_whole_number
+from ..problem.dates import SECONDS
+from ..runtime.checks import check_number
+from ..runtime.errors import InputError
 from .numbers import read_numbers
-from .stamps import SECOND, as_datetime, parse_zone, read_stamps
+from .stamps import SECOND, read_stamps
 from .table import BEGINS_AS_NUMBER, Table, matches
 from .titles import folded
 
@@ -25,8 +24,6 @@ UNITS = {
     **dict.fromkeys(["d", "day", "days"], 86400),
 }
 ELAPSED = r"^(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:[.,]\d+)?)$"
-FAR_FROM_ZERO = 1e4
-KINDS = {"number": "numbers", "local": "dates with no time zone", "utc": "dates with a time zone"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +34,14 @@ class Times:
     kind: str
     values: np.ndarray
     seconds: float | None = None
+
+
+class TimeAxis(Protocol):
+    """The one axis onto which the times of all tables are put."""
+
+    def read(self, table: Table) -> Times: ...
+
+    def convert(self, times: Times) -> np.ndarray: ...
 
 
 def time_places(table: Table) -> list[int]:
@@ -83,7 +88,7 @@ def read_times(table: Table, zone: str | None, unit: str) -> Times:
         return Times(str(form.file), "utc" if is_utc else "local", stamps[rows])
     if form.origin is None:
         return times
-    origin = _moment(f"{form.file}'s origin", form.origin, zone)
+    origin = read_moment(f"{form.file}'s origin", form.origin, zone)
     if origin.kind == "number":
         raise InputError(f"{form.file}: origin must be a date, not {form.origin!r}")
     elapsed = np.round(times.values * (times.seconds or SECONDS[unit]) * SECOND)
@@ -108,7 +113,7 @@ def _elapsed(table: Table, place: int) -> np.ndarray:
     return seconds
 
 
-def _moment(name: str, value: Any, zone: str | None) -> Times:
+def read_moment(name: str, value: Any, zone: str | None) -> Times:
     if not isinstance(value, str | date):
         check_number(name, value)
         return Times(name, "number", np.array([float(value)]))
@@ -121,83 +126,3 @@ def _moment(name: str, value: Any, zone: str | None) -> Times:
 
     stamps, is_utc = read_stamps(text, None, None, zone, refuse)
     return Times(name, "utc" if is_utc else "local", stamps)
-
-
-class Timeline:
-    """The case's [time]. With dates, times count from the start."""
-
-    def __init__(self, section: Section) -> None:
-        self._section, self.zone = section, section.get("zone", None)
-        self.unit, self.steps = section.get("unit", "s"), section["steps"]
-        with section.naming_errors():
-            check_whole_number("the number of steps", self.steps, least=1)
-            check_choice("unit", self.unit, SECONDS)
-            if self.zone is not None:
-                parse_zone(str(self.zone))
-            self._ends = {
-                k: _moment(k, section[k], self.zone) for k in ("start", "end") if k in section
-            }
-        self._first: Times | None = next(iter(self._ends.values()), None)
-        self._stated: Times | None = None
-        self._origin = 0
-        self.calendar: Calendar | None = None
-
-    def read(self, table: Table) -> Times:
-        return read_times(table, self.zone, self.unit)
-
-    def settle(self, tables: list[Times]) -> TimeGrid:
-        """By default dates start at the first reading, numbers at 0; both end at the last."""
-        if "end" not in self._ends and not tables:
-            raise self._section.error("'end' is missing")
-        self._first = self._first or tables[0]
-        for times in (*self._ends.values(), *tables):
-            self._check_kind(times)
-        start = self._ends.get("start")
-        if self._first.kind != "number":
-            if start is None and not tables:
-                raise self._section.error("'start' is missing")
-            self._origin = min(times.values.min() for times in ([start] if start else tables))
-            origin = as_datetime(self._origin, self._first.kind == "utc")
-            self.calendar = Calendar(origin, self.unit)
-        elif start is None and tables:
-            self._check_near_zero(tables)
-        ends = [self._ends["end"]] if "end" in self._ends else tables
-        end = max(self.convert(times).max() for times in ends)
-        with self._section.naming_errors():
-            return TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
-
-    def convert(self, times: Times) -> np.ndarray:
-        self._check_kind(times)
-        if times.kind != "number":
-            return (times.values - self._origin) / (SECOND * SECONDS[self.unit])
-        if times.seconds is None:
-            return times.values
-        if "unit" in self._section:
-            return times.values * times.seconds / SECONDS[self.unit]
-        self._stated = self._stated or times
-        if times.seconds != self._stated.seconds:
-            raise self._section.error(
-                f"{times.owner} and {self._stated.owner} count time in different units; "
-                "set `unit` to that of the coefficients"
-            )
-        return times.values
-
-    def _check_near_zero(self, tables: list[Times]) -> None:
-        """Spreadsheets count days from 1899, and Unix seconds from 1970."""
-        first, last = min(t.values.min() for t in tables), max(t.values.max() for t in tables)
-        if first > max(FAR_FROM_ZERO, 10 * (last - first)):
-            raise self._section.error(
-                f"the readings run from {first:.10g} to {last:.10g}, far from the default start of "
-                "0. Set `start`; or if they stand for dates, give the table an `origin`."
-            )
-
-    def _check_kind(self, times: Times) -> None:
-        first = self._first or times
-        if times.kind != first.kind:
-            cure = "set `zone`"
-            if "number" in (times.kind, first.kind):
-                cure = "give start and end as dates, and an `origin` for each table of numbers"
-            raise self._section.error(
-                f"{first.owner} and {times.owner} do not agree: one has {KINDS[first.kind]}, "
-                f"the other {KINDS[times.kind]}; {cure}"
-            )

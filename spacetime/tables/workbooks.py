@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..runtime.errors import InputError, some_of
+from ..runtime.checks import some_of
+from ..runtime.errors import InputError
 from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles
 from .table_format import TableFormat
 from .text import MOST_BYTES, read_bytes

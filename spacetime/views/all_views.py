@@ -21,10 +21,8 @@ VIEWS = (
 )
 
 
-def write_views(
-    result: Path, folder: Path, plots: bool, final_folder: Path | None = None
-) -> list[str]:
-    """Returns the files' names. `final_folder` is where they will be, if not beside `result`."""
+def write_views(result: Path, folder: Path, plots: bool, final_folder: Path | None = None) -> None:
+    """`final_folder` is where they will be, if not beside `result`."""
     with ResultFile(result) as file:
         emissions = find_emissions(file)
         write_tracks(folder / "tracks.csv", file, emissions)
@@ -41,4 +39,3 @@ def write_views(
             slicer = Slicer(file.vertices, file.cells)
             draw_figures(folder, file, slicer, emissions)
             write_page(folder / "report.html", file, slicer, emissions)
-    return [name for name in VIEWS if (folder / name).exists()]

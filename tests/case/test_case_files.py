@@ -3,7 +3,7 @@ import shutil
 import firedrake as fd
 import numpy as np
 import pytest
-from examples import DATA
+from folders import DATA
 
 import spacetime
 from spacetime.case.file import read_case

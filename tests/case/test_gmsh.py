@@ -3,7 +3,7 @@ import gzip
 import firedrake as fd
 import numpy as np
 import pytest
-from examples import DATA, SHARED
+from folders import DATA, SHARED
 
 import spacetime
 from spacetime.case.file import read_case

@@ -5,7 +5,7 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from examples import DATA
+from folders import DATA
 
 from spacetime.cli.arguments import split_petsc_options
 

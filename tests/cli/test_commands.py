@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 import pytest
 from conftest import CLEAN_ENVIRONMENT
-from examples import DATA
+from folders import DATA
 
 SMALL_BOX = DATA / "small-box/case.toml"
 ROOT = DATA.parent.parent

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import paper
 import pytest
-from examples import DATA
+from folders import DATA
 
 import spacetime
 

@@ -3,7 +3,7 @@ import math
 import shutil
 
 import pytest
-from examples import SHARED
+from folders import SHARED
 
 METEC = SHARED / "field-data/metec-2022"
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 from conftest import CLEAN_ENVIRONMENT
-from examples import DATA
+from folders import DATA
 
 pytestmark = pytest.mark.xdist_group("processes")
 

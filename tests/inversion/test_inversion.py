@@ -5,7 +5,6 @@ import firedrake as fd
 import numpy as np
 import pytest
 from examples import (
-    DATA,
     LOWER,
     TIGHT,
     UPPER,
@@ -14,6 +13,7 @@ from examples import (
     plain_problem,
     random_readings,
 )
+from folders import DATA
 
 import spacetime
 from spacetime.case.file import read_case

@@ -9,6 +9,7 @@ from examples import LOWER, TIGHT, UPPER, difference, in_sorted_order, plain_pro
 
 import spacetime
 from spacetime.discrete.model import DiscreteTransport
+from spacetime.discrete.optimality import DiscreteProblem
 
 OPEN = (1, 2, 3, 4, 6)
 
@@ -110,15 +111,14 @@ def assert_minimises_the_cost(problem, result):
     The discrete adjoint is exact only for fully implicit steps, so they must be nearly that.
     """
     time, readings, weights = problem.time, problem.readings, problem.regularisation
-    theta = result._discrete.model.balance.implicitness
+    discrete = DiscreteProblem(problem)
+    theta = discrete.model.balance.implicitness
     data = (readings.values[1:] + readings.values[:-1]) / 2
 
     def cost(source):
         at = spacetime.simulate(problem.transport, time, source, readings.positions).values
         misfit = time.step * np.sum((theta * at[1:] + (1 - theta) * at[:-1] - data) ** 2)
-        return misfit + np.dot(
-            [weights.beta_time, weights.beta_space], result._discrete.roughness(source)
-        )
+        return misfit + np.dot([weights.beta_time, weights.beta_space], discrete.roughness(source))
 
     change = np.cos(
         result.problem.transport.mesh.coordinates.dat.data_ro @ [[3], [5], [7]] + 4 * time.times
@@ -135,7 +135,7 @@ def test_both_operators_agree_in_a_turning_wind_and_minimise_the_cost():
         spacetime.solve(problem, operator=name, solver_parameters=TIGHT)
         for name in ("tensor", "assembled")
     )
-    assert tensor._discrete.model.balance.implicitness > 0.999
+    assert DiscreteTransport(problem.transport, problem.time).balance.implicitness > 0.999
     assert tensor.norm(tensor.source - assembled.source) < 1e-8 * tensor.norm(tensor.source)
     assert_minimises_the_cost(problem, tensor)
 

@@ -1,6 +1,8 @@
 import csv
+import gc
 import json
 import re
+import weakref
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -8,7 +10,8 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from examples import DATA, assert_same_source, in_sorted_order, plain_problem
+from examples import assert_same_source, in_sorted_order, plain_problem
+from folders import DATA
 
 import spacetime
 
@@ -39,6 +42,30 @@ def test_a_result_comes_back_on_any_ranks(result, shared_folder, comm):
         assert fd.norm(stored.function("source", 2)) == pytest.approx(
             fd.norm(result.function("source", 2))
         )
+
+
+@pytest.mark.parallel
+def test_a_fresh_and_a_stored_result_offer_the_same(result, shared_folder, comm):
+    result.save(shared_folder / "first", plots=False)
+    spacetime.load(shared_folder / "first").save(shared_folder / "again", plots=False)
+    stored = spacetime.load(shared_folder / "again")
+    for name in ("vertices", "cells", "times", "tracks", "converged", "iterations", "residual"):
+        np.testing.assert_array_equal(getattr(stored, name), getattr(result, name))
+    np.testing.assert_array_equal(
+        result.vertices[result.owned], result.mesh.coordinates.dat.data_ro
+    )
+    assert stored.norm(stored.source) == pytest.approx(result.report["source_norm"])
+    assert comm.allreduce(stored.volumes.sum()) == pytest.approx(1 * 1.5 * 0.75)
+
+
+def test_a_result_does_not_keep_the_discrete_problem():
+    with spacetime.Solver(plain_problem()) as solver:
+        result = solver.solve()
+        parts = [weakref.ref(each) for each in (solver._solver.discrete, solver._model)]
+    del solver
+    gc.collect()
+    assert [part() for part in parts] == [None, None]
+    assert result.sensitivity.max() > 0
 
 
 @pytest.mark.parallel

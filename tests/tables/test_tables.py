@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
-from examples import DATA, SHARED
+from folders import DATA, SHARED
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 

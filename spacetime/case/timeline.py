@@ -1,0 +1,94 @@
+"""A case's [time]: the axis onto which the times of all its tables are put."""
+
+import numpy as np
+
+from ..problem.dates import SECONDS, Calendar
+from ..problem.time_grid import TimeGrid
+from ..runtime.checks import check_choice, check_whole_number
+from ..tables.stamps import SECOND, as_datetime, parse_zone
+from ..tables.table import Table
+from ..tables.times import Times, read_moment, read_times
+from .sections import Section
+
+FAR_FROM_ZERO = 1e4
+KINDS = {"number": "numbers", "local": "dates with no time zone", "utc": "dates with a time zone"}
+
+
+class Timeline:
+    """The case's [time]. With dates, times count from the start."""
+
+    def __init__(self, section: Section) -> None:
+        self._section, self.zone = section, section.get("zone", None)
+        self.unit, self.steps = section.get("unit", "s"), section["steps"]
+        with section.naming_errors():
+            check_whole_number("the number of steps", self.steps, least=1)
+            check_choice("unit", self.unit, SECONDS)
+            if self.zone is not None:
+                parse_zone(str(self.zone))
+            self._ends = {
+                k: read_moment(k, section[k], self.zone) for k in ("start", "end") if k in section
+            }
+        self._first: Times | None = next(iter(self._ends.values()), None)
+        self._stated: Times | None = None
+        self._origin = 0
+        self.calendar: Calendar | None = None
+
+    def read(self, table: Table) -> Times:
+        return read_times(table, self.zone, self.unit)
+
+    def settle(self, tables: list[Times]) -> TimeGrid:
+        """By default dates start at the first reading, numbers at 0; both end at the last."""
+        if "end" not in self._ends and not tables:
+            raise self._section.error("'end' is missing")
+        self._first = self._first or tables[0]
+        for times in (*self._ends.values(), *tables):
+            self._check_kind(times)
+        start = self._ends.get("start")
+        if self._first.kind != "number":
+            if start is None and not tables:
+                raise self._section.error("'start' is missing")
+            self._origin = min(times.values.min() for times in ([start] if start else tables))
+            origin = as_datetime(self._origin, self._first.kind == "utc")
+            self.calendar = Calendar(origin, self.unit)
+        elif start is None and tables:
+            self._check_near_zero(tables)
+        ends = [self._ends["end"]] if "end" in self._ends else tables
+        end = max(self.convert(times).max() for times in ends)
+        with self._section.naming_errors():
+            return TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
+
+    def convert(self, times: Times) -> np.ndarray:
+        self._check_kind(times)
+        if times.kind != "number":
+            return (times.values - self._origin) / (SECOND * SECONDS[self.unit])
+        if times.seconds is None:
+            return times.values
+        if "unit" in self._section:
+            return times.values * times.seconds / SECONDS[self.unit]
+        self._stated = self._stated or times
+        if times.seconds != self._stated.seconds:
+            raise self._section.error(
+                f"{times.owner} and {self._stated.owner} count time in different units; "
+                "set `unit` to that of the coefficients"
+            )
+        return times.values
+
+    def _check_near_zero(self, tables: list[Times]) -> None:
+        """Spreadsheets count days from 1899, and Unix seconds from 1970."""
+        first, last = min(t.values.min() for t in tables), max(t.values.max() for t in tables)
+        if first > max(FAR_FROM_ZERO, 10 * (last - first)):
+            raise self._section.error(
+                f"the readings run from {first:.10g} to {last:.10g}, far from the default start of "
+                "0. Set `start`; or if they stand for dates, give the table an `origin`."
+            )
+
+    def _check_kind(self, times: Times) -> None:
+        first = self._first or times
+        if times.kind != first.kind:
+            cure = "set `zone`"
+            if "number" in (times.kind, first.kind):
+                cure = "give start and end as dates, and an `origin` for each table of numbers"
+            raise self._section.error(
+                f"{first.owner} and {times.owner} do not agree: one has {KINDS[first.kind]}, "
+                f"the other {KINDS[times.kind]}; {cure}"
+            )

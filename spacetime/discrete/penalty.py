@@ -1,0 +1,39 @@
+"""The penalty on the source, on a mesh."""
+
+import firedrake as fd
+import numpy as np
+
+from ..forms.equations import penalty_forms
+from ..problem.regularisation import Regularisation
+from .model import DiscreteTransport
+from .observations import Observations
+from .region import vertices_inside
+
+
+class Penalty:
+    """`weights` and `forms` are those of df/dt and of f. The weights must be numbers."""
+
+    def __init__(self, asked: Regularisation, model: DiscreteTransport, seen: Observations) -> None:
+        self.name = asked.penalty
+        self.weights = float(asked.beta_time), float(asked.beta_space)
+        self.is_outside = ~vertices_inside(asked.region, model)
+        self.cost = self._cost(model, seen) if self.name == "compact" else fd.Constant(1.0)
+        self.forms = penalty_forms(self.name, model.balance, self.cost)
+        # What beta_time charges for half a wave over the whole time.
+        self.slowest_wave = self.weights[0] * (np.pi / (model.time.end - model.time.start)) ** 2
+
+    @property
+    def steady_is_cheap(self) -> bool:
+        return self.name == "h1-l2" and self.weights[1] <= self.slowest_wave / 2
+
+    def _cost(self, model: DiscreteTransport, seen: Observations) -> fd.Function:
+        """1 + sensitivity / its mean over the region.
+
+        A source then gains nothing by sitting on a sensor, and is not free where none looks.
+        """
+        sensitivity = np.maximum(seen.sensitivity, 0)
+        volumes, comm = model.volumes * ~self.is_outside, model.mesh.comm
+        mean = comm.allreduce(volumes @ sensitivity) / comm.allreduce(volumes.sum())
+        cost = fd.Function(model.space)
+        cost.dat.data_wo[:] = 1 + sensitivity / (mean or 1.0)
+        return cost

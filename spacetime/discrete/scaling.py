@@ -1,0 +1,38 @@
+"""What the unknowns and the rows of the optimality system are divided by."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..forms.terms import Unknown
+from .penalty import Penalty
+from .units import Units
+
+# A typical source costs this many of the smoothest wave. Iteration counts hardly depend on it.
+SMOOTH_WAVES = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    unknowns: np.ndarray
+    rows: np.ndarray
+
+    @classmethod
+    def of(cls, units: Units, penalty: Penalty, is_balanced: bool) -> "Scaling":
+        rows = units.equations
+        # No solve could meet the tolerance in the rows of almost unpenalised steady sources.
+        if is_balanced and not penalty.steady_is_cheap:
+            rows[Unknown.SOURCE] *= _smooth_cost(units, penalty)
+        return cls(units.unknowns, rows)
+
+    def of_term(self, equation: Unknown, unknown: Unknown) -> float:
+        return self.unknowns[unknown] / self.rows[equation]
+
+
+def _smooth_cost(units: Units, penalty: Penalty) -> float:
+    """What the penalty charges for a smooth source, in the problem's own units.
+
+    Without this divisor, a source's error would hardly show in the rows of a weak penalty.
+    """
+    beta_space = penalty.weights[1] / (units.length**2 if penalty.name == "h1-h1" else 1)
+    return SMOOTH_WAVES * (beta_space + penalty.slowest_wave) * units.length**3 / units.time**2

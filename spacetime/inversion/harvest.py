@@ -1,0 +1,80 @@
+"""From a solve's unknowns to a result, which keeps nothing of the discrete problem."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..discrete.model import DiscreteTransport
+from ..discrete.observations import Observations
+from ..discrete.optimality import DiscreteProblem
+from ..problem.statement import Problem
+from ..problem.transport import describe
+from ..results.file import FORMAT, SensorFit
+from ..results.layouts import MeshLayout
+from ..views.results import Result
+from .outer_solver import Outcome
+
+
+def harvest(
+    discrete: DiscreteProblem,
+    unknowns: np.ndarray,
+    outcome: Outcome,
+    solver: Mapping[str, Any],
+    weight_choice: Mapping[str, Any] | None,
+) -> Result:
+    """Takes over `unknowns`, which are in the problem's own units and without given values."""
+    problem, mesh = discrete.problem, discrete.model.mesh
+    if (discrete.scaling.unknowns != 1).any():
+        unknowns *= discrete.scaling.unknowns
+    discrete.add_given_values(unknowns)
+    concentration, adjoint, source = np.moveaxis(unknowns, 2, 0)
+    fit = _sensor_fit(discrete.observations, concentration)
+    figures = {
+        "format": FORMAT,
+        "unknowns": discrete.system.sizes[1],
+        "ranks": mesh.comm.size,
+        "converged": outcome.failure is None,
+        "iterations": outcome.iterations,
+        "residual": outcome.residual,
+        "beta_time": problem.regularisation.beta_time,
+        "beta_space": problem.regularisation.beta_space,
+        "misfit": float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2))),
+        **({} if weight_choice is None else {"weight_choice": weight_choice}),
+    }
+    settings = {
+        "transport": describe(problem.transport),
+        "time": vars(problem.time),
+        "sensors": len(problem.readings.names),
+        "regularisation": describe(vars(problem.regularisation)),
+        "solver": solver,
+        "converged": outcome.failure is None,
+    }
+    known = vars(discrete.observations).get("sensitivity")
+    return Result(
+        MeshLayout(mesh, discrete.mass),
+        problem.time.times,
+        concentration,
+        adjoint,
+        source,
+        fit,
+        settings,
+        figures,
+        {},
+        partial(_sensitivity, problem) if known is None else known.copy,
+        problem,
+        outcome.is_interrupted,
+    )
+
+
+def _sensor_fit(seen: Observations, concentration: np.ndarray) -> SensorFit:
+    readings, modelled = seen.readings, seen.modelled(concentration)
+    offsets = seen.offsets(seen.data - modelled)
+    background = readings.background + offsets[:, 0] / readings.factor
+    return SensorFit(readings.names, readings.positions, background, seen.data - offsets, modelled)
+
+
+def _sensitivity(problem: Problem) -> np.ndarray:
+    model = DiscreteTransport(problem.transport, problem.time)
+    return Observations(problem.readings, model).sensitivity

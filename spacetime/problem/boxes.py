@@ -1,0 +1,65 @@
+"""Boxes by their corners, and what can be checked of them with no mesh."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..runtime.checks import check_number, check_whole_number, numbers, point_text, some_of
+from ..runtime.errors import InputError
+
+BOX_FACES = {"xmin": 1, "xmax": 2, "ymin": 3, "ymax": 4, "zmin": 5, "zmax": 6}
+UNGRADED = (1.0, 1.0, 1.0)
+# A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
+# Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.
+ON_BOUNDARY = 1e-4
+
+
+def check_box(
+    lower: Sequence[float],
+    upper: Sequence[float],
+    vertices: Sequence[int],
+    grading: Sequence[float],
+) -> None:
+    if not hasattr(grading, "__len__") or len(grading) != 3:
+        raise InputError("a box's grading needs three numbers: x, y and z")
+    for axis, ratio in zip("xyz", grading, strict=True):
+        check_number(f"the grading along {axis}", ratio, above=0)
+    if not all(hasattr(each, "__len__") and len(each) == 3 for each in (lower, upper, vertices)):
+        raise InputError("a box's corners and its vertices each need three numbers: x, y and z")
+    for axis, low, high, count in zip("xyz", lower, upper, vertices, strict=True):
+        check_number(f"the box's lower {axis}", low)
+        check_number(f"the box's upper {axis}", high, above=low)
+        check_whole_number(f"the number of vertices along {axis}", count, least=2)
+
+
+def box_corners(region: Any) -> np.ndarray:
+    corners = np.empty(0) if hasattr(region, "ufl_shape") else numbers("region", region)
+    if corners.shape != (2, 3) or not (corners[0] <= corners[1]).all():
+        raise InputError(
+            "region must be a condition, such as z < 6, or a box's lower and upper corner"
+        )
+    return corners
+
+
+def check_within(
+    lower: np.ndarray, upper: np.ndarray, positions: np.ndarray, names: Sequence[str]
+) -> None:
+    """Refuses sensors that are plainly outside, with no need of the mesh."""
+    margin = 10 * ON_BOUNDARY * (upper - lower)
+    is_outside = np.any((positions < lower - margin) | (positions > upper + margin), axis=1)
+    if is_outside.any():
+        raise outside_error(lower, upper, positions, names, np.flatnonzero(is_outside))
+
+
+def outside_error(
+    lower: np.ndarray,
+    upper: np.ndarray,
+    positions: np.ndarray,
+    names: Sequence[str],
+    outside: np.ndarray,
+) -> InputError:
+    sensors = some_of(f"{names[k]} at {point_text(positions[k])}" for k in outside.tolist())
+    subject = f"sensor {sensors} is" if len(outside) == 1 else f"sensors {sensors} are"
+    extent = f"between {point_text(lower)} and {point_text(upper)}"
+    return InputError(f"{subject} outside the mesh, which lies {extent}")

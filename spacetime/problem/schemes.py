@@ -1,0 +1,3 @@
+"""The choices of discretisation that a user has."""
+
+STABILISATIONS = ("auto", "streamline", "none")
