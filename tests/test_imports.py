@@ -22,7 +22,8 @@ ROOMS = {
     "results": "solvers.tensor runtime problem",
     "views": "runtime problem results",
     "inversion": f"forms {TENSOR} runtime problem discrete results views",
-    "cli": "runtime problem case discrete results views inversion",
+    "leaks": "solvers.tensor runtime problem discrete results views",
+    "cli": "runtime problem case discrete results views inversion leaks",
 }
 
 

@@ -5,11 +5,12 @@ from importlib.resources import files
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from pyop2 import compilation
 
 from .system import System
 
-SOURCES = ("simd.h", "layout.c", "operator.c", "sweep.c", "transfer.c")
+SOURCES = ("layout.c", "operator.c", "sweep.c", "transfer.c")
 ALIGNMENT = 64
 
 
@@ -28,21 +29,29 @@ def _address(target: np.ndarray | Record) -> int:
     return array.ctypes.data
 
 
-class Kernels:
-    """The compiled functions of kernels/*.c, and the memory layout that they expect."""
+def simd_header(dtype: type[np.floating]) -> str:
+    """What all kernels begin with."""
+    text = (files(__package__) / "kernels/simd.h").read_text()
+    return f"#define REAL_BYTES {np.dtype(dtype).itemsize}\n{text}"
 
-    def __init__(self, system: System, dtype: type[np.floating]) -> None:
+
+class Library:
+    """Compiled C whose numbers are of this type."""
+
+    def __init__(self, code: str, dtype: type[np.floating], comm: MPI.Comm) -> None:
         self.dtype = np.dtype(dtype)
-        self.products = sorted({(term.matrix, term.column) for term in system.terms})
-        folder = files(__package__) / "kernels"
-        code = "\n".join([self._header(system), *((folder / name).read_text() for name in SOURCES)])
-        self._library = compilation.load(code, "c", comm=system.vertices.comm)
+        self._library = compilation.load(code, "c", comm=comm)
         self.lanes: int = self._library.lanes()
-        self.blocks = -(-system.levels // self.lanes)
-        self.padded_levels = self.blocks * self.lanes
 
-    def call(self, name: str, *arguments: int | float | np.ndarray | Record | None) -> None:
-        getattr(self._library, name)(*map(_to_c, arguments))
+    def call(
+        self,
+        name: str,
+        *arguments: int | float | np.ndarray | Record | None,
+        returns: Any = ctypes.c_int,
+    ) -> Any:
+        function = getattr(self._library, name)
+        function.restype = returns
+        return function(*map(_to_c, arguments))
 
     def zeros(self, *shape: int) -> np.ndarray:
         """Aligned memory with a vector of zeros on each side, which shifts in time read."""
@@ -50,6 +59,18 @@ class Kernels:
         raw = np.zeros(size + 3 * ALIGNMENT, np.uint8)
         start = ALIGNMENT + -raw.ctypes.data % ALIGNMENT
         return raw[start : start + size].view(self.dtype).reshape(shape)
+
+
+class Kernels(Library):
+    """The compiled functions of kernels/*.c, and the memory layout that they expect."""
+
+    def __init__(self, system: System, dtype: type[np.floating]) -> None:
+        self.products = sorted({(term.matrix, term.column) for term in system.terms})
+        sources = [(files(__package__) / "kernels" / name).read_text() for name in SOURCES]
+        code = "\n".join([self._header(system), simd_header(dtype), *sources])
+        super().__init__(code, dtype, system.vertices.comm)
+        self.blocks = -(-system.levels // self.lanes)
+        self.padded_levels = self.blocks * self.lanes
 
     def padded(self, series: np.ndarray) -> np.ndarray:
         """A copy whose last axis, time, fills whole vectors."""
@@ -59,7 +80,6 @@ class Kernels:
 
     def _header(self, system: System) -> str:
         constants = {
-            "REAL_BYTES": self.dtype.itemsize,
             "LEVELS": system.levels,
             "FIELDS": system.fields,
             "MATRICES": len(system.matrices),

@@ -30,10 +30,10 @@ def march(
     `source` is a coefficient as in `Transport`, or its values as (owned vertices, levels).
     The steps' PETSc options have the prefix ``forward_``.
     """
-    return _march(DiscreteTransport(transport, time), source, solver_parameters)
+    return march_model(DiscreteTransport(transport, time), source, solver_parameters)
 
 
-def _march(
+def march_model(
     model: DiscreteTransport,
     source: InSpaceAndTime | np.ndarray,
     solver_parameters: Mapping[str, object] | None,
@@ -87,7 +87,7 @@ def simulate(
     model = DiscreteTransport(transport, time)
     evaluation = evaluation_matrix(model.space, np.concatenate(points), point_names)
     evaluation = evaluation[:, model.vertices.own]
-    levels = zip(_march(model, source, solver_parameters), chosen, strict=True)
+    levels = zip(march_model(model, source, solver_parameters), chosen, strict=True)
     own_share = np.array([(evaluation @ level.dat.data_ro)[rows] for level, rows in levels])
     clean = transport.mesh.comm.allreduce(own_share)
     values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))

@@ -54,6 +54,15 @@ class Observations:
         np.add.at(result, self._sensor_of_row, by_row)
         return np.where(self.means.exists, result, np.nan)
 
+    def rows_at(self, step: int) -> sp.csr_array:
+        """(sensors, all vertices): what each reads in this step. One that moves may have no row."""
+        rows = np.flatnonzero(self._in_row[:, step])
+        shape = len(self.data), len(self._in_row)
+        return (
+            sp.csr_array((np.ones(len(rows)), (self._sensor_of_row[rows], rows)), shape)
+            @ self.evaluation
+        )
+
     def spread(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """H^T (weights * values): the owned vertices near sensors, and their (vertices, steps)."""
         transpose = self._own.T.tocsr()

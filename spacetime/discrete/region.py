@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from ufl.core.expr import Expr
 
 from ..problem.boxes import box_corners
 from ..problem.meshes import bounds
@@ -28,3 +29,51 @@ def vertices_inside(region: Any, model: DiscreteTransport) -> np.ndarray:
     if not model.mesh.comm.allreduce(int(inside.sum())):
         raise InputError("the region holds no vertex of the mesh")
     return inside
+
+
+def margins(region: Any, model: DiscreteTransport) -> np.ndarray:
+    """At the owned vertices, a function that falls below zero where the region ends.
+
+    Joined linearly, it puts that edge between the vertices.
+    """
+    points, inside = model.mesh.coordinates.dat.data_ro, vertices_inside(region, model)
+    if region is None:
+        return np.ones(len(points))
+    if isinstance(region, ufl.classes.Condition):
+        margin = model.interpolator("the region", _margin(region))(0.0)
+    else:
+        lower, upper = box_corners(region)
+        margin = np.minimum(points - lower, upper - points).min(axis=1)
+    return np.where(inside, np.maximum(margin, 0), np.minimum(margin, 0))
+
+
+def _margin(node: Expr) -> Expr:
+    """Above zero where a condition holds, or where a formula made of conditions is 1."""
+    kinds, parts = ufl.classes, node.ufl_operands
+    if (
+        isinstance(node, kinds.GT | kinds.NE)
+        and isinstance(parts[1], kinds.Zero)
+        and _is_indicator(parts[0])
+    ):
+        return _margin(parts[0])
+    if isinstance(node, kinds.GT | kinds.GE | kinds.LT | kinds.LE):
+        return parts[0] - parts[1] if isinstance(node, kinds.GT | kinds.GE) else parts[1] - parts[0]
+    if isinstance(node, kinds.AndCondition | kinds.MinValue | kinds.Product):
+        return ufl.min_value(*map(_margin, parts))
+    if isinstance(node, kinds.OrCondition | kinds.MaxValue):
+        return ufl.max_value(*map(_margin, parts))
+    if isinstance(node, kinds.NotCondition):
+        return -_margin(parts[0])
+    if isinstance(node, kinds.Conditional):
+        return _margin(parts[0])
+    return ufl.conditional(node, 1.0, -1.0)
+
+
+def _is_indicator(node: Expr) -> bool:
+    kinds, parts = ufl.classes, node.ufl_operands
+    if isinstance(node, kinds.Conditional):
+        return all(isinstance(part, kinds.ScalarValue | kinds.Zero) for part in parts[1:]) and [
+            float(part) for part in parts[1:]
+        ] == [1, 0]
+    joins = isinstance(node, kinds.MinValue | kinds.MaxValue | kinds.Product)
+    return joins and all(map(_is_indicator, parts))

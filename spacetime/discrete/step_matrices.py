@@ -1,6 +1,7 @@
 """The state equation one step at a time, for marching forward or backward."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -52,6 +53,12 @@ class StepMatrices:
         options = STEP_SOLVER | chosen_options(solver_parameters, "forward_")
         with configured_solver(self.current, options, "forward_") as self._ksp:
             self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether all steps have the same matrices."""
+        is_same = (self._weights == self._weights[..., :1]).all()
+        return bool(is_same) and self._model.balance is self._model.factored
 
     def move_to(self, step: int) -> None:
         is_same = np.array_equal(self._weights[..., step], self._weights[..., self._step])

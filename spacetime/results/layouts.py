@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from .gathering import GatheredMesh
+from .gathering import GatheredMesh, gather_mesh
 from .peaks import cell_volumes
 
 if TYPE_CHECKING:
@@ -38,12 +38,7 @@ class MeshLayout:
 
     @cached_property
     def gathered(self) -> GatheredMesh:
-        import firedrake as fd
-
-        from ..problem.meshes import global_cells
-
-        cells = global_cells(fd.FunctionSpace(self.mesh, "CG", 1), slice(self.mesh.cell_set.size))
-        return GatheredMesh(self.mesh.coordinates.dat.data_ro, cells, self.comm)
+        return gather_mesh(self.mesh)
 
     def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
         return values if mesh is self.mesh else None

@@ -1,0 +1,1 @@
+"""The footprints of the readings, and the inference of point leaks from them."""

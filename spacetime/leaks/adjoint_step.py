@@ -1,0 +1,88 @@
+"""One step of the adjoint equation, whole on every rank, for panels of right-hand sides."""
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..discrete.assembly import spatial_matrix
+from ..discrete.model import DiscreteTransport
+from ..discrete.step_matrices import StepMatrices
+from .panels import PanelAlgebra, PanelSolver
+from .sites import Sites
+
+
+class Panel:
+    """The adjoints of `width` readings in a row, and the largest that each has been."""
+
+    def __init__(self, algebra: PanelAlgebra) -> None:
+        self.adjoint = algebra.new_values()
+        self.largest_load, self.size, self.largest_size, self.largest_source = (
+            algebra.kernels.zeros(algebra.width) for _ in range(4)
+        )
+
+
+class AdjointStep:
+    """current G_step = load - previous G_later, with the transposed matrices of the state equation.
+
+    The matrices are divided by `_scale`, to stay within single precision in any units.
+    """
+
+    def __init__(self, model: DiscreteTransport, sites: Sites, tolerance: float) -> None:
+        self._model, self._sites = model, sites
+        self.matrices = StepMatrices(model, None, transposed=True)
+        mass = spatial_matrix(model.mass)
+        starts, columns, _ = mass.getValuesCSR()
+        counts, columns = map(model.vertices.allgather, (np.diff(starts), columns))
+        entries = np.arange(1, len(columns) + 1), columns, np.append(0, counts.cumsum())
+        numbered = sp.csr_array(entries)[sites.order][:, sites.order].sorted_indices()
+        self._entries = numbered.data - 1
+        self.algebra = algebra = PanelAlgebra(numbered, tolerance, sites.comm)
+
+        self._is_free = ~np.repeat(sites.is_fixed, np.diff(numbered.indptr))
+        self._load = algebra.new_values()
+        self._weights = (sites.volumes / sites.volumes.sum()).astype(algebra.kernels.dtype)
+        self._scale = float(sites.volumes.max())
+        self._mass = PanelSolver(algebra, self._values(mass))
+        self._fill(model.time.steps - 1)
+        self._previous = self._next_previous
+
+    def move_to(self, step: int) -> None:
+        """Steps must come one by one, from the last."""
+        self._previous = self._next_previous
+        if step != self._step and not self.matrices.is_steady:
+            self._fill(step)
+
+    def advance(self, panel: Panel, read: tuple[np.ndarray, np.ndarray, np.ndarray]) -> None:
+        """`read` has the vertices, columns and weights that are read at the end of this step."""
+        self.algebra.multiply(self._previous, panel.adjoint, self._load)
+        vertices, columns, weights = read
+        self._load[vertices, columns] += weights * ~self._sites.is_fixed[vertices]
+        self._current.solve(self._load, panel.adjoint, panel.largest_load)
+
+    def store(self, panel: Panel, into: np.ndarray, column: int) -> None:
+        """Writes the readings that a point source of unit rate would cause during this step."""
+        footprints = panel.adjoint
+        if self._model.balance.stabilised_storage:
+            # SUPG tests the source too. The mass matrix turns that into a value at each point.
+            self.algebra.multiply(self._from_source, footprints, self._load)
+            footprints = self.algebra.new_values()
+            footprints[:] = panel.adjoint
+            self._mass.solve(self._load, footprints, panel.largest_source)
+        self.algebra.kernels.call(
+            "store",
+            *(self.algebra.pattern, footprints, self._weights, self._model.time.step / self._scale),
+            *(self._sites.row_of, into.reshape(-1)[column:], into.shape[1], panel.size),
+        )
+        np.maximum(panel.size, panel.largest_size, out=panel.largest_size)
+
+    def _fill(self, step: int) -> None:
+        self._step, matrices = step, self.matrices
+        matrices.move_to(step)
+        self._current = PanelSolver(self.algebra, self._values(matrices.current))
+        self._next_previous = -self._values(matrices.previous) * self._is_free
+        if self._model.balance.stabilised_storage:
+            self._from_source = self._values(matrices.from_source) * (-2 / self._model.time.step)
+
+    def _values(self, matrix: PETSc.Mat) -> np.ndarray:
+        whole = self._model.vertices.allgather(matrix.getValuesCSR()[2])
+        return (whole[self._entries] / self._scale).astype(self.algebra.kernels.dtype)

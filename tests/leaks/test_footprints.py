@@ -1,0 +1,114 @@
+"""Footprints against the forward run, which shares only its matrices with them."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from examples import LOWER, UPPER, in_sorted_order, random_readings
+from folders import ROOM
+
+import spacetime
+from spacetime.discrete.assembly import spatial_matrix
+from spacetime.discrete.model import DiscreteTransport
+from spacetime.discrete.observations import Observations
+from spacetime.leaks import panels
+from spacetime.leaks.marching import find_footprints
+from spacetime.leaks.sites import Sites
+from spacetime.leaks.survey import without_source
+from spacetime.solvers.tensor.distribution import multiply, own_rows
+
+pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
+
+
+def box(wind, **more):
+    mesh = spacetime.box_mesh(LOWER, UPPER, (6, 7, 5))
+    x, _, z = fd.SpatialCoordinate(mesh)
+    given = {"initial": x * z, "concentration": {1: lambda t: t * z}, "flux": {5: 0.1}}
+    return spacetime.Transport(mesh, 0.05, wind, open_boundaries=[2, 3, 4], **given, **more)
+
+
+def turning(speed):
+    return spacetime.Series.from_compass([0, 1, 2], speed * np.array([1, 0.6, 1]), [270, 200, 120])
+
+
+def identity_error(transport, readings, time, tolerance=1e-8):
+    model = DiscreteTransport(transport, time)
+    seen, sites = Observations(readings, model), Sites(model, None)
+    footprints = find_footprints(model, seen, sites, tolerance)
+    points = transport.mesh.coordinates.dat.data_ro
+    source = 2 + np.sin(points @ [[3], [5], [7]] + 4 * time.times)
+    levels = [each.dat.data_ro for each in spacetime.march(transport, time, source)]
+    expected = seen.modelled(np.column_stack(levels))
+
+    loads = multiply(own_rows(spatial_matrix(model.mass)), model.vertices, source)
+    rates = model.vertices.allgather(loads[:, 1:] + loads[:, :-1])[sites.order] / 2
+    found = footprints.readings_of(rates).reshape(time.steps, -1).T + without_source(model, seen)
+    assert np.isnan(found).tolist() == np.isnan(expected).tolist()
+    return np.nanmax(abs(found - expected)) / np.nanmax(abs(expected)), footprints
+
+
+@pytest.mark.parametrize(
+    "wind", [turning(0.2), turning(2.0), (1.0, 0.5, 0.0)], ids=["turning", "supg", "steady"]
+)
+def test_on_a_box_with_gaps_decay_and_given_values(wind):
+    time = spacetime.TimeGrid(0, 2, 9)
+    assert identity_error(box(wind, decay=0.3), random_readings(time, 13, True), time)[0] < 1e-5
+
+
+def test_for_a_moving_sensor_and_a_wind_that_does_not_separate():
+    time, transport = spacetime.TimeGrid(0, 2, 4), box(turning(0.2))
+    x = fd.SpatialCoordinate(transport.mesh)[0]
+    wavy = spacetime.Transport(transport.mesh, 0.5, lambda t: (0, fd.sin(x - t), 0))
+    still = random_readings(spacetime.TimeGrid(0, 2, 12), 3)
+    path = spacetime.Series([0, 2], [LOWER, UPPER])
+    readings = spacetime.Readings(still.positions, still.times, still.values, paths={"1": path})
+    for each in (transport, wavy):
+        assert identity_error(each, readings, time)[0] < 1e-5
+
+
+def test_on_a_gmsh_mesh_in_a_turning_wind():
+    mesh, names = spacetime.read_gmsh(ROOM / "room.msh.gz")
+    transport = spacetime.Transport(
+        mesh,
+        0.5,
+        turning(2.0),
+        concentration={names["inlet"]: 0.1},
+        open_boundaries=[names["outlet"]],
+    )
+    time = spacetime.TimeGrid(0, 2, 5)
+    readings = random_readings(time, 5, lower=(0.5, 0.5, 2.0), upper=(2.0, 2.0, 2.5))
+    assert identity_error(transport, readings, time)[0] < 1e-5
+
+
+def test_footprints_die_when_the_air_has_left():
+    mesh, time = spacetime.box_mesh(LOWER, UPPER, (9, 4, 3)), spacetime.TimeGrid(0, 12, 120)
+    wind = spacetime.Series([0, 12], [[1, 0, 0], [1.2, 0, 0]])
+    transport = spacetime.Transport(mesh, 0.1, wind, open_boundaries=[1, 2])
+    error, footprints = identity_error(transport, random_readings(time, 8), time, 1e-4)
+    assert error < 3e-3
+    assert max(block.count for block in footprints.blocks) < 8 * 40
+
+
+def test_a_direct_solve_takes_over_from_an_iteration_that_fails(monkeypatch):
+    monkeypatch.setattr(panels, "MOST_PRODUCTS", 1)
+    time = spacetime.TimeGrid(0, 2, 3)
+    assert identity_error(box(turning(0.2)), random_readings(time), time)[0] < 1e-5
+
+
+def test_interpolation_is_exact_for_quadratics_and_finds_the_regions_edge():
+    mesh = spacetime.box_mesh((0, 0, 0), (6, 6, 6), (7, 7, 7))
+    x, _, z = fd.SpatialCoordinate(mesh)
+    model = DiscreteTransport(spacetime.Transport(mesh, 1.0), spacetime.TimeGrid(0, 1, 1))
+    sites = Sites(model, fd.And(z < 3.7, x > -1))
+    np.testing.assert_array_equal(sites.points, in_sorted_order(mesh, mesh.coordinates.dat.data_ro))
+
+    def quadratic(points):
+        return (points @ [1, 2, -1]) ** 2 + points[:, 1] ** 2
+
+    points = np.random.default_rng(0).uniform(1, [5, 5, 3.7], (50, 3))
+    matrix, distances = sites.interpolation(points)
+    np.testing.assert_allclose(
+        matrix @ quadratic(sites.points[sites.kept]), quadratic(points), 1e-4
+    )
+    assert not distances.any()
+    beyond = sites.interpolation(np.array([[4, 3, 3.9], [4, 6.5, 1], [4, 3, -0.25]]))[1]
+    np.testing.assert_allclose(beyond, [0.2, 0.5, 0.25])
