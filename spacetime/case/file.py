@@ -1,7 +1,7 @@
 """The case file. docs/case-file.md describes it."""
 
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from ..problem.boxes import BOX_FACES, box_corners, check_within
+from ..problem.boxes import BOX_FACES, check_within
 from ..problem.dates import Calendar
 from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
@@ -19,10 +19,12 @@ from ..tables.text import decode, read_bytes
 from . import sensors as case_sensors
 from .domain import Box, Domain, read_domain
 from .formulas import Formula
+from .leaks import KEYS as LEAK_KEYS
+from .leaks import CaseLeaks, read_leaks, read_region
 from .sections import Section
 from .timeline import Timeline
 from .transport import CaseTransport
-from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, scalar
+from .values import IN_SPACE_AND_TIME, Scalar, scalar
 
 if TYPE_CHECKING:
     from ..problem.statement import Problem
@@ -36,6 +38,7 @@ SECTIONS = [
     "boundary",
     "sensors",
     "regularisation",
+    "leaks",
     "simulation",
 ]
 
@@ -52,6 +55,7 @@ class Case:
     readings: Readings
     regularisation: Regularisation
     region: Formula | None
+    leaks: CaseLeaks
     simulated_source: Scalar | None
 
     def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Transport":
@@ -80,14 +84,20 @@ def read_case(
     comm: MPI.Comm = MPI.COMM_WORLD,
     with_readings: bool = True,
     check_size: Callable[[int, int], None] = lambda vertices, levels: None,
+    period: Mapping[str, str | None] | None = None,
 ) -> Case:
-    """`check_size` is called on all ranks, before any table is read."""
-    text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(path))
+    """`check_size` is called on all ranks, before any table is read.
+
+    `period` may have a start and an end, as text, in place of those of [time].
+    """
+    text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(path, period or {}))
     check_size(domain.vertices, timeline.steps + 1)
     return on_first_rank(comm, lambda: _read_rest(text, case, domain, timeline, with_readings))
 
 
-def _read_outline(path: Path) -> tuple[str, Section, Domain, Timeline]:
+def _read_outline(
+    path: Path, period: Mapping[str, str | None]
+) -> tuple[str, Section, Domain, Timeline]:
     text = decode(path, read_bytes(path))
     try:
         case = Section(path, "", tomllib.loads(text), SECTIONS)
@@ -95,7 +105,8 @@ def _read_outline(path: Path) -> tuple[str, Section, Domain, Timeline]:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{path} is not valid TOML: {error}") from None
-    timeline = Timeline(case.section("time", ["start", "end", "steps", "unit", "zone"]))
+    time = case.section("time", ["start", "end", "steps", "unit", "zone"])
+    timeline = Timeline(time, {key: text for key, text in period.items() if text is not None})
     return text, case, read_domain(case), timeline
 
 
@@ -103,6 +114,7 @@ def _read_rest(
     text: str, case: Section, domain: Domain, timeline: Timeline, with_readings: bool
 ) -> Case:
     regularisation, region = _regularisation(case)
+    leaks = read_leaks(case.section("leaks", LEAK_KEYS))
     simulation, source = case.section("simulation", ["source"]), None
     if "source" in simulation:
         source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
@@ -122,17 +134,23 @@ def _read_rest(
     if with_readings and not np.any((times > time.start - margin) & (times < time.end + margin)):
         raise case.section("time", list(case["time"])).error(str(readings.none_within(time)))
     return Case(
-        text, domain, transport, time, timeline.calendar, readings, regularisation, region, source
+        text,
+        domain,
+        transport,
+        time,
+        timeline.calendar,
+        readings,
+        regularisation,
+        region,
+        leaks,
+        source,
     )
 
 
 def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
     keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region", "sparsity"]
     section = case.section("regularisation", keys)
-    settings, formula = dict(section.entries), None
+    region = read_region(section)
+    formula = region if isinstance(region, Formula) else None
     with section.naming_errors():
-        if isinstance(section.get("region", None), str):
-            formula = Formula(settings.pop("region"), IN_SPACE)
-        elif "region" in section:
-            box_corners(section["region"])
-        return Regularisation(**settings), formula
+        return Regularisation(**section.entries | {"region": None if formula else region}), formula

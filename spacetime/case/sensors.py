@@ -33,11 +33,11 @@ def read_sensors(
         form = _only_format(section, "positions")
         try:
             # A decimal mark in [sensors] may be meant for the readings alone.
-            table, names, positions = _read_positions(
+            table, names, positions = read_positions(
                 replace(form, decimal=None) if "decimal" in section else form
             )
         except InputError:
-            table, names, positions = _read_positions(form)
+            table, names, positions = read_positions(form)
     flights, moving = (
         read_paths(_only_format(section, "paths")) if "paths" in section else (None, [])
     )
@@ -80,7 +80,7 @@ def _only_format(section: Section, key: str) -> TableFormat:
     return replace(form, **{name: none for name, none in unshared.items() if name not in own})
 
 
-def _read_positions(form: TableFormat) -> tuple[Table, list[str], np.ndarray]:
+def read_positions(form: TableFormat, kind: str = "sensor") -> tuple[Table, list[str], np.ndarray]:
     wanted = "name, x, y and z, in the mesh's coordinates"
     table = Table(
         form, lambda titles: {"sensor", "x", "y", "z"} <= set(roles_in(form, titles)), wanted
@@ -92,12 +92,12 @@ def _read_positions(form: TableFormat) -> tuple[Table, list[str], np.ndarray]:
             f"{form.file}: x, y and z must have one unit, not {some_of(sorted(units))}"
         )
     if (is_nameless := matches(table.cells(place), "^$")).any():
-        raise table.row_error(is_nameless.argmax(), "the sensor has no name")
+        raise table.row_error(is_nameless.argmax(), f"the {kind} has no name")
     names, first = table.cells(place).to_pylist(), dict[str, int]()
     for index, name in enumerate(names):
         if first.setdefault(name, index) != index:
             raise table.row_error(
-                index, f"the sensor {name} is in row {table.rows[first[name]]} too"
+                index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
             )
     return table, names, read_numbers(table, axes).T
 

@@ -1,5 +1,8 @@
 """A case's [time]: the axis onto which the times of all its tables are put."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+
 import numpy as np
 
 from ..problem.dates import SECONDS, Calendar
@@ -15,9 +18,13 @@ KINDS = {"number": "numbers", "local": "dates with no time zone", "utc": "dates 
 
 
 class Timeline:
-    """The case's [time]. With dates, times count from the start."""
+    """The case's [time]. With dates, times count from the start.
 
-    def __init__(self, section: Section) -> None:
+    `period` narrows or widens the time. Time 0 stays at the case's own start, from which its
+    formulas count.
+    """
+
+    def __init__(self, section: Section, period: Mapping[str, str]) -> None:
         self._section, self.zone = section, section.get("zone", None)
         self.unit, self.steps = section.get("unit", "s"), section["steps"]
         with section.naming_errors():
@@ -28,6 +35,9 @@ class Timeline:
             self._ends = {
                 k: read_moment(k, section[k], self.zone) for k in ("start", "end") if k in section
             }
+        self._own_start = self._ends.get("start")
+        for key, text in period.items():
+            self._ends[key] = read_moment(f"--{key}", _number_or_text(text), self.zone)
         self._first: Times | None = next(iter(self._ends.values()), None)
         self._stated: Times | None = None
         self._origin = 0
@@ -41,13 +51,14 @@ class Timeline:
         if "end" not in self._ends and not tables:
             raise self._section.error("'end' is missing")
         self._first = self._first or tables[0]
-        for times in (*self._ends.values(), *tables):
+        for times in (*self._ends.values(), *tables, self._own_start or self._first):
             self._check_kind(times)
         start = self._ends.get("start")
         if self._first.kind != "number":
             if start is None and not tables:
                 raise self._section.error("'start' is missing")
-            self._origin = min(times.values.min() for times in ([start] if start else tables))
+            firsts = [self._own_start] if self._own_start else tables or [self._first]
+            self._origin = min(times.values.min() for times in firsts)
             origin = as_datetime(self._origin, self._first.kind == "utc")
             self.calendar = Calendar(origin, self.unit)
         elif start is None and tables:
@@ -92,3 +103,9 @@ class Timeline:
                 f"{first.owner} and {times.owner} do not agree: one has {KINDS[first.kind]}, "
                 f"the other {KINDS[times.kind]}; {cure}"
             )
+
+
+def _number_or_text(text: str) -> float | str:
+    with suppress(ValueError):
+        return float(text)
+    return text

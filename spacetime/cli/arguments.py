@@ -35,7 +35,7 @@ def is_first_rank() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
-def add_inversion_arguments(parser: argparse.ArgumentParser, resumes: bool = True) -> None:
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out",
         type=Path,
@@ -46,6 +46,10 @@ def add_inversion_arguments(parser: argparse.ArgumentParser, resumes: bool = Tru
     parser.add_argument(
         "--no-plots", action="store_true", help="draw no figures and no report.html"
     )
+
+
+def add_inversion_arguments(parser: argparse.ArgumentParser, resumes: bool = True) -> None:
+    add_output_arguments(parser)
     if resumes:
         parser.add_argument(
             "--resume",

@@ -65,7 +65,7 @@ def _understood(case: Case) -> dict[str, str]:
     ]
     noise = {"absolute": readings.absolute_noise, "relative": readings.relative_noise}
     stated = [f"{kind} {_range(sizes)}" for kind, sizes in noise.items() if sizes.any()]
-    region = case.region or penalty.region
+    region, leaks = case.region or penalty.region, case.leaks
     return {
         "domain": str(case.domain),
         "time": f"{span(time.start, time.end)}, in {time.steps} steps of {time.step:.6g}"
@@ -83,6 +83,8 @@ def _understood(case: Case) -> dict[str, str]:
         f"beta_space {penalty.beta_space}",
         "source": ("not negative" if penalty.nonnegative else "of either sign")
         + (", anywhere" if region is None else f", within {_text(region)}"),
+        "leaks": f"moving: {str(leaks.moving).lower()}; {len(leaks.candidates)} candidate(s)"
+        + ("" if leaks.region is None else f"; within {_text(leaks.region)}"),
     }
 
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..runtime.errors import ConvergenceError
+from ..runtime.errors import ConvergenceError, on_every_rank
 from ..runtime.interruption import deferred_signals, handling_signals
 from ..runtime.timing import Stopwatch
 from .arguments import (
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from ..problem.statement import Problem
-    from ..views.results import StoredResult
+    from ..views.results import Result
 
 log = logging.getLogger("spacetime")
 
@@ -53,9 +53,9 @@ class Command:
 
     def run(self, main: Callable[["Command"], None], argv: Sequence[str] | None = None) -> int:
         """Calls `main` with `arguments` parsed, and returns the exit status."""
-        self._words = list(sys.argv[1:] if argv is None else argv)
+        self.words = list(sys.argv[1:] if argv is None else argv)
         try:
-            ours, petscs = split_petsc_options(self._words)
+            ours, petscs = split_petsc_options(self.words)
             self.arguments = self.parser.parse_args(ours)
             if getattr(self.arguments, "needs_firedrake", True):
                 _start_firedrake(petscs)
@@ -130,7 +130,7 @@ class Command:
                 out,
                 plots=not self.arguments.no_plots,
                 true_source=true_source,
-                settings={"command": self._words, **(settings or {})},
+                settings={"command": self.words, **(settings or {})},
             )
         if failure is not None:
             raise ConvergenceError(
@@ -138,16 +138,16 @@ class Command:
             )
         log.info(_summary(report))
 
-    def _earlier_iterate(self, problem: "Problem") -> "StoredResult | None":
+    def _earlier_iterate(self, problem: "Problem") -> "Result | None":
         from ..results.file import INTERRUPTED
-        from ..views.results import load
+        from ..views.results import StoredResult
 
         if not self.arguments.resume:
             return None
         out, comm = self.arguments.out, problem.transport.mesh.comm
         path = out / INTERRUPTED if comm.bcast((out / INTERRUPTED).exists()) else out
         log.info(f"Going on from {path}")
-        return load(path, comm)
+        return on_every_rank(comm, lambda: StoredResult(path, comm))
 
 
 def _start_firedrake(petsc_options: list[str]) -> None:
@@ -191,8 +191,6 @@ def _showing_progress() -> Iterator[None]:
 
 
 def _summary(report: Mapping[str, Any]) -> str:
-    seconds = dict(report["seconds"])
-    total = seconds.pop("total")
     lines = {
         "converged": f"{report['iterations']} iterations, residual {report['residual']:.1e}",
         "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
@@ -203,6 +201,19 @@ def _summary(report: Mapping[str, Any]) -> str:
         lines["weights"] = f"{weights}, chosen by {choice['rule']}"
     if report.get("relative_error") is not None:
         lines["relative error"] = f"{report['relative_error']:.4f}"
-    lines["time"] = f"{total:.1f} s ({', '.join(f'{k} {v:.1f}' for k, v in seconds.items())})"
-    lines["memory"] = f"{report['peak_memory_mb']:,.0f} MB on {report['ranks']} rank(s)"
+    return f"{_aligned(lines)}\n{cost_lines(report)}"
+
+
+def cost_lines(report: Mapping[str, Any]) -> str:
+    seconds = dict(report["seconds"])
+    total = seconds.pop("total")
+    return _aligned(
+        {
+            "time": f"{total:.1f} s ({', '.join(f'{k} {v:.1f}' for k, v in seconds.items())})",
+            "memory": f"{report['peak_memory_mb']:,.0f} MB on {report['ranks']} rank(s)",
+        }
+    )
+
+
+def _aligned(lines: Mapping[str, str]) -> str:
     return "\n".join(f"{name + ':':<16}{text}" for name, text in lines.items())

@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from .. import __version__
-from .arguments import Parser, add_inversion_arguments, add_solver_arguments
+from .arguments import Parser, add_inversion_arguments, add_output_arguments, add_solver_arguments
 from .command import Command
 
 DESCRIPTION = "Sensors saw a pollutant: find where it came from, when, and how much."
@@ -27,7 +27,13 @@ def main() -> int:
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
 
     add_solver_arguments(add("check", "check a case, and show what it says and what it needs"))
-    add_inversion_arguments(add("invert", "recover the source of a case"))
+    add_inversion_arguments(add("invert", "recover a source field from many sensors"))
+
+    locate = add("locate", "find point leaks from a few sensors, with intervals")
+    add_output_arguments(locate)
+    for name in ("start", "end"):
+        locate.add_argument(f"--{name}", metavar="TIME", help=f"in place of the case's {name}")
+    locate.add_argument("--seed", type=int, default=0, metavar="S", help="of the random draws")
 
     simulate = add("simulate", "write the readings that a given source would cause")
     simulate.add_argument("--source", metavar="FORMULA", help="in x, y, z, t (default: the case's)")
@@ -45,7 +51,7 @@ def main() -> int:
     simulate.add_argument("--force", action="store_true", help="replace the file if it exists")
 
     plot = add("plot", "make a result's figures, page and tables again", takes_case=False)
-    plot.add_argument("result", type=Path, help="a result.h5, or its folder")
+    plot.add_argument("result", type=Path, help="a result.h5 or leaks.h5, or its folder")
     plot.add_argument("--out", type=Path, metavar="DIR", help="default: beside the result")
 
     def run(command: Command) -> None:

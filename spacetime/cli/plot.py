@@ -4,9 +4,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..results.file import ResultFile
+from ..results.file import RESULT
 from ..results.folder import write_together
-from ..runtime.errors import on_first_rank
+from ..results.leaks import LEAKS
+from ..runtime.errors import InputError, on_first_rank
 from ..views.all_views import VIEWS, write_views
 from .command import Command, log
 
@@ -14,11 +15,15 @@ from .command import Command, log
 def run(command: Command) -> None:
     result, comm = command.arguments.result, MPI.COMM_WORLD
 
-    def find() -> Path:
-        with ResultFile(result) as file:
-            return file.path.parent
-
-    beside = on_first_rank(comm, find)
-    out = command.arguments.out or beside
+    result = on_first_rank(comm, lambda: _latest(result))
+    out = command.arguments.out or result.parent
     write_together(out, comm, lambda staged: write_views(result, staged, True, out), VIEWS)
     log.info(f"Wrote {out / 'report.html'}, with the figures and tables")
+
+
+def _latest(path: Path) -> Path:
+    """Both commands may have written to a folder. Its other files are those of the later."""
+    files = [path / RESULT, path / LEAKS] if path.is_dir() else [path]
+    if not (found := [file for file in files if file.exists()]):
+        raise InputError(f"there is no result at {files[0]}")
+    return max(found, key=lambda file: file.stat().st_mtime)

@@ -1,5 +1,6 @@
 """Where a leak may be: the whole mesh on every rank, and footprints between its vertices."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..discrete.model import DiscreteTransport
 from ..discrete.region import margins
 from ..results.gathering import gather_mesh
 from ..results.peaks import cell_volumes
+from ..runtime.checks import point_text
+from ..runtime.errors import InputError
 from ..solvers.tensor.compiler import Record
 from .compiled import fitting_kernels
 
@@ -54,6 +57,14 @@ class Sites:
     def size_at(self, cells: np.ndarray) -> np.ndarray:
         """The side of a cube that six such cells would fill."""
         return self._sizes[cells]
+
+    def check_candidates(self, candidates: Mapping[str, np.ndarray]) -> None:
+        distances = self.interpolation(np.reshape(list(candidates.values()), (-1, 3)))[1]
+        for (name, point), distance in zip(candidates.items(), distances, strict=True):
+            if distance > self.cell_size / 2:
+                raise InputError(
+                    f"candidate {name} at {point_text(point)} is outside the mesh or the region"
+                )
 
     def interpolation(self, points: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
         """(points, kept vertices), and how far each point is from where a leak may be."""

@@ -1,12 +1,14 @@
 """What the search works on: the data, their stated noise, and their footprints."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..discrete.forward import march_model
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
+from ..runtime.errors import InputError
 from .footprints import Footprints
 
 
@@ -49,6 +51,19 @@ class Survey:
             readings.factor * readings.background / unit,
             readings.estimates_background,
         )
+
+    @cached_property
+    def typical_rate(self) -> float:
+        """The rate at which a steady leak at a middling place would cause readings of this size."""
+        footprints, sites = self.footprints, self.footprints.sites
+        rows = np.flatnonzero(sites.is_allowed[sites.kept] & ~sites.is_fixed[sites.kept])
+        responses = footprints.summed(np.ones(footprints.steps), rows[:: len(rows) // 300 + 1])
+        sizes = np.linalg.norm(responses[self.exists.ravel()].astype(float), axis=0)
+        if not sizes.any():
+            raise InputError("no leak in the region could reach a sensor")
+        means = self.data.sum(axis=0) / np.maximum(self.exists.sum(axis=0), 1)
+        signal = np.linalg.norm((self.data - means * self.estimates_background) * self.exists)
+        return float((signal or 1.0) / max(np.median(sizes), sizes.max() / 1000))
 
 
 def without_source(model: DiscreteTransport, seen: Observations) -> np.ndarray:

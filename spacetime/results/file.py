@@ -39,25 +39,39 @@ class SensorFit:
         return np.sqrt(self.mean((self.modelled - self.measured) ** 2))
 
 
+def opened_result(path: Path, newest_format: int | None) -> h5py.File:
+    if not path.exists():
+        raise InputError(f"there is no result at {path}")
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError:
+        # HDF5 insists on the locking with which this process may have the file open already.
+        file = h5py.File(path, "r")
+    if newest_format is not None and (found := file.attrs["format"]) != newest_format:
+        file.close()
+        raise InputError(f"{path} has format {found}, which needs a newer spacetime")
+    return file
+
+
+def read_sensor_fit(file: h5py.File) -> SensorFit:
+    arrays = {name: each[:] for name, each in file["sensors"].items() if name != "names"}
+    return SensorFit(file["sensors/names"].asstr()[:].tolist(), **arrays)
+
+
 class ResultFile:
     """`path` is the file, or the folder that holds it. Use it in a `with` block."""
 
     def __init__(self, path: Path) -> None:
         self.path = path = path / RESULT if path.is_dir() else path
-        if not path.exists():
-            raise InputError(f"there is no result at {path}")
         try:
-            self._file = file = h5py.File(path, "r", locking=False)
-            if (found := file.attrs["format"]) != FORMAT:
-                raise InputError(f"{path} has format {found}, which needs a newer spacetime")
+            self._file = file = opened_result(path, FORMAT)
             self.vertices, self.cells, self.times = (
                 file[name][:] for name in ("vertices", "cells", "times")
             )
             self.settings: dict[str, Any] = json.loads(file.attrs["settings"])
             self.report: dict[str, Any] = json.loads(file.attrs["report"])
             self.sensitivity: np.ndarray = file["sensitivity"][:]
-            arrays = {name: each[:] for name, each in file["sensors"].items() if name != "names"}
-            self.sensors = SensorFit(file["sensors/names"].asstr()[:].tolist(), **arrays)
+            self.sensors = read_sensor_fit(file)
             self._fields = {name: file[name] for name in FIELDS}
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None

@@ -33,16 +33,9 @@ def write_hdf5(
     whole_sensitivity = mesh.gather(sensitivity)
 
     def create() -> None:
-        versions = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "h5py")}
-        with _opened(path, "w") as file:
-            file.attrs["format"] = FORMAT
-            file.attrs["versions"] = _to_json({"spacetime": __version__, **versions})
-            for name, record in records.items():
-                file.attrs[name] = _to_json(record)
+        with new_file(path, FORMAT, records, sensors) as file:
             file["vertices"], file["cells"], file["times"] = mesh.vertices, mesh.cells, times
             file["sensitivity"] = whole_sensitivity
-            for name, values in vars(sensors).items():
-                file[f"sensors/{name}"] = values
             for name in fields:
                 file.create_dataset(name, (len(times), len(mesh.vertices)), float)
 
@@ -55,6 +48,22 @@ def write_hdf5(
     for level in range(len(times)):
         gathered = {name: mesh.gather(values[:, level]) for name, values in fields.items()}
         on_first_rank(mesh.comm, partial(write_level, level, gathered))
+
+
+@contextmanager
+def new_file(
+    path: Path, number: int, records: Mapping[str, Mapping[str, Any]], sensors: SensorFit
+) -> Iterator[h5py.File]:
+    """With what every kind of result has. `number` is that of its format."""
+    versions = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "h5py")}
+    with _opened(path, "w") as file:
+        file.attrs["format"] = number
+        file.attrs["versions"] = _to_json({"spacetime": __version__, **versions})
+        for name, record in records.items():
+            file.attrs[name] = _to_json(record)
+        for name, values in vars(sensors).items():
+            file[f"sensors/{name}"] = values
+        yield file
 
 
 class _QuietFile(io.FileIO):

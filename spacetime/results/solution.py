@@ -6,6 +6,8 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.integrate import trapezoid
+from scipy.spatial import KDTree
 
 from ..runtime.checks import check_choice
 from ..runtime.errors import on_first_rank
@@ -18,6 +20,19 @@ if TYPE_CHECKING:
     import firedrake as fd
 
     from ..problem.statement import Problem
+
+# Sensors barely see a place whose sensitivity is below this share of the usual one at a sensor.
+BARELY_SEEN = 0.25
+MUCH_UNSEEN = 0.25
+
+
+def unseen_warning(report: Mapping[str, Any]) -> str | None:
+    if (share := report.get("unseen_share") or 0) < MUCH_UNSEEN:
+        return None
+    return (
+        f"{share:.0%} of the source lies where the sensors barely see, so the penalty decides it. "
+        "For a few point leaks, use spacetime locate"
+    )
 
 
 class Report(dict[str, Any]):
@@ -137,6 +152,20 @@ class Solution:
         products = np.einsum("vn,vn->n", values[:, :-1], in_space[:, 1:])
         own = np.diff(self.times) @ (squares[:-1] + products + squares[1:]) / 3
         return float(np.sqrt(max(comm.allreduce(own), 0.0)))
+
+    def unseen_share(self, sensitivity: np.ndarray) -> float | None:
+        """The share of all that is emitted or taken away where the sensors barely see."""
+        whole, comm = self.layout.gathered, self.layout.comm
+        amounts = whole.gather(self.volumes * trapezoid(abs(self.source), self.times))
+        sensitivity = whole.gather(sensitivity)
+
+        def share() -> float | None:
+            if not (np.isfinite(sensitivity).all() and 0 < amounts.sum() < np.inf):
+                return None
+            at_sensors = sensitivity[KDTree(whole.vertices).query(self.sensors.positions)[1]]
+            return amounts[sensitivity < BARELY_SEEN * np.median(at_sensors)].sum() / amounts.sum()
+
+        return on_first_rank(comm, share)
 
     def costs(self, output: float = 0.0) -> dict[str, Any]:
         """The report's memory and seconds, if writing took this long."""

@@ -1,12 +1,13 @@
 """The errors that users meet. Each is raised on every rank."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -51,6 +52,13 @@ def on_every_rank(comm: "MPI.Comm", action: Callable[[], T]) -> T:
         if shared_error is not None:
             raise error or shared_error
     return result  # type: ignore[return-value]
+
+
+def shared_map(comm: "MPI.Comm", work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """The ranks take the items in turn, and each gets all the results."""
+    own = on_every_rank(comm, lambda: list(map(work, items[comm.rank :: comm.size])))
+    by_rank = comm.allgather(own) if comm.size > 1 else [own]
+    return [by_rank[k % comm.size][k // comm.size] for k in range(len(items))]
 
 
 def notice(message: str) -> None:

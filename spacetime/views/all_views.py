@@ -1,10 +1,14 @@
-"""All that is made from result.h5: tables, the series for ParaView, figures and the page."""
+"""All that is made from a stored result: tables, the series for ParaView, figures and the page."""
 
 import os
 from pathlib import Path
 
+from mpi4py import MPI
+
 from ..results.file import RESULT, ResultFile
+from ..results.leaks import FoundLeaks, holds_leaks
 from ..results.tracks import find_emissions
+from .leak_tables import write_leak_tables
 from .paraview import write_series
 from .tables import write_emission, write_sensor_fit, write_tracks
 
@@ -17,12 +21,21 @@ VIEWS = (
     "tracks.png",
     "sensitivity.png",
     "weights.png",
+    "leaks.csv",
+    "rates.csv",
+    "candidates.csv",
+    "plan.png",
+    "rates.png",
+    "detection.png",
     "report.html",
 )
 
 
 def write_views(result: Path, folder: Path, plots: bool, final_folder: Path | None = None) -> None:
     """`final_folder` is where they will be, if not beside `result`."""
+    if holds_leaks(result):
+        _write_leak_views(FoundLeaks.read(result, MPI.COMM_SELF), folder, plots)
+        return
     with ResultFile(result) as file:
         emissions = find_emissions(file)
         write_tracks(folder / "tracks.csv", file, emissions)
@@ -39,3 +52,13 @@ def write_views(result: Path, folder: Path, plots: bool, final_folder: Path | No
             slicer = Slicer(file.vertices, file.cells)
             draw_figures(folder, file, slicer, emissions)
             write_page(folder / "report.html", file, slicer, emissions)
+
+
+def _write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:
+    write_leak_tables(folder, leaks)
+    if plots:
+        from .leak_figures import draw_leak_figures
+        from .leak_page import write_leak_page
+
+        draw_leak_figures(folder, leaks)
+        write_leak_page(folder / "report.html", leaks)

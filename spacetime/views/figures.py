@@ -29,8 +29,8 @@ def draw_figures(folder: Path, file: ResultFile, slicer: Slicer, emissions: Emis
         figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
 
 
-def time_label(file: ResultFile) -> str:
-    calendar = Calendar.of(file.settings)
+def time_label(settings: dict[str, Any]) -> str:
+    calendar = Calendar.of(settings)
     return f"time ({calendar.unit} after {calendar.date(0)})" if calendar else "time"
 
 
@@ -38,20 +38,19 @@ def colour_range(low: float, high: float) -> tuple[float, float]:
     return min(low, 0), max(high, np.finfo(float).tiny)
 
 
-def _plan_height(slicer: Slicer) -> float:
+def plan_height(slicer: Slicer) -> float:
     """In inches, for a panel 3.3 wide, with its labels."""
     x, y, _ = slicer.upper - slicer.lower
     return 0.7 + 3.0 * float(np.clip(y / x, 0.4, 1.4))
 
 
-def _show_plan(panel: Axes, slicer: Slicer, image: np.ndarray, title: str, **colours: Any) -> Any:
+def show_plan(panel: Axes, slicer: Slicer, image: np.ndarray, title: str, **colours: Any) -> Any:
     panel.set(title=title, xlabel="x", ylabel="y")
     panel.locator_params(nbins=5)
     return panel.imshow(image, origin="lower", extent=slicer.extent, **colours)
 
 
-def _mark_sensors(panel: Axes, file: ResultFile, axis: int = 1) -> None:
-    positions = file.sensors.positions
+def mark_sensors(panel: Axes, positions: np.ndarray, axis: int = 1) -> None:
     if len(positions) <= MOST_MARKED_SENSORS:
         size = 6 if len(positions) < 50 else 2.5
         panel.plot(*positions.T[[0, axis]], "^", color="0.6", mec="k", mew=0.3, ms=size, zorder=1.5)
@@ -64,13 +63,13 @@ def _slices(file: ResultFile, slicer: Slicer) -> Figure:
     rows["Recovered"] = "source"
     values = np.array([[file.finite_level(field, n) for n in levels] for field in rows.values()])
     low, high = colour_range(values.min(), values.max())
-    figure = Figure((3.6 * len(levels) + 1, _plan_height(slicer) * len(rows)), layout="constrained")
+    figure = Figure((3.6 * len(levels) + 1, plan_height(slicer) * len(rows)), layout="constrained")
     axes = figure.subplots(len(rows), len(levels), sharex=True, sharey=True, squeeze=False)
     for column, time in enumerate(file.times[levels]):
         height = slicer.peak_height(values[0, column])
         for panel, name, shown in zip(axes[:, column], rows, values[:, column], strict=True):
             title = f"{name}: t = {time:.5g}, z = {height:.4g}"
-            image = _show_plan(
+            image = show_plan(
                 panel, slicer, slicer.image(shown, height), title, vmin=low, vmax=high
             )
             panel.label_outer()
@@ -94,12 +93,12 @@ def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
         (above, 1, "From above; a ring marks the start"),
         (side, 2, "From the side"),
     ):
-        _mark_sensors(panel, file, axis)
+        mark_sensors(panel, file.sensors.positions, axis)
         limits = slicer.lower[axis], slicer.upper[axis]
         panel.set(title=title, xlabel="x", ylabel="xyz"[axis], xlim=slicer.extent[:2], ylim=limits)
         panel.locator_params(nbins=5)
     above.set_aspect("equal")
-    in_time.set(title="Emission rate", xlabel=time_label(file))
+    in_time.set(title="Emission rate", xlabel=time_label(file.settings))
     in_time.axhline(0, color="0.7", lw=0.8)
     in_time.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -110,7 +109,7 @@ def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figu
     heights = {"Sensors": float(np.median(file.sensors.positions[:, 2]))}
     if emissions.tracks.size:
         heights["Track 1"] = float(np.median(emissions.tracks["z"][emissions.tracks["track"] == 1]))
-    figure = Figure((4.6 * len(heights) + 1, 1.25 * _plan_height(slicer)), layout="constrained")
+    figure = Figure((4.6 * len(heights) + 1, 1.25 * plan_height(slicer)), layout="constrained")
     axes = figure.subplots(1, len(heights), squeeze=False)[0]
     high = file.sensitivity.max()
     low = high / 10**SENSITIVITY_DECADES
@@ -118,10 +117,10 @@ def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figu
     for panel, (name, height) in zip(axes, heights.items(), strict=True):
         height = float(np.clip(height, slicer.lower[2], slicer.upper[2]))
         values = np.maximum(slicer.image(file.sensitivity, height), low)
-        image = _show_plan(
+        image = show_plan(
             panel, slicer, values, f"{name}: z = {height:.4g}", norm=norm, cmap="magma"
         )
-        _mark_sensors(panel, file)
+        mark_sensors(panel, file.sensors.positions)
     figure.colorbar(image, ax=axes, label="summed reading for a unit rate", extend="min")
     return figure
 

@@ -1,5 +1,6 @@
 """The results that users hold: plain data that can be saved with its views, and loaded."""
 
+import logging
 from collections.abc import Mapping
 from functools import partial
 from os import PathLike
@@ -12,9 +13,10 @@ from mpi4py import MPI
 from ..results.file import FIELDS, INTERRUPTED, RESULT, ResultFile
 from ..results.folder import ResultFolder
 from ..results.layouts import FileLayout
+from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
 from ..results.records import write_hdf5, write_json
-from ..results.solution import Solution
-from ..runtime.errors import ConvergenceError, notice, on_every_rank
+from ..results.solution import Solution, unseen_warning
+from ..runtime.errors import ConvergenceError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
 from .all_views import VIEWS, write_views
 
@@ -39,16 +41,18 @@ class Result(Solution):
             fields["true_source"] = true_source
         with ResultFolder(Path(folder), comm) as staged:
             with watch.phase("output"):
-                report = self.report(true_source)
+                mesh, seen = self.layout.gathered, self._sensitivity_if_any()
+                report = self.report(true_source) | {"unseen_share": self.unseen_share(seen)}
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
                 path = staged.path(INTERRUPTED if self.is_interrupted else RESULT)
-                mesh, seen = self.layout.gathered, self._sensitivity_if_any()
                 write_hdf5(path, mesh, self.times, fields, seen, self.sensors, records)
                 if self.is_interrupted:
                     return report
                 staged.add_views(partial(write_views, path, plots=plots), (*VIEWS, INTERRUPTED))
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, comm)
+        if comm.rank == 0 and (warning := unseen_warning(report)):
+            logging.getLogger("spacetime").warning(f"warning: {warning}.")
         return report
 
     def _sensitivity_if_any(self) -> np.ndarray:
@@ -83,6 +87,38 @@ class StoredResult(Result):
         self.vertices, self.cells, self.owned = file.vertices, file.cells, layout.owned
 
 
-def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> StoredResult:
-    """Reads result.h5, or the one in this folder, on any number of ranks."""
-    return on_every_rank(comm, lambda: StoredResult(Path(path), comm))
+class Leaks(FoundLeaks):
+    def save(
+        self,
+        folder: str | PathLike[str],
+        *,
+        plots: bool = True,
+        settings: Mapping[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        """Writes leaks.h5, its tables and its page, as `Result.save` does, and returns the report."""
+        watch = Stopwatch()
+        with ResultFolder(Path(folder), self.comm) as staged:
+            with watch.phase("output"):
+                report, path = dict(self.report), staged.path(LEAKS)
+                records = {"settings": self.settings | dict(settings or {}), "report": report}
+                on_first_rank(self.comm, partial(self.write, path, records))
+                staged.add_views(partial(write_views, path, plots=plots), VIEWS)
+            report |= self.costs(**watch.seconds)
+            write_json(staged.path("report.json"), report, self.comm)
+        return report
+
+
+def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> StoredResult | Leaks:
+    """Reads a stored result on any number of ranks. Of a folder: its result.h5, or else leaks.h5."""
+
+    def read() -> StoredResult | Leaks:
+        file = Path(path)
+        if (file / LEAKS).exists() and not (file / RESULT).exists():
+            file = file / LEAKS
+        return (
+            Leaks.read(file, comm)
+            if file.is_file() and holds_leaks(file)
+            else StoredResult(file, comm)
+        )
+
+    return on_every_rank(comm, read)

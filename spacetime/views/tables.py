@@ -25,12 +25,14 @@ def as_text(name: str) -> str:
 
 
 def write_tracks(path: Path, file: ResultFile, emissions: Emissions) -> None:
-    _write_in_time(path, file, emissions.tracks.dtype.names or (), emissions.tracks.tolist())
+    write_in_time(
+        path, file.settings, emissions.tracks.dtype.names or (), emissions.tracks.tolist()
+    )
 
 
 def write_emission(path: Path, file: ResultFile, emissions: Emissions) -> None:
     rows = np.column_stack([file.times, emissions.rates, emissions.amounts]).tolist()
-    _write_in_time(path, file, ["time", "rate", "amount"], rows)
+    write_in_time(path, file.settings, ["time", "rate", "amount"], rows)
 
 
 def write_sensor_fit(path: Path, fit: SensorFit) -> None:
@@ -43,7 +45,7 @@ def write_sensor_fit(path: Path, fit: SensorFit) -> None:
         fit.misfits,
     ]
     numbers = (column.tolist() for column in (*fit.positions.T, *columns))
-    _write(path, header, zip(map(as_text, fit.names), *numbers, strict=True))
+    write_table(path, header, zip(map(as_text, fit.names), *numbers, strict=True))
 
 
 def write_readings(
@@ -51,16 +53,18 @@ def write_readings(
 ) -> None:
     stamps = map(calendar.date, times.tolist()) if calendar else times.tolist()
     rows = ([stamp, *row] for stamp, row in zip(stamps, values.tolist(), strict=True))
-    _write(path, ["time", *map(as_text, names)], rows)
+    write_table(path, ["time", *map(as_text, names)], rows)
 
 
-def _write_in_time(path: Path, file: ResultFile, header: Sequence[str], rows: list[Any]) -> None:
-    if calendar := Calendar.of(file.settings):
+def write_in_time(
+    path: Path, settings: dict[str, Any], header: Sequence[str], rows: list[Any]
+) -> None:
+    if calendar := Calendar.of(settings):
         header, rows = [*header, "date"], [[*row, calendar.date(row[0])] for row in rows]
-    _write(path, header, rows)
+    write_table(path, header, rows)
 
 
-def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     def blank_if_nan(cell: Any) -> Any:
         return "" if isinstance(cell, float) and math.isnan(cell) else cell
 

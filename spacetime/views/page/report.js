@@ -1,9 +1,8 @@
 "use strict";
-const byId = (id) => document.getElementById(id);
-const data = JSON.parse(byId("data").textContent);
+const moments = JSON.parse(byId("frames").textContent);
 
 function showFrame(number) {
-  const frame = data.frames[number];
+  const frame = moments[number];
   byId("frame").value = number;
   byId("caption").textContent = frame.caption;
   for (const field of ["source", "concentration"]) {
@@ -20,59 +19,12 @@ function showFrame(number) {
 
 let timer = null;
 function togglePlay() {
-  const next = () => showFrame((Number(byId("frame").value) + 1) % data.frames.length);
+  const next = () => showFrame((Number(byId("frame").value) + 1) % moments.length);
   timer = timer ? clearInterval(timer) : setInterval(next, 150);
   byId("play").textContent = timer ? "Pause" : "Play";
 }
 
-function draw(tag, attributes, text = "") {
-  const shape = document.createElementNS(byId("fit").namespaceURI, tag);
-  for (const [name, value] of Object.entries(attributes)) shape.setAttribute(name, value);
-  shape.textContent = text;
-  byId("fit").append(shape);
-}
-
-// Maps the range of the values onto the pixels from `start` to `end`, with round ticks.
-function axis(values, start, end) {
-  const low = values.reduce((a, b) => Math.min(a, b));
-  const span = values.reduce((a, b) => Math.max(a, b)) - low || 1;
-  const power = 10 ** Math.floor(Math.log10(span / 3));
-  const gap = power * [1, 2, 5, 10].find((factor) => span / (power * factor) <= 6);
-  const first = Math.ceil(low / gap), count = Math.floor((low + span) / gap) - first + 1;
-  return {
-    at: (value) => start + (end - start) * (value - low) / span,
-    ticks: Array.from({ length: count }, (_, k) => Number(((first + k) * gap).toPrecision(12))),
-  };
-}
-
-const rows = byId("sensors").tBodies[0].rows;
-function showSensor(number) {
-  document.querySelector(".chosen")?.classList.remove("chosen");
-  rows[number].classList.add("chosen");
-  const measured = data.measured[number], modelled = data.modelled[number];
-  const x = axis(data.times, 70, 505);
-  const y = axis([0, ...measured, ...modelled].filter((value) => value !== null), 285, 30);
-  byId("fit").replaceChildren();
-  draw("text", { x: 70, y: 16, "font-weight": "bold" }, rows[number].cells[0].textContent);
-  draw("text", { x: 287, y: 324, "text-anchor": "middle" }, data.timeLabel);
-  for (const tick of x.ticks) draw("text", { x: x.at(tick), y: 304, "text-anchor": "middle" }, tick);
-  for (const tick of y.ticks) {
-    draw("line", { x1: 70, x2: 505, y1: y.at(tick), y2: y.at(tick), stroke: "#e4e7ec" });
-    draw("text", { x: 62, y: y.at(tick) + 4, "text-anchor": "end" }, tick);
-  }
-  let line = "";
-  data.times.forEach((time, k) => {
-    if (measured[k] === null || modelled[k] === null) return;
-    line += `${k && modelled[k - 1] !== null ? "L" : "M"}${x.at(time)} ${y.at(modelled[k])}`;
-    draw("circle", { cx: x.at(time), cy: y.at(measured[k]), r: 2.8, fill: "#1c2330" });
-  });
-  draw("path", { d: line, fill: "none", stroke: "#d9541e", "stroke-width": 2 });
-}
-
-byId("frame").max = data.frames.length - 1;
+byId("frame").max = moments.length - 1;
 byId("frame").oninput = (event) => showFrame(event.target.value);
 byId("play").onclick = togglePlay;
-byId("sensors").tBodies[0].addEventListener("focusin", (event) => showSensor(event.target.sectionRowIndex));
-showFrame(data.frames.length >> 1);
-showSensor(data.first);
-byId("sensors").parentElement.scrollTop = rows[data.first].offsetTop - 150;
+showFrame(moments.length >> 1);

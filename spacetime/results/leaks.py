@@ -1,0 +1,90 @@
+"""Located leaks as plain data, and leaks.h5. docs/leaks.md describes the file."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from ..runtime.errors import InputError
+from ..runtime.timing import costs
+from .file import SensorFit, opened_result, read_sensor_fit
+from .records import new_file
+
+FORMAT = 1
+LEAKS = "leaks.h5"
+ESTIMATES = ("x", "y", "z", "rate")
+BOUNDS = [f"{name}_{end}" for name in ESTIMATES for end in ("low", "high")]
+LEAK_ROW = np.dtype([("leak", int), *((n, float) for n in ("start", "end", *ESTIMATES, *BOUNDS))])
+ARRAYS = (
+    *("table", "tracks", "times", "rates", "draws", "vertices", "cells", "detection_limit"),
+    *("candidate_positions", "probabilities"),
+)
+
+
+@dataclass(eq=False, repr=False)
+class FoundLeaks:
+    """Whole on every rank. Leak 1, which emits most, comes first in each array."""
+
+    table: np.ndarray  # of LEAK_ROW
+    tracks: np.ndarray
+    times: np.ndarray
+    rates: np.ndarray  # (leaks, 3, steps): the best, the low and the high rate in each step
+    draws: np.ndarray  # (leaks, draws, 4) of x, y, z and rate from the posterior
+    vertices: np.ndarray
+    cells: np.ndarray
+    detection_limit: np.ndarray  # for each vertex; NaN outside the region
+    sensors: SensorFit
+    candidate_names: list[str]
+    candidate_positions: np.ndarray
+    probabilities: np.ndarray  # (leaks, candidates + 1); the last is for none of them
+    figures: dict[str, Any]  # of the report, as far as they are known
+    comm: MPI.Comm
+    settings: dict[str, Any] = field(default_factory=dict)
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def report(self) -> dict[str, Any]:
+        return self.figures if "seconds" in self.figures else self.figures | self.costs()
+
+    def costs(self, output: float = 0.0) -> dict[str, Any]:
+        """The report's memory and seconds, if writing took this long."""
+        return costs({**self.seconds, "output": output}, self.comm)
+
+    def write(self, path: Path, records: Mapping[str, Mapping[str, Any]]) -> None:
+        with new_file(path, FORMAT, records, self.sensors) as file:
+            file.attrs["kind"] = "leaks"
+            file.create_dataset(
+                "candidate_names", data=self.candidate_names, dtype=h5py.string_dtype()
+            )
+            for name in ARRAYS:
+                file[name] = getattr(self, name)
+
+    @classmethod
+    def read(cls, path: Path, comm: MPI.Comm) -> Self:
+        try:
+            with opened_result(path, FORMAT) as file:
+                report = json.loads(file.attrs["report"])
+                return cls(
+                    **{name: file[name][:] for name in ARRAYS},
+                    sensors=read_sensor_fit(file),
+                    candidate_names=file["candidate_names"].asstr()[:].tolist(),
+                    figures=report,
+                    comm=comm,
+                    settings=json.loads(file.attrs["settings"]),
+                    seconds={k: v for k, v in report["seconds"].items() if k != "total"},
+                )
+        except (OSError, KeyError) as error:
+            raise InputError(f"{path} is not a whole spacetime result: {error}") from None
+
+
+def holds_leaks(path: Path) -> bool:
+    try:
+        with opened_result(path, None) as file:
+            return file.attrs.get("kind") == "leaks"
+    except OSError:
+        return False

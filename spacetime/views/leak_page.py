@@ -1,0 +1,29 @@
+"""The report.html of located leaks."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..results.leaks import FoundLeaks
+from .leak_summary import detection_sentence, headline, moment, summary_rows
+from .leak_tables import UNLISTED
+from .pages import fill_page
+
+
+def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
+    named = zip([*leaks.candidate_names, UNLISTED], leaks.probabilities.T.tolist(), strict=True)
+    ranked = sorted(named, key=lambda pair: -max(pair[1], default=0))
+    fill_page(
+        path,
+        "leaks",
+        leaks.sensors,
+        leaks.times,
+        leaks.settings,
+        size=np.ptp(leaks.vertices, axis=0).max(),
+        report=leaks.figures,
+        headline=headline(leaks),
+        period=[moment(leaks, time) for time in leaks.times[[0, -1]]],
+        rows=summary_rows(leaks),
+        detection=detection_sentence(leaks),
+        candidates=ranked if leaks.candidate_names else [],
+    )

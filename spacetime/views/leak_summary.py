@@ -1,0 +1,72 @@
+"""The short answer about leaks, for the terminal and the top of the page."""
+
+from datetime import datetime
+
+import numpy as np
+
+from ..problem.dates import Calendar
+from ..results.leaks import ESTIMATES, FoundLeaks
+from ..results.peaks import cell_volumes
+from .leak_tables import UNLISTED
+
+
+def headline(leaks: FoundLeaks) -> str:
+    count = len(leaks.table)
+    return {0: "No leak was found", 1: "1 leak was found"}.get(count, f"{count} leaks were found")
+
+
+def moment(leaks: FoundLeaks, time: float) -> str:
+    if calendar := Calendar.of(leaks.settings):
+        return datetime.fromisoformat(calendar.date(time)).isoformat(" ", "seconds")
+    return f"{time:.{_decimals(np.diff(leaks.times).min(), 1)}f}"
+
+
+def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
+    """The titles first. Each estimate has its 90% interval in brackets."""
+    rows = [["leak", "start", "end", *ESTIMATES, *["likeliest"] * bool(leaks.candidate_names)]]
+    for leak, shares in zip(leaks.table, leaks.probabilities, strict=True):
+        number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
+        row = [number, moment(leaks, leak["start"]), moment(leaks, leak["end"])]
+        row += [
+            _estimate(*(leak[name + end] for end in ("", "_low", "_high"))) for name in ESTIMATES
+        ]
+        if leaks.candidate_names:
+            row.append(f"{[*leaks.candidate_names, UNLISTED][shares.argmax()]}, {shares.max():.0%}")
+        rows.append(row)
+    return rows
+
+
+def detection_sentence(leaks: FoundLeaks) -> str:
+    volumes = np.repeat(cell_volumes(leaks.vertices, leaks.cells), 4)
+    shares = np.bincount(leaks.cells.ravel(), volumes) * ~np.isnan(leaks.detection_limit)
+    order = np.argsort(leaks.detection_limit)
+    ranks = np.searchsorted(shares[order].cumsum(), np.array([0.5, 0.9]) * shares.sum())
+    parts = [
+        f"{limit:.2g} in {share}" if np.isfinite(limit) else f"at no rate in {share}"
+        for limit, share in zip(
+            leaks.detection_limit[order[ranks]], ("half of the region", "90%"), strict=True
+        )
+    ]
+    subject = "Another steady leak" if len(leaks.table) else "A steady leak"
+    return f"{subject} would have been found from a rate of {parts[0]}, and {parts[1]} of it."
+
+
+def summary_text(leaks: FoundLeaks) -> str:
+    rows, lines = summary_rows(leaks), [f"{headline(leaks)}."]
+    if len(rows) > 1:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines[0] += " Brackets hold 90% intervals."
+        lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([*lines, detection_sentence(leaks)])
+
+
+def _decimals(size: float, digits: int) -> int:
+    return max(digits - int(np.floor(np.log10(size))), 0) if size > 0 else 0
+
+
+def _estimate(best: float, low: float, high: float) -> str:
+    """With as many digits as the interval's width warrants."""
+    decimals = _decimals((high - low) / 3, 0)
+    if decimals > 6 or high > 1e9:
+        return f"{best:.3g} ({low:.3g} to {high:.3g})"
+    return f"{best:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"
