@@ -43,6 +43,12 @@ class Changes:
         for shape in (*shapes, *self._retimed(now, number)):
             yield *now.leaks[:number], shape, *now.leaks[number + 1 :]
 
+    def widened(self, now: Explanation, number: int) -> Iterator[Leaks]:
+        """A source that is wider than a cell would otherwise pass for several."""
+        leak, size = now.leaks[number], np.log(self._survey.footprints.sites.cell_size)
+        other = replace(leak, log_size=() if leak.log_size else (size,))
+        yield *now.leaks[:number], other, *now.leaks[number + 1 :]
+
     def removed(self, now: Explanation, number: int) -> Iterator[Leaks]:
         yield _others(now, number)
 
@@ -50,9 +56,12 @@ class Changes:
         """With its nearest neighbour, as one leak that may last longer, vary or move."""
         leak, others = now.leaks[number], _others(now, number)
         gaps = [np.linalg.norm(each.mean_position() - leak.mean_position()) for each in others]
-        if min(gaps, default=np.inf) > MERGE_CELLS * self._survey.footprints.sites.cell_size:
+        if not others:
             return
         partner = others[int(np.argmin(gaps))]
+        takes_turns = leak.shares() @ partner.shares() < 0.1 * leak.shares().sum()
+        if min(gaps) > MERGE_CELLS * self._survey.footprints.sites.cell_size and not takes_turns:
+            return
         if (leak.rates().sum(), leak.path[0, 0]) > (partner.rates().sum(), partner.path[0, 0]):
             return  # the pair is tried from its smaller leak
         rest = tuple(each for each in others if each is not partner)
@@ -79,8 +88,10 @@ class Changes:
         return discount(misfit.whiten(model.signal.residuals.flatten())), misfit, discount
 
     def _added_to(self, leaks: Leaks, now: Explanation, places: int) -> Iterator[Leaks]:
-        for leak in self._scanner.candidates(*self._left_by(leaks, now), places):
-            yield *leaks, leak.with_terms(bends=self._bends[0])
+        for leak in self._scanner.candidates(
+            *self._left_by(leaks, now), places, min(self._bends[-1], BENDS[1])
+        ):
+            yield *leaks, leak if leak.moves else leak.with_terms(bends=self._bends[0])
 
     def _retimed(self, now: Explanation, number: int) -> Iterator[Leak]:
         """With one steady spell, a further spell, a pause, or fewer switches."""

@@ -14,7 +14,7 @@ from .survey import Survey
 
 # Prior odds against each, as logarithms. The model's error is never quite what is assumed, and
 # the excess must not pass for a leak.
-LEAK_COST, MOVING_COST, VARYING_COST, EDGE_COST = 6.0, 3.0, 1.0, 1.5
+LEAK_COST, MOVING_COST, VARYING_COST, EDGE_COST, SIZE_COST = 6.0, 3.0, 1.0, 1.5, 5.0
 # A leak may be this share of a cell outside its region, at the cost of one deviation.
 GIVE = 0.02
 
@@ -126,7 +126,12 @@ def _complexity(model: Linearised, misfit: Misfit) -> float:
 
 def _prior_cost(leak: Leak) -> float:
     shape = MOVING_COST * leak.moves + VARYING_COST * (len(leak.log_rate) > 1)
-    return LEAK_COST + shape + EDGE_COST * np.count_nonzero(leak.is_free)
+    return (
+        LEAK_COST
+        + shape
+        + SIZE_COST * len(leak.log_size)
+        + EDGE_COST * np.count_nonzero(leak.is_free)
+    )
 
 
 def _least_squares(model: Linearised, misfit: Misfit, effort: int) -> list[Leak]:

@@ -55,6 +55,7 @@ def harvest(
         "format": FORMAT,
         "leaks": len(pairs),
         "moving": [number for number, (leak, _) in pairs if leak.moves],
+        "sizes": [float(np.exp(leak.log_size).sum()) for leak in model.leaks],
         "ranks": sites.comm.size,
         "readings": int(survey.exists.sum()),
         "misfit": float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2))),

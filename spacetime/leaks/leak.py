@@ -13,6 +13,7 @@ from .footprints import Footprints
 # term as a share of the region.
 RATE_SPREAD, WAVE_SPREAD, PATH_SPREAD = 2.5, 0.35, 0.12
 SHORTEST_SPELL = 0.5
+BELL_CENTRE = 0.1  # the share of a bell that its centre stands for
 
 
 class Response(NamedTuple):
@@ -24,7 +25,7 @@ class Response(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Leak:
-    """Its parameters are `log_rate`, the `edges` inside the record, and `path`, in that order.
+    """Its parameters are `log_rate`, the `edges` inside the record, `path` and any `log_size`.
 
     Over `span`, the rate's logarithm is a sum of cosines and the path one of Legendre polynomials.
     One term makes either constant. The leak is on between each odd edge and the next.
@@ -36,6 +37,7 @@ class Leak:
     steps: int
     span: tuple[float, float]
     is_free: np.ndarray  # for each edge
+    log_size: tuple[float, ...] = ()  # of a bell's deviation, if it is too wide for a point
 
     @classmethod
     def steady(cls, point: np.ndarray, rate: float, start: float, end: float, steps: int) -> "Leak":
@@ -48,7 +50,9 @@ class Leak:
 
     @property
     def parameters(self) -> np.ndarray:
-        return np.concatenate([self.log_rate, self.edges[self.is_free], self.path.ravel()])
+        return np.concatenate(
+            [self.log_rate, self.edges[self.is_free], self.path.ravel(), self.log_size]
+        )
 
     @property
     def position_slice(self) -> slice:
@@ -59,8 +63,16 @@ class Leak:
     def with_parameters(self, values: np.ndarray) -> "Leak":
         waves, first, edges = len(self.log_rate), self.position_slice.start, self.edges.copy()
         edges[self.is_free] = values[waves:first]
-        path = values[first:].reshape(-1, 3)
-        return Leak(values[:waves], edges, path, self.steps, self.span, self.is_free)
+        path, size = np.split(values[first:], [self.path.size])
+        return Leak(
+            values[:waves],
+            edges,
+            path.reshape(-1, 3),
+            self.steps,
+            self.span,
+            self.is_free,
+            tuple(size),
+        )
 
     def with_edges(self, edges: np.ndarray) -> "Leak":
         """Joins spells that touch, and drops those that have shrunk to nothing."""
@@ -114,14 +126,16 @@ class Leak:
         waves = WAVE_SPREAD / np.sqrt(np.arange(1, len(self.log_rate)))
         bends = PATH_SPREAD * np.outer(np.arange(1, len(self.path)) ** -1.5, extent)
         edges = np.full(np.count_nonzero(self.is_free), self.steps / 2.5)
-        return np.concatenate([[RATE_SPREAD], waves, edges, extent / 2.5, bends.ravel()])
+        return np.concatenate(
+            [[RATE_SPREAD], waves, edges, extent / 2.5, bends.ravel(), np.ones(len(self.log_size))]
+        )
 
     @property
     def is_pulled(self) -> np.ndarray:
         """Which parameters have a normal prior."""
         marks = np.ones(self.position_slice.start + self.path.size, bool)
         marks[len(self.log_rate) : self.position_slice.stop] = False
-        return marks
+        return np.append(marks, np.zeros(len(self.log_size), bool))
 
     def shares(self, edges: np.ndarray | None = None) -> np.ndarray:
         """The share of each step in which it is on."""
@@ -159,10 +173,34 @@ class Leak:
         points = bends_used @ self.path
         cells = footprints.sites.cells_near(points)
         slopes, breaches = footprints.respond(points, cells, by_value, rates * bends)
+        if self.log_size:
+            slopes = self._spread(footprints, points, by_value, rates * bends, slopes)
         breach_slopes = np.zeros((len(points), len(slopes)))
         by_path = bends_used[:, :, None] * breaches[:, None, 1:]
-        breach_slopes[:, by_value.shape[1] :] = by_path.reshape(len(points), -1)
+        breach_slopes[:, by_value.shape[1] :][:, : self.path.size] = by_path.reshape(
+            len(points), -1
+        )
         return Response(slopes, breaches[:, 0], breach_slopes, cells)
+
+    def _spread(
+        self,
+        footprints: Footprints,
+        points: np.ndarray,
+        by_value: np.ndarray,
+        by_slope: np.ndarray,
+        at_centre: np.ndarray,
+    ) -> np.ndarray:
+        """The slopes of a bell, from its centre and six points around it."""
+        sites, total = footprints.sites, np.pad(BELL_CENTRE * at_centre, [(0, 1), (0, 0)])
+        reach = np.exp(min(self.log_size[0], 30)) * np.sqrt(3 / (1 - BELL_CENTRE))
+        for offset in reach * np.vstack([np.eye(3), -np.eye(3)]):
+            around = np.clip(points + offset, sites.lower, sites.upper)
+            part = footprints.respond(around, sites.cells_near(around), by_value, by_slope)[0]
+            total[:-1] += (1 - BELL_CENTRE) / 6 * part
+            total[-1] += (
+                (1 - BELL_CENTRE) / 6 * (around - points).mean(axis=0) @ part[self.position_slice]
+            )
+        return total
 
 
 @lru_cache(maxsize=64)

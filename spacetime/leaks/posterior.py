@@ -1,7 +1,7 @@
 """How sure the answer is: draws of each leak from its posterior.
 
 For a leak that stands still, the position is integrated over the whole region, so that a second
-likely place shows. All else, and a leak that moves, is taken as normal around the best fit.
+likely place shows. All else, and a leak that moves or is wide, is taken as normal around the best fit.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,8 @@ from .misfit import Misfit, Sizes
 
 DRAWS, SHAPES = 4000, 400
 # The part of the mesh's error that all sensors share looks like a shift, and no residual shows it.
-POSITION_FLOOR, RATE_FLOOR = 0.14, 0.06  # in cells, and as a share
+# In cells, and as a share. Above a floor that reflects, the height is least sure.
+POSITION_FLOOR, RATE_FLOOR = np.array([0.14, 0.14, 0.19]), 0.06
 # Neighbouring sensors err alike, so their errors average out less than is assumed.
 WIDENING = 2.2
 FIRST_BOXES, SPLITS, ROUNDS = 3000, 120, 9
@@ -44,7 +45,7 @@ def draw_leak(model: Linearised, misfit: Misfit, number: int, random: np.random.
     changes = random.standard_normal((SHAPES // 2, len(root))) @ root.T
     shapes = [leak.with_parameters(leak.parameters + each) for each in (*changes, *-changes)]
 
-    if leak.moves:
+    if leak.moves or leak.log_size:
         means = _slopes_of_means(leak, 1e-3 * np.linalg.norm(root, axis=1)) @ root
         offsets = random.standard_normal((DRAWS, len(root))) @ means.T
         positions = leak.mean_position() + offsets[:, 1:]

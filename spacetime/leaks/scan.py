@@ -1,8 +1,10 @@
 """Where and when a further leak would best explain what is left."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from numpy.polynomial.legendre import legfit
 
 from .fit import Discount
 from .leak import Leak
@@ -32,13 +34,32 @@ class Scanner:
         ]
 
     def candidates(
-        self, residuals: np.ndarray, misfit: Misfit, discount: Discount, count: int
+        self, residuals: np.ndarray, misfit: Misfit, discount: Discount, count: int, bends: int
     ) -> Iterator[Leak]:
-        """The best few, far apart. `residuals` are whitened and discounted."""
-        gains = np.concatenate(
-            [self._gains(chunk, residuals, misfit, discount) for chunk in self._responses]
+        """The best few, far apart. `residuals` are whitened and discounted.
+
+        With several `bends`, one more may follow the best place of each period.
+        """
+        by_run = np.concatenate(
+            [self._gains(chunk, residuals, misfit, discount) for chunk in self._responses], axis=2
         )
         sites, steps = self._survey.footprints.sites, self._survey.footprints.steps
+        gains, by_period = by_run.max(axis=(0, 1)), by_run.diagonal(1)
+        trail = self._points[by_period.argmax(axis=0)]
+        is_far = np.linalg.norm(np.diff(trail, axis=0), axis=1) > APART * sites.cell_size
+        if (
+            bends > 1
+            and len(trail) == PERIODS
+            and is_far.all()
+            and by_period.max(axis=0).min() > gains.max() / 10
+        ):
+            # A leak that travels far fits no one place.
+            path = legfit(np.linspace(-1, 1, 2 * PERIODS + 1)[1::2], trail, PERIODS - 1)
+            unit = replace(Leak.steady(trail[0], 1.0, 0, steps, steps), path=path).with_terms(
+                bends=bends
+            )
+            for _, _, rate in list(spells(self._survey, unit, residuals, misfit, discount))[-1:]:
+                yield replace(unit, log_rate=np.log([rate]))
         for _ in range(count):
             if gains.max() <= 0:
                 return
@@ -58,7 +79,7 @@ class Scanner:
         products = np.empty((periods, periods, vertices))
         for a, b in zip(*np.triu_indices(periods), strict=True):
             products[a, b] = products[b, a] = np.einsum("rv,rv->v", values[:, a], values[:, b])
-        return _gains(*_over_runs(matches, products), self._survey.typical_rate).max(axis=(0, 1))
+        return _gains(*_over_runs(matches, products), self._survey.typical_rate)
 
 
 def spells(

@@ -10,6 +10,7 @@ from ..runtime.errors import shared_map
 from ..runtime.timing import Progress
 from .changes import Changes, Leaks
 from .fit import Explanation, Linearised, is_needed, predicted_cost, refined
+from .leak import Leak
 from .misfit import TYPICAL, Misfit
 from .survey import Survey
 
@@ -22,6 +23,8 @@ SCREEN, HOPELESS = 3.0, 12.0
 SUSPECT_CELLS, SUSPECT_SHARE = 3.0, 0.2
 # Its doubt and caution: for any two neighbours, for a new suspect, and for one that is to stay.
 MILD, FIRM, STERN = (1.0, 1.2), (1.0, 2.5), (1.5, 2.5)
+# The model lets clean air in, so a plume that the wind brings back looks like a leak there.
+AT_OPENING = (8.0, 10.0)
 # With errors this many times the typical, a further leak gets time to prove itself.
 POOR = 2.0
 
@@ -49,6 +52,10 @@ class Search:
             while (more := self._better(best, changes.added(best))) is not best:
                 newest = changes.reshaped(more, len(more.leaks) - 1)
                 best = self._better(more, self._screened(more, newest))
+                if len(best.leaks) == 1 and self._is_poor(best):
+                    best = self._on_each(self._on_each(best, changes.reshaped), changes.widened)
+            if any(leak.log_size for leak in best.leaks) and len(best.leaks) > 1:
+                best = self._on_each(best, changes.widened)
             for change in (
                 changes.reshaped,
                 changes.removed,
@@ -80,7 +87,7 @@ class Search:
     def _on_each(
         self, best: Explanation, change: Callable[[Explanation, int], Iterator[Leaks]]
     ) -> Explanation:
-        is_small = change in (self._changes.reshaped, self._changes.removed)
+        is_small = change in (self._changes.reshaped, self._changes.removed, self._changes.widened)
         for number in reversed(range(len(best.leaks))):
             if number < len(best.leaks):
                 proposals = change(best, number)
@@ -130,11 +137,19 @@ class Search:
         survey, changes, suspects = self._survey, self._changes, self._suspects(best.leaks)
         for number in dict.fromkeys([*suspects, *range(len(best.leaks))]):
             trials = list(changes.merged(best, number))
-            trials += changes.removed(best, number) if number in suspects else []
+            for others in changes.removed(best, number) if number in suspects else ():
+                rest = Explanation(others, best.sizes)
+                trials += [others, *changes.widened(rest, _largest(rest))]
+            test = self._test_for(best.leaks[number]) if number in suspects else MILD
             for fewer in trials:
-                if not is_needed(survey, best, fewer, *(STERN if number in suspects else MILD)):
+                if not is_needed(survey, best, fewer, *test):
                     return refined(survey, Explanation(fewer, best.sizes), None, 2, THOROUGH)
         return None
+
+    def _test_for(self, suspect: Leak) -> tuple[float, float]:
+        sites = self._survey.footprints.sites
+        gaps = np.linalg.norm(sites.openings - suspect.mean_position(), axis=1)
+        return AT_OPENING if (gaps < 1.5 * sites.cell_size).any() else STERN
 
     def _suspects(self, leaks: Leaks) -> list[int]:
         """Those that the error of a larger leak could feign, from the smallest."""

@@ -31,6 +31,12 @@ class Sites:
         self.cells = cells = np.ascontiguousarray(cells, np.int32)
         self.is_fixed = model.vertices.allgather(model.is_fixed)[self.order]
         margin = model.vertices.allgather(margins(region, model))[self.order]
+        is_open = np.zeros(len(model.space.dof_dset.lgmap.indices), bool)
+        for marker in model.balance.open_boundaries:
+            is_open[model.space.boundary_nodes(marker)] = True
+        self.openings = self.points[
+            model.vertices.allgather(is_open[: model.vertices.owned])[self.order]
+        ]
         self.is_allowed = margin >= 0
 
         volumes = cell_volumes(self.points, cells)

@@ -41,14 +41,14 @@ def detection_sentence(leaks: FoundLeaks) -> str:
     shares = np.bincount(leaks.cells.ravel(), volumes) * ~np.isnan(leaks.detection_limit)
     order = np.argsort(leaks.detection_limit)
     ranks = np.searchsorted(shares[order].cumsum(), np.array([0.5, 0.9]) * shares.sum())
-    parts = [
-        f"{limit:.2g} in {share}" if np.isfinite(limit) else f"at no rate in {share}"
-        for limit, share in zip(
-            leaks.detection_limit[order[ranks]], ("half of the region", "90%"), strict=True
-        )
-    ]
+    half, most = leaks.detection_limit[order[ranks]]
     subject = "Another steady leak" if len(leaks.table) else "A steady leak"
-    return f"{subject} would have been found from a rate of {parts[0]}, and {parts[1]} of it."
+    if not np.isfinite(half):
+        return f"{subject} would not have been found in most of the region."
+    further = f", and from {most:.2g} in 90% of it" if np.isfinite(most) else ""
+    return (
+        f"{subject} would have been found from a rate of {half:.2g} in half of the region{further}."
+    )
 
 
 def summary_text(leaks: FoundLeaks) -> str:
@@ -69,4 +69,4 @@ def _estimate(best: float, low: float, high: float) -> str:
     decimals = _decimals((high - low) / 3, 0)
     if decimals > 6 or high > 1e9:
         return f"{best:.3g} ({low:.3g} to {high:.3g})"
-    return f"{best:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})"
+    return f"{best:z.{decimals}f} ({low:z.{decimals}f} to {high:z.{decimals}f})"
