@@ -25,7 +25,9 @@ case ${1:-} in
 esac
 
 module load "${FIREDRAKE_MODULE:-firedrake}"
-packages=$(python3 -c "import sys, sysconfig as s; print(s.get_path('purelib', vars={'base': sys.argv[1]}))" "$prefix")
+# Some systems put packages in lib64.
+version=$(python3 -c "import sys; print('%d.%d' % sys.version_info[:2])")
+packages=$(find "$prefix" -maxdepth 4 -type d -path "*/python$version/*-packages" | paste -sd: -)
 export PYTHONPATH=$packages${PYTHONPATH:+:$PYTHONPATH}
 
 # Nothing is written into the module, the prefix, the checkout or the home folder.

@@ -17,7 +17,7 @@ ROOMS = {
     "runtime": "solvers",
     "problem": "runtime",
     "tables": "runtime problem",
-    "case": "solvers runtime problem tables",
+    "case": "runtime problem tables",
     "discrete": f"forms {TENSOR} runtime problem",
     "results": "solvers.tensor runtime problem",
     "views": "runtime problem results",

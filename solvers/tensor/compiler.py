@@ -41,7 +41,12 @@ class Library:
     def __init__(self, code: str, dtype: type[np.floating], comm: MPI.Comm) -> None:
         self.dtype = np.dtype(dtype)
         self._library = compilation.load(code, "c", comm=comm)
-        self.lanes: int = self._library.lanes()
+        widths = comm.allgather(self._library.lanes())
+        self.lanes: int = min(widths)
+        if max(widths) > self.lanes:
+            # The width sets the layout of what the ranks exchange, so unlike processors take one.
+            agreed = f"#define VECTOR_BYTES {self.lanes * self.dtype.itemsize}\n"
+            self._library = compilation.load(agreed + code, "c", comm=comm)
 
     def call(
         self,

@@ -43,7 +43,7 @@ def problem(
 def transport(stated: CaseTransport, domain: Domain, comm: MPI.Comm) -> Transport:
     mesh = _mesh(domain, comm)
     by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
-    for face, marker in stated.check_faces(domain.names, boundary_markers(mesh)).items():
+    for face, marker in stated.check_faces(domain, boundary_markers(mesh)).items():
         kind, value = stated.conditions[face]
         by_kind[kind][marker] = on_mesh(value, mesh)
     return Transport(

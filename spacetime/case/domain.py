@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..problem.boxes import BOX_FACES, UNGRADED, check_box
 from ..runtime.checks import check_whole_number, point_text
+from ..tables.units import factor, plain_unit
+from .gmsh import GmshMesh, inspect
 from .sections import Section
 
-if TYPE_CHECKING:
-    from .gmsh import GmshFile
-
 BOX_KEYS, MESH_KEYS = ["box", "vertices", "grading"], ["mesh", "refine"]
+KEYS = [*BOX_KEYS, *MESH_KEYS, "unit"]
 MOST_REFINEMENTS = 10
 
 
@@ -24,6 +23,7 @@ class Box:
     counts: list[int]
     grading: Sequence[float]
     names = BOX_FACES
+    empty = frozenset[str]()
 
     @property
     def vertices(self) -> int:
@@ -34,11 +34,16 @@ class Box:
 
 
 class RefinedFile:
-    def __init__(self, file: "GmshFile", refine: int) -> None:
+    def __init__(self, file: GmshMesh, refine: int) -> None:
         self.file, self.refine = file, refine
-        self.lower, self.upper, self.names = file.lower, file.upper, file.names
+        self.lower, self.upper, self.names = (
+            file.points.min(axis=0),
+            file.points.max(axis=0),
+            file.names,
+        )
+        self.empty = {name for name, marker in file.names.items() if marker not in file.surfaces}
         # Refining leaves about one new vertex for every six new cells.
-        self.vertices = file.vertices + file.cells * (8**refine - 1) // 6
+        self.vertices = len(file.points) + len(file.cells) * (8**refine - 1) // 6
 
     def __str__(self) -> str:
         refined = f", refined {self.refine} time(s)" if self.refine else ""
@@ -51,7 +56,7 @@ Domain = Box | RefinedFile
 
 
 def read_domain(case: Section) -> Domain:
-    domain = case.section("domain", BOX_KEYS + MESH_KEYS)
+    domain = case.section("domain", KEYS)
     if stray := [key for key in (BOX_KEYS if "mesh" in domain else MESH_KEYS) if key in domain]:
         raise domain.error(f"'{stray[0]}' is out of place: give box and vertices, or else a mesh")
     if "mesh" in domain:
@@ -60,8 +65,6 @@ def read_domain(case: Section) -> Domain:
             check_whole_number("refine", refine, least=0)
         if refine > MOST_REFINEMENTS:
             raise domain.error(f"refine = {refine} needs more memory than any machine has")
-        from .gmsh import inspect  # here, because it starts PETSc
-
         return RefinedFile(inspect(domain.path("mesh")), refine)
     corners, vertices, grading = domain["box"], domain["vertices"], domain.get("grading", UNGRADED)
     if not isinstance(corners, list) or len(corners) != 2:
@@ -69,3 +72,12 @@ def read_domain(case: Section) -> Domain:
     with domain.naming_errors():
         check_box(corners[0], corners[1], vertices, grading)
     return Box(np.array(corners[0], float), np.array(corners[1], float), vertices, grading)
+
+
+def length_unit(case: Section) -> str | None:
+    domain = case.section("domain", KEYS)
+    if (unit := domain.get("unit", None)) is None:
+        return None
+    if not isinstance(unit, str) or factor(unit, "m") is None:
+        raise domain.error(f'unit must be a length, such as "m" or "ft", not {unit!r}')
+    return plain_unit(unit)

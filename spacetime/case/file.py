@@ -1,8 +1,8 @@
 """The case file. docs/case-file.md describes it."""
 
 import tomllib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +15,10 @@ from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
 from ..problem.time_grid import TimeGrid
 from ..runtime.errors import InputError, on_first_rank
+from ..tables.summaries import Summary, recording
 from ..tables.text import decode, read_bytes
 from . import sensors as case_sensors
-from .domain import Box, Domain, read_domain
+from .domain import Box, Domain, length_unit, read_domain
 from .formulas import Formula
 from .leaks import KEYS as LEAK_KEYS
 from .leaks import CaseLeaks, read_leaks, read_region
@@ -57,6 +58,7 @@ class Case:
     region: Formula | None
     leaks: CaseLeaks
     simulated_source: Scalar | None
+    tables: Sequence[Summary] = ()
 
     def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Transport":
         from . import building  # here, so that reading alone does not start Firedrake
@@ -92,7 +94,12 @@ def read_case(
     """
     text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(path, period or {}))
     check_size(domain.vertices, timeline.steps + 1)
-    return on_first_rank(comm, lambda: _read_rest(text, case, domain, timeline, with_readings))
+
+    def read_tables() -> Case:
+        with recording() as tables:
+            return replace(_read_rest(text, case, domain, timeline, with_readings), tables=tables)
+
+    return on_first_rank(comm, read_tables)
 
 
 def _read_outline(
@@ -106,25 +113,24 @@ def _read_outline(
             raise
         raise InputError(f"{path} is not valid TOML: {error}") from None
     time = case.section("time", ["start", "end", "steps", "unit", "zone"])
-    timeline = Timeline(time, {key: text for key, text in period.items() if text is not None})
-    return text, case, read_domain(case), timeline
+    given = {key: text for key, text in period.items() if text is not None}
+    domain = read_domain(case)
+    return text, case, domain, Timeline(time, given, length_unit(case))
 
 
 def _read_rest(
     text: str, case: Section, domain: Domain, timeline: Timeline, with_readings: bool
 ) -> Case:
     regularisation, region = _regularisation(case)
-    leaks = read_leaks(case.section("leaks", LEAK_KEYS))
     simulation, source = case.section("simulation", ["source"]), None
     if "source" in simulation:
         source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
     readings, time = case_sensors.read_sensors(
         case.section("sensors", case_sensors.KEYS), timeline, with_readings
     )
+    leaks = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units)
     transport = CaseTransport(case, timeline, time)
-    transport.check_faces(
-        domain.names, list(BOX_FACES.values()) if isinstance(domain, Box) else None
-    )
+    transport.check_faces(domain, list(BOX_FACES.values()) if isinstance(domain, Box) else None)
 
     still = [k for k, name in enumerate(readings.names) if name not in readings.paths]
     check_within(

@@ -86,6 +86,11 @@ class Formula:
     def uses(self, variable: str) -> bool:
         return any(getattr(node, "id", None) == variable for node in ast.walk(self._tree()))
 
+    def numbers(self) -> list[float]:
+        return [
+            float(node.value) for node in ast.walk(self._tree()) if isinstance(node, ast.Constant)
+        ]  # type: ignore[arg-type]
+
     def __call__(self, **variables: Any) -> Any:
         """A number, or UFL if any variable that it uses is."""
         try:

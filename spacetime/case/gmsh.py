@@ -1,57 +1,51 @@
-"""Gmsh meshes, versions 2.2 and 4.1, as text or binary. PETSc reads them."""
+"""A Gmsh file as a sound mesh of tetrahedra, with its physical groups."""
 
 import gzip
-import os
-import re
-import signal
-import tempfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from petsc4py import PETSc
-from petsctools import OptionsManager
 
-from ..problem.meshes import boundary_markers
 from ..runtime.checks import check_whole_number, point_text
 from ..runtime.errors import InputError, notice, on_first_rank
-from ..solvers.errors import explain
 from ..tables.text import decode, read_bytes
-from .gmsh_nodes import missing_node
+from .msh_format import TETRAHEDRA, TRIANGLES, Elements, MshContent, read_msh
 
-VERSIONS = ("2.2", "4.1")
-OPTIONS = {"dm_plex_gmsh_multiple_tags": True, "dm_plex_gmsh_periodic": False}
+if TYPE_CHECKING:
+    import firedrake as fd
+
 FLATTEST_CELL = 1e-12  # its volume over the cube of its longest side
+CELL_FACES = [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]
 
 
 @dataclass(frozen=True, eq=False)
-class GmshFile:
-    """A file that has been checked, on one rank, to hold a sound mesh."""
-
+class GmshMesh:
     path: Path
-    names: dict[str, int]  # of surfaces
-    vertices: int
-    cells: int
-    lower: np.ndarray
-    upper: np.ndarray
+    names: dict[str, int]  # of physical surfaces
+    points: np.ndarray
+    cells: np.ndarray
+    surfaces: dict[int, np.ndarray]  # by marker, the corners of its faces
+    volumes: dict[int, np.ndarray]  # by marker, the numbers of its cells
 
-    def build(self, refine: int, comm: MPI.Comm) -> fd.MeshGeometry:
-        with _unpacked(lambda: _content(self.path), comm) as path:
-            mesh = fd.Mesh(_read_plex(path, comm), comm=comm)
-        return fd.MeshHierarchy(mesh, refine)[-1] if refine else mesh
+    def build(self, refine: int, comm: MPI.Comm) -> "fd.MeshGeometry":
+        from ..problem.meshes import marked_mesh  # here, because it starts Firedrake
+
+        return marked_mesh(self.points, self.cells, self.surfaces, self.volumes, refine, comm)
 
 
 def read_gmsh(
     path: str | PathLike[str], refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
-) -> tuple[fd.MeshGeometry, dict[str, int]]:
+) -> tuple["fd.MeshGeometry", dict[str, int]]:
     """The mesh, with each edge halved `refine` times, and the markers of its named boundaries."""
+    from ..problem.meshes import boundary_markers
+
     check_whole_number("refine", refine, least=0)
     file = on_first_rank(comm, lambda: inspect(Path(path)))
     mesh = file.build(refine, comm)
@@ -59,31 +53,34 @@ def read_gmsh(
     return mesh, {name: marker for name, marker in file.names.items() if marker in markers}
 
 
-def inspect(path: Path) -> GmshFile:
+def inspect(path: Path) -> GmshMesh:
     content = _content(path)
-    header = re.search(rb"\$MeshFormat\s+(\S+)\s*(\S*)", content[:1000])
-    if header is None:
-        raise InputError(f"{path} is not a Gmsh mesh, which begins with $MeshFormat")
-    if (version := header[1].decode(errors="replace")) not in VERSIONS:
-        raise InputError(f"{path} has Gmsh's format {version}; save it as 4.1 or 2.2")
-    if b"$EndElements" not in content:
-        raise InputError(f"{path} is cut short, or has no elements")
-    is_text = header[2] == b"0"
-    if is_text and (node := missing_node(content, version)) is not None:
-        raise InputError(f"{path} cannot be read: an element has node {node}, which is not listed")
-    with _unpacked(lambda: content, MPI.COMM_SELF) as readable:
-        is_curved = _try_reading(path, readable)
-        try:
-            points, cells = _arrays(path, _read_plex(readable, MPI.COMM_SELF, with_faces=False))
-        except PETSc.Error as error:
-            raise InputError(f"{path} cannot be read: {explain(error)}") from None
+    try:
+        msh = read_msh(content)
+    except InputError as error:
+        raise InputError(f"{path} {error}") from None
+    solids = [each for each in msh.elements if each.kind in TETRAHEDRA and len(each.nodes)]
+    if not solids:
+        raise InputError(
+            f"{path} has no cells in three dimensions. Mesh it with gmsh -3, and if it has "
+            "physical groups, give it a Physical Volume too."
+        )
+    rows_of = _node_rows(path, msh)
+    listed = np.concatenate([rows_of(each.nodes[:, :4]) for each in solids])
+    cells, volumes = _cells_once(path, listed, solids)
+    # Such nodes as the centres of arcs belong to no cell.
+    used, cells = np.unique(cells, return_inverse=True)
+    points, cells = msh.points[used], cells.reshape(-1, 4)
     _check_cells(path, points, cells)
-    if is_curved:
+    if any(each.nodes.shape[1] > 4 for each in solids):
         notice(f"{path} has curved cells of a higher order; only their corners are used")
-    section = re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", content, re.DOTALL)
-    named = re.findall(rb'^\s*2\s+(\d+)\s+"(.*)"', section[1] if section else b"", re.MULTILINE)
-    names = {name.decode(errors="replace"): int(marker) for marker, name in named}
-    return GmshFile(path, names, len(points), len(cells), points.min(axis=0), points.max(axis=0))
+
+    vertex_of = np.full(len(msh.points), -1)
+    vertex_of[used] = np.arange(len(used))
+    faces = {
+        marker: vertex_of[rows_of(nodes)] for marker, nodes in _surface_nodes(path, msh).items()
+    }
+    return GmshMesh(path, msh.names, points, cells, _on_cells(path, msh, cells, faces), volumes)
 
 
 def _content(path: Path) -> bytes:
@@ -98,52 +95,90 @@ def _content(path: Path) -> bytes:
     return content
 
 
-@contextmanager
-def _unpacked(content: Callable[[], bytes], comm: MPI.Comm) -> Iterator[Path]:
-    """A copy with the ending that PETSc goes by. Only the first rank reads it."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(comm.bcast(folder), "mesh.msh")
-        on_first_rank(comm, lambda: copy.write_bytes(content()))
-        yield copy
+def _node_rows(path: Path, msh: MshContent) -> Callable[[np.ndarray], np.ndarray]:
+    order = np.argsort(msh.numbers)
+    known = msh.numbers[order]
+    if (twice := known[1:][np.diff(known) == 0]).size:
+        raise InputError(f"{path} cannot be read: it lists node {twice[0]} twice")
+    for each in msh.elements:
+        if (
+            absent := each.nodes[
+                np.append(known, -1)[np.searchsorted(known, each.nodes)] != each.nodes
+            ]
+        ).size:
+            raise InputError(
+                f"{path} cannot be read: an element has node {absent.min()}, which is not listed"
+            )
+    return lambda nodes: order[np.searchsorted(known, nodes)]
 
 
-def _try_reading(path: Path, readable: Path) -> bool:
-    """Whether the cells are curved. A copy of this process finds out, for PETSc trusts the file's
-    numbers, and crashes on wrong ones."""
-    if (child := os.fork()) == 0:
-        is_curved = False
-        try:
-            signal.signal(signal.SIGSEGV, signal.SIG_DFL)
-            os.close(2)
-            plex = _read_plex(readable, MPI.COMM_SELF, keep_curves=True)
-            first, end = plex.getDepthStratum(0)
-            is_curved = plex.getCoordinatesLocal().size > 3 * (end - first)
-        finally:
-            os._exit(is_curved)
-    if (status := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) not in (0, 1):
-        raise InputError(f"{path} cannot be read: its elements do not fit its nodes")
-    return bool(status)
+def _cells_once(
+    path: Path, listed: np.ndarray, solids: list[Elements]
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """Format 2.2 lists a cell again for each further group that it is in."""
+    labels = _labels(listed)
+    firsts = np.unique(labels, return_index=True)[1]
+    numbers, by_group = np.argsort(np.argsort(firsts))[labels], defaultdict(list)
+    ends = np.cumsum([len(each.nodes) for each in solids])
+    for each, own in zip(solids, np.split(numbers, ends[:-1]), strict=True):
+        for group in each.groups or (0,):
+            by_group[group].append(own)
+    volumes = {group: np.concatenate(parts) for group, parts in by_group.items()}
+    if any(len(np.unique(own)) < len(own) for own in volumes.values()):
+        raise InputError(f"{path} lists cells twice")
+    return listed[np.sort(firsts)], {group: own for group, own in volumes.items() if group}
 
 
-def _read_plex(
-    path: Path, comm: MPI.Comm, with_faces: bool = True, keep_curves: bool = False
-) -> PETSc.DMPlex:
-    options = OPTIONS | ({} if keep_curves else {"dm_plex_gmsh_highorder": False})
-    with OptionsManager(options, "").inserted_options():
-        return PETSc.DMPlex().createFromFile(str(path), interpolate=with_faces, comm=comm)
-
-
-def _arrays(path: Path, plex: PETSc.DMPlex) -> tuple[np.ndarray, np.ndarray]:
-    if plex.getDimension() != 3:
+def _surface_nodes(path: Path, msh: MshContent) -> dict[int, np.ndarray]:
+    triangles, by_group = (
+        [each for each in msh.elements if each.kind in TRIANGLES],
+        defaultdict(list),
+    )
+    has_groups = any(each.groups for each in msh.elements)
+    if msh.version == "2.2" and msh.names and triangles and not has_groups:
         raise InputError(
-            f"{path} has no cells in three dimensions. Mesh it with gmsh -3, and if it has "
-            "physical groups, give it a Physical Volume too."
+            f"{path} names physical surfaces, but no face is in one. Format 2.2 loses them with "
+            "SaveAll: save it without, or as 4.1."
         )
-    cones = [plex.getCone(cell) for cell in range(*plex.getHeightStratum(0))]
-    if any(len(cone) != 4 for cone in cones):
-        raise InputError(f"{path} has cells that are not tetrahedra; mesh it without Recombine")
-    points = plex.getCoordinatesLocal().array_r.reshape(-1, 3).copy()
-    return points, np.array(cones) - plex.getDepthStratum(0)[0]
+    by_entity = msh.version == "2.2" and not has_groups
+    if by_entity and triangles:
+        notice(
+            f"{path} has no physical groups, so its boundaries are numbered as geometric surfaces"
+        )
+    for each in triangles:
+        for group in (each.entity,) if by_entity else each.groups:
+            by_group[group].append(each.nodes[:, :3])
+    return {group: np.concatenate(parts) for group, parts in by_group.items()}
+
+
+def _on_cells(
+    path: Path, msh: MshContent, cells: np.ndarray, surfaces: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """A group that has faces on the boundary keeps those alone."""
+    own = cells[:, CELL_FACES].reshape(-1, 3)
+    labels = _labels(np.concatenate([own, *surfaces.values()]))
+    sides = np.bincount(labels[: len(own)], minlength=labels.max() + 1)[labels[len(own) :]]
+    titles, kept = {marker: f"'{name}'" for name, marker in msh.names.items()}, {}
+    for marker, faces in surfaces.items():
+        counts, sides = np.split(sides, [len(faces)])
+        is_kept = counts == (1 if (counts == 1).any() else 2)
+        if not is_kept.all():
+            notice(
+                f"{path}: {np.sum(~is_kept):,} of the {len(faces):,} faces of surface "
+                f"{titles.get(marker, marker)} are not on the mesh's boundary, and are left out of it"
+            )
+        if is_kept.any():
+            kept[marker] = faces[is_kept]
+    return kept
+
+
+def _labels(corners: np.ndarray) -> np.ndarray:
+    """Numbers from 0, equal for rows that have the same corners."""
+    ordered = np.sort(corners, axis=1)
+    order = np.lexsort(ordered.T)
+    labels = np.empty(len(order), int)
+    labels[order] = np.append(0, np.diff(ordered[order], axis=0).any(axis=1).cumsum())
+    return labels
 
 
 def _check_cells(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
@@ -152,11 +187,6 @@ def _check_cells(path: Path, points: np.ndarray, cells: np.ndarray) -> None:
     if is_flat.any():
         corner = point_text(points[cells[is_flat.argmax(), 0]])
         raise InputError(f"{path} has a cell with no volume, at {corner}")
-    if len(np.unique(np.sort(cells), axis=0)) < len(cells):
-        raise InputError(
-            f"{path} lists cells twice, as format 2.2 does for a volume in two physical groups; "
-            "save it as 4.1"
-        )
     ends = np.repeat(cells[:, 0], 3), cells[:, 1:].ravel()
     graph = sp.coo_array((np.ones(len(ends[0])), ends), shape=(len(points),) * 2)
     if (pieces := sp.csgraph.connected_components(graph, directed=False)[0]) > 1:

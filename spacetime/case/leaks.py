@@ -7,6 +7,7 @@ import numpy as np
 
 from ..problem.boxes import box_corners
 from ..problem.leaks import check_moving
+from ..tables.quantities import CaseUnits
 from .formulas import Formula
 from .sections import Section
 from .sensors import read_positions
@@ -23,13 +24,13 @@ class CaseLeaks:
     moving: bool | str
 
 
-def read_leaks(section: Section) -> CaseLeaks:
+def read_leaks(section: Section, units: CaseUnits) -> CaseLeaks:
     moving, candidates = section.get("moving", "auto"), {}
     with section.naming_errors():
         check_moving(moving)
     if "candidates" in section:
         for form in table_formats(section, "candidates"):
-            _, names, positions = read_positions(form, "candidate")
+            _, names, positions = read_positions(form, units, "candidate")
             if twice := set(names) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
             candidates |= dict(zip(names, positions, strict=True))

@@ -1,5 +1,6 @@
 """A case's [sensors]: where they are, what is known of them, and what they read."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,14 @@ import numpy as np
 from ..problem.readings import Readings, Records
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number, some_of
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, notice
 from ..tables.fields import paths_in, read_paths
-from ..tables.loggers import merged_records, read_logger
+from ..tables.loggers import merged_records, read_logger, units_by_sensor
 from ..tables.numbers import read_numbers
+from ..tables.quantities import CaseUnits, length_factors
 from ..tables.table import Table, matches, roles_in
 from ..tables.table_format import TableFormat
-from ..tables.titles import Names, folded
+from ..tables.titles import Names
 from .sections import Section
 from .table_settings import FORMAT_KEYS, table_formats
 from .timeline import Timeline
@@ -33,11 +35,12 @@ def read_sensors(
         form = _only_format(section, "positions")
         try:
             # A decimal mark in [sensors] may be meant for the readings alone.
-            table, names, positions = read_positions(
-                replace(form, decimal=None) if "decimal" in section else form
-            )
+            first = replace(form, decimal=None) if "decimal" in form.inherited else form
+            table, names, positions = read_positions(first, timeline.units)
         except InputError:
-            table, names, positions = read_positions(form)
+            if first is form:
+                raise
+            table, names, positions = read_positions(form, timeline.units)
     flights, moving = (
         read_paths(_only_format(section, "paths")) if "paths" in section else (None, [])
     )
@@ -53,12 +56,7 @@ def read_sensors(
     )
     time = timeline.settle([file.times for file in files])
     records = merged_records(files, names, timeline) if files else Records(*np.empty((3, 0), int))
-    units = {folded(unit) for file in files for unit in file.units} - {""}
-    if len(units) > 1 and "factor" not in section:
-        raise section.error(
-            f"the readings are in different units, {some_of(sorted(units))}. Give each sensor "
-            "a `factor`, or set factor = 1 if they are the same."
-        )
+    _check_units(section, units_by_sensor(files), names)
 
     known, paths = Names(names), {}
     positions = np.pad(positions, [(0, len(names) - len(positions)), (0, 0)])
@@ -70,27 +68,52 @@ def read_sensors(
         return Readings.from_records(positions, *records, names, paths=paths, **properties), time
 
 
+def _check_units(section: Section, stated: set[tuple[int, str]], names: list[str]) -> None:
+    units, factor = sorted({unit for _, unit in stated}), section.get("factor", None)
+    if len(units) < 2 or factor == 1:
+        return
+    if mixed := [sensor for sensor, count in Counter(s for s, _ in stated).items() if count > 1]:
+        raise section.error(
+            f"the readings of {names[min(mixed)]} are in different units, "
+            f"{some_of(sorted(unit for sensor, unit in stated if sensor == min(mixed)))}. Convert them, or keep one "
+            "with `where`; if they are the same, state it with `units`."
+        )
+    if not isinstance(factor, dict | str):
+        raise section.error(
+            f"the readings are in different units, {some_of(units)}. Give each sensor its own "
+            "`factor`, or set factor = 1 if they are the same."
+        )
+
+
 def _only_format(section: Section, key: str) -> TableFormat:
     form, *more = table_formats(section, key)
     if more:
         raise section.error(f"'{key}' takes one file")
     # Settings in [sensors] that name rows and columns are meant for the readings.
-    own = section[key] if isinstance(section[key], dict) else {}
-    unshared: dict[str, Any] = {"columns": {}, "ignore": [], "skip_rows": [], "sheet": None}
-    return replace(form, **{name: none for name, none in unshared.items() if name not in own})
+    unshared: dict[str, Any] = {
+        "columns": {},
+        "units": {},
+        "where": {},
+        "ignore": [],
+        "skip_rows": [],
+        "sheet": None,
+    }
+    return replace(
+        form, **{name: none for name, none in unshared.items() if name in form.inherited}
+    )
 
 
-def read_positions(form: TableFormat, kind: str = "sensor") -> tuple[Table, list[str], np.ndarray]:
+def read_positions(
+    form: TableFormat, units: CaseUnits, kind: str = "sensor"
+) -> tuple[Table, list[str], np.ndarray]:
     wanted = "name, x, y and z, in the mesh's coordinates"
     table = Table(
         form, lambda titles: {"sensor", "x", "y", "z"} <= set(roles_in(form, titles)), wanted
     )
     place, axes = table.place("sensor"), [table.place(axis) for axis in "xyz"]
     table.keep_data_rows(axes)
-    if len(units := {folded(table.units[axis]) for axis in axes} - {""}) > 1:
-        raise InputError(
-            f"{form.file}: x, y and z must have one unit, not {some_of(sorted(units))}"
-        )
+    table.check_units_setting(["x", "y", "z"])
+    factors = length_factors(table, units)
     if (is_nameless := matches(table.cells(place), "^$")).any():
         raise table.row_error(is_nameless.argmax(), f"the {kind} has no name")
     names, first = table.cells(place).to_pylist(), dict[str, int]()
@@ -99,7 +122,7 @@ def read_positions(form: TableFormat, kind: str = "sensor") -> tuple[Table, list
             raise table.row_error(
                 index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
             )
-    return table, names, read_numbers(table, axes).T
+    return table, names, (factors * read_numbers(table, axes)).T
 
 
 def _property(section: Section, key: str, table: Table | None, names: list[str]) -> Any:
@@ -114,14 +137,19 @@ def _property(section: Section, key: str, table: Table | None, names: list[str])
                 f"{key} = '{value}' must be a number, or a column that the positions have for "
                 "all sensors"
             )
-        return read_numbers(table, [place])[0]
+        is_percent = key == "relative_noise" and table.unit(place) == "%"
+        return read_numbers(table, [place])[0] / (100 if is_percent else 1)
     if not isinstance(value, dict):
         return _number(section, key, value)
     values, known = np.full(len(names), PROPERTIES[key]), Names(names)
+    is_given = np.zeros(len(names), bool)
     for name, own in value.items():
         if (sensor := known.find(name)) is None:
             raise section.error(f"{key} is given for '{name}', which is no sensor")
-        values[sensor] = _number(section, key, own)
+        values[sensor], is_given[sensor] = _number(section, key, own), True
+    if not is_given.all() and key != "absolute_noise":
+        left_out = some_of(np.array(names)[~is_given])
+        notice(f"{key} is not given for {left_out}, and is taken as {PROPERTIES[key]:g}")
     return values
 
 

@@ -16,8 +16,19 @@ CHOICES = {
 }
 
 
-FORMAT_KEYS = [each.name for each in fields(TableFormat)][1:]
-LIST_TYPES: dict[str, Any] = {"missing": str | int | float, "ignore": str, "skip_rows": int}
+FORMAT_KEYS = [each.name for each in fields(TableFormat)][1:-1]
+LIST_TYPES: dict[str, Any] = {
+    "missing": str | int | float,
+    "ignore": str,
+    "skip_rows": int,
+    "not_missing": int | float,
+}
+EXAMPLES = {
+    "columns": '{ time = "Zeit", S1 = "CH4 north", x = 3 }',
+    "units": '{ time = "d", speed = "km/h" }',
+    "where": '{ parameter = "methane" }',
+}
+ENTRY_TYPES: dict[str, Any] = {"columns": str | int, "units": str, "where": str | int | float}
 
 
 def table_formats(parent: Section, key: str) -> list[TableFormat]:
@@ -35,7 +46,9 @@ def table_formats(parent: Section, key: str) -> list[TableFormat]:
 
 
 def table_format(section: Section, shared: dict[str, Any] | None = None) -> TableFormat:
-    return TableFormat(section.path("file"), **((shared or {}) | _settings(section)))
+    own, shared = _settings(section), shared or {}
+    inherited = frozenset(shared.keys() - own.keys())
+    return TableFormat(section.path("file"), **(shared | own), inherited=inherited)
 
 
 def _settings(section: Section) -> dict[str, Any]:
@@ -48,11 +61,17 @@ def _settings(section: Section) -> dict[str, Any]:
                 settings[key] = value = value if isinstance(value, list) else [value]
                 if not all(isinstance(each, LIST_TYPES[key]) for each in value):
                     raise InputError(f"{key} cannot hold {value!r}")
-            elif key == "columns":
-                if not isinstance(value, dict) or not all(
-                    isinstance(v, str) for v in value.values()
-                ):
-                    raise InputError('columns must be like { time = "Zeit", S1 = "CH4 north" }')
+            elif key in EXAMPLES:
+                settings[key] = _entries(key, value)
             elif key != "origin" and not isinstance(value, str):
                 raise InputError(f"{key} must be in quotes, not {value!r}")
     return settings
+
+
+def _entries(key: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, dict):
+        takes_lists = key == "where"
+        lists = {k: v if takes_lists and isinstance(v, list) else [v] for k, v in value.items()}
+        if all(isinstance(each, ENTRY_TYPES[key]) for listed in lists.values() for each in listed):
+            return lists if takes_lists else value
+    raise InputError(f"{key} must be like {EXAMPLES[key]}")

@@ -2,18 +2,23 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from ..problem.dates import SECONDS, Calendar
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_choice, check_whole_number
-from ..tables.stamps import SECOND, as_datetime, parse_zone
+from ..runtime.errors import InputError, notice
+from ..tables.quantities import CaseUnits
+from ..tables.stamps import SECOND, as_datetime, offsets_in, on_clock
 from ..tables.table import Table
 from ..tables.times import Times, read_moment, read_times
+from ..tables.zones import parse_zone
 from .sections import Section
 
 FAR_FROM_ZERO = 1e4
+UNIT_NAMES: dict[float, str] = {1e-3: "ms", **{seconds: name for name, seconds in SECONDS.items()}}
 KINDS = {"number": "numbers", "local": "dates with no time zone", "utc": "dates with a time zone"}
 
 
@@ -24,7 +29,7 @@ class Timeline:
     formulas count.
     """
 
-    def __init__(self, section: Section, period: Mapping[str, str]) -> None:
+    def __init__(self, section: Section, period: Mapping[str, str], length: str | None) -> None:
         self._section, self.zone = section, section.get("zone", None)
         self.unit, self.steps = section.get("unit", "s"), section["steps"]
         with section.naming_errors():
@@ -40,19 +45,25 @@ class Timeline:
             self._ends[key] = read_moment(f"--{key}", _number_or_text(text), self.zone)
         self._first: Times | None = next(iter(self._ends.values()), None)
         self._stated: Times | None = None
-        self._origin = 0
+        self._origin, self._told = 0, set[str]()
+        self._stated_zone: Times | None = None
+        self.units = CaseUnits(length, section.get("unit", None), length is not None)
         self.calendar: Calendar | None = None
 
     def read(self, table: Table) -> Times:
-        return read_times(table, self.zone, self.unit)
+        times = read_times(table, self.zone, self.unit)
+        if times.zone is not None and self._stated_zone is None:
+            self._stated_zone = times
+        return times
 
     def settle(self, tables: list[Times]) -> TimeGrid:
         """By default dates start at the first reading, numbers at 0; both end at the last."""
         if "end" not in self._ends and not tables:
             raise self._section.error("'end' is missing")
         self._first = self._first or tables[0]
-        for times in (*self._ends.values(), *tables, self._own_start or self._first):
-            self._check_kind(times)
+        self._ends = {key: self._in_kind(times) for key, times in self._ends.items()}
+        self._own_start = self._own_start and self._in_kind(self._own_start)
+        tables = list(map(self._in_kind, tables))
         start = self._ends.get("start")
         if self._first.kind != "number":
             if start is None and not tables:
@@ -60,7 +71,7 @@ class Timeline:
             firsts = [self._own_start] if self._own_start else tables or [self._first]
             self._origin = min(times.values.min() for times in firsts)
             origin = as_datetime(self._origin, self._first.kind == "utc")
-            self.calendar = Calendar(origin, self.unit)
+            self.calendar, self.units.time = Calendar(origin, self.unit), self.unit
         elif start is None and tables:
             self._check_near_zero(tables)
         ends = [self._ends["end"]] if "end" in self._ends else tables
@@ -69,7 +80,7 @@ class Timeline:
             return TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
 
     def convert(self, times: Times) -> np.ndarray:
-        self._check_kind(times)
+        times = self._in_kind(times)
         if times.kind != "number":
             return (times.values - self._origin) / (SECOND * SECONDS[self.unit])
         if times.seconds is None:
@@ -77,6 +88,7 @@ class Timeline:
         if "unit" in self._section:
             return times.values * times.seconds / SECONDS[self.unit]
         self._stated = self._stated or times
+        self.units.time = UNIT_NAMES.get(self._stated.seconds or 0)
         if times.seconds != self._stated.seconds:
             raise self._section.error(
                 f"{times.owner} and {self._stated.owner} count time in different units; "
@@ -90,11 +102,29 @@ class Timeline:
         if first > max(FAR_FROM_ZERO, 10 * (last - first)):
             raise self._section.error(
                 f"the readings run from {first:.10g} to {last:.10g}, far from the default start of "
-                "0. Set `start`; or if they stand for dates, give the table an `origin`."
+                '0. Set `start`; or if they stand for dates, give the table an `origin`, and its unit, as in units = { time = "d" }.'
             )
 
-    def _check_kind(self, times: Times) -> None:
-        first = self._first or times
+    def _in_kind(self, times: Times) -> Times:
+        """Dates with no zone are taken in the one that a table's titles state."""
+        first, stated = self._first or times, self._stated_zone
+        if {times.kind, first.kind} == {"local", "utc"} and stated and stated.zone:
+            naive = times if times.kind == "local" else first
+            self._tell(
+                f"{naive.owner} has no zone, and is taken to be in {stated.zone}, as {stated.owner} is"
+            )
+
+            def refuse(is_bad: np.ndarray, cause: str) -> InputError:
+                return self._section.error(f"a time of {times.owner} {cause}")
+
+            if times.kind == "utc":
+                return replace(times, kind="local", values=on_clock(times.values, stated.zone))
+            offsets = offsets_in(
+                stated.zone, times.values, np.ones(len(times.values), bool), refuse
+            )
+            return replace(
+                times, kind="utc", values=times.values - offsets.astype(np.int64) * SECOND
+            )
         if times.kind != first.kind:
             cure = "set `zone`"
             if "number" in (times.kind, first.kind):
@@ -103,6 +133,12 @@ class Timeline:
                 f"{first.owner} and {times.owner} do not agree: one has {KINDS[first.kind]}, "
                 f"the other {KINDS[times.kind]}; {cure}"
             )
+        return times
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            notice(message)
 
 
 def _number_or_text(text: str) -> float | str:

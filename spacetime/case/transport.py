@@ -8,8 +8,9 @@ from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_choice, closest
 from ..runtime.errors import InputError
-from ..tables.fields import VertexValues, read_diffusivity, read_velocity
+from ..tables.fields import VertexValues, check_holes, read_diffusivity, read_velocity
 from ..tables.titles import Names
+from .domain import Domain
 from .sections import Section
 from .table_settings import FORMAT_KEYS, table_format
 from .timeline import Timeline
@@ -44,16 +45,19 @@ class CaseTransport:
         self._boundary = case.section("boundary", list(faces) if isinstance(faces, dict) else [])
         self.conditions = {name: self._condition(name) for name in faces}
 
-    def check_faces(
-        self, names: Mapping[str, int], markers: list[int] | None = None
-    ) -> dict[str, int]:
+    def check_faces(self, domain: Domain, markers: list[int] | None = None) -> dict[str, int]:
         """Each listed face's marker. Without the mesh's `markers`, any number is let through."""
+        names = domain.names
         known, found = Names(list(names)), dict[str, int]()
         for face in self.conditions:
             number = known.find(face)
             marker = int(face) if face.isdecimal() else None
             if number is not None:
                 marker = list(names.values())[number]
+            if number is not None and list(names)[number] in domain.empty:
+                raise self._boundary.error(
+                    f"the physical surface '{face}' has no faces on the mesh"
+                )
             if markers is not None and marker not in markers:
                 raise self._unknown(face, names, markers, is_inside=number is not None)
             if marker in found.values():
@@ -94,10 +98,12 @@ class CaseTransport:
             )
         own = section.section(name, ["file", "profile", *FORMAT_KEYS])
         profile = scalar(own, "profile", own.get("profile", 1.0), IN_SPACE_AND_TIME, **bounds)
-        table = read(table_format(own), self._timeline)
+        form = table_format(own)
+        table = read(form, self._timeline, _scalings(profile) if profile != 1 else None)
         if isinstance(table, Series):
             with own.naming_errors():
                 table.at(self._time.times[[0, -1]])
+            check_holes(form.file, table, self._time.start, self._time.end)
         return Tabled(table, profile)
 
     def _condition(self, name: str) -> tuple[str, Scalar]:
@@ -108,3 +114,13 @@ class CaseTransport:
             raise face.error("give either a concentration, or a flux, or open = true")
         [(kind, value)] = face.entries.items()
         return kind, 0.0 if kind == "open" else scalar(face, kind, value, IN_SPACE_AND_TIME)
+
+
+def _scalings(profile: Scalar) -> list[float]:
+    """The factors by which a profile might convert a unit."""
+    numbers = [profile] if isinstance(profile, float) else [n for n in profile.numbers() if n]
+    return (
+        numbers
+        if isinstance(profile, float)
+        else [a / b for a in (1, *numbers) for b in (1, *numbers)]
+    )

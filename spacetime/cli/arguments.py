@@ -82,3 +82,9 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
         (petscs if is_option or is_value else ours).append(word)
         may_be_value = is_option
     return ours, petscs
+
+
+def complain(line: str) -> None:
+    """In one write: Open MPI 5 may move the start of a line to the other stream."""
+    sys.stderr.write(f"{line}\n")
+    sys.stderr.flush()

@@ -12,15 +12,20 @@ from ..discrete.observations import Observations
 from ..discrete.operators import check_operator
 from ..discrete.region import vertices_inside
 from ..inversion.memory import needed_bytes
+from ..problem.meshes import boundary_areas
 from ..problem.series import Series
 from ..runtime.checks import some_of
 from ..runtime.memory import available_bytes
+from ..tables.summaries import Summary
 from .command import Command, log
 
 
 def run(command: Command) -> None:
     case = read_case(command.arguments.case, check_size=command.check_memory)
     _show(_understood(case))
+    for table in case.tables:
+        log.info(f"\n{table.file}")
+        _show(_of_table(table))
 
     problem = case.build_problem()
     model, time = DiscreteTransport(problem.transport, problem.time), problem.time
@@ -37,8 +42,12 @@ def run(command: Command) -> None:
     scheme = (
         "Crank-Nicolson" if balance.implicitness == 0.5 else f"theta = {balance.implicitness:.2f}"
     )
+    names = {marker: name for name, marker in case.domain.names.items()}
+    areas = [f"{names.get(m, m)} {area:.6g}" for m, area in boundary_areas(model.mesh).items()]
+    log.info("")
     _show(
         {
+            "areas": ", ".join(areas) or "no boundary is marked",
             "data": f"{seen.means.exists.sum():,} step means of a possible {seen.data.size:,}",
             "scheme": scheme + ("" if balance.streamline_time is None else ", with SUPG"),
             "unknowns": f"{3 * vertices * levels:,} ({vertices:,} vertices, {levels} time levels)",
@@ -86,6 +95,24 @@ def _understood(case: Case) -> dict[str, str]:
         "leaks": f"moving: {str(leaks.moving).lower()}; {len(leaks.candidates)} candidate(s)"
         + ("" if leaks.region is None else f"; within {_text(leaks.region)}"),
     }
+
+
+def _of_table(table: Summary) -> dict[str, str]:
+    ranges = [
+        f"{title} {_range(np.array(ends))}"
+        for title, ends in table.ranges.items()
+        if ends[0] <= ends[1]
+    ]
+    left_out = ", ".join(f"{count:,} ({cause})" for cause, count in table.left_out.items())
+    lines = {
+        "rows": f"{table.rows:,} used; left out: {left_out or 'none'}",
+        "span": table.span,
+        "zone": table.zone or ("none" if table.span else ""),
+        "units": some_of((f"{title}: {unit}" for title, unit in table.units.items()), 8)
+        or "none stated",
+        "range": some_of(ranges, 8),
+    }
+    return {f"  {name}": text for name, text in lines.items() if text}
 
 
 def _range(values: np.ndarray) -> str:

@@ -3,6 +3,7 @@
 import argparse
 import gc
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,6 +18,7 @@ from .arguments import (
     PETSC_OPTION,
     Parser,
     add_inversion_arguments,
+    complain,
     is_first_rank,
     split_petsc_options,
 )
@@ -162,6 +164,8 @@ def _start_firedrake(petsc_options: list[str]) -> None:
         sys.argv = whole
         gc.freeze()
         gc.enable()
+    # PETSc would abort on it.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 
 
 def _warn_of_unused(petsc_options: list[str]) -> None:
@@ -170,11 +174,23 @@ def _warn_of_unused(petsc_options: list[str]) -> None:
         return
     from petsc4py import PETSc
 
-    names = filter(PETSC_OPTION.fullmatch, petsc_options)
+    names = (
+        name
+        for name in petsc_options
+        if PETSC_OPTION.fullmatch(name) and not name.startswith("-options_")
+    )  # PETSc's start reads these
     unused = [name for name in names if not PETSc.Options().used(name[1:])]
     # The first rank takes part in every coarse solve, so it has seen all that any rank has.
     if unused and is_first_rank():
-        print(f"warning: nothing used the option {', '.join(unused)}", file=sys.stderr)
+        complain(f"warning: nothing used the option {', '.join(unused)}")
+
+
+class _Printer(logging.StreamHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A reader that has gone, as `| head` does, is no reason to lose the run."""
+        if not isinstance(sys.exception(), BrokenPipeError):
+            return super().handleError(record)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.stream.fileno())
 
 
 @contextmanager
@@ -182,7 +198,7 @@ def _showing_progress() -> Iterator[None]:
     propagate, level, handlers = log.propagate, log.level, log.handlers
     log.propagate = False
     log.setLevel(logging.INFO)
-    log.handlers = [logging.StreamHandler(sys.stdout) if is_first_rank() else logging.NullHandler()]
+    log.handlers = [_Printer(sys.stdout) if is_first_rank() else logging.NullHandler()]
     try:
         yield
     finally:

@@ -6,7 +6,7 @@ import traceback
 from typing import Any
 
 from ..runtime.errors import ConvergenceError, InputError
-from .arguments import is_first_rank
+from .arguments import complain, is_first_rank
 
 FAULT = 1
 BAD_INPUT = 2
@@ -21,10 +21,10 @@ def report_failure(error: BaseException) -> int:
     mpi = sys.modules.get("mpi4py.MPI")
     comm = mpi.COMM_WORLD if mpi is not None and mpi.COMM_WORLD.size > 1 else None
     if comm is not None and not _all_failed(comm):
-        print(f"error on rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+        complain(f"error on rank {comm.rank}: {message}")
         comm.Abort(status)
     if is_first_rank():
-        print(f"error: {message}", file=sys.stderr, flush=True)
+        complain(f"error: {message}")
     if comm is not None:
         # mpiexec ends all ranks as soon as one exits with a failure.
         comm.Barrier()

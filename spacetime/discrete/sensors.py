@@ -6,10 +6,13 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
-from ..problem.boxes import ON_BOUNDARY, outside_error
+from ..problem.boxes import ON_BOUNDARY, check_within
 from ..problem.meshes import bounds, global_cells
+from ..runtime.checks import point_text, some_of
+from ..runtime.errors import InputError
 
 IN_CELL = 1e-10
 NEGLIGIBLE_WEIGHT = 1e-13
@@ -32,7 +35,13 @@ def evaluation_matrix(
         if nearest.max() < IN_CELL:
             break
     if (outside := np.flatnonzero(np.isinf(nearest))).size:
-        raise outside_error(*bounds(mesh), positions, names, outside)
+        check_within(*bounds(mesh), positions, names)
+        point, more = positions[outside[0]], some_of(names[k] for k in outside[1:].tolist())
+        raise InputError(
+            f"sensor {names[outside[0]]} at {point_text(point)} is outside the mesh, in a hole or "
+            f"beyond a wall, at a distance of {_distance_to(mesh, point):.3g}"
+            + (f"; so is {more}" if more else "")
+        )
     chosen_rank = np.where(distances == nearest, mesh.comm.rank, mesh.comm.size)
     mesh.comm.Allreduce(MPI.IN_PLACE, chosen_rank, MPI.MIN)
     own = np.flatnonzero(chosen_rank == mesh.comm.rank)
@@ -72,3 +81,14 @@ def _search_all_cells(mesh: fd.MeshGeometry, positions: np.ndarray) -> Found:
     cells, reference, distances = mesh.locate_cells_ref_coords_and_dists(positions, ON_BOUNDARY)
     mesh.tolerance = users_tolerance
     return cells, reference, np.where(cells < 0, np.inf, distances)
+
+
+def _distance_to(mesh: fd.MeshGeometry, point: np.ndarray) -> float:
+    cells = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values] - point
+    nearest = np.inf
+    for corners in cells[np.argsort(np.linalg.norm(cells.mean(axis=1), axis=1))[:200]]:
+        # A heavy last row makes the shares of the corners sum to 1.
+        heavy = 1e5 * abs(corners).max()
+        shares = nnls(np.vstack([corners.T, np.full(4, heavy)]), [0, 0, 0, heavy])[0]
+        nearest = min(nearest, float(np.linalg.norm(shares @ corners)))
+    return min(mesh.comm.allgather(nearest))

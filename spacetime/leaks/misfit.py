@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
 TYPICAL = Sizes(0.02, 0.02, 0.1, 1e-4, 0.005)
 # The prior deviations of their logarithms.
 SPREADS = np.array(Sizes(0.4, 0.5, 0.5, 4.0, 2.0))
-BOUNDS = np.log([Sizes(0.01, 5e-3, 0.01, 1e-6, 1e-3), Sizes(1, 1, 1, 3, 1)]).T
+BOUNDS = np.log([Sizes(0.01, 5e-3, 0.01, 1e-6, 1e-3), Sizes(0.1, 1, 0.5, 3, 1)]).T
 # Within this many cells of a leak, the mesh's error grows as one over the distance squared.
 NEAR, MOST_GROWTH = 5.0, 20.0
 # Below this share of the typical signal, the error falls only as the signal's square root.

@@ -49,11 +49,11 @@ class Search:
     def _climbed(self, best: Explanation) -> Explanation:
         changes = self._changes
         while True:
-            while (more := self._better(best, changes.added(best))) is not best:
+            while (more := self._better(best, self._growing(best))) is not best:
                 newest = changes.reshaped(more, len(more.leaks) - 1)
                 best = self._better(more, self._screened(more, newest))
-                if len(best.leaks) == 1 and self._is_poor(best):
-                    best = self._on_each(self._on_each(best, changes.reshaped), changes.widened)
+                if self._is_poor(best):
+                    best = self._on_each(best, changes.reshaped)
             if any(leak.log_size for leak in best.leaks) and len(best.leaks) > 1:
                 best = self._on_each(best, changes.widened)
             for change in (
@@ -68,6 +68,11 @@ class Search:
                     break
             else:
                 return best
+
+    def _growing(self, best: Explanation) -> Iterator[Leaks]:
+        yield from self._changes.added(best)
+        if len(best.leaks) == 1 and self._is_poor(best) and not best.leaks[0].log_size:
+            yield from self._changes.widened(best, 0)
 
     def _leapt(self, best: Explanation) -> Explanation:
         """While several leaks are missing, one more may gain nothing until the others adapt."""

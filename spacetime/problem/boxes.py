@@ -49,10 +49,10 @@ def check_within(
     margin = 10 * ON_BOUNDARY * (upper - lower)
     is_outside = np.any((positions < lower - margin) | (positions > upper + margin), axis=1)
     if is_outside.any():
-        raise outside_error(lower, upper, positions, names, np.flatnonzero(is_outside))
+        raise _outside_error(lower, upper, positions, names, np.flatnonzero(is_outside))
 
 
-def outside_error(
+def _outside_error(
     lower: np.ndarray,
     upper: np.ndarray,
     positions: np.ndarray,

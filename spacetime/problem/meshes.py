@@ -1,6 +1,6 @@
 """Spatial meshes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -39,6 +39,30 @@ def _planes(low: float, high: float, count: int, grading: float) -> np.ndarray:
     return np.interp(ends, ends[[0, -1]], [low, high])
 
 
+def marked_mesh(
+    points: np.ndarray,
+    cells: np.ndarray,
+    surfaces: Mapping[int, np.ndarray],
+    volumes: Mapping[int, np.ndarray],
+    refine: int,
+    comm: MPI.Comm,
+) -> fd.MeshGeometry:
+    """By marker, `surfaces` has the corners of faces, and `volumes` the numbers of cells."""
+    plex = fd.mesh.plex_from_cell_list(3, cells, points, comm)
+    for label in ("Face Sets", "Cell Sets"):
+        plex.createLabel(label)
+    if comm.rank == 0:
+        first = plex.getDepthStratum(0)[0]
+        for marker, faces in surfaces.items():
+            for corners in (faces + first).tolist():
+                plex.setLabelValue("Face Sets", plex.getFullJoin(corners)[0], marker)
+        for marker, numbers in volumes.items():
+            for cell in numbers.tolist():
+                plex.setLabelValue("Cell Sets", cell, marker)
+    mesh = fd.Mesh(plex, comm=comm)
+    return fd.MeshHierarchy(mesh, refine)[-1] if refine else mesh
+
+
 def check_mesh(mesh: object) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise InputError(f"the mesh must be a Firedrake mesh, not {type(mesh).__name__}")
@@ -66,6 +90,11 @@ def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
         and np.isin(plex.getStratumIS("Face Sets", marker).indices, exterior.facets).any()
     ]
     return sorted(set(mesh.comm.allreduce(found)))
+
+
+def boundary_areas(mesh: fd.MeshGeometry) -> dict[int, float]:
+    markers = boundary_markers(mesh)
+    return {marker: fd.assemble(fd.Constant(1) * fd.ds(marker, domain=mesh)) for marker in markers}
 
 
 def global_cells(space: fd.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:

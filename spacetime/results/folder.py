@@ -22,6 +22,7 @@ class ResultFolder:
         self._target, self._comm = folder, comm
         self._written: list[str] = []
         self._outdated: list[str] = []
+        self._failure: str | None = None
 
     def __enter__(self) -> "ResultFolder":
         with self._explaining_errors():
@@ -47,7 +48,28 @@ class ResultFolder:
         self._written += written
         self._outdated += [name for name in earlier if name not in written]
 
-    add_views = add
+    def add_views(
+        self, write_views: Callable[..., object], plots: bool, earlier: Iterable[str]
+    ) -> None:
+        """If they fail, the result still takes its place, with its tables if they can be had.
+
+        The failure is raised once it has.
+        """
+
+        def write(folder: Path) -> str | None:
+            failure = None
+            for draws in dict.fromkeys([plots, False]):
+                try:
+                    write_views(folder, plots=draws)
+                    break
+                except Exception as error:
+                    failure = failure or f"{type(error).__name__}: {error}"
+                    for name in {path.name for path in folder.iterdir()} - set(self._written):
+                        (folder / name).unlink()
+            return failure
+
+        self._failure = on_first_rank(self._comm, lambda: write(self.folder))
+        self.add(lambda folder: None, earlier)
 
     def __exit__(
         self, kind: type | None, error: BaseException | None, trace: TracebackType | None
@@ -61,6 +83,11 @@ class ResultFolder:
         finally:
             if self._comm.rank == 0:
                 shutil.rmtree(self.folder, ignore_errors=True)
+        if error is None and self._failure is not None:
+            raise InputError(
+                f"the result is saved in {self._target}, but its figures or tables could not be "
+                f"made ({self._failure}). `spacetime plot` makes them."
+            )
 
     def _create_staging(self) -> Path:
         if self._target.exists() and not self._target.is_dir():

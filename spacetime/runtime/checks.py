@@ -41,7 +41,9 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 def closest(word: str, choices: Iterable[str]) -> str | None:
     """The choice that a misspelt word probably stands for."""
     by_folded = {choice.casefold(): choice for choice in choices}
-    close = get_close_matches(word.casefold(), by_folded, n=1)
+    close = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.7)
+    close = close or [each for each in by_folded if word.casefold() in each.split("_")]
+    close = close or get_close_matches(word.casefold(), by_folded, n=1)
     return by_folded[close[0]] if close else None
 
 

@@ -1,6 +1,7 @@
 """How much memory there is."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,15 +9,28 @@ from mpi4py import MPI
 
 from .errors import InputError
 
-CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def _limit_files() -> Iterator[Path]:
+    """Those of this process's control groups and of all above them, in versions 2 and 1."""
+    lines = OWN_CGROUPS.read_text().splitlines() if OWN_CGROUPS.exists() else []
+    for line in ("0::/", "0:memory:/", *lines):
+        _, controllers, group = line.split(":", 2)
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if not controllers:
+                yield CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield CGROUPS / "memory" / folder / "memory.limit_in_bytes"
 
 
 def available_bytes(comm: MPI.Comm) -> float:
     """Summed over the machines that the ranks run on."""
     own = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in CONTAINER_LIMITS:
+    for path in _limit_files():
         with suppress(OSError, ValueError):
-            own = min(own, int(Path(path).read_text()))
+            own = min(own, int(path.read_text()))
     return sum(dict(comm.allgather((MPI.Get_processor_name(), own))).values())
 
 

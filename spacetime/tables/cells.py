@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from ..runtime.checks import some_of
+from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError
 from .table_format import TableFormat
 
@@ -24,9 +24,11 @@ class Cells:
     titles: list[str]
     columns: list[pa.ChunkedArray]
     rows: np.ndarray  # each row's number in the file, from 1
+    above: list[list[str]]  # the rows above the titles
     delimiter: str = ""
     # Rows that have too few cells, which would put values under the wrong titles, and how many.
     short: tuple[tuple[int, int], ...] = ()
+    typed: np.ndarray | None = None  # (columns, rows): a workbook's numbers, NaN in other cells
 
 
 def best_row(rows: list[list[str]], score: Score) -> tuple[int, int]:
@@ -50,7 +52,14 @@ def no_titles(form: TableFormat, wanted: str, rows: list[list[str]]) -> InputErr
     for number, row in enumerate(rows, start=1):
         if len(row) >= width and any(row):
             found = f"row {number} has {some_of(map(repr, row), 8)}"
-            return InputError(f"{form.file} needs a row of titles with {wanted}; {found}")
+            hints = [
+                f". There is no column '{title}'; did you mean '{close}'?"
+                for title in map(str, form.columns.values())
+                if title not in row and (close := closest(title, row))
+            ]
+            return InputError(
+                f"{form.file} needs a row of titles with {wanted}; {found}{''.join(hints[:1])}"
+            )
     return InputError(f"{form.file} is empty")
 
 

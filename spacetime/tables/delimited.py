@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from itertools import islice
 from typing import Any
 
@@ -33,7 +34,7 @@ def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
         )
     number = best[mark][1]
     body = memoryview(content)[sum(len(line.encode()) for line in start[: number + 1]) :]
-    return _from_text(form, body, mark, split[mark][number:], number + 2)
+    return _from_text(form, body, mark, split[mark], number)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -48,8 +49,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _from_text(
-    form: TableFormat, body: memoryview, delimiter: str, start: list[list[str]], first_row: int
+    form: TableFormat, body: memoryview, delimiter: str, top: list[list[str]], title_row: int
 ) -> Cells:
+    start, first_row = top[title_row:], title_row + 2
     titles = start[0][: len(np.trim_zeros([len(title) for title in start[0]], "b"))]
     width = max(usual_width(start[1:]), len(titles))
     if delimiter == " ":
@@ -80,6 +82,10 @@ def _from_text(
     check_size(form, (table.num_rows + len(ragged)) * width)
     columns = table.columns
     rows = np.arange(first_row, first_row + table.num_rows + len(ragged), dtype=np.int32)
+    if np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")) + (body[-1:] != b"\n") > len(
+        rows
+    ):
+        _check_quotes(form, bytes(body).decode(), mark, first_row, len(titles))
     short = []
     for number, cells in ragged.items():
         row = first_row + number - 1
@@ -101,11 +107,33 @@ def _from_text(
         for index in pc.indices_nonzero(pc.utf8_is_digit(column)).to_pylist():
             if rows[index] not in form.skip_rows:
                 raise _too_long(form, rows[index], width, len(titles))
-    return Cells(titles, columns[: len(titles)], rows, delimiter, tuple(short))
+    return Cells(titles, columns[: len(titles)], rows, top[:title_row], delimiter, tuple(short))
 
 
 def _too_long(form: TableFormat, row: int, count: int, titles: int) -> InputError:
     return InputError(
         f"{form.file}, row {row}: {count} values under {titles} titles. "
         "Mend the row, or list it in `skip_rows`."
+    )
+
+
+def _check_quotes(form: TableFormat, body: str, delimiter: str, first_row: int, width: int) -> None:
+    """A note may span lines. A stray quote, or a ditto mark, would swallow whole rows."""
+    reader, row = csv.reader(io.StringIO(body), delimiter=delimiter), first_row
+    try:
+        for cells in reader:
+            inner = [line for cell in cells for line in cell.split("\n")[1:]]
+            if any(
+                line.count(delimiter) >= max(width - 2, 1) and re.search(r"\d", line)
+                for line in inner
+            ):
+                break
+            row = first_row + reader.line_num
+        else:
+            return
+    except csv.Error:  # a cell beyond any length
+        pass
+    raise InputError(
+        f"{form.file}, row {row}: a quote opens here, and takes the rows below it for one cell. "
+        "Close it or remove it."
     )

@@ -9,12 +9,19 @@ import numpy as np
 from ..problem.readings import Records
 from ..problem.series import Series, from_compass
 from ..runtime.checks import point_text
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, notice
+from .keys import check_one_series
 from .numbers import read_numbers
+from .quantities import CaseUnits, length_factors, rate_factor, read_directions
 from .repeats import without_repeats
-from .table import Table, roles_in
+from .table import Table, has_times, roles_in
 from .table_format import TableFormat
-from .times import TimeAxis, time_places
+from .time_columns import time_places
+from .times import TimeAxis
+
+LONG_HOLE = 5  # of a table's usual intervals
+# The factors that a profile may apply; None if there is no profile.
+Scalings = Sequence[float] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,79 +31,130 @@ class VertexValues:
     values: np.ndarray
 
 
-def read_velocity(form: TableFormat, timeline: TimeAxis) -> Series | VertexValues:
+def read_velocity(
+    form: TableFormat, timeline: TimeAxis, scalings: Scalings
+) -> Series | VertexValues:
     wanted = "time, u, v and perhaps w; or time, speed and direction; or x, y, z, u, v and w"
     layouts = [("time", "u", "v"), ("time", "speed", "direction"), ("x", "y", "z", "u", "v", "w")]
     table, layout = _open(form, layouts, wanted)
+    table.check_units_setting(["speed", "w", *layout])
     if layout[0] == "x":
-        places = [table.place(role) for role in layout]
-        table.keep_data_rows(places)
-        points, values = np.split(read_numbers(table, places).T, 2, axis=1)
-        rows = np.unique(np.hstack([points, values]), axis=0)
-        if (is_twice := ~np.diff(rows[:, :3], axis=0).any(axis=1)).any():
-            raise InputError(
-                f"{form.file} has two velocities at {point_text(rows[is_twice.argmax(), :3])}"
-            )
-        return VertexValues(form.file, rows[:, :3], rows[:, 3:])
-    roles = [*layout[1:], *(["w"] if "w" in table.roles else [])]
-    times, values = _columns(table, roles, timeline)
+        return _velocity_field(table, timeline.units, scalings)
+    speeds = [role for role in (*layout[1:], "w") if role in table.roles and role != "direction"]
+    times = _times(table, [*layout[1:], *speeds], timeline)
+    values = _rates(table, speeds, 1, timeline.units, scalings)
     if layout[1] == "speed":
-        for role, is_bad in (("speed", values[0] < 0), ("direction", abs(values[1] - 90) > 270)):
+        speed, direction = values[0], read_directions(table)
+        direction[speed == 0] = 0  # a calm needs none
+        for role, is_bad in (("speed", speed < 0), ("direction", abs(direction - 90) > 270.5)):
             if is_bad.any():
-                raise table.error([table.place(role)], is_bad, f"is no {role} of a wind")
-        values = np.vstack([from_compass(*values[:2]), values[2:]])
-    return _series(table, times, np.pad(values, [(0, 3 - len(values)), (0, 0)]), "the wind")
+                cause = f"is no {role} of a wind; if it is a mark for a gap, list it in `missing`"
+                raise table.error([table.place(role)], is_bad, cause)
+        values = np.vstack([from_compass(speed, direction), values[1:]])
+    values = np.pad(values, [(0, 3 - len(values)), (0, 0)])
+    _fill_upward_wind(table, times, values)
+    check_one_series(table, times)
+    return _series(table, times, values, "the wind")
 
 
-def read_diffusivity(form: TableFormat, timeline: TimeAxis) -> Series:
+def _velocity_field(table: Table, units: CaseUnits, scalings: Scalings) -> VertexValues:
+    places = [table.place(role) for role in "xyzuvw"]
+    table.keep_data_rows(places)
+    factors = length_factors(table, units)
+    factors = np.append(factors, [rate_factor(table, role, 1, units, scalings) for role in "uvw"])
+    rows = np.unique(read_numbers(table, places).T * factors, axis=0)
+    if (is_twice := ~np.diff(rows[:, :3], axis=0).any(axis=1)).any():
+        point = point_text(rows[is_twice.argmax(), :3])
+        raise InputError(f"{table.form.file} has two velocities at {point}")
+    return VertexValues(table.form.file, rows[:, :3], rows[:, 3:])
+
+
+def _fill_upward_wind(table: Table, times: np.ndarray, values: np.ndarray) -> None:
+    """A row that lacks only w keeps its u and v."""
+    is_known = ~np.isnan(values[2])
+    if count := np.count_nonzero(~is_known & ~np.isnan(values[:2]).any(axis=0)):
+        order = np.flatnonzero(is_known)[np.argsort(times[is_known])]
+        values[2, ~is_known] = (
+            np.interp(times[~is_known], times[order], values[2, order]) if order.size else 0
+        )
+        filled = "is taken from the rows around them" if order.size else "is taken as 0"
+        notice(f"{table.form.file}: {count:,} row(s) have no w, which {filled}")
+
+
+def read_diffusivity(form: TableFormat, timeline: TimeAxis, scalings: Scalings) -> Series:
     layouts = [("time", "kx", "ky", "kz"), ("time", "diffusivity")]
     table, layout = _open(form, layouts, "time and diffusivity, or time, kx, ky and kz")
-    times, values = _columns(table, layout[1:], timeline)
+    table.check_units_setting(["diffusivity", *layout])
+    times = _times(table, layout[1:], timeline)
+    values = _rates(table, layout[1:], 2, timeline.units, scalings)
     if (values <= 0).any():
         raise table.error([table.place(role) for role in layout[1:]], values <= 0, "is not above 0")
+    check_one_series(table, times)
     return _series(table, times, np.broadcast_to(values, (3, len(times))), "the diffusivity")
 
 
 def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
     """The table, and the sensors in it. `paths_in` reads on once the timeline is settled."""
-    table, _ = _open(form, [("time", "sensor", "x", "y", "z")], "time, sensor, x, y and z")
-    table.keep_data_rows([*time_places(table), *(table.place(axis) for axis in "xyz")])
+    table, layout = _open(form, [("time", "sensor", "x", "y", "z")], "time, sensor, x, y and z")
+    table.check_units_setting(layout)
+    table.keep_data_rows([*time_places(table).values(), *(table.place(axis) for axis in "xyz")])
     return table, table.cells(table.place("sensor")).unique().to_pylist()
 
 
 def paths_in(table: Table, timeline: TimeAxis) -> dict[str, Series]:
-    times, values = _columns(table, ["x", "y", "z"], timeline)
+    times, places = timeline.convert(timeline.read(table)), [table.place(axis) for axis in "xyz"]
+    values = length_factors(table, timeline.units) * read_numbers(table, places, may_have_gaps=True)
     names = table.cells(table.place("sensor")).to_numpy()
     return {
-        name: _series(
-            table, times, np.where(names == name, values, np.nan), f"the position of {name}"
-        )
+        name: _series(table, times, values, f"the position of {name}", names == name)
         for name in dict.fromkeys(names)
     }
+
+
+def check_holes(file: Path, series: Series, start: float, end: float) -> None:
+    """Tells of the longest stretch in this time that a straight line must bridge."""
+    times, gaps = series.times, np.diff(series.times)
+    within = np.minimum(times[1:], end) - np.maximum(times[:-1], start)
+    is_hole = (gaps > LONG_HOLE * np.median(gaps)) & (within > 0)
+    if is_hole.any():
+        k = np.argmax(within * is_hole)
+        notice(
+            f"{file} has {is_hole.sum()} hole(s) within the case's time, which a straight line "
+            f"bridges. The longest runs from t = {times[k]:.10g} to {times[k + 1]:.10g}, and covers "
+            f"{within[k] / (end - start):.0%} of the case."
+        )
 
 
 def _open(
     form: TableFormat, layouts: Sequence[Sequence[str]], wanted: str
 ) -> tuple[Table, Sequence[str]]:
     def layout_of(titles: list[str]) -> Sequence[str]:
-        roles = {"time" if role == "date" else role for role in roles_in(form, titles)}
+        roles = set(found := roles_in(form, titles)) | ({"time"} if has_times(found) else set())
         return next((layout for layout in layouts if roles.issuperset(layout)), ())
 
     table = Table(form, lambda titles: bool(layout_of(titles)), wanted)
     return table, layout_of(table.titles)
 
 
-def _columns(
-    table: Table, roles: Sequence[str], timeline: TimeAxis
-) -> tuple[np.ndarray, np.ndarray]:
-    places = [table.place(role) for role in roles]
-    table.keep_data_rows([*time_places(table), *places])
-    return timeline.convert(timeline.read(table)), read_numbers(table, places, may_have_gaps=True)
+def _times(table: Table, roles: Sequence[str], timeline: TimeAxis) -> np.ndarray:
+    table.keep_data_rows([*time_places(table).values(), *map(table.place, roles)])
+    return timeline.convert(timeline.read(table))
 
 
-def _series(table: Table, times: np.ndarray, values: np.ndarray, name: str) -> Series:
-    """From three components, in the rows that have all."""
-    whole, file = np.flatnonzero(~np.isnan(values).any(axis=0)), table.form.file
+def _rates(
+    table: Table, roles: Sequence[str], power: int, units: CaseUnits, scalings: Scalings
+) -> np.ndarray:
+    factors = np.array([[rate_factor(table, role, power, units, scalings)] for role in roles])
+    return factors * read_numbers(table, list(map(table.place, roles)), may_have_gaps=True)
+
+
+def _series(
+    table: Table, times: np.ndarray, values: np.ndarray, name: str, is_own: np.ndarray | bool = True
+) -> Series:
+    """From three components, in those of its rows that have all."""
+    has_gap, file = np.isnan(values).any(axis=0), table.form.file
+    table.count_left_out(has_gap & is_own, f"gaps in {name}")
+    whole = np.flatnonzero(~has_gap & is_own)
     if len(np.unique(times[whole])) < 2:
         raise InputError(f"{file} needs {name} at two or more times")
     records = without_repeats(

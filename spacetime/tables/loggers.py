@@ -1,20 +1,23 @@
 """Tables of readings: wide, with a column for each sensor, or long, with a row for each reading."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
 from ..problem.readings import Records
 from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, notice
+from .keys import check_one_series
 from .numbers import read_numbers
 from .repeats import without_repeats
-from .table import BEGINS_AS_NUMBER, Table, matches, named_places, roles_in
+from .table import BEGINS_AS_NUMBER, Table, has_times, matches, named_places, roles_in
 from .table_format import TableFormat
-from .times import TimeAxis, Times, time_places
-from .titles import TITLES, Names, folded, without_unit
+from .time_columns import time_places
+from .times import TimeAxis, Times
+from .titles import TITLES, Names, folded, unit_in, without_unit
+from .units import plain_unit
 
 WANTED = (
     "a time and the sensors' names, or with time, sensor and value. `columns` gives them other "
@@ -29,10 +32,12 @@ class LoggerFile:
     form: TableFormat
     times: Times
     rows: np.ndarray
-    sensors: np.ndarray  # -1 for a name that is no sensor
+    sensors: np.ndarray
     values: np.ndarray
     strangers: list[str]  # the titles or names over numbers that belong to no sensor
-    units: set[str]
+    units: list[str]
+    unit_numbers: np.ndarray  # like `sensors`: each value's place in `units`
+    unmatched: dict[str, InputError]  # by title that `columns` names and the file lacks
 
 
 def read_logger(form: TableFormat, names: list[str], timeline: TimeAxis) -> LoggerFile:
@@ -44,34 +49,65 @@ def read_logger(form: TableFormat, names: list[str], timeline: TimeAxis) -> Logg
     if columns:
         return _read_wide(table, columns, names, timeline)
 
-    place, value = table.place("sensor"), table.place("value")
-    table.keep_data_rows([*time_places(table), value])
+    return _read_long(table, known, names, timeline)
+
+
+def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis) -> LoggerFile:
+    form, place, value = table.form, table.place("sensor"), table.place("value")
+    table.keep_data_rows([*time_places(table).values(), value])
+    table.check_units_setting(["time", "value"])
     coded = table.cells(place).combine_chunks().dictionary_encode()
-    titles = {folded(title): key for key, title in form.columns.items() if key not in TITLES}
+    titles = {folded(str(title)): key for key, title in form.columns.items() if key not in TITLES}
     found = {
         text: known.find(titles.get(folded(text), text)) for text in coded.dictionary.to_pylist()
     }
-    sensors = np.array([-1 if k is None else k for k in found.values()])[coded.indices.to_numpy()]
-    values = read_numbers(table, [value], may_have_gaps=True)
-    if (
-        "" in found
-        and (is_nameless := matches(table.cells(place), "^$") & ~np.isnan(values[0])).any()
-    ):
-        raise table.row_error(is_nameless.argmax(), "the reading has no sensor")
-    units = set()
-    if "unit" in table.roles:
-        units = set(
-            table.cells(table.place("unit")).filter(pa.array(sensors >= 0)).unique().to_pylist()
-        )
+    ignored = set(map(folded, form.ignore))
+    numbers = [-1 if k is None or folded(text) in ignored else k for text, k in found.items()]
+    sensors = np.array(numbers)[coded.indices.to_numpy()]
+    if "" in found:
+        is_nameless = matches(table.cells(place), "^$") & matches(table.cells(value), r"\d")
+        if is_nameless.any():
+            raise table.row_error(is_nameless.argmax(), "the reading has no sensor")
     strangers = [text for text, sensor in found.items() if text and sensor is None]
-    return LoggerFile(
-        form, timeline.read(table), table.rows, sensors[None], values, strangers, units
-    )
+    if (sensors < 0).all():
+        raise InputError(
+            f"{form.file} has readings of {some_of(map(repr, found))}, and none of {some_of(names)}. "
+            f'Pair them, as in columns = {{ "{names[0]}" = "{next(iter(found))}" }}.'
+        )
+    table.keep(sensors >= 0, "of other sensors")
+    sensors = sensors[sensors >= 0]
+
+    units, unit_numbers = [table.unit(value, "value")], np.zeros(1, int)
+    if "unit" in table.roles and "value" not in form.units:
+        coded = table.cells(table.place("unit")).combine_chunks().dictionary_encode()
+        units, unit_numbers = (
+            [each or units[0] for each in coded.dictionary.to_pylist()],
+            coded.indices.to_numpy(),
+        )
+        table.summary.units[table.titles[value]] = ", ".join(filter(None, units))
+    times, values = timeline.read(table), read_numbers(table, [value], may_have_gaps=True)
+    check_one_series(table, times.values, sensors)
+    listed = set(map(folded, found))
+    unmatched = {
+        str(title): InputError(
+            f"{form.file} has no sensor '{title}', which `columns` names; it has {some_of(map(repr, found))}"
+        )
+        for key, title in form.columns.items()
+        if key not in TITLES and folded(str(title)) not in listed
+    }
+    parts = list(map(plain_unit, units)), unit_numbers[None], unmatched | _unmatched(table, TITLES)
+    return LoggerFile(form, times, table.rows, sensors[None], values, strangers, *parts)
+
+
+def _unmatched(table: Table, keys: Iterable[str]) -> dict[str, InputError]:
+    places = named_places(table.form, table.titles)
+    titles = [str(table.form.columns[key]) for key in keys if places.get(key) == []]
+    return {title: table.no_column(title, "columns") for title in titles}
 
 
 def _score(form: TableFormat, known: Names, titles: list[str]) -> int:
     roles = roles_in(form, titles)
-    if "time" not in roles and "date" not in roles:
+    if not has_times(roles):
         return 0
     return len(_sensor_columns(form, known, titles)) or ("sensor" in roles and "value" in roles)
 
@@ -107,25 +143,39 @@ def _read_wide(
         for role, at in table.roles.items()
         if (free := [k for k in at if k not in columns])
     }
-    clocks = time_places(table)
+    clocks = list(time_places(table).values())
     table.keep_data_rows([*clocks, *places])
     strangers = [
         title
         for place, title in enumerate(table.titles)
         if place not in columns and place not in clocks
-        if title and matches(table.cells(place)[:1000], BEGINS_AS_NUMBER).any()
+        if place not in table.used
+        and title
+        and matches(table.cells(place)[:1000], BEGINS_AS_NUMBER).any()
     ]
     times, values = timeline.read(table), read_numbers(table, places, may_have_gaps=True)
-    units = {table.units[place] for place in places}
-    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, units)
+    table.check_units_setting(["time", "value", *names])
+    check_one_series(table, times.values)
+    for place, sensor in columns.items():
+        # Brackets may be part of a sensor's name.
+        if folded(table.titles[place]) == folded(names[sensor]) and table.units[place] == unit_in(
+            names[sensor]
+        ):
+            table.units[place] = ""
+    units = [
+        plain_unit(table.unit(place, names[sensor], "value")) for place, sensor in columns.items()
+    ]
+    parts = units, np.arange(len(units))[:, None], _unmatched(table, form.columns)
+    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, *parts)
 
 
 def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis) -> Records:
+    _check_columns(files)
     _check_names(files, names)
     parts, kept = [], []
     for file in files:
         sensors, times = np.broadcast_arrays(file.sensors, timeline.convert(file.times))
-        kept.append((sensors >= 0) & ~np.isnan(file.values))
+        kept.append(~np.isnan(file.values))
         parts.append([each[kept[-1]] for each in (sensors, times, file.values)])
     starts = np.cumsum([0, *(len(part[0]) for part in parts)])
 
@@ -146,6 +196,30 @@ def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis
     if silent := np.array(names)[np.bincount(records.sensors, minlength=len(names)) == 0].tolist():
         notice(f"there are no readings of {some_of(silent)}")
     return records
+
+
+def units_by_sensor(files: list[LoggerFile]) -> set[tuple[int, str]]:
+    """Each sensor with each unit that is stated for it."""
+    pairs = set()
+    for file in files:
+        for unit in set(file.units) - {""}:
+            has_it = np.isin(
+                file.unit_numbers, [k for k, each in enumerate(file.units) if each == unit]
+            )
+            sensors, has_it = np.broadcast_arrays(file.sensors, has_it)
+            pairs |= {
+                (sensor, unit) for sensor in np.flatnonzero(np.bincount(sensors[has_it])).tolist()
+            }
+    return pairs
+
+
+def _check_columns(files: list[LoggerFile]) -> None:
+    """A title that is set for several files must be in one of them."""
+    sharing = [file for file in files if "columns" in file.form.inherited]
+    for file in files:
+        for title, error in file.unmatched.items():
+            if file not in sharing or all(title in other.unmatched for other in sharing):
+                raise error
 
 
 def _check_names(files: list[LoggerFile], names: list[str]) -> None:

@@ -6,14 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .table import Table, matches
+from .gap_marks import suspects
+from .table import GAPS, Table, matches
 
-GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
-# Loggers write these for a gap. As readings they would ruin the result without a sign.
-SUSPECTS = [-99.9, -999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99]
-SUSPECTS += [-99999, -999999, 9999, 99999, 999999]
 SHARE_OF_LIMIT = {"half": 0.5, "zero": 0.0, "limit": 1.0, "missing": np.nan}
 
+NOT_DETECTED = r"(?i)^(n\.?d\.?|bdl|bql|lod|loq|<\s*(lod|loq|mdl|dl))"
 SIGN, EXPONENT = r"^<?\s*[-+]?", r"([eE][-+]?\d+)?$"
 SPACES = r"[ '\x{a0}\x{202f}\x{2009}\x{2019}]"
 OTHER = {".": ",", ",": "."}
@@ -23,37 +21,55 @@ def read_numbers(table: Table, places: Sequence[int], may_have_gaps: bool = Fals
     """(columns, rows), with NaN in the gaps."""
     form, cells = table.form, table.joined(places)
     declared = [str(marker).strip().lower() for marker in form.missing or []]
-    is_gap = pc.is_in(pc.utf8_lower(cells), pa.array(GAPS + declared))
-    if not may_have_gaps and pc.any(is_gap).as_py():
-        raise table.error(places, is_gap.to_numpy(zero_copy_only=False), "is not a number")
-    cells = pc.if_else(is_gap, "0", cells)
+    is_gap = pc.is_in(pc.utf8_lower(cells), pa.array(GAPS + declared)).to_numpy(
+        zero_copy_only=False
+    )
+    # What a workbook holds as a number has no decimal mark to get wrong.
+    typed = table.typed(places)
+    is_settled = is_gap if typed is None else is_gap | ~np.isnan(typed)
+    if is_settled.any():
+        cells = pc.if_else(pa.array(is_settled), "0", cells)
 
     values = None
     if form.decimal != "," and table.delimiter != ";":
         values = _plain(cells)
     if values is None:
         values = _with_marks(table, places, cells, may_have_gaps)
+    if typed is not None:
+        values = np.where(np.isnan(typed), values, typed)
     if np.isinf(values).any():
         raise table.error(
             places, np.isinf(values), "is not finite; if it marks a gap, list it in `missing`"
         )
-    if may_have_gaps:
-        markers = [_plain(pa.array([marker.replace(",", ".")])) for marker in declared]
-        is_marker = np.isin(values, [marker[0] for marker in markers if marker is not None])
-        values = np.where(is_marker | is_gap.to_numpy(zero_copy_only=False), np.nan, values)
-        if form.missing is None and (is_suspect := _suspects(values)).any():
-            cure = "If it is, list it in `missing`; if not, set missing = []."
-            raise table.error(places, is_suspect, f"looks like a mark for a gap. {cure}")
-    return values.reshape(len(places), -1)
+    markers = [_plain(pa.array([marker.replace(",", ".")])) for marker in declared]
+    for marker in (each[0] for each in markers if each is not None):
+        # A mark that was once stored in single precision comes back with other last digits.
+        is_gap = is_gap | (
+            values == marker if abs(marker) < 1e20 else np.isclose(values, marker, 1e-6)
+        )
+    if not may_have_gaps and (is_gap | np.isnan(values)).any():
+        raise table.error(places, is_gap | np.isnan(values), "is not a number, or marks a gap")
+    values = (np.where(is_gap, np.nan, values) if is_gap.any() else values).reshape(len(places), -1)
+    _check_marks(table, places, values, may_have_gaps)
+    return values
 
 
-def _suspects(values: np.ndarray) -> np.ndarray:
-    """Those of the usual markers that stand far from all other values."""
-    is_suspect = np.isin(values, SUSPECTS)
-    if is_suspect.any():
-        others = values[~is_suspect & ~np.isnan(values)]
-        is_suspect &= (values < 2 * others.min(initial=0)) | (values > 2 * others.max(initial=0))
-    return is_suspect
+def _check_marks(
+    table: Table, places: Sequence[int], values: np.ndarray, may_have_gaps: bool
+) -> None:
+    form = table.form
+    for place, column in zip(places, values, strict=True):
+        low, high = np.fmin.reduce(column), np.fmax.reduce(column)
+        table.summary.ranges[table.titles[place]] = low, high
+        if form.missing == []:
+            continue
+        is_suspect = suspects(column, (low, high), values, form.not_missing, may_have_gaps)
+        if is_suspect is not None:
+            cure = "list it in `missing`" if may_have_gaps else "list the row in `skip_rows`"
+            cause = (
+                f"looks like a mark for a gap. If it is, {cure}; if not, list it in `not_missing`."
+            )
+            raise table.error([place], is_suspect, cause)
 
 
 def _plain(cells: pa.ChunkedArray) -> np.ndarray | None:
@@ -67,11 +83,15 @@ def _with_marks(
     table: Table, places: Sequence[int], cells: pa.ChunkedArray, may_have_gaps: bool
 ) -> np.ndarray:
     form, cells = table.form, pc.replace_substring(cells, "\N{MINUS SIGN}", "-")
+    cells = _without_words(table, places, cells) if may_have_gaps else cells
     mark = form.decimal or _decimal_mark(table, places, cells)
     group = rf"(\{OTHER[mark]}|{SPACES})"
     whole = rf"(\d+|[1-9]\d?\d?({group}\d\d\d)+)"
     is_valid = matches(cells, rf"{SIGN}({whole}(\{mark}\d*)?|\{mark}\d+){EXPONENT}")
     if not is_valid.all():
+        if (is_formula := matches(cells, "^=")).any():
+            cause = "is not a number, but a formula that was never worked out. Open the workbook in a spreadsheet, and save it."
+            raise table.error(places, is_formula, cause)
         cause = f"is not a number with the decimal mark '{mark}'"
         cure = "; if it marks a gap, list it in `missing`" if may_have_gaps else ""
         raise table.error(places, ~is_valid, cause + cure)
@@ -90,6 +110,18 @@ def _with_marks(
     cells = pc.replace_substring(pc.replace_substring_regex(cells, rf"^<\s*|{group}", ""), ",", ".")
     values = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
     return np.where(is_below, values * SHARE_OF_LIMIT[form.below_limit or "limit"], values)
+
+
+def _without_words(table: Table, places: Sequence[int], cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """ND<0.5 is <0.5. ND alone gives no limit, so it can count as zero or as a gap only."""
+    if not matches(cells, NOT_DETECTED).any():
+        return cells
+    cells = pc.replace_substring_regex(cells, NOT_DETECTED + r"\s*\(?(<[^)]*)\)?$", r"\3")
+    is_bare = matches(cells, NOT_DETECTED + "$")
+    if is_bare.any() and table.form.below_limit not in ("zero", "missing"):
+        cause = 'is below a limit that it does not give. Set below_limit = "zero" or "missing".'
+        raise table.error(places, is_bare, cause)
+    return pc.if_else(pa.array(is_bare), "<0", cells)
 
 
 def _grouped_once(mark: str) -> str:

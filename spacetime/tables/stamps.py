@@ -2,21 +2,20 @@
 
 import re
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import InputError
+from .zones import abbreviated, offset_of, parse_zone
 
 SECOND = 10**6  # stamps count microseconds from 1970
 EPOCH = datetime(1970, 1, 1)
 # Not those of the module calendar, which follow the locale.
 _MONTHS = "january february march april may june july august september october november december"
 MONTHS = _MONTHS.split()
-OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])(\d\d?)(?::?([0-5]\d))?)?)")
 COMPACT = r"^(\d{4})(\d\d)(\d\d)[t ]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"
 SPELLING = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
@@ -28,17 +27,6 @@ SPELLING = (
 
 # Makes the error for the first text that is marked, from the cause.
 Refusal = Callable[[np.ndarray, str], InputError]
-
-
-def parse_zone(text: str) -> tzinfo:
-    if (offset := _offset(text.lower())) is not None:
-        return timezone(timedelta(seconds=offset))
-    try:
-        return ZoneInfo(text)
-    except (KeyError, ValueError, OSError):
-        raise InputError(
-            f"zone must be like 'UTC', '+01:00' or 'Europe/Berlin', not {text!r}"
-        ) from None
 
 
 def read_stamps(
@@ -55,10 +43,10 @@ def read_stamps(
         offsets = np.full(len(clock), 0 if kind.tz else np.nan)
         break
     else:
-        clock, offsets = _spelt(texts, order, zone is not None, refuse)
+        clock, offsets = _spelt(texts, order, zone, refuse)
     is_local = np.isnan(offsets)
     if zone is not None and is_local.any():
-        offsets = np.where(is_local, _offsets_in(zone, clock, is_local, refuse), offsets)
+        offsets = np.where(is_local, offsets_in(zone, clock, is_local, refuse), offsets)
     elif is_local.all():
         return clock, False
     elif is_local.any():
@@ -78,12 +66,6 @@ def _in_iso(texts: pa.Array, pattern: str, refuse: Refusal) -> pa.Array:
     return pa.array(stamps)
 
 
-def _offset(text: str) -> float | None:
-    if not text or not (found := OFFSET.fullmatch(text)) or int(found[2] or 0) > 23:
-        return None
-    return (-1 if found[1] == "-" else 1) * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
-
-
 def _each(texts: pa.Array, convert: Callable[[str], float | None]) -> np.ndarray:
     """Converts each distinct text once. None becomes NaN."""
     coded = texts.dictionary_encode()
@@ -93,7 +75,7 @@ def _each(texts: pa.Array, convert: Callable[[str], float | None]) -> np.ndarray
 
 
 def _spelt(
-    texts: pa.Array, order: str | None, has_zone: bool, refuse: Refusal
+    texts: pa.Array, order: str | None, zone: str | None, refuse: Refusal
 ) -> tuple[np.ndarray, np.ndarray]:
     """The clock's time, and its offset from UTC in seconds or NaN."""
     texts = pc.replace_substring_regex(pc.utf8_lower(texts), r"[\s\x{a0}\x{202f}]+", " ")
@@ -115,12 +97,22 @@ def _spelt(
     hour = np.where(np.isnan(half), hour, hour % 12 + half)
     in_day = np.round((3600 * hour + 60 * minute + second) * SECOND).astype(np.int64)
 
-    offsets = _each(parts.field("zone"), _offset)
-    is_unknown = np.isnan(offsets) & (_each(parts.field("zone"), len) > 0)
-    is_abbreviation = _each(parts.field("zone"), str.isalpha) > 0
-    if (is_refused := is_unknown & ~(is_abbreviation & has_zone)).any():
-        raise refuse(is_refused, "has a time zone that is ambiguous or unknown. Set `zone`.")
-    return _days(parts, order, refuse) * 86400 * SECOND + in_day, offsets
+    days, names = _days(parts, order, refuse), parts.field("zone")
+    year = (EPOCH + timedelta(days=int(days[0]))).year
+
+    def offset(text: str) -> float | None:
+        found = offset_of(text)
+        return abbreviated(text, zone, year) if found is None and text.isalpha() else found
+
+    offsets = _each(names, offset)
+    if (is_refused := np.isnan(offsets) & (_each(names, len) > 0)).any():
+        cause = (
+            f"has a time zone that {zone} does not"
+            if zone
+            else "has a time zone that is ambiguous or unknown"
+        )
+        raise refuse(is_refused, f'{cause}. Set `zone` beside the file, as in "America/New_York".')
+    return days * 86400 * SECOND + in_day, offsets
 
 
 def _days(parts: pa.StructArray, order: str | None, refuse: Refusal) -> np.ndarray:
@@ -162,7 +154,7 @@ def _day(fields: list[str], order: str, by_custom: bool) -> int | None:
         return None
 
 
-def _offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusal) -> np.ndarray:
+def offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusal) -> np.ndarray:
     # Clocks change on a quarter of an hour.
     quarters, which = np.unique(clock // (900 * SECOND), return_inverse=True)
     moments = [EPOCH + timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
@@ -180,6 +172,18 @@ def _offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusa
             "offsets, or set a fixed `zone`, such as '+01:00'.",
         )
     return first
+
+
+def on_clock(stamps: np.ndarray, zone: str) -> np.ndarray:
+    """From UTC to this zone's own time."""
+    quarters, which = np.unique(stamps // (900 * SECOND), return_inverse=True)
+    moments = (
+        datetime.fromtimestamp(900 * quarter, parse_zone(zone)) for quarter in quarters.tolist()
+    )
+    offsets = np.array(
+        [(each.utcoffset() or timedelta()).total_seconds() for each in moments], np.int64
+    )
+    return stamps + offsets[which] * SECOND
 
 
 def as_datetime(stamp: int, is_utc: bool) -> datetime:

@@ -1,21 +1,24 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..runtime.checks import some_of
-from ..runtime.errors import InputError
+from ..runtime.checks import closest, some_of
+from ..runtime.errors import InputError, notice
 from .cells import Cells, Score
 from .delimited import delimited_cells
+from .summaries import Summary
 from .table_format import TableFormat
 from .text import read_bytes
-from .titles import TITLES, folded, role_of, unit_in, without_unit
+from .titles import TIME_ROLES, TITLES, folded, likely_role_of, role_of, unit_in, without_unit
 from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
+GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
+HEADER_ROWS = 3  # below the titles, as a Campbell logger has
 
 
 def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
@@ -28,7 +31,9 @@ def named_places(form: TableFormat, titles: Sequence[str]) -> dict[str, list[int
         [(folded(title), folded(without_unit(title))) for title in titles] if form.columns else []
     )
     return {
-        key: [place for place, each in enumerate(spellings) if folded(title) in each]
+        key: [title - 1][: 0 < title <= len(titles)]
+        if isinstance(title, int)
+        else [place for place, each in enumerate(spellings) if folded(title) in each]
         for key, title in form.columns.items()
     }
 
@@ -41,16 +46,33 @@ def roles_in(form: TableFormat, titles: Sequence[str]) -> dict[str, list[int]]:
         if role in TITLES and places
     }
     ignored, roles = set(map(folded, form.ignore)), dict[str, list[int]]()
+    likely = dict[str, list[int]]()
     for place, title in enumerate(titles):
-        is_taken = any(place in places for places in named.values())
-        if not is_taken and (role := role_of(title)) and folded(title) not in ignored:
+        if any(place in places for places in named.values()) or folded(title) in ignored:
+            continue
+        if role := role_of(title):
             roles.setdefault(role, []).append(place)
-    return roles | named
+        elif role := likely_role_of(title):
+            likely.setdefault(role, []).append(place)
+    # Those that could be a statistic of the quantity, such as w_min, count only if they must.
+    return (
+        {role: likely[role] for role in likely.keys() - {"w", "unit", *TIME_ROLES[2:]}}
+        | roles
+        | named
+    )
+
+
+def has_times(roles: Collection[str]) -> bool:
+    return not {"time", "date"}.isdisjoint(roles) or (
+        "year" in roles and ("day_of_year" in roles or {"month", "day"} <= set(roles))
+    )
 
 
 def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
     if (start := read_bytes(form.file, len(WORKBOOK))).startswith(OLD_WORKBOOK):
         raise InputError(f"{form.file} is an old or protected workbook; save it as xlsx or CSV")
+    if form.sheet is not None and "sheet" not in form.inherited and not start.startswith(WORKBOOK):
+        raise InputError(f"{form.file} is no workbook, so it has no sheet '{form.sheet}'")
     reader = workbook_cells if start.startswith(WORKBOOK) else delimited_cells
     return reader(form, score, wanted)
 
@@ -66,20 +88,69 @@ class Table:
         self.units = [unit_in(title) for title in self.titles]
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
+        self.above, self._typed, self.summary = cells.above, cells.typed, Summary(form.file)
+        self.used = {self.titled(title, "where") for title in form.where}  # and those found later
+        for key, places in named_places(form, self.titles).items():
+            if not places and key in TITLES and "columns" not in form.inherited:
+                raise self.no_column(str(form.columns[key]), "columns")
+
+    def titled(self, title: str, setting: str) -> int:
+        for spell in (str, folded, lambda each: folded(without_unit(each))):
+            if places := [k for k, each in enumerate(self.titles) if spell(each) == spell(title)]:
+                if len(places) > 1:
+                    raise InputError(f"{self.form.file} has several columns '{title}'; rename one")
+                return places[0]
+        raise self.no_column(title, setting)
+
+    def no_column(self, title: str, setting: str) -> InputError:
+        close = closest(title, self.titles)
+        hint = (
+            f"did you mean '{close}'?" if close else f"it has {some_of(map(repr, self.titles), 8)}"
+        )
+        return InputError(
+            f"{self.form.file} has no column '{title}', which `{setting}` names; {hint}"
+        )
+
+    def is_ignored(self, place: int) -> bool:
+        spellings = {folded(self.titles[place]), folded(without_unit(self.titles[place]))}
+        return not spellings.isdisjoint(map(folded, self.form.ignore))
+
+    def unit(self, place: int, *keys: str) -> str:
+        """As `units` has it under the column's title or one of these keys, or else as the file has."""
+        given = {folded(key): unit for key, unit in self.form.units.items()}
+        spellings = map(folded, (self.titles[place], without_unit(self.titles[place]), *keys))
+        unit = next((given[each] for each in spellings if each in given), self.units[place])
+        if unit:
+            self.summary.units[self.titles[place]] = unit
+        return unit
+
+    def check_units_setting(self, keys: Sequence[str]) -> None:
+        known = [*keys, *self.titles, *map(without_unit, self.titles)]
+        for key in self.form.units if "units" not in self.form.inherited else ():
+            if folded(key) not in map(folded, known):
+                raise self.no_column(key, "units")
+
+    def typed(self, places: Sequence[int]) -> np.ndarray | None:
+        """A workbook's numbers in these columns, one after the other, and NaN for any other cell."""
+        return None if self._typed is None else self._typed[list(places)].ravel()
 
     def place(self, role: str) -> int:
         places = self.roles.get(role, [])
         # "name" beside "station" is common, and the earlier of our titles is the likelier.
         plain = [place for place in places if folded(without_unit(self.titles[place])) == role]
+        if len(plain) > 1:
+            plain = [place for place in plain if folded(self.titles[place]) == role]
         if role == "sensor" and not plain:
             plain = [place for place in places if folded(self.titles[place]) == "name"]
         if len(places) != 1 and len(plain) != 1:
             found = "several" if places else "none"
             titles = some_of((repr(self.titles[k]) for k in places or range(len(self.titles))), 8)
+            example = f"{places[0] + 1}" if len({self.titles[k] for k in places}) == 1 else '"..."'
             raise InputError(
                 f"{self.form.file} needs one column for '{role}', and has {found}: {titles}. "
-                f'Name it, as in columns = {{ {role} = "..." }}.'
+                f"Name it by its title or its number, as in columns = {{ {role} = {example} }}."
             )
+        self.used.add((plain or places)[0])
         return (plain or places)[0]
 
     def cells(self, place: int) -> pa.ChunkedArray:
@@ -115,21 +186,89 @@ class Table:
         for index in np.flatnonzero(~is_data).tolist():
             if self.cells(places[0])[index].as_py() == self.titles[places[0]]:
                 self._check_same_titles(index)
+        self.used.update(places)
+        is_silent = self._is_frame(is_data)
         if len(is_data) and not is_data[0]:
-            below = [column[0].as_py().strip(" ()[]") for column in self._columns]
-            self.units = [own or other for own, other in zip(self.units, below, strict=True)]
-        is_data &= ~np.isin(self.rows, self.form.skip_rows)
-        if not is_data.all():
-            self.rows = self.rows[is_data]
-            self._columns = [column.filter(pa.array(is_data)) for column in self._columns]
+            self._take_units([column[0].as_py().strip(" ()[]") for column in self._columns], places)
+        self.keep(~is_silent, "")
+        self.keep(is_data[~is_silent], "no values")
+        self.keep(~np.isin(self.rows, self.form.skip_rows), "listed in `skip_rows`")
         if not len(self.rows):
             raise InputError(f"{self.form.file} has titles, but no row of values")
+        for title, wanted in self.form.where.items():
+            self._keep_where(title, wanted)
+        self.summary.rows = len(self.rows)
+        self.summary.record()
         for index in np.flatnonzero(np.isin(self.rows, list(self._short))).tolist():
             raise self.row_error(
                 index,
                 f"{self._short[self.rows[index]]} values under {len(self.titles)} titles. "
                 "Mend the row, or list it in `skip_rows`.",
             )
+
+    def replace_words(self, place: int, numbers: dict[str, float]) -> None:
+        """Makes these words, in any letter case, stand for numbers. NaN is a gap."""
+        found = pc.index_in(pc.utf8_lower(self.cells(place)), pa.array(list(numbers)))
+        is_word = found.is_valid().to_numpy(zero_copy_only=False)
+        if self._typed is None:
+            self._typed = np.full((len(self.titles), len(self.rows)), np.nan)
+        self._typed[place, is_word] = np.array(list(numbers.values()))[found.drop_null().to_numpy()]
+        is_gap = pa.array(is_word & np.isnan(self._typed[place]))
+        self._columns[place] = pc.if_else(is_gap, "", self.cells(place))
+
+    def pad_with_zeros(self, place: int, width: int) -> None:
+        self._columns[place] = pc.utf8_lpad(self.cells(place), width, "0")
+
+    def keep(self, is_kept: np.ndarray, cause: str) -> None:
+        """Drops the other rows, with a notice if there is a cause to give."""
+        if is_kept.all():
+            return
+        if cause:
+            self.count_left_out(~is_kept, cause)
+        self.rows = self.rows[is_kept]
+        self._columns = [column.filter(pa.array(is_kept)) for column in self._columns]
+        self._typed = None if self._typed is None else self._typed[:, is_kept]
+
+    def count_left_out(self, is_out: np.ndarray, cause: str) -> None:
+        if count := int(np.count_nonzero(is_out)):
+            self.summary.left_out[cause] += count
+            self.summary.rows = len(self.rows) - count
+            first = self.rows[is_out.argmax()]
+            notice(f"{self.form.file}: {count:,} row(s), from row {first}, are left out ({cause})")
+
+    def _is_frame(self, is_data: np.ndarray) -> np.ndarray:
+        """Empty rows, and those between the titles and the first values."""
+        is_frame, others = ~is_data, np.flatnonzero(~is_data)
+        others = others[others >= min(is_data.argmax() if is_data.any() else 0, HEADER_ROWS)]
+        for column in self._columns if others.size else ():
+            is_frame[others] &= matches(column.take(others), r"^\s*$")
+        return is_frame
+
+    def _take_units(self, below: list[str], places: Sequence[int]) -> None:
+        """A note, or a row of gaps, has no units."""
+        if below[0].startswith("#") and not any(below[1:]):
+            return
+        for place, (own, other) in enumerate(zip(self.units, below, strict=True)):
+            is_word = other.lower() not in GAPS and other != self.titles[place]
+            if is_word and not own and any(below[k] for k in places):
+                self.units[place] = other
+
+    def _keep_where(self, title: str, wanted: list[str | float]) -> None:
+        coded = self.cells(self.titled(title, "where")).combine_chunks().dictionary_encode()
+        texts, spellings = (
+            coded.dictionary.to_pylist(),
+            [_plain_value(str(each)) for each in wanted],
+        )
+        found = list(map(_plain_value, texts))
+        if absent := [
+            each for each, plain in zip(wanted, spellings, strict=True) if plain not in found
+        ]:
+            raise InputError(
+                f"{self.form.file} has no row where {title} is {absent[0]!r}; "
+                f"it has {some_of(map(repr, texts), 8)}"
+            )
+        is_wanted = np.array([each in spellings for each in found])[coded.indices.to_numpy()]
+        self.keep(is_wanted, f"{title} is not {' or '.join(map(str, wanted))}")
 
     def _check_same_titles(self, index: int) -> None:
         again = [column[index].as_py().strip() for column in self._columns]
@@ -148,3 +287,10 @@ class Table:
             f"{self.form.file}, row {self.rows[index]}, column '{self.titles[place]}': "
             f"{text[:60]!r} {cause}"
         )
+
+
+def _plain_value(text: str) -> str | float:
+    try:
+        return float(text) if text.lower() != "nan" else text
+    except ValueError:
+        return folded(text)

@@ -20,6 +20,10 @@ class TableFormat:
     date_format: str | None = None
     zone: str | None = None
     origin: Any = None
-    columns: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, str | int] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    where: dict[str, list[str | float]] = field(default_factory=dict)
+    not_missing: list[float] = field(default_factory=list)
     ignore: list[str] = field(default_factory=list)
     skip_rows: list[int] = field(default_factory=list)
+    inherited: frozenset[str] = frozenset()  # the settings that were made for several tables

@@ -1,7 +1,7 @@
 """A table's times."""
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,19 +10,17 @@ import pyarrow.compute as pc
 
 from ..problem.dates import SECONDS
 from ..runtime.checks import check_number
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, notice
 from .numbers import read_numbers
-from .stamps import SECOND, read_stamps
+from .quantities import CaseUnits, unknown_unit
+from .stamps import SECOND, as_datetime, read_stamps
 from .table import BEGINS_AS_NUMBER, Table, matches
-from .titles import folded
+from .time_columns import HAS_DATE, SAMPLE, TIME_OF_DAY, joined_texts, time_places
+from .units import factor, plain_unit
+from .zones import ABBREVIATIONS, abbreviated, as_zone, parse_zone, zone_above, zone_in
 
-UNITS = {
-    **dict.fromkeys(["ms", "msec", "milliseconds"], 1e-3),
-    **dict.fromkeys(["s", "sec", "secs", "second", "seconds"], 1),
-    **dict.fromkeys(["min", "mins", "minute", "minutes"], 60),
-    **dict.fromkeys(["h", "hr", "hrs", "hour", "hours"], 3600),
-    **dict.fromkeys(["d", "day", "days"], 86400),
-}
+EPOCH_YEARS = (1899, 1900, 1903, 1904, 1969, 1970)
+ERA = (3e8, 4.2e9)  # 1979 to 2103, in seconds from 1970
 ELAPSED = r"^(?P<hours>\d+):(?P<minutes>[0-5]\d):(?P<seconds>[0-5]\d(?:[.,]\d+)?)$"
 
 
@@ -34,67 +32,192 @@ class Times:
     kind: str
     values: np.ndarray
     seconds: float | None = None
+    zone: str | None = None  # one that the titles, or the rows above them, state
 
 
 class TimeAxis(Protocol):
     """The one axis onto which the times of all tables are put."""
+
+    units: CaseUnits
 
     def read(self, table: Table) -> Times: ...
 
     def convert(self, times: Times) -> np.ndarray: ...
 
 
-def time_places(table: Table) -> list[int]:
-    """One column, or those of the date and of the time of day."""
-    return [table.place(role) for role in ("date", "time") if role in table.roles] or [
-        table.place("time")
-    ]
-
-
 def read_times(table: Table, zone: str | None, unit: str) -> Times:
     """`zone` and `unit` are the case's."""
     form, places = table.form, time_places(table)
-    cells, title = table.cells(places[-1]), folded(table.titles[places[-1]])
-    stated, zone = folded(table.units[places[-1]]), form.zone or zone
-    sample = cells[:100]
-    if form.date_format is None and matches(sample, BEGINS_AS_NUMBER).mean() > 0.5:
-        times = Times(
-            str(form.file), "number", read_numbers(table, places[-1:])[0], UNITS.get(stated)
-        )
-    elif len(places) == 1 and matches(sample, ELAPSED).all():
-        times = Times(str(form.file), "number", _elapsed(table, places[0]), 1)
+    place = places.get("time", next(iter(places.values())))
+    sample, is_single = table.cells(place)[:SAMPLE], places.keys() <= {"time", "date"}
+    is_clock = len(places) > 1 and matches(sample, r"^\d\d?\.\d\d\.\d\d").all()
+    is_number = is_single and not is_clock and matches(sample, BEGINS_AS_NUMBER).mean() > 0.5
+    if form.date_format is None and is_number:
+        times = _numbers(table, places)
+    elif form.date_format is None and len(places) == 1 and matches(sample, ELAPSED).all():
+        times = Times(str(form.file), "number", _elapsed(table, place), 1)
     else:
-        if (
-            len(places) == 2
-            and matches(sample, r"^\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?($|[^\d.])").all()
-        ):
-            # A workbook's dates come with a time of midnight.
-            days = pc.replace_substring(table.cells(places[0]), "T00:00:00", "")
-            cells = pc.binary_join_element_wise(days, cells, " ")
-        if title.endswith(("utc", "utc)", "utc]")) or stated in ("utc", "gmt"):
-            zone = form.zone or "UTC"
-        coded = cells.combine_chunks().dictionary_encode()
-        rows = coded.indices.to_numpy()
+        return _noted(table, _dates(table, places, zone))
+    return _noted(
+        table, times if form.origin is None else _from_origin(table, place, times, zone, unit)
+    )
 
-        def refuse(is_bad: np.ndarray, cause: str) -> InputError:
-            is_bad = is_bad[rows]
-            return table.row_error(
-                is_bad.argmax(), f"{cells[is_bad.argmax()].as_py()[:60]!r} {cause}"
-            )
 
-        stamps, is_utc = read_stamps(
-            coded.dictionary, form.date_order, form.date_format, zone, refuse
+def _noted(table: Table, times: Times) -> Times:
+    ends = times.values.min(), times.values.max()
+    if times.kind == "number":
+        table.summary.span = "{:.10g} to {:.10g}".format(*ends)
+    else:
+        table.summary.span = " to ".join(
+            as_datetime(end, times.kind == "utc").isoformat() for end in ends
         )
-        return Times(str(form.file), "utc" if is_utc else "local", stamps[rows])
-    if form.origin is None:
-        return times
-    origin = read_moment(f"{form.file}'s origin", form.origin, zone)
+        table.summary.zone = table.summary.zone or (
+            "as the rows state" if times.kind == "utc" else "none"
+        )
+    return times
+
+
+def _numbers(table: Table, places: dict[str, int]) -> Times:
+    place = places.get("time", places.get("date", 0))
+    unit, values = table.unit(place, "time"), read_numbers(table, [place])[0]
+    del table.summary.ranges[table.titles[place]]
+    seconds = None
+    if unit == "m" and "(" not in table.titles[place] and "[" not in table.titles[place]:
+        notice(
+            f"{table.form.file}: 'm' is no unit of time; for minutes, set units = {{ time = \"min\" }}"
+        )
+    elif plain_unit(unit) and not zone_in(unit) and (seconds := factor(unit, "s")) is None:
+        raise unknown_unit(table, place, "time", "time", unit)
+    if len(places) == 2:
+        _check_beside_dates(table, places, values, is_stated=seconds is not None)
+    elif (
+        seconds is None
+        and table.form.origin is None
+        and "date" in places
+        and (values > 19000000).all()
+    ):
+        raise InputError(
+            f'{table.form.file}: set date_format = "%Y%m%d", or whatever the dates follow'
+        )
+    return Times(str(table.form.file), "number", values, seconds)
+
+
+def _check_beside_dates(
+    table: Table, places: dict[str, int], values: np.ndarray, is_stated: bool
+) -> None:
+    """Numbers beside dates are elapsed time, or else a time of day such as 2340."""
+    days = table.cells(places["date"]).combine_chunks().dictionary_encode().indices.to_numpy()
+    gaps, title = np.diff(np.unique(values)), table.titles[places["date"]]
+    could_be_clock = values.max() <= 24 or (values.max() <= 240000 and (values % 100 < 60).all())
+    is_even = np.allclose(gaps, gaps[:1])
+    in_order = days[np.argsort(values, kind="stable")]
+    follows_dates = np.count_nonzero(np.diff(in_order)) == days.max() and (
+        in_order[0] == 0 or (np.diff(values) <= 0).all()
+    )
+    if follows_dates and (is_stated or not could_be_clock or (is_even and values.min() == 0)):
+        notice(f"{table.form.file}: the times are numbers, so the column '{title}' is left out")
+        return
+    raise InputError(
+        f"{table.form.file}: the times are numbers, which would leave the column '{title}' unused. "
+        'If they are times of day, set date_format, as in "%Y-%m-%d %H%M" for 2025-06-14 and 2340. '
+        f'If not, set ignore = ["{title}"].'
+    )
+
+
+def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
+    form, pattern = table.form, table.form.date_format
+    cells = table.cells(places.get("time", places.get("date", 0)))
+    if len(places) > 1 and not places.keys() <= {"time", "date"}:
+        cells, pattern = joined_texts(table, places), None
+    elif (
+        len(places) == 2
+        and matches(table.cells(places["date"])[:SAMPLE], r":\d*[1-9]|[ T](0?[1-9]|[12]\d):").any()
+    ):
+        cells = cells if matches(cells[:SAMPLE], HAS_DATE).all() else table.cells(places["date"])
+    elif len(places) == 2 and matches(cells[:SAMPLE], TIME_OF_DAY + r"|^\d{1,6}$").all():
+        # strptime would take 10 for one o'clock.
+        width = {"%H%M": 4, "%H%M%S": 6}.get((pattern or "").rpartition(" ")[2], 0)
+        table.pad_with_zeros(places["time"], width)
+        cells = joined_texts(table, places)
+    coded = cells.combine_chunks().dictionary_encode()
+    rows = coded.indices.to_numpy()
+
+    def refuse(is_bad: np.ndarray, cause: str) -> InputError:
+        index = is_bad[rows].argmax()
+        titles = " and ".join(repr(table.titles[place]) for place in places.values())
+        return table.row_error(index, f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}")
+
+    used, stated = _zone_of(table, places, zone)
+    stamps, is_utc = read_stamps(coded.dictionary, form.date_order, pattern, used, refuse)
+    table.summary.zone = used or ""
+    return Times(str(form.file), "utc" if is_utc else "local", stamps[rows], zone=stated)
+
+
+def _zone_of(
+    table: Table, places: dict[str, int], zone: str | None
+) -> tuple[str | None, str | None]:
+    """The zone of dates that have none, and the same if it is the file that states it."""
+    form = table.form
+    titles = (zone_in(f"{table.titles[place]} {table.units[place]}") for place in places.values())
+    stated, given = next(filter(None, titles), None) or zone_above(table.above), form.zone or zone
+    if stated is None:
+        return given, None
+    if form.zone and "zone" not in form.inherited:
+        if stated.lower() != form.zone.lower():
+            notice(f"{form.file} states the zone {stated}, but `zone` sets {form.zone}")
+        return form.zone, None
+    if stated.lower() in ABBREVIATIONS:
+        offsets = (abbreviated(stated.lower(), each, datetime.now().year) for each in (None, given))
+        stated = next((as_zone(each / 3600) for each in offsets if each is not None), stated + "?")
+    try:
+        parse_zone(stated)
+    except InputError:
+        raise InputError(
+            f"{form.file} states the zone '{stated.rstrip('?')}', which is ambiguous or unknown. "
+            'Set `zone` beside the file, as in "Europe/Berlin" or "+01:00".'
+        ) from None
+    if given and given.lower() != stated.lower():
+        notice(f"{form.file} states the zone {stated}, which is used in place of {given}")
+    return stated, stated
+
+
+def _from_origin(table: Table, place: int, times: Times, zone: str | None, unit: str) -> Times:
+    form = table.form
+    origin = read_moment(
+        f"{form.file}'s origin", form.origin, _zone_of(table, {"time": place}, zone)[0]
+    )
     if origin.kind == "number":
         raise InputError(f"{form.file}: origin must be a date, not {form.origin!r}")
-    elapsed = np.round(times.values * (times.seconds or SECONDS[unit]) * SECOND)
+    seconds = times.seconds or _unit_from_epoch(table, origin, times, unit)
+    elapsed = times.values * seconds * SECOND
     if abs(elapsed).max() > 1e17:
-        raise table.error(places[-1:], abs(elapsed) > 1e17, "is thousands of years from the origin")
-    return Times(times.owner, origin.kind, origin.values + elapsed.astype(np.int64))
+        cause = (
+            'is thousands of years from the origin. State its unit, as in units = { time = "ms" }.'
+        )
+        raise table.error([place], abs(elapsed) > 1e17, cause)
+    # Days in double precision are good to a few microseconds only.
+    grain = 1000 if seconds == SECONDS["d"] else 1
+    return Times(
+        times.owner, origin.kind, origin.values + grain * np.round(elapsed / grain).astype(np.int64)
+    )
+
+
+def _unit_from_epoch(table: Table, origin: Times, times: Times, unit: str) -> float:
+    """The case's, unless the origin is a spreadsheet's or Unix's and only another gives our era."""
+    if as_datetime(origin.values[0], False).year not in EPOCH_YEARS:
+        return SECONDS[unit]
+    first = origin.values[0] / SECOND
+    fitting = [
+        (name, seconds)
+        for name, seconds in {unit: SECONDS[unit], "d": 86400, "s": 1, "ms": 1e-3}.items()
+        if ERA[0] < first + times.values.min() * seconds
+        and first + times.values.max() * seconds < ERA[1]
+    ]
+    if fitting and fitting[0][0] != unit:
+        notice(
+            f"{table.form.file}: the times are taken to count in {fitting[0][0]} from the origin; `units` changes that"
+        )
+    return fitting[0][1] if fitting else SECONDS[unit]
 
 
 def _elapsed(table: Table, place: int) -> np.ndarray:

@@ -6,12 +6,24 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^][]*)\])\s*$")
+UNIT_AT_END = re.compile(
+    r"(?i)(?<=\w)(?:\s+in\s+|\s*[,/]\s+|[_\s]+)"
+    r"((?:km|cm|m|ft)[/_]?(?:h|s|min)|kph|mph|mps|kts?|kn|knots|rad|radians|deg|degrees|km|cm|mm|m|ft|feet"
+    r"|s|sec|seconds|min|minutes|h|hours|days|pp[mbt]v?|[mnuµμ]?g[/_]?m\^?[3³]|c?m[2²][/_]?s)$"
+)
 
 # By what a column holds: the titles that are taken for it, reduced to letters and digits.
 TITLES = {
     "time": "time t timestamp datetime dateandtime elapsedtime elapsed timeutc zeit "
     "datetimeutc timestamputc times",
     "date": "date datum",
+    "year": "year yyyy yy yr jahr",
+    "month": "month mo monat",
+    "day": "day dd dy tag",
+    "day_of_year": "doy dayofyear julianday",
+    "hour": "hour hh hr stunde",
+    "minute": "minute mn",
+    "second": "second ss sekunde",
     "sensor": "sensor name id station site sensorid sensorname stationid device",
     "value": "value reading concentration conc measurement",
     "unit": "unit units",
@@ -28,6 +40,8 @@ TITLES = {
     "ky": "ky",
     "kz": "kz",
 }
+CASED_ROLES = {"MM": "month", "mm": "minute"}
+TIME_ROLES = ("time", "date", "year", "month", "day", "day_of_year", "hour", "minute", "second")
 ROLES = {title: role for role, titles in TITLES.items() for title in titles.split()}
 
 
@@ -41,12 +55,24 @@ def without_unit(title: str) -> str:
 
 
 def unit_in(title: str) -> str:
-    found = UNIT.search(title)
-    return (found[1] or found[2] or "").strip() if found else ""
+    """In brackets, or else as the last word."""
+    if found := UNIT.search(title):
+        return (found[1] or found[2] or "").strip()
+    return found[1] if (found := UNIT_AT_END.search(title)) else ""
 
 
 def role_of(title: str) -> str | None:
-    return ROLES.get(re.sub(r"[\W_]", "", folded(without_unit(title))))
+    return CASED_ROLES.get(title) or ROLES.get(_letters(title))
+
+
+def likely_role_of(title: str) -> str | None:
+    """For a title that also has a zone or a unit, such as date_gmt or speed_kmh."""
+    bare = UNIT_AT_END.sub("", re.sub(r"(?i)[\W_]+(utc|gmt|local)([-+][\d:]+)?$", "", title))
+    return role_of(bare)
+
+
+def _letters(title: str) -> str:
+    return re.sub(r"[\W_]", "", folded(without_unit(title)))
 
 
 class Names:

@@ -1,10 +1,11 @@
 """The cells of an xlsx workbook."""
 
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from datetime import date, time, timedelta
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -46,27 +47,50 @@ def workbook_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
         if len(fitting) > 1:
             raise InputError(f"{form.file}: the sheets {some_of(fitting)} all fit; set `sheet`")
         number = best_row(starts[fitting[0]], score)[1]
-        titles, rows = starts[fitting[0]][number], []
-        for row in islice(_rows(sheets[fitting[0]]), number + 1, None):
-            rows.append((row + [""] * len(titles))[: len(titles)])
+        above, titles = starts[fitting[0]][:number], starts[fitting[0]][number]
+        rows = []
+        for row in _values(
+            sheets[fitting[0]], formulas[fitting[0]], number + 2, _is_stale(content)
+        ):
+            rows.append((row + [None] * len(titles))[: len(titles)])
             check_size(form, len(rows) * len(titles))
-        if any("" in row for row in rows):
-            # A formula that no spreadsheet has worked out would pass for a gap.
-            for row, typed in zip(
-                rows, islice(_rows(formulas[fitting[0]]), number + 1, None), strict=True
-            ):
-                row[:] = [
-                    cell or other
-                    for cell, other in zip_longest(row, typed[: len(row)], fillvalue="")
-                ]
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"{form.file} is no xlsx workbook that can be read: {error}") from None
     columns = [
-        pa.chunked_array([[row[k] for row in rows]], pa.string()) for k in range(len(titles))
+        pa.chunked_array([[_text(row[k]) for row in rows]], pa.string()) for k in range(len(titles))
     ]
-    return Cells(titles, columns, number + 2 + np.arange(len(rows), dtype=np.int32))
+    typed = [[cell if type(cell) in (int, float) else np.nan for cell in row] for row in rows]
+    numbers = number + 2 + np.arange(len(rows), dtype=np.int32)
+    return Cells(titles, columns, numbers, above, typed=np.reshape(typed, (-1, len(titles))).T)
+
+
+def _is_stale(content: bytes) -> bool:
+    """Whether a program that calculates nothing wrote it. It then puts 0 for each formula."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    books = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
+    return any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
+
+
+def _values(sheet: Any, formulas: Any, first_row: int, is_stale: bool) -> Iterator[list[Any]]:
+    """A formula that was never worked out stays as its text, so that it passes for no number."""
+    formulas.reset_dimensions()
+    typed, at = formulas.iter_rows(min_row=first_row, values_only=True), 0
+
+    def is_unsure(cell: Any) -> bool:
+        return (cell.value is None and cell.data_type != "str") or (is_stale and cell.value == 0)
+
+    for number, row in enumerate(sheet.iter_rows(min_row=first_row)):
+        if not any(map(is_unsure, row)):
+            yield [cell.value for cell in row]
+            continue
+        # The second reading costs as much as the first, so it goes only as far as is needed.
+        texts, at = next(islice(typed, number - at, None)), number + 1
+        yield [
+            getattr(text, "text", text) if is_unsure(cell) else cell.value
+            for cell, text in zip(row, texts, strict=True)
+        ]
 
 
 def _rows(sheet: Any) -> Iterator[list[str]]:

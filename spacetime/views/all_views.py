@@ -12,7 +12,9 @@ from .leak_tables import write_leak_tables
 from .paraview import write_series
 from .tables import write_emission, write_sensor_fit, write_tracks
 
+LINK = "linked-result.h5"
 VIEWS = (
+    LINK,
     "tracks.csv",
     "emission.csv",
     "sensor-fit.csv",
@@ -42,6 +44,10 @@ def write_views(result: Path, folder: Path, plots: bool, final_folder: Path | No
         write_emission(folder / "emission.csv", file, emissions)
         write_sensor_fit(folder / "sensor-fit.csv", file.sensors)
         link = RESULT if final_folder is None else os.path.relpath(file.path, final_folder)
+        if ":" in link:
+            # XDMF would take the colon for the end of the file's name.
+            (folder / LINK).symlink_to(file.path.resolve())
+            link = LINK
         write_series(folder / "result.xdmf", file, link)
         if plots:
             # Imported here because Matplotlib takes a second, which only one rank should spend.

@@ -23,7 +23,9 @@ def draw_figures(folder: Path, file: ResultFile, slicer: Slicer, emissions: Emis
     figures = {"source": _slices(file, slicer), "tracks": _tracks(file, slicer, emissions)}
     if np.nan_to_num(file.sensitivity).max() > 0:
         figures["sensitivity"] = _sensitivity(file, slicer, emissions)
-    if "weight_choice" in file.report:
+    if any(
+        trial["misfit"] > 1e-100 for trial in file.report.get("weight_choice", {}).get("trials", ())
+    ):
         figures["weights"] = _weights(file.report)
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")

@@ -48,7 +48,7 @@ class Result(Solution):
                 write_hdf5(path, mesh, self.times, fields, seen, self.sensors, records)
                 if self.is_interrupted:
                     return report
-                staged.add_views(partial(write_views, path, plots=plots), (*VIEWS, INTERRUPTED))
+                staged.add_views(partial(write_views, path), plots, (*VIEWS, INTERRUPTED))
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, comm)
         if comm.rank == 0 and (warning := unseen_warning(report)):
@@ -102,7 +102,7 @@ class Leaks(FoundLeaks):
                 report, path = dict(self.report), staged.path(LEAKS)
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
                 on_first_rank(self.comm, partial(self.write, path, records))
-                staged.add_views(partial(write_views, path, plots=plots), VIEWS)
+                staged.add_views(partial(write_views, path), plots, VIEWS)
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, self.comm)
         return report

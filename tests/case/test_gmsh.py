@@ -150,3 +150,26 @@ def test_real_meshes(name, names, volume):
     mesh, boundaries = spacetime.read_gmsh(path)
     assert set(boundaries) == names
     assert measure(mesh, fd.dx) == pytest.approx(volume, rel=0.05)
+
+
+def steady_readings(mesh, boundaries):
+    transport = spacetime.Transport(mesh, 1.0, concentration={boundaries["floor"]: 0.0})
+    points = [(0.3, 1, 0.5), (3.5, 0.2, 0.9)]
+    return spacetime.simulate(transport, spacetime.TimeGrid(0, 1, 4), 1.0, points).values
+
+
+@pytest.mark.parametrize("content", ["groups", "all", "parts"])
+@pytest.mark.parametrize("form", ["22-text", "22-binary", "41-text", "41-binary"])
+def test_one_geometry_gives_the_same_however_it_is_saved(form, content):
+    path = MESHES / f"saved/{form}-{content}.msh.gz"
+    if form.startswith("22") and content == "all":
+        # Gmsh writes every element as being in no group.
+        with pytest.raises(spacetime.InputError, match="loses them with SaveAll"):
+            spacetime.read_gmsh(path)
+        return
+    mesh, boundaries = spacetime.read_gmsh(path)
+    areas = {name: measure(mesh, fd.ds(marker)) for name, marker in boundaries.items()}
+    assert areas == pytest.approx({"floor": 8, "inlet": 2, "ends": 4, "outside": 28})
+    assert measure(mesh, fd.dx(5)) == pytest.approx(8)
+    expected = steady_readings(*spacetime.read_gmsh(MESHES / "saved/41-text-groups.msh.gz"))
+    np.testing.assert_allclose(steady_readings(mesh, boundaries), expected, rtol=1e-8)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import sys
 
@@ -98,3 +99,29 @@ def test_petsc_options_are_told_from_ours():
     ours, petscs = split_petsc_options(words.split())
     assert " ".join(ours) == "invert a.toml --noise -1 --out x -h"
     assert " ".join(petscs) == "-ksp_view -ksp_rtol 1e-8 -shift -0.5 -log_view"
+
+
+def test_a_closed_pipe_an_options_file_and_a_colon_lose_nothing(launch, tmp_path):
+    (tmp_path / "options").write_text("-ksp_rtol 1e-9\n")
+    script = 'spacetime invert "$0" --out "$1" --no-plots -options_file "$2" | head -1'
+    out, views = tmp_path / "run 12:30", tmp_path / "views"
+    done = launch("bash", "-o", "pipefail", "-c", script, SMALL_BOX, out, tmp_path / "options")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert json.loads((out / "report.json").read_text())["residual"] < 1e-9
+    assert launch("spacetime", "plot", out, "--out", views).returncode == 0
+    [link] = set(re.findall(r">([^<>:]*):/", (views / "result.xdmf").read_text()))
+    assert (views / link).samefile(out / "result.h5")
+
+
+def test_check_tells_of_each_table_and_boundary(launch):
+    printed = launch("spacetime", "check", DATA / "faults/zone-in-title/case.toml").stdout
+    wind = printed.rpartition("wind.csv")[2]
+    for line in (
+        "rows: +8 used; left out: none",
+        "span: +2025-06-14T11:00:00.00:00 to",
+        "zone: +GMT-04:00",
+        "units: +none",
+        "range: +speed 4, direction 180 to 270",
+        "areas: +xmin ",
+    ):
+        assert re.search(line, wind), printed

@@ -1,6 +1,7 @@
 """The kernels take the width of the host's registers, so other widths need flags to be tested."""
 
 import platform
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,3 +12,22 @@ def test_kernels_equal_their_dense_formula(launch, flag):
     test = "tests/solvers/test_column_schwarz.py::test_two_levels_equal_their_dense_formula"
     done = launch("pytest", "-q", "-p", "no:cacheprovider", test, PYOP2_CFLAGS=flag)
     assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parallel
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are x86's")
+def test_ranks_on_unlike_processors_agree_on_a_width(monkeypatch, comm):
+    from examples import TIGHT, assert_same_source, plain_problem
+    from mpi4py import MPI
+    from pyop2.compilation import load
+
+    import spacetime
+
+    problem = plain_problem((7, 6, 5), steps=9)
+    expected = spacetime.solve(problem, solver_parameters=TIGHT)
+    flags = ("-mno-avx",) * (comm.rank == comm.size - 1)
+    unlike = SimpleNamespace(
+        load=lambda code, kind, comm: load(code, kind, flags, comm=MPI.COMM_SELF)
+    )
+    monkeypatch.setattr("spacetime.solvers.tensor.compiler.compilation", unlike)
+    assert_same_source(spacetime.solve(problem, solver_parameters=TIGHT), expected)

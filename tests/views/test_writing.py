@@ -1,5 +1,6 @@
 import errno
 import json
+import sys
 from pathlib import Path
 
 import h5py
@@ -91,3 +92,18 @@ def test_a_slice_covers_the_box_once(height):
     image = Slicer(box.points, np.array(box.cells)).image(box.points @ [1, 10, 100], height)
     y, x = ((np.arange(count) + 0.5) / count for count in image.shape)
     np.testing.assert_allclose(image, x + 10 * (1.5 * y[:, None] - 1) + 100 * height)
+
+
+@pytest.mark.parallel
+def test_a_failure_while_drawing_keeps_the_result(result, shared_folder, monkeypatch):
+    monkeypatch.setitem(sys.modules, "spacetime.views.figures", None)
+    with pytest.raises(spacetime.InputError, match=r"result is saved in .*ModuleNotFoundError"):
+        result.save(shared_folder)
+    assert set(contents(shared_folder)) == WITHOUT_PLOTS
+    assert spacetime.load(shared_folder).converged
+
+
+def test_a_result_loads_while_h5py_has_it_open(result, tmp_path):
+    result.save(tmp_path, plots=False)
+    with h5py.File(tmp_path / "result.h5"):
+        assert spacetime.load(tmp_path).iterations == result.iterations

@@ -5,17 +5,21 @@
 #include <string.h>
 
 #if defined(__AVX512F__)
-#define VECTOR_BYTES 64
+#define HOST_BYTES 64
 #define REGISTERS 32
 #elif defined(__AVX__)
-#define VECTOR_BYTES 32
+#define HOST_BYTES 32
 #define REGISTERS 16
 #elif defined(__aarch64__)
-#define VECTOR_BYTES 16
+#define HOST_BYTES 16
 #define REGISTERS 32
 #else
-#define VECTOR_BYTES 16
+#define HOST_BYTES 16
 #define REGISTERS 16
+#endif
+
+#ifndef VECTOR_BYTES
+#define VECTOR_BYTES HOST_BYTES
 #endif
 
 #define LANES (VECTOR_BYTES / REAL_BYTES)

@@ -1,0 +1,147 @@
+"""Columns of lengths, speeds, diffusivities and directions, in the case's units."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..runtime.checks import some_of
+from ..runtime.errors import InputError, notice
+from .numbers import read_numbers
+from .table import Table, matches
+from .units import factor, plain_unit
+
+IN_DEGREES = re.compile(
+    r"(?i)(^|[\W_])(lat|lon|long|lng|latitude|longitude|deg|degrees?)($|[\W_])|°"
+)
+COMPASS = [
+    "N",
+    "NNE",
+    "NE",
+    "ENE",
+    "E",
+    "ESE",
+    "SE",
+    "SSE",
+    "S",
+    "SSW",
+    "SW",
+    "WSW",
+    "W",
+    "WNW",
+    "NW",
+    "NNW",
+]
+NO_DIRECTION = ["calm", "vrb", "var", "variable"]
+
+
+@dataclass
+class CaseUnits:
+    """Each is None while nothing has stated it."""
+
+    length: str | None = None
+    time: str | None = None
+    converts_lengths: bool = False  # whether `length` is the mesh's for certain
+
+
+def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> InputError:
+    return InputError(
+        f"{table.form.file}, column '{table.titles[place]}': '{unit}' is no unit of {kind} that is "
+        f'known. State the unit, as in units = {{ {role} = "..." }}, or "" to take the numbers as they are.'
+    )
+
+
+def length_factors(table: Table, case: CaseUnits) -> np.ndarray:
+    """For x, y and z, as a column. Unless the case states a unit, the first table to do so sets it."""
+    places = [table.place(axis) for axis in "xyz"]
+    units = [table.unit(place, axis) for place, axis in zip(places, "xyz", strict=True)]
+    for place, axis, unit in zip(places, "xyz", units, strict=True):
+        is_given = axis in table.form.units
+        if IN_DEGREES.search(unit if is_given else f"{table.titles[place]} {unit}"):
+            raise InputError(
+                f"{table.form.file}: '{table.titles[place]}' is in degrees, which are no lengths. "
+                "Project the positions into the mesh's coordinates."
+            )
+        if plain_unit(unit) and factor(unit, "m") is None:
+            raise unknown_unit(table, place, axis, "length", unit)
+    stated = sorted({plain_unit(unit) for unit in units} - {""})
+    if stated and case.length is None:
+        case.length = stated[0]
+        if factor(case.length, "m") != 1:
+            notice(
+                f"{table.form.file} is in {case.length}, so the mesh is taken to be; if not, set `unit` under [domain]"
+            )
+    factors = [factor(unit, case.length or "") if plain_unit(unit) else 1.0 for unit in units]
+    if not case.converts_lengths and not np.allclose(np.array(factors, float), 1):
+        raise InputError(
+            f"{table.form.file}: lengths must have one unit, not {some_of(sorted({*stated, str(case.length)}))}. "
+            "Set the mesh's `unit` under [domain], and they are converted."
+        )
+    return np.array(factors, float)[:, None]
+
+
+def rate_factor(
+    table: Table, role: str, power: int, case: CaseUnits, scalings: Sequence[float] | None
+) -> float:
+    """For a column of length^power / time. `scalings` are those that a profile may apply."""
+    place, kind = table.place(role), "speed" if power == 1 else "diffusivity"
+    unit = table.unit(place, role, kind)
+    if not plain_unit(unit):
+        return 1.0
+    raised, where = "^2" * (power - 1), f"{table.form.file}, column '{table.titles[place]}'"
+    if factor(unit, f"m{raised}/s") is None:
+        raise unknown_unit(table, place, role, kind, unit)
+    own_length, _, own_time = plain_unit(unit).replace("mph", "mile/h").partition("/")
+    length = case.length or "m"
+    if (
+        case.length is None
+        and case.time
+        and factor(own_time, case.time) == 1
+        and factor(own_length, f"m{raised}") != 1
+    ):
+        notice(
+            f"{where} is in {unit}, so the mesh is taken to be in {own_length.removesuffix(raised)}; if not, set `unit` under [domain]"
+        )
+        return 1.0
+    wanted = f"{length}{raised}/{case.time or 's'}"
+    if np.isclose(found := factor(unit, wanted) or 1.0, 1):
+        return 1.0
+    keep = f'units = {{ {kind} = "" }}'
+    if scalings is not None and not table.form.units.keys() & {role, kind, table.titles[place]}:
+        if np.isclose(scalings, found, rtol=0.01, atol=0).any():
+            notice(f"{where} is in {unit}, and `profile` is taken to convert it to {wanted}")
+            return 1.0
+        raise InputError(
+            f"{where} is in {unit}, and the case in {wanted}. If `profile` converts it, set {keep}; "
+            f'if not, set units = {{ {kind} = "{unit}" }}.'
+        )
+    if case.time is None:
+        raise InputError(
+            f"{where} is in {unit}, but the case states no unit of time. Set `unit` under [time], or {keep} if they agree."
+        )
+    notice(
+        f"{where} is converted from {unit} to {wanted}"
+        + ("" if case.length else ", taking the mesh to be in m")
+    )
+    return found
+
+
+def read_directions(table: Table) -> np.ndarray:
+    """In degrees, from numbers or the points of the compass."""
+    place = table.place("direction")
+    unit = table.unit(place, "direction")
+    if matches(table.cells(place), "(?i)^([nesw]{1,3}|calm|vrb|var|variable)$").any():
+        table.replace_words(
+            place,
+            {point.lower(): k * 22.5 for k, point in enumerate(COMPASS)}
+            | dict.fromkeys(NO_DIRECTION, np.nan),
+        )
+    if re.search(r"(?i)mag|degmn", f"{table.titles[place]} {unit}"):
+        notice(
+            f"{table.form.file}: '{table.titles[place]}' is from magnetic north, which is taken as +y"
+        )
+        unit = re.sub(r"(?i)magnetic|mag|mn$", "", unit)
+    if (scale := factor(unit, "deg") if plain_unit(unit) else 1.0) is None:
+        raise unknown_unit(table, place, "direction", "angle", unit)
+    return scale * read_numbers(table, [place], may_have_gaps=True)[0]

@@ -1,0 +1,95 @@
+"""Time zones, as a setting, a title, the rows above it or an abbreviation states them."""
+
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+from ..runtime.errors import InputError
+
+OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])\s?(\d\d?)(?::?([0-5]\d))?)?)")
+# In hours. Some stand for several zones.
+ABBREVIATIONS = {
+    name: offsets
+    for names, offsets in {
+        "wet": [0], "west": [1], "cet mez": [1], "cest mesz eet sast": [2], "eest msk": [3], "bst": [1, 6],
+        "ist": [1, 2, 5.5], "sgt hkt awst": [8], "jst kst": [9], "acst": [9.5], "aest": [10], "aedt": [11],
+        "nzst": [12], "nzdt": [13], "ast": [-4, 3], "adt brt": [-3], "edt": [-4], "est": [-5], "cdt": [-5],
+        "cst": [-6, 8], "mdt": [-6], "mst pdt": [-7], "pst akdt": [-8], "akst": [-9], "hst": [-10],
+    }.items()
+    for name in names.split()
+}  # fmt: skip
+NAMED = re.compile(
+    r"\b(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US|Canada)/[\w+/-]+"
+)
+FROM_UTC = re.compile(
+    r"(?i)(?<![a-z])(?:utc|gmt)(?:\s?[-+]\s?\d\d?(?::?[0-5]\d)?(?![\d.]))?(?![a-z])"
+)
+ZONE_KEY = r"(?i)time[ _-]?zone|^\W*tz\b|^\W*zone\b|zeitzone"
+
+
+def offset_of(text: str) -> float | None:
+    """In seconds, for text such as "z", "utc+1" or "-0530"."""
+    if not text or not (found := OFFSET.fullmatch(text)) or int(found[2] or 0) > 23:
+        return None
+    return (-1 if found[1] == "-" else 1) * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
+
+
+def parse_zone(text: str) -> tzinfo:
+    if (offset := offset_of(text.lower())) is not None:
+        return timezone(timedelta(seconds=offset))
+    try:
+        return ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f"zone must be like 'UTC', '+01:00' or 'Europe/Berlin', not {text!r}"
+        ) from None
+
+
+def as_zone(hours: float) -> str:
+    return f"{'-' if hours < 0 else '+'}{int(abs(hours)):02}:{round(abs(hours) % 1 * 60):02}"
+
+
+def abbreviated(name: str, zone: str | None, year: int) -> float | None:
+    """The offset in seconds that an abbreviation has, in this zone if there is one."""
+    offsets = {3600 * hours for hours in ABBREVIATIONS.get(name, [])}
+    if zone is not None:
+        seasons = [datetime(year, month, 15, tzinfo=parse_zone(zone)) for month in (1, 7)]
+        own = {
+            (each.utcoffset() or timedelta()).total_seconds(): each.tzname() or ""
+            for each in seasons
+        }
+        offsets = {
+            offset for offset, called in own.items() if called.lower() == name or offset in offsets
+        }
+        if name not in ABBREVIATIONS and len(own) == 1 and len(name) <= 5:
+            offsets = set(own)
+    return offsets.pop() if len(offsets) == 1 else None
+
+
+def zone_in(text: str) -> str | None:
+    """A zone that `parse_zone` takes, or an abbreviation."""
+    if found := NAMED.search(text) or FROM_UTC.search(text):
+        return found[0]
+    words = [word for word in re.split(r"[\W_]+", text) if word.lower() in ABBREVIATIONS]
+    return next((word for word in words if word.isupper() or f"_{word}" in text), None)
+
+
+def zone_above(rows: list[list[str]]) -> str | None:
+    """From a line or a small table that is about the zone. It may be a name that is unknown."""
+    for row, below in zip(rows, [*rows[1:], []], strict=False):
+        values = dict(zip(map(str.lower, row), below, strict=False))
+        if re.fullmatch(r"-?\d+", seconds := values.get("utc_offset_seconds", "")):
+            return as_zone(int(seconds) / 3600)
+        line = " ".join(row).strip()
+        if key := re.search(ZONE_KEY, line):
+            beneath = next(
+                (value for title, value in values.items() if re.search(ZONE_KEY, title)), ""
+            )
+            rest = line[key.end() :].strip(" :=,\"'")
+            if found := zone_in(rest) or (len(row) > 2 and zone_in(beneath)) or rest:
+                return found
+        elif re.search(
+            r"(?i)^\W*(utc|gmt)|\b(times|timestamps?|dates)\b|\btime (is|in)\b", line
+        ) and (found := zone_in(line)):
+            return found
+    return None
