@@ -1,4 +1,4 @@
-"""Times `spacetime locate` on a yard as a whole command, and one footprint against a forward run."""
+"""Times `spacetime locate` as a whole command, and one footprint against a forward run."""
 
 import argparse
 import json

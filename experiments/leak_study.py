@@ -75,13 +75,15 @@ def main(command: Command) -> None:
     print(f"right count: {np.sum(true == found)} of {len(true)}; too many: {np.sum(found > true)}")
     print(f"empty yards with a leak: {np.sum(found[true == 0] > 0)} of {np.sum(true == 0)}")
     print(
-        f"position error of {len(truth)} leaks: median {np.median(distances):.2f}, most {distances.max():.2f}"
+        f"position error of {len(truth)} leaks: median {np.median(distances):.2f}, most "
+        f"{distances.max():.2f}"
     )
     print(f"rate error: median {np.median(abs(best[:, 3] / truth[:, 3] - 1)):.1%}")
     holds, widths = ((low <= truth) & (truth <= high)).mean(axis=0), np.median(high - low, axis=0)
     for name, share, width in zip(NAMES, holds, widths, strict=True):
         print(
-            f"{name}: the interval holds the truth {share:.0%} of the time; median width {width:.2f}"
+            f"{name}: the interval holds the truth {share:.0%} of the time; median width "
+            f"{width:.2f}"
         )
 
 

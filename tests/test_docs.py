@@ -38,6 +38,8 @@ def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
         tracks = np.genfromtxt(tmp_path / folder / "tracks.csv", delimiter=",", names=True)
         return tracks[tracks["track"] == 1]
 
+    leak = np.genfromtxt(tmp_path / "yard/leaks/leaks.csv", delimiter=",", names=True)
+    assert 4 < leak["z_low"] < 5 < leak["z_high"] < 6
     track = main_track("yard/results")
     x, y = track["x"] - 10 - track["time"] / 30, track["y"] - 8 - track["time"] / 75
     assert np.median(np.hypot(x, y)) < 2

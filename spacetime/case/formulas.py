@@ -87,9 +87,8 @@ class Formula:
         return any(getattr(node, "id", None) == variable for node in ast.walk(self._tree()))
 
     def numbers(self) -> list[float]:
-        return [
-            float(node.value) for node in ast.walk(self._tree()) if isinstance(node, ast.Constant)
-        ]  # type: ignore[arg-type]
+        values = (getattr(node, "value", None) for node in ast.walk(self._tree()))
+        return [float(value) for value in values if isinstance(value, int | float)]
 
     def __call__(self, **variables: Any) -> Any:
         """A number, or UFL if any variable that it uses is."""

@@ -165,7 +165,8 @@ def _on_cells(
         if not is_kept.all():
             notice(
                 f"{path}: {np.sum(~is_kept):,} of the {len(faces):,} faces of surface "
-                f"{titles.get(marker, marker)} are not on the mesh's boundary, and are left out of it"
+                f"{titles.get(marker, marker)} are not on the mesh's boundary, and are left out "
+                "of it"
             )
         if is_kept.any():
             kept[marker] = faces[is_kept]

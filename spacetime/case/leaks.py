@@ -25,7 +25,7 @@ class CaseLeaks:
 
 
 def read_leaks(section: Section, units: CaseUnits) -> CaseLeaks:
-    moving, candidates = section.get("moving", "auto"), {}
+    moving, candidates = section.get("moving", "auto"), dict[str, np.ndarray]()
     with section.naming_errors():
         check_moving(moving)
     if "candidates" in section:

@@ -176,7 +176,7 @@ def _groups(
     numbers: _Numbers, is_partitioned: bool = False
 ) -> dict[tuple[int, int], tuple[int, ...]]:
     """By an entity's dimension and number, its physical groups. A sign is an orientation."""
-    groups, parts, filled = {}, 0, set()
+    groups, parts, filled = {}, 0, set[int]()
     if is_partitioned:
         parts = numbers.one("size")
         numbers.take(2 * numbers.one("size"), "int")

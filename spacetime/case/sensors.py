@@ -75,7 +75,8 @@ def _check_units(section: Section, stated: set[tuple[int, str]], names: list[str
     if mixed := [sensor for sensor, count in Counter(s for s, _ in stated).items() if count > 1]:
         raise section.error(
             f"the readings of {names[min(mixed)]} are in different units, "
-            f"{some_of(sorted(unit for sensor, unit in stated if sensor == min(mixed)))}. Convert them, or keep one "
+            f"{some_of(sorted(unit for sensor, unit in stated if sensor == min(mixed)))}. Convert "
+            "them, or keep one "
             "with `where`; if they are the same, state it with `units`."
         )
     if not isinstance(factor, dict | str):

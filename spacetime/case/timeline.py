@@ -102,7 +102,8 @@ class Timeline:
         if first > max(FAR_FROM_ZERO, 10 * (last - first)):
             raise self._section.error(
                 f"the readings run from {first:.10g} to {last:.10g}, far from the default start of "
-                '0. Set `start`; or if they stand for dates, give the table an `origin`, and its unit, as in units = { time = "d" }.'
+                "0. Set `start`; or if they stand for dates, give the table an `origin`, and its "
+                'unit, as in units = { time = "d" }.'
             )
 
     def _in_kind(self, times: Times) -> Times:
@@ -111,7 +112,8 @@ class Timeline:
         if {times.kind, first.kind} == {"local", "utc"} and stated and stated.zone:
             naive = times if times.kind == "local" else first
             self._tell(
-                f"{naive.owner} has no zone, and is taken to be in {stated.zone}, as {stated.owner} is"
+                f"{naive.owner} has no zone, and is taken to be in {stated.zone}, as "
+                f"{stated.owner} is"
             )
 
             def refuse(is_bad: np.ndarray, cause: str) -> InputError:

@@ -23,4 +23,4 @@ def run(command: Command) -> None:
             (staged / name).write_bytes((template / source).read_bytes())
 
     write_together(folder, MPI.COMM_WORLD, copy)
-    log.info(f"Wrote {', '.join(sources)}. Next: spacetime invert {folder / case}")
+    log.info(f"Wrote {', '.join(sources)}. Next: spacetime locate {folder / case}")

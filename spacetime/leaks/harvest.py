@@ -43,7 +43,7 @@ def harvest(
     probabilities = [
         candidate_probabilities(each.positions, places, sites.cell_size, volume)
         if candidates
-        else [1]
+        else np.ones(1)
         for each in draws
     ]
     histories = [
@@ -62,7 +62,7 @@ def harvest(
         "calibrated": _calibrated(sizes, fit, survey),
         "warnings": _warnings(model, sizes),
     }
-    for warning in figures["warnings"] if sites.comm.rank == 0 else []:  # type: ignore[attr-defined]
+    for warning in figures["warnings"] if sites.comm.rank == 0 else []:
         notice(warning)
     return Leaks(
         table=np.array([_row(number, *pair, time, unit) for number, pair in pairs], LEAK_ROW),

@@ -1,7 +1,7 @@
 """How sure the answer is: draws of each leak from its posterior.
 
 For a leak that stands still, the position is integrated over the whole region, so that a second
-likely place shows. All else, and a leak that moves or is wide, is taken as normal around the best fit.
+likely place shows. All else, and a leak that moves or is wide, is normal around the best fit.
 """
 
 from dataclasses import dataclass
@@ -102,7 +102,7 @@ class _Landscape:
         return positions, rates[np.arange(DRAWS), np.minimum(below.sum(axis=1), rates.shape[1] - 1)]
 
     def _boxes(self, sharpest: float) -> tuple[np.ndarray, ...]:
-        """Boxes that fill the region, smallest where the posterior is, with its logarithm in each."""
+        """Boxes that fill the region, smallest where the posterior is, and its logarithm."""
         sites, best = self._survey.footprints.sites, self._leak.path[0]
         extent = sites.upper - sites.lower
         counts = np.ceil(extent / np.cbrt(extent.prod() / FIRST_BOXES)).astype(int)

@@ -120,7 +120,8 @@ def check_holes(file: Path, series: Series, start: float, end: float) -> None:
         k = np.argmax(within * is_hole)
         notice(
             f"{file} has {is_hole.sum()} hole(s) within the case's time, which a straight line "
-            f"bridges. The longest runs from t = {times[k]:.10g} to {times[k + 1]:.10g}, and covers "
+            f"bridges. The longest runs from t = {times[k]:.10g} to {times[k + 1]:.10g}, and "
+            "covers "
             f"{within[k] / (end - start):.0%} of the case."
         )
 

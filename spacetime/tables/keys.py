@@ -52,7 +52,8 @@ def check_one_series(table: Table, times: np.ndarray, sensors: np.ndarray | None
         takes_few = len(named) <= MOST_SERIES
         if is_substance or (takes_few and _is_key(*own, by_title=bool(is_place))):
             raise InputError(
-                f"{table.form.file} holds several series: '{title}' has {some_of(map(repr, named))}. "
+                f"{table.form.file} holds several series: '{title}' has "
+                f"{some_of(map(repr, named))}. "
                 f'Keep one, as in where = {{ "{title}" = "{named[0]}" }}, or list the column in '
                 "`ignore` if they are one series."
             )

@@ -71,7 +71,8 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
     strangers = [text for text, sensor in found.items() if text and sensor is None]
     if (sensors < 0).all():
         raise InputError(
-            f"{form.file} has readings of {some_of(map(repr, found))}, and none of {some_of(names)}. "
+            f"{form.file} has readings of {some_of(map(repr, found))}, and none of "
+            f"{some_of(names)}. "
             f'Pair them, as in columns = {{ "{names[0]}" = "{next(iter(found))}" }}.'
         )
     table.keep(sensors >= 0, "of other sensors")
@@ -90,7 +91,8 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
     listed = set(map(folded, found))
     unmatched = {
         str(title): InputError(
-            f"{form.file} has no sensor '{title}', which `columns` names; it has {some_of(map(repr, found))}"
+            f"{form.file} has no sensor '{title}', which `columns` names; it has "
+            f"{some_of(map(repr, found))}"
         )
         for key, title in form.columns.items()
         if key not in TITLES and folded(str(title)) not in listed

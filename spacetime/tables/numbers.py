@@ -90,7 +90,10 @@ def _with_marks(
     is_valid = matches(cells, rf"{SIGN}({whole}(\{mark}\d*)?|\{mark}\d+){EXPONENT}")
     if not is_valid.all():
         if (is_formula := matches(cells, "^=")).any():
-            cause = "is not a number, but a formula that was never worked out. Open the workbook in a spreadsheet, and save it."
+            cause = (
+                "is not a number, but a formula that was never worked out. Open the workbook in "
+                "a spreadsheet, and save it."
+            )
             raise table.error(places, is_formula, cause)
         cause = f"is not a number with the decimal mark '{mark}'"
         cure = "; if it marks a gap, list it in `missing`" if may_have_gaps else ""

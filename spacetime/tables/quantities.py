@@ -15,24 +15,8 @@ from .units import factor, plain_unit
 IN_DEGREES = re.compile(
     r"(?i)(^|[\W_])(lat|lon|long|lng|latitude|longitude|deg|degrees?)($|[\W_])|°"
 )
-COMPASS = [
-    "N",
-    "NNE",
-    "NE",
-    "ENE",
-    "E",
-    "ESE",
-    "SE",
-    "SSE",
-    "S",
-    "SSW",
-    "SW",
-    "WSW",
-    "W",
-    "WNW",
-    "NW",
-    "NNW",
-]
+_COMPASS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
+COMPASS = _COMPASS.split()
 NO_DIRECTION = ["calm", "vrb", "var", "variable"]
 
 
@@ -48,12 +32,13 @@ class CaseUnits:
 def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> InputError:
     return InputError(
         f"{table.form.file}, column '{table.titles[place]}': '{unit}' is no unit of {kind} that is "
-        f'known. State the unit, as in units = {{ {role} = "..." }}, or "" to take the numbers as they are.'
+        f'known. State the unit, as in units = {{ {role} = "..." }}, or "" to take the numbers as '
+        "they are."
     )
 
 
 def length_factors(table: Table, case: CaseUnits) -> np.ndarray:
-    """For x, y and z, as a column. Unless the case states a unit, the first table to do so sets it."""
+    """For x, y and z, as a column. If the case states no unit, the first table sets it."""
     places = [table.place(axis) for axis in "xyz"]
     units = [table.unit(place, axis) for place, axis in zip(places, "xyz", strict=True)]
     for place, axis, unit in zip(places, "xyz", units, strict=True):
@@ -70,12 +55,14 @@ def length_factors(table: Table, case: CaseUnits) -> np.ndarray:
         case.length = stated[0]
         if factor(case.length, "m") != 1:
             notice(
-                f"{table.form.file} is in {case.length}, so the mesh is taken to be; if not, set `unit` under [domain]"
+                f"{table.form.file} is in {case.length}, so the mesh is taken to be; if not, set "
+                "`unit` under [domain]"
             )
     factors = [factor(unit, case.length or "") if plain_unit(unit) else 1.0 for unit in units]
     if not case.converts_lengths and not np.allclose(np.array(factors, float), 1):
         raise InputError(
-            f"{table.form.file}: lengths must have one unit, not {some_of(sorted({*stated, str(case.length)}))}. "
+            f"{table.form.file}: lengths must have one unit, not "
+            f"{some_of(sorted({*stated, str(case.length)}))}. "
             "Set the mesh's `unit` under [domain], and they are converted."
         )
     return np.array(factors, float)[:, None]
@@ -101,7 +88,8 @@ def rate_factor(
         and factor(own_length, f"m{raised}") != 1
     ):
         notice(
-            f"{where} is in {unit}, so the mesh is taken to be in {own_length.removesuffix(raised)}; if not, set `unit` under [domain]"
+            f"{where} is in {unit}, so the mesh is taken to be in "
+            f"{own_length.removesuffix(raised)}; if not, set `unit` under [domain]"
         )
         return 1.0
     wanted = f"{length}{raised}/{case.time or 's'}"
@@ -113,12 +101,14 @@ def rate_factor(
             notice(f"{where} is in {unit}, and `profile` is taken to convert it to {wanted}")
             return 1.0
         raise InputError(
-            f"{where} is in {unit}, and the case in {wanted}. If `profile` converts it, set {keep}; "
+            f"{where} is in {unit}, and the case in {wanted}. If `profile` converts it, set "
+            f"{keep}; "
             f'if not, set units = {{ {kind} = "{unit}" }}.'
         )
     if case.time is None:
         raise InputError(
-            f"{where} is in {unit}, but the case states no unit of time. Set `unit` under [time], or {keep} if they agree."
+            f"{where} is in {unit}, but the case states no unit of time. Set `unit` under [time], "
+            f"or {keep} if they agree."
         )
     notice(
         f"{where} is converted from {unit} to {wanted}"
@@ -139,7 +129,8 @@ def read_directions(table: Table) -> np.ndarray:
         )
     if re.search(r"(?i)mag|degmn", f"{table.titles[place]} {unit}"):
         notice(
-            f"{table.form.file}: '{table.titles[place]}' is from magnetic north, which is taken as +y"
+            f"{table.form.file}: '{table.titles[place]}' is from magnetic north, which is taken "
+            "as +y"
         )
         unit = re.sub(r"(?i)magnetic|mag|mn$", "", unit)
     if (scale := factor(unit, "deg") if plain_unit(unit) else 1.0) is None:

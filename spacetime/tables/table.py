@@ -116,7 +116,7 @@ class Table:
         return not spellings.isdisjoint(map(folded, self.form.ignore))
 
     def unit(self, place: int, *keys: str) -> str:
-        """As `units` has it under the column's title or one of these keys, or else as the file has."""
+        """As `units` has it for the column's title or these keys, or else as the file has."""
         given = {folded(key): unit for key, unit in self.form.units.items()}
         spellings = map(folded, (self.titles[place], without_unit(self.titles[place]), *keys))
         unit = next((given[each] for each in spellings if each in given), self.units[place])
@@ -131,7 +131,7 @@ class Table:
                 raise self.no_column(key, "units")
 
     def typed(self, places: Sequence[int]) -> np.ndarray | None:
-        """A workbook's numbers in these columns, one after the other, and NaN for any other cell."""
+        """A workbook's numbers in these columns, one after the other; NaN for other cells."""
         return None if self._typed is None else self._typed[list(places)].ravel()
 
     def place(self, role: str) -> int:

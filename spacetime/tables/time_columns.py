@@ -47,7 +47,7 @@ def time_places(table: Table) -> dict[str, int]:
         "hour" not in roles or has(found["date"], r":([1-9]|0[1-9])|[ T](0?[1-9]|[12]\d):")
     ):
         return found
-    parts = () if "date" in found else TIME_ROLES[2:6]
+    parts: tuple[str, ...] = () if "date" in found else TIME_ROLES[2:6]
     parts += () if "time" in found else TIME_ROLES[6:]
     found |= {role: table.place(role) for role in parts if role in roles}
     if (

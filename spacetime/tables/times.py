@@ -84,7 +84,8 @@ def _numbers(table: Table, places: dict[str, int]) -> Times:
     seconds = None
     if unit == "m" and "(" not in table.titles[place] and "[" not in table.titles[place]:
         notice(
-            f"{table.form.file}: 'm' is no unit of time; for minutes, set units = {{ time = \"min\" }}"
+            f"{table.form.file}: 'm' is no unit of time; for minutes, set units = "
+            f'{{ time = "min" }}'
         )
     elif plain_unit(unit) and not zone_in(unit) and (seconds := factor(unit, "s")) is None:
         raise unknown_unit(table, place, "time", "time", unit)
@@ -215,7 +216,8 @@ def _unit_from_epoch(table: Table, origin: Times, times: Times, unit: str) -> fl
     ]
     if fitting and fitting[0][0] != unit:
         notice(
-            f"{table.form.file}: the times are taken to count in {fitting[0][0]} from the origin; `units` changes that"
+            f"{table.form.file}: the times are taken to count in {fitting[0][0]} from the origin; "
+            "`units` changes that"
         )
     return fitting[0][1] if fitting else SECONDS[unit]
 

@@ -8,16 +8,14 @@ from ..runtime.errors import InputError
 
 OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])\s?(\d\d?)(?::?([0-5]\d))?)?)")
 # In hours. Some stand for several zones.
-ABBREVIATIONS = {
-    name: offsets
-    for names, offsets in {
-        "wet": [0], "west": [1], "cet mez": [1], "cest mesz eet sast": [2], "eest msk": [3], "bst": [1, 6],
-        "ist": [1, 2, 5.5], "sgt hkt awst": [8], "jst kst": [9], "acst": [9.5], "aest": [10], "aedt": [11],
-        "nzst": [12], "nzdt": [13], "ast": [-4, 3], "adt brt": [-3], "edt": [-4], "est": [-5], "cdt": [-5],
-        "cst": [-6, 8], "mdt": [-6], "mst pdt": [-7], "pst akdt": [-8], "akst": [-9], "hst": [-10],
-    }.items()
-    for name in names.split()
+_BY_OFFSET: dict[str, list[float]] = {
+    "wet": [0], "west": [1], "cet mez": [1], "cest mesz eet sast": [2], "eest msk": [3],
+    "bst": [1, 6], "ist": [1, 2, 5.5], "sgt hkt awst": [8], "jst kst": [9], "acst": [9.5],
+    "aest": [10], "aedt": [11], "nzst": [12], "nzdt": [13], "ast": [-4, 3], "adt brt": [-3],
+    "edt": [-4], "est cdt": [-5], "cst": [-6, 8], "mdt": [-6], "mst pdt": [-7],
+    "pst akdt": [-8], "akst": [-9], "hst": [-10],
 }  # fmt: skip
+ABBREVIATIONS = {name: each for names, each in _BY_OFFSET.items() for name in names.split()}
 NAMED = re.compile(
     r"\b(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US|Canada)/[\w+/-]+"
 )
@@ -81,6 +79,7 @@ def zone_above(rows: list[list[str]]) -> str | None:
         if re.fullmatch(r"-?\d+", seconds := values.get("utc_offset_seconds", "")):
             return as_zone(int(seconds) / 3600)
         line = " ".join(row).strip()
+        found: str | None
         if key := re.search(ZONE_KEY, line):
             beneath = next(
                 (value for title, value in values.items() if re.search(ZONE_KEY, title)), ""

@@ -81,7 +81,9 @@ def _region(panel: Axes, draws: np.ndarray, colour: str) -> None:
     """The smallest area that holds 90% of the draws. It may be in several pieces."""
     low, high = np.quantile(draws, [0.002, 0.998], axis=0)
     margin = (high - low) / 8 + 1e-12
-    counts, *edges = np.histogram2d(*draws.T, BINS, np.column_stack([low - margin, high + margin]))
+    counts, *edges = np.histogram2d(
+        draws[:, 0], draws[:, 1], BINS, np.column_stack([low - margin, high + margin])
+    )
     density = gaussian_filter(counts, 1.5)
     falling = np.sort(density, axis=None)[::-1]
     level = falling[np.searchsorted(falling.cumsum(), 0.9 * len(draws))]

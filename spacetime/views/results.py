@@ -95,7 +95,7 @@ class Leaks(FoundLeaks):
         plots: bool = True,
         settings: Mapping[str, Any] | None = None,
     ) -> dict[str, Any]:
-        """Writes leaks.h5, its tables and its page, as `Result.save` does, and returns the report."""
+        """Writes leaks.h5 and its views, as `Result.save` does, and returns the report."""
         watch = Stopwatch()
         with ResultFolder(Path(folder), self.comm) as staged:
             with watch.phase("output"):
@@ -109,7 +109,7 @@ class Leaks(FoundLeaks):
 
 
 def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> StoredResult | Leaks:
-    """Reads a stored result on any number of ranks. Of a folder: its result.h5, or else leaks.h5."""
+    """Reads a result on any number of ranks. Of a folder: its result.h5, or else leaks.h5."""
 
     def read() -> StoredResult | Leaks:
         file = Path(path)

@@ -52,9 +52,13 @@ ZONES = {"UTC": 0, "GMT-04:00": -4, "UTC+1": 1, "UTC+05:30": 5.5, "CEST": 2, "ES
 MARKS = ["", "NaN", "-200", "-999", "999.9", "-9999", "1e30", "9.96921e36", "-32768", "99.99"]
 CASE = """
 domain = { box = [[0, 0, 0], [9, 9, 9]], vertices = [3, 3, 3], unit = "m" }
-time = { start = 2025-06-14T22:40:00Z, end = 2025-06-15T00:30:00Z, steps = 11, zone = "Europe/Berlin" }
 sensors = { positions = "sensors.csv" }
 transport = { diffusivity = 1, velocity = { file = "wind.csv", missing = [%s] } }
+[time]
+start = 2025-06-14T22:40:00Z
+end = 2025-06-15T00:30:00Z
+steps = 11
+zone = "Europe/Berlin"
 """
 
 
