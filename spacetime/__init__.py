@@ -25,6 +25,7 @@ _MODULES = {
     "box_mesh": "problem.meshes",
     "load": "views.results",
     "locate": "leaks.locate",
+    "locate_site": "outdoors.site",
     "march": "discrete.forward",
     "read_gmsh": "case.gmsh",
     "simulate": "discrete.forward",

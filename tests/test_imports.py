@@ -23,7 +23,8 @@ ROOMS = {
     "views": "runtime problem results",
     "inversion": f"forms {TENSOR} runtime problem discrete results views",
     "leaks": "solvers.tensor runtime problem discrete results views",
-    "cli": "runtime problem case discrete results views inversion leaks",
+    "outdoors": "runtime problem case results views",
+    "cli": "runtime problem tables case discrete results views inversion leaks outdoors",
 }
 
 
@@ -67,7 +68,12 @@ def test_every_module_has_a_room_that_says_what_it_is_for():
 
 
 @pytest.mark.parametrize(
-    ("rooms", "heavy"), [("tables", "firedrake petsc4py mpi4py"), ("views", "firedrake petsc4py")]
+    ("rooms", "heavy"),
+    [
+        ("tables", "firedrake petsc4py mpi4py"),
+        ("views", "firedrake petsc4py"),
+        ("outdoors", "firedrake petsc4py"),
+    ],
 )
 def test_tables_and_views_start_no_solver(launch, rooms, heavy):
     names = [

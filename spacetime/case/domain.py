@@ -30,7 +30,11 @@ class Box:
         return self.counts[0] * self.counts[1] * self.counts[2]
 
     def __str__(self) -> str:
-        return f"a box from {point_text(self.lower)} to {point_text(self.upper)}"
+        return (
+            f"a box from {point_text(self.lower)} to {point_text(self.upper)}, with "
+            f"{' x '.join(map(str, self.counts))} vertices"
+            + (f" and the grading {point_text(self.grading)}" if set(self.grading) != {1} else "")
+        )
 
 
 class RefinedFile:

@@ -1,5 +1,6 @@
 """The case file. docs/case-file.md describes it."""
 
+import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +18,14 @@ from ..problem.time_grid import TimeGrid
 from ..runtime.errors import InputError, on_first_rank
 from ..tables.summaries import Summary, recording
 from ..tables.text import decode, read_bytes
+from . import outdoors
 from . import sensors as case_sensors
 from .domain import Box, Domain, length_unit, read_domain
 from .formulas import Formula
+from .gas import Air
 from .leaks import KEYS as LEAK_KEYS
 from .leaks import CaseLeaks, read_leaks, read_region
+from .outdoors import Outdoors
 from .sections import Section
 from .timeline import Timeline
 from .transport import CaseTransport
@@ -32,6 +36,7 @@ if TYPE_CHECKING:
     from ..problem.transport import Transport
 
 SECTIONS = [
+    "outdoors",
     "domain",
     "time",
     "transport",
@@ -58,6 +63,7 @@ class Case:
     region: Formula | None
     leaks: CaseLeaks
     simulated_source: Scalar | None
+    outdoors: Outdoors | None
     tables: Sequence[Summary] = ()
 
     def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Transport":
@@ -76,81 +82,100 @@ class Case:
     @property
     def settings(self) -> dict[str, Any]:
         """For the record of a run."""
-        return {"case_file": self.text} | (
-            {"calendar": self.calendar.record()} if self.calendar else {}
-        )
+        site, readings = self.outdoors, self.readings
+        settings = {
+            "case_file": self.text,
+            "calendar": self.calendar and self.calendar.record(),
+            "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
+            "rate_unit": site and "g/s",
+            "centre": site and site.centre,
+        }
+        return {key: value for key, value in settings.items() if value is not None}
 
 
 def read_case(
-    path: Path,
+    source: Path | Mapping[str, Any],
     comm: MPI.Comm = MPI.COMM_WORLD,
     with_readings: bool = True,
     check_size: Callable[[int, int], None] = lambda vertices, levels: None,
     period: Mapping[str, str | None] | None = None,
 ) -> Case:
-    """`check_size` is called on all ranks, before any table is read.
+    """From a file or its content. `check_size` is called on all ranks, as soon as it can be.
 
     `period` may have a start and an end, as text, in place of those of [time].
     """
-    text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(path, period or {}))
-    check_size(domain.vertices, timeline.steps + 1)
+    text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(source, period or {}))
+    if domain is not None:
+        check_size(domain.vertices, timeline.steps + 1)
 
     def read_tables() -> Case:
         with recording() as tables:
             return replace(_read_rest(text, case, domain, timeline, with_readings), tables=tables)
 
-    return on_first_rank(comm, read_tables)
+    read = on_first_rank(comm, read_tables)
+    if domain is None:
+        check_size(read.domain.vertices, read.time.steps + 1)
+    return read
 
 
 def _read_outline(
-    path: Path, period: Mapping[str, str | None]
-) -> tuple[str, Section, Domain, Timeline]:
-    text = decode(path, read_bytes(path))
-    try:
-        case = Section(path, "", tomllib.loads(text), SECTIONS)
-    except (ValueError, RecursionError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"{path} is not valid TOML: {error}") from None
+    source: Path | Mapping[str, Any], period: Mapping[str, str | None]
+) -> tuple[str, Section, Domain | None, Timeline]:
+    """Outdoors, the domain and the steps wait for the tables."""
+    if isinstance(source, Path):
+        text = decode(source, read_bytes(source))
+        try:
+            entries = tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{source} is not valid TOML: {error}") from None
+        case = Section(source, "", entries, SECTIONS)
+    else:
+        text = json.dumps(source, default=str)
+        case = Section(Path("the case"), "", json.loads(text), SECTIONS)
     time = case.section("time", ["start", "end", "steps", "unit", "zone"])
     given = {key: text for key, text in period.items() if text is not None}
-    domain = read_domain(case)
-    return text, case, domain, Timeline(time, given, length_unit(case))
+    if "outdoors" not in case:
+        return text, case, read_domain(case), Timeline(time, given, length_unit(case))
+    outdoors.check_units(case)
+    timeline = Timeline(time.with_entries(unit="s", steps=time.get("steps", 1)), given, "m")
+    timeline.units.takes_degrees = True
+    return text, case, None, timeline
 
 
 def _read_rest(
-    text: str, case: Section, domain: Domain, timeline: Timeline, with_readings: bool
+    text: str, case: Section, domain: Domain | None, timeline: Timeline, with_readings: bool
 ) -> Case:
     regularisation, region = _regularisation(case)
     simulation, source = case.section("simulation", ["source"]), None
     if "source" in simulation:
         source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
-    readings, time = case_sensors.read_sensors(
-        case.section("sensors", case_sensors.KEYS), timeline, with_readings
-    )
-    leaks = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units)
-    transport = CaseTransport(case, timeline, time)
+    air = Air.of(case.section("outdoors", outdoors.KEYS)) if domain is None else None
+    sensors = case.section("sensors", case_sensors.KEYS)
+    # Outdoors, even a simulation may take its time and its unit from the readings.
+    reads = with_readings or (air is not None and "end" not in case.get("time", {}))
+    readings, time = case_sensors.read_sensors(sensors, timeline, reads, air)
+    leaks, site = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units), None
+    if air is not None:
+        time = time if "steps" in case.get("time", {}) else outdoors.chosen_steps(readings, time)
+        site = outdoors.read_outdoors(case, air, readings, timeline, time)
+        case = outdoors.completed(case, site, readings, list(leaks.candidates.values()))
+        leaks = replace(leaks, moving=case.get("leaks", {}).get("moving", False))
+        if "background" not in sensors:
+            readings.background = outdoors.clean_air(readings)
+    domain = domain or read_domain(case)
+    transport = CaseTransport(case, timeline, time, site.coefficients if site else {})
     transport.check_faces(domain, list(BOX_FACES.values()) if isinstance(domain, Box) else None)
 
     still = [k for k, name in enumerate(readings.names) if name not in readings.paths]
-    check_within(
-        domain.lower, domain.upper, readings.positions[still], [readings.names[k] for k in still]
-    )
+    for points in (readings.positions, readings.ends):
+        check_within(domain.lower, domain.upper, points[still], [readings.names[k] for k in still])
     times, margin = readings.records.times, time.step / 1000  # files round their times
     if with_readings and not np.any((times > time.start - margin) & (times < time.end + margin)):
-        raise case.section("time", list(case["time"])).error(str(readings.none_within(time)))
-    return Case(
-        text,
-        domain,
-        transport,
-        time,
-        timeline.calendar,
-        readings,
-        regularisation,
-        region,
-        leaks,
-        source,
-    )
+        raise case.section("time", list(case.get("time", {}))).error(
+            str(readings.none_within(time))
+        )
+    parts = readings, regularisation, region, leaks, source, site
+    return Case(text, domain, transport, time, timeline.calendar, *parts)
 
 
 def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:

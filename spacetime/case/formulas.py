@@ -6,9 +6,11 @@ import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
+from itertools import product
 from typing import Any
 
+import numpy as np
 import ufl
 
 from ..runtime.checks import closest
@@ -84,16 +86,22 @@ class Formula:
         self(**{name: ufl.variable(0.0) for name in self.variables})
 
     def uses(self, variable: str) -> bool:
-        return any(getattr(node, "id", None) == variable for node in ast.walk(self._tree()))
+        return any(getattr(node, "id", None) == variable for node in ast.walk(self._tree))
+
+    def on_lattice(self, **axes: np.ndarray) -> np.ndarray:
+        """Its values at all combinations of these. An axis that it does not use has length 1."""
+        used = [values.tolist() if self.uses(name) else [0.0] for name, values in axes.items()]
+        values = [self(**dict(zip(axes, point, strict=True))) for point in product(*used)]
+        return np.reshape(values, list(map(len, used)))
 
     def numbers(self) -> list[float]:
-        values = (getattr(node, "value", None) for node in ast.walk(self._tree()))
+        values = (getattr(node, "value", None) for node in ast.walk(self._tree))
         return [float(value) for value in values if isinstance(value, int | float)]
 
     def __call__(self, **variables: Any) -> Any:
         """A number, or UFL if any variable that it uses is."""
         try:
-            return _Meaning({**CONSTANTS, **variables}).of(self._tree(), depth=0)
+            return _Meaning({**CONSTANTS, **variables}).of(self._tree, depth=0)
         except InputError as error:
             cause = str(error)
         except (ArithmeticError, ValueError):
@@ -101,6 +109,7 @@ class Formula:
         shown = self.text if len(self.text) < 80 else self.text[:76] + " ..."
         raise InputError(f"in the formula {shown!r}, {cause}")
 
+    @cached_property
     def _tree(self) -> ast.expr:
         if "#" in self.text:
             raise InputError("'#' has no meaning")

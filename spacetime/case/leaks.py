@@ -7,10 +7,10 @@ import numpy as np
 
 from ..problem.boxes import box_corners
 from ..problem.leaks import check_moving
+from ..tables.positions import read_positions
 from ..tables.quantities import CaseUnits
 from .formulas import Formula
 from .sections import Section
-from .sensors import read_positions
 from .table_settings import table_formats
 from .values import IN_SPACE
 
@@ -30,7 +30,9 @@ def read_leaks(section: Section, units: CaseUnits) -> CaseLeaks:
         check_moving(moving)
     if "candidates" in section:
         for form in table_formats(section, "candidates"):
-            _, names, positions = read_positions(form, units, "candidate")
+            _, names, positions, ends = read_positions(form, units, "candidate")
+            if not np.isnan(ends).all():
+                raise section.error("a candidate is a point, and cannot have a far end")
             if twice := set(names) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
             candidates |= dict(zip(names, positions, strict=True))

@@ -36,6 +36,10 @@ class Section:
         name = f"{self._name}.{key}" if self._name else key
         return Section(self._path, name, self.get(key, {}) if entries is None else entries, keys)
 
+    def with_entries(self, **entries: Any) -> "Section":
+        merged = self.entries | entries
+        return Section(self._path, self._name, merged, list(merged))
+
     def path(self, key: str) -> Path:
         if not isinstance(self[key], str):
             raise self.error(f"'{key}' must be a file's name in quotes, not {self[key]!r}")

@@ -13,34 +13,39 @@ from ..runtime.errors import InputError, notice
 from ..tables.fields import paths_in, read_paths
 from ..tables.loggers import merged_records, read_logger, units_by_sensor
 from ..tables.numbers import read_numbers
-from ..tables.quantities import CaseUnits, length_factors
-from ..tables.table import Table, matches, roles_in
+from ..tables.positions import read_positions
+from ..tables.table import Table
 from ..tables.table_format import TableFormat
 from ..tables.titles import Names
+from .gas import Air
 from .sections import Section
 from .table_settings import FORMAT_KEYS, table_formats
 from .timeline import Timeline
 
 PROPERTIES = {"absolute_noise": 0.0, "relative_noise": 0.0, "background": 0.0, "factor": 1.0}
-KEYS = ["positions", "paths", "readings", *PROPERTIES, *FORMAT_KEYS]
+KEYS = ["positions", "paths", "readings", "unit", *PROPERTIES, *FORMAT_KEYS]
 MOST_SENSORS = 10**5
 
 
 def read_sensors(
-    section: Section, timeline: Timeline, with_readings: bool
+    section: Section, timeline: Timeline, with_readings: bool, air: Air | None
 ) -> tuple[Readings, TimeGrid]:
-    """Also settles the time axis, which may go by the readings."""
-    table, names, positions = None, list[str](), np.empty((0, 3))
+    """Also settles the time axis, which may go by the readings. `air` is that of [outdoors]."""
+    if "unit" in section and air is None:
+        raise section.error(
+            "`unit` needs [outdoors], which says what the gas is; or give a `factor`"
+        )
+    table, names, positions, ends = None, list[str](), np.empty((0, 3)), np.empty((0, 3))
     if "positions" in section or "paths" not in section:
         form = _only_format(section, "positions")
         try:
             # A decimal mark in [sensors] may be meant for the readings alone.
             first = replace(form, decimal=None) if "decimal" in form.inherited else form
-            table, names, positions = read_positions(first, timeline.units)
+            table, names, positions, ends = read_positions(first, timeline.units)
         except InputError:
             if first is form:
                 raise
-            table, names, positions = read_positions(form, timeline.units)
+            table, names, positions, ends = read_positions(form, timeline.units)
     flights, moving = (
         read_paths(_only_format(section, "paths")) if "paths" in section else (None, [])
     )
@@ -56,7 +61,8 @@ def read_sensors(
     )
     time = timeline.settle([file.times for file in files])
     records = merged_records(files, names, timeline) if files else Records(*np.empty((3, 0), int))
-    _check_units(section, units_by_sensor(files), names)
+    stated, converts = units_by_sensor(files), air is not None and "factor" not in section
+    _check_units(section, stated, names, converts)
 
     known, paths = Names(names), {}
     positions = np.pad(positions, [(0, len(names) - len(positions)), (0, 0)])
@@ -64,11 +70,21 @@ def read_sensors(
         sensor = known.find(name) or 0
         paths[names[sensor]], positions[sensor] = path, path.values[0]
     properties = {key: _property(section, key, table, names) for key in PROPERTIES}
+    ends = np.pad(ends, [(0, len(names) - len(ends)), (0, 0)], constant_values=np.nan)
     with section.naming_errors():
-        return Readings.from_records(positions, *records, names, paths=paths, **properties), time
+        if air is not None and converts:
+            lengths = np.nan_to_num(np.linalg.norm(ends - positions, axis=1))
+            properties["factor"] = air.factors(
+                names, dict(stated), section.get("unit", None), lengths
+            )
+        return Readings.from_records(
+            positions, *records, names, paths=paths, ends=ends, **properties
+        ), time
 
 
-def _check_units(section: Section, stated: set[tuple[int, str]], names: list[str]) -> None:
+def _check_units(
+    section: Section, stated: set[tuple[int, str]], names: list[str], converts: bool
+) -> None:
     units, factor = sorted({unit for _, unit in stated}), section.get("factor", None)
     if len(units) < 2 or factor == 1:
         return
@@ -79,7 +95,7 @@ def _check_units(section: Section, stated: set[tuple[int, str]], names: list[str
             "them, or keep one "
             "with `where`; if they are the same, state it with `units`."
         )
-    if not isinstance(factor, dict | str):
+    if not converts and not isinstance(factor, dict | str):
         raise section.error(
             f"the readings are in different units, {some_of(units)}. Give each sensor its own "
             "`factor`, or set factor = 1 if they are the same."
@@ -102,28 +118,6 @@ def _only_format(section: Section, key: str) -> TableFormat:
     return replace(
         form, **{name: none for name, none in unshared.items() if name in form.inherited}
     )
-
-
-def read_positions(
-    form: TableFormat, units: CaseUnits, kind: str = "sensor"
-) -> tuple[Table, list[str], np.ndarray]:
-    wanted = "name, x, y and z, in the mesh's coordinates"
-    table = Table(
-        form, lambda titles: {"sensor", "x", "y", "z"} <= set(roles_in(form, titles)), wanted
-    )
-    place, axes = table.place("sensor"), [table.place(axis) for axis in "xyz"]
-    table.keep_data_rows(axes)
-    table.check_units_setting(["x", "y", "z"])
-    factors = length_factors(table, units)
-    if (is_nameless := matches(table.cells(place), "^$")).any():
-        raise table.row_error(is_nameless.argmax(), f"the {kind} has no name")
-    names, first = table.cells(place).to_pylist(), dict[str, int]()
-    for index, name in enumerate(names):
-        if first.setdefault(name, index) != index:
-            raise table.row_error(
-                index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
-            )
-    return table, names, (factors * read_numbers(table, axes)).T
 
 
 def _property(section: Section, key: str, table: Table | None, names: list[str]) -> Any:

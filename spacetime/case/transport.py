@@ -18,7 +18,9 @@ from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, Tabled, scalar
 
 
 class CaseTransport:
-    def __init__(self, case: Section, timeline: Timeline, time: TimeGrid) -> None:
+    def __init__(
+        self, case: Section, timeline: Timeline, time: TimeGrid, defaults: Mapping[str, Tabled]
+    ) -> None:
         keys = ["diffusivity", "velocity", "decay", "stabilisation"]
         section = case.section("transport", keys)
         initial = case.section("initial", ["concentration"])
@@ -26,16 +28,21 @@ class CaseTransport:
         self.stabilisation = section.get("stabilisation", "auto")
         with section.naming_errors():
             check_choice("stabilisation", self.stabilisation, STABILISATIONS)
-        diffusivity, velocity = section["diffusivity"], section.get("velocity", [0.0] * 3)
-        if isinstance(diffusivity, list | dict):
+        diffusivity: Any = defaults.get("diffusivity")
+        if isinstance(section.get("diffusivity", None), list | dict):
             diffusivity = self._vector(
-                section, "diffusivity", diffusivity, read_diffusivity, above=0
+                section, "diffusivity", section["diffusivity"], read_diffusivity, above=0
             )
-        else:
-            diffusivity = scalar(section, "diffusivity", diffusivity, IN_SPACE_AND_TIME, above=0)
+        elif "diffusivity" in section or diffusivity is None:
+            diffusivity = scalar(
+                section, "diffusivity", section["diffusivity"], IN_SPACE_AND_TIME, above=0
+            )
+        velocity: Any = defaults.get("velocity", [0.0] * 3)
+        if "velocity" in section:
+            velocity = self._vector(section, "velocity", section["velocity"], read_velocity)
         self.coefficients = {
             "diffusivity": diffusivity,
-            "velocity": self._vector(section, "velocity", velocity, read_velocity),
+            "velocity": velocity,
             "decay": scalar(section, "decay", section.get("decay", 0.0), IN_SPACE, least=0),
             "initial": scalar(
                 initial, "concentration", initial.get("concentration", 0.0), IN_SPACE

@@ -75,14 +75,15 @@ def _understood(case: Case) -> dict[str, str]:
     noise = {"absolute": readings.absolute_noise, "relative": readings.relative_noise}
     stated = [f"{kind} {_range(sizes)}" for kind, sizes in noise.items() if sizes.any()]
     region, leaks = case.region or penalty.region, case.leaks
-    return {
+    return _outdoors(case) | {
         "domain": str(case.domain),
         "time": f"{span(time.start, time.end)}, in {time.steps} steps of {time.step:.6g}"
         + (f" {calendar.unit}" if calendar else ""),
         **{name: _text(value) for name, value in case.transport.coefficients.items()},
         "boundary": "; ".join([*faces, "zero flux on any other face"]),
         "sensors": f"{len(readings.names):,} ({some_of(readings.names)})"
-        + (f"; moving: {some_of(readings.paths)}" if readings.paths else ""),
+        + (f"; moving: {some_of(readings.paths)}" if readings.paths else "")
+        + (f"; {np.count_nonzero(readings.lengths)} beam(s)" if readings.lengths.any() else ""),
         "readings": f"{len(values):,}, with values {_range(values)}, "
         f"at {span(times.min(), times.max())}",
         "background": "estimated" if readings.estimates_background else _range(readings.background),
@@ -94,6 +95,23 @@ def _understood(case: Case) -> dict[str, str]:
         + (", anywhere" if region is None else f", within {_text(region)}"),
         "leaks": f"moving: {str(leaks.moving).lower()}; {len(leaks.candidates)} candidate(s)"
         + ("" if leaks.region is None else f"; within {_text(leaks.region)}"),
+    }
+
+
+def _outdoors(case: Case) -> dict[str, str]:
+    if (site := case.outdoors) is None:
+        return {}
+    air, centre = site.air, site.centre
+    method = "a closed-form plume, with the mixing, the vane and the backgrounds calibrated"
+    return {
+        "air": f"{air.pressure / 100:g} hPa, {air.temperature:.5g} K"
+        + (f", a gas of {air.molar_mass:g} g/mol" if air.molar_mass else ""),
+        "units": "metres, seconds and grams"
+        + (f"; x = y = 0 at latitude {centre[1]:.9g}, longitude {centre[0]:.9g}" if centre else ""),
+        "wind height": f"{site.wind_height:g} m",
+        "locate uses": f"the mesh, because the case has {site.needs_mesh}"
+        if site.needs_mesh
+        else method,
     }
 
 

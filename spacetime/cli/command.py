@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..runtime.errors import ConvergenceError, on_every_rank
-from ..runtime.interruption import deferred_signals, handling_signals
+from ..runtime.interruption import SIGNALS, deferred_signals, handling_signals
 from ..runtime.timing import Stopwatch
 from .arguments import (
     PETSC_OPTION,
@@ -59,8 +59,9 @@ class Command:
         try:
             ours, petscs = split_petsc_options(self.words)
             self.arguments = self.parser.parse_args(ours)
-            if getattr(self.arguments, "needs_firedrake", True):
-                _start_firedrake(petscs)
+            self._petsc_options, needs = petscs, getattr(self.arguments, "needs_firedrake", True)
+            if needs is True or (needs == "perhaps" and petscs):
+                self.start_firedrake()
             elif petscs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
             with _showing_progress(), handling_signals(signal.default_int_handler):
@@ -69,6 +70,13 @@ class Command:
         except (Exception, KeyboardInterrupt) as error:
             return report_failure(error)
         return 0
+
+    def start_firedrake(self) -> None:
+        """For a command that learns from its case whether it needs it."""
+        _start_firedrake(self._petsc_options)
+        # PETSc has put its own in place.
+        for number in SIGNALS:
+            signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
 
     def check_memory(self, vertices: int, levels: int) -> None:
         """Refuses a problem that is too large. With no levels, it is for a forward run."""

@@ -13,8 +13,9 @@ from .command import Command, log
 def run(command: Command) -> None:
     path = command.arguments.folder
     folder, case = (path.parent, path.name) if path.suffix == ".toml" else (path, "case.toml")
-    template = files(__package__) / "template"
-    sources = {case: "case.toml", "sensors.csv": "sensors.csv", "readings.csv": "readings.csv"}
+    template = files(__package__) / ("outdoors" if command.arguments.outdoors else "template")
+    tables = sorted(each.name for each in template.iterdir() if each.name.endswith(".csv"))
+    sources = {case: "case.toml", **{name: name for name in tables}}
 
     def copy(staged: Path) -> None:
         for name, source in sources.items():

@@ -2,36 +2,58 @@
 
 from mpi4py import MPI
 
-from ..case.building import condition_on_mesh
-from ..case.file import read_case
+from ..case.file import Case, read_case
 from ..case.formulas import Formula
-from ..leaks.locate import locate
-from ..leaks.memory import check_mesh_size
+from ..outdoors.checkpoints import forget
 from ..runtime.checks import check_whole_number
+from ..runtime.errors import notice
 from ..views.leak_summary import summary_text
+from ..views.results import Leaks
 from .command import Command, cost_lines, log
 
 
 def run(command: Command) -> None:
-    flags = command.arguments
+    flags, comm = command.arguments, MPI.COMM_WORLD
     check_whole_number("--seed", flags.seed, least=0)
     with command.phase("data", f"Reading {flags.case}"):
-        case = read_case(
-            flags.case,
-            check_size=lambda vertices, _: check_mesh_size(vertices, MPI.COMM_WORLD),
-            period={"start": flags.start, "end": flags.end},
-        )
+        case = read_case(flags.case, period={"start": flags.start, "end": flags.end})
+    if case.outdoors is None or case.outdoors.needs_mesh:
+        leaks = _on_mesh(command, case)
+    else:
+        from ..outdoors.site import locate_case
+
+        command.check_output()
+        leaks = locate_case(case, None, flags.seed, flags.out, comm)
+    leaks.seconds = command.watch.with_rest(leaks.seconds)
+    leaks.settings |= {"command": command.words, **case.settings}
+    log.info(f"Writing {flags.out}")
+    report = leaks.save(flags.out, plots=not flags.no_plots)
+    forget(flags.out, comm)
+    log.info(f"\n{summary_text(leaks)}\n\n{cost_lines(report)}")
+
+
+def _on_mesh(command: Command, case: Case) -> Leaks:
+    command.start_firedrake()
+    from ..case.building import condition_on_mesh
+    from ..leaks.locate import locate
+    from ..leaks.memory import check_mesh_size
+
+    check_mesh_size(case.domain.vertices, MPI.COMM_WORLD)
     command.check_output()
+    if case.outdoors is not None and MPI.COMM_WORLD.rank == 0:
+        notice(
+            f"the case has {case.outdoors.needs_mesh}, so it is solved on its mesh, with the wind "
+            "and the mixing as they are, and with no calibration"
+        )
     with command.phase("mesh", "Building the mesh"):
         problem = case.build_problem()
     asked, region = case.leaks, case.leaks.region
     if isinstance(region, Formula):
         region = condition_on_mesh(region, problem.transport.mesh)
-    leaks = locate(
-        problem, region=region, candidates=asked.candidates, moving=asked.moving, seed=flags.seed
+    return locate(
+        problem,
+        region=region,
+        candidates=asked.candidates,
+        moving=asked.moving,
+        seed=command.arguments.seed,
     )
-    leaks.seconds = command.watch.with_rest(leaks.seconds)
-    leaks.settings |= {"command": command.words, **case.settings}
-    log.info(f"Writing {flags.out}")
-    report = leaks.save(flags.out, plots=not flags.no_plots)
-    log.info(f"\n{summary_text(leaks)}\n\n{cost_lines(report)}")

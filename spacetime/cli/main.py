@@ -25,12 +25,17 @@ def main() -> int:
 
     init = add("init", "write a commented case that runs as it is", takes_case=False)
     init.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
+    init.add_argument("--outdoors", action="store_true", help="an open site with an anemometer")
 
     add_solver_arguments(add("check", "check a case, and show what it says and what it needs"))
     add_inversion_arguments(add("invert", "recover a source field from many sensors"))
 
     locate = add("locate", "find point leaks from a few sensors, with intervals")
+    locate.set_defaults(needs_firedrake="perhaps")
     add_output_arguments(locate)
+    locate.add_argument(
+        "--resume", action="store_true", help="outdoors, a stopped run resumes anyway"
+    )
     for name in ("start", "end"):
         locate.add_argument(f"--{name}", metavar="TIME", help=f"in place of the case's {name}")
     locate.add_argument("--seed", type=int, default=0, metavar="S", help="of the random draws")

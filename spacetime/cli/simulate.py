@@ -44,6 +44,7 @@ def run(command: Command) -> None:
         sensors.positions,
         names=sensors.names,
         paths=sensors.paths,
+        ends=sensors.ends,
     )
     values = sensors.background + clean.values / sensors.factor
     if flags.noise is None:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
@@ -14,7 +15,7 @@ from ..problem.transport import InSpaceAndTime, Transport
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
 from .model import DiscreteTransport
-from .sensors import evaluation_matrix
+from .sensors import evaluation_matrix, still_rows
 from .step_matrices import StepMatrices
 
 
@@ -68,30 +69,32 @@ def simulate(
     seed: int = 0,
     names: Sequence[str] | None = None,
     paths: Mapping[str, Series] | None = None,
+    ends: ArrayLike | None = None,
     solver_parameters: Mapping[str, object] | None = None,
 ) -> Readings:
     """The readings at every time level, each times 1 + noise * (a standard normal number)."""
     check_number("the noise", noise, least=0)
     check_whole_number("the seed", seed, least=0)
     positions = sensor_positions(positions)
-    sensors = Readings(positions, [], np.empty((0, len(positions))), names, paths=paths)
-    # For each level and sensor, the number of its point. One that moves has a point for each level.
-    points, point_names = [positions.copy()], list(sensors.names)
-    chosen = np.tile(np.arange(len(positions)), (time.steps + 1, 1))
+    sensors = Readings(positions, [], np.empty((0, len(positions))), names, paths=paths, ends=ends)
+    model, count = DiscreteTransport(transport, time), len(positions)
+    still = np.flatnonzero(~np.isin(sensors.names, list(sensors.paths)))
+    parts = [still_rows(model.space, sensors, still)] if still.size else []
+    # For each level and sensor, the number of its row. One that moves has a row for each level.
+    chosen = np.zeros((time.steps + 1, count), int)
+    chosen[:, still] = np.arange(len(still))
     for sensor in map(sensors.names.index, sensors.paths):
-        chosen[:, sensor] = len(point_names) + np.arange(time.steps + 1)
-        points.append(sensors.position_at(sensor, time.times))
-        points[0][sensor] = points[-1][0]
-        point_names += [sensors.names[sensor]] * (time.steps + 1)
-
-    model = DiscreteTransport(transport, time)
-    evaluation = evaluation_matrix(model.space, np.concatenate(points), point_names)
-    evaluation = evaluation[:, model.vertices.own]
+        chosen[:, sensor] = sum(part.shape[0] for part in parts) + np.arange(time.steps + 1)
+        points = sensors.position_at(sensor, time.times)
+        parts.append(evaluation_matrix(model.space, points, [sensors.names[sensor]] * len(points)))
+    evaluation = sp.vstack(parts, format="csr")[:, model.vertices.own]
     levels = zip(march_model(model, source, solver_parameters), chosen, strict=True)
     own_share = np.array([(evaluation @ level.dat.data_ro)[rows] for level, rows in levels])
     clean = transport.mesh.comm.allreduce(own_share)
     values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))
-    return Readings(positions, time.times, values, names, relative_noise=noise, paths=paths)
+    return Readings(
+        positions, time.times, values, names, relative_noise=noise, paths=paths, ends=ends
+    )
 
 
 def _source_by_level(

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..problem.readings import Readings
 from .model import DiscreteTransport
 from .sensitivity import sensitivity
-from .sensors import evaluation_matrix
+from .sensors import evaluation_matrix, still_rows
 from .step_means import StepMeans
 
 
@@ -82,7 +82,8 @@ class Observations:
 
     def _has_sensors_of(self, other: "Observations") -> bool:
         is_still = not self.readings.paths and not other.readings.paths
-        return is_still and np.array_equal(self.readings.positions, other.readings.positions)
+        own, others = ([each.positions, each.ends] for each in (self.readings, other.readings))
+        return is_still and np.array_equal(own, others)
 
     def _locate(self) -> None:
         readings, space, steps = self.readings, self._model.space, self._model.time.steps
@@ -91,7 +92,7 @@ class Observations:
         still = np.flatnonzero(~moves)
         rows, sensors, in_row = [], [still], [np.ones((len(still), steps), bool)]
         if still.size:
-            rows.append(evaluation_matrix(space, readings.positions[still], names[still].tolist()))
+            rows.append(still_rows(space, readings, still))
         means = self.means.weights.tocsr() if moves.any() else None
         for sensor in np.flatnonzero(moves & self.means.exists.any(axis=1)).tolist():
             # The model is averaged along the path just as the readings are.

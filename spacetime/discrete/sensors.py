@@ -11,9 +11,11 @@ from scipy.spatial import KDTree
 
 from ..problem.boxes import ON_BOUNDARY, check_within
 from ..problem.meshes import bounds, global_cells
+from ..problem.readings import Readings
 from ..runtime.checks import point_text, some_of
 from ..runtime.errors import InputError
 
+BEAM_POINTS = 400
 IN_CELL = 1e-10
 NEGLIGIBLE_WEIGHT = 1e-13
 
@@ -53,6 +55,14 @@ def evaluation_matrix(
     rows, slots = np.nonzero(weights)
     entries = (weights[rows, slots], (own[rows], corners[rows, slots]))
     return mesh.comm.allreduce(sp.csr_array(entries, shape=(len(positions), space.dim())))
+
+
+def still_rows(space: fd.FunctionSpace, readings: Readings, sensors: np.ndarray) -> sp.csr_array:
+    """H for these sensors, which do not move. A beam reads the mean along its line."""
+    points, means = readings.along_beams(np.where(readings.lengths > 0, BEAM_POINTS, 1))
+    means = means[sensors]
+    names = np.repeat(np.array(readings.names)[sensors], np.diff(means.indptr)).tolist()
+    return means[:, means.indices] @ evaluation_matrix(space, points[means.indices], names)
 
 
 def _search_near_vertices(mesh: fd.MeshGeometry, positions: np.ndarray) -> Found:

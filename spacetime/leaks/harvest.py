@@ -6,20 +6,21 @@ import numpy as np
 
 from ..problem.statement import Problem
 from ..problem.time_grid import TimeGrid
+from ..results.candidates import candidate_probabilities
 from ..results.file import SensorFit
-from ..results.leaks import FORMAT, LEAK_ROW
+from ..results.leaks import FORMAT, INTERVAL, LEAK_ROW
 from ..results.tracks import ROW
 from ..runtime.errors import notice, shared_map
 from ..views.results import Leaks
 from .changes import MOST_LEAKS
-from .detection import candidate_probabilities, detection_limits
+from .detection import detection_limits
 from .fit import Explanation, Linearised
 from .leak import Leak
 from .misfit import Misfit, Sizes, likeliest_sizes
 from .posterior import DRAWS, Draws, draw_leak, widened
 from .survey import Survey
 
-INTERVAL = (0.05, 0.95)
+CANDIDATE_SIZE = 0.25  # of a cell
 # A model that is off by more than this share of the signal has a wrong wind, or worse.
 POOR_FIT = 0.25
 
@@ -41,9 +42,7 @@ def harvest(
     places = np.reshape(list(candidates.values()), (-1, 3))
     volume = sites.volumes[sites.is_allowed].sum()
     probabilities = [
-        candidate_probabilities(each.positions, places, sites.cell_size, volume)
-        if candidates
-        else np.ones(1)
+        candidate_probabilities(each.positions, places, CANDIDATE_SIZE * sites.cell_size, volume)
         for each in draws
     ]
     histories = [

@@ -23,5 +23,13 @@ class Calendar:
     def record(self) -> dict[str, str]:
         return {"origin": self.origin.isoformat(), "unit": self.unit}
 
+    def time(self, date: str) -> float:
+        """For a date in ISO 8601. One with no zone is taken in the origin's."""
+        moment = datetime.fromisoformat(date)
+        moment = moment.replace(
+            tzinfo=moment.tzinfo or self.origin.tzinfo if self.origin.tzinfo else None
+        )
+        return (moment - self.origin).total_seconds() / SECONDS[self.unit]
+
     def date(self, time: float) -> str:
         return (self.origin + timedelta(seconds=time * SECONDS[self.unit])).isoformat()

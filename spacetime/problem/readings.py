@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..runtime.checks import check_choice, numbers, some_of
@@ -28,6 +29,7 @@ class Readings:
     A reading is background + concentration / factor, plus an error with the variance
     absolute_noise^2 + (relative_noise * reading)^2. Each is one number or one for each sensor, and
     the background may be "estimate". `paths` gives x, y, z in time for sensors that move, by name.
+    A sensor whose row of `ends` is not NaN is a beam, and reads the mean on the way there.
     Every rank passes the same arrays.
     """
 
@@ -43,6 +45,7 @@ class Readings:
         background: ArrayLike = 0.0,
         factor: ArrayLike = 1.0,
         paths: Mapping[str, Series] | None = None,
+        ends: ArrayLike | None = None,
     ) -> None:
         self.positions = sensor_positions(positions)
         sensors = len(self.positions)
@@ -73,6 +76,9 @@ class Readings:
                 raise InputError(f"there is a path for {name}, which is no sensor")
             if not isinstance(path, Series) or path.values.shape[1:] != (3,):
                 raise InputError(f"the path of {name} must be a Series of x, y, z")
+
+        self.ends = self._far_ends(ends)
+        self.lengths = np.linalg.norm(self.ends - self.positions, axis=1)
 
         times, values = numbers("the readings' times", times), numbers("the readings", values)
         if times.ndim != 1 or values.shape != (len(times), sensors):
@@ -157,6 +163,30 @@ class Readings:
             return self.paths[self.names[sensor]].at(times)
         except InputError as error:
             raise InputError(f"the path of {self.names[sensor]} is too short: {error}") from None
+
+    def along_beams(self, counts: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
+        """This many points for each sensor, and (sensors, points): the mean that each reads."""
+        owners = np.repeat(np.arange(len(counts)), counts)
+        shares = (
+            np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts) + 0.5
+        ) / counts[owners]
+        points = self.positions[owners] + shares[:, None] * (self.ends - self.positions)[owners]
+        return points, sp.csr_array((1 / counts[owners], (owners, np.arange(len(owners)))))
+
+    def _far_ends(self, ends: ArrayLike | None) -> np.ndarray:
+        """A point's is its position."""
+        if ends is None:
+            return self.positions
+        ends = numbers("the beams' ends", ends)
+        if ends.shape != self.positions.shape or np.isinf(ends).any():
+            raise InputError("ends needs a row of x, y, z for each sensor, with NaN for a point")
+        is_point, names = np.isnan(ends).all(axis=1), np.array(self.names)
+        if (is_partial := np.isnan(ends).any(axis=1) & ~is_point).any():
+            raise InputError(f"the far end of {some_of(names[is_partial])} lacks a coordinate")
+        ends = np.where(is_point[:, None], self.positions, ends)
+        if moving := set(names[(ends != self.positions).any(axis=1)].tolist()) & set(self.paths):
+            raise InputError(f"{some_of(sorted(moving))} is a beam, and cannot have a path")
+        return ends
 
     def none_within(self, time: TimeGrid) -> InputError:
         """The error for readings that all lie outside this time."""

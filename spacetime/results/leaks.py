@@ -17,6 +17,7 @@ from .records import new_file
 
 FORMAT = 1
 LEAKS = "leaks.h5"
+INTERVAL = (0.05, 0.95)
 ESTIMATES = ("x", "y", "z", "rate")
 BOUNDS = [f"{name}_{end}" for name in ESTIMATES for end in ("low", "high")]
 LEAK_ROW = np.dtype([("leak", int), *((n, float) for n in ("start", "end", *ESTIMATES, *BOUNDS))])

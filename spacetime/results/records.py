@@ -107,6 +107,8 @@ def _to_json(content: Mapping[str, Any]) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic | np.ndarray):
             value = value.tolist()
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
         if isinstance(value, Mapping):
             return {str(key): plain(each) for key, each in value.items()}
         # JSON has no NaN, which a diverged solve can leave.

@@ -17,22 +17,23 @@ SPACES = r"[ '\x{a0}\x{202f}\x{2009}\x{2019}]"
 OTHER = {".": ",", ",": "."}
 
 
-def read_numbers(table: Table, places: Sequence[int], may_have_gaps: bool = False) -> np.ndarray:
+def read_numbers(
+    table: Table, places: Sequence[int], may_have_gaps: bool = False, are_places: bool = False
+) -> np.ndarray:
     """(columns, rows), with NaN in the gaps."""
     form, cells = table.form, table.joined(places)
     declared = [str(marker).strip().lower() for marker in form.missing or []]
-    is_gap = pc.is_in(pc.utf8_lower(cells), pa.array(GAPS + declared)).to_numpy(
-        zero_copy_only=False
-    )
-    # What a workbook holds as a number has no decimal mark to get wrong.
-    typed = table.typed(places)
-    is_settled = is_gap if typed is None else is_gap | ~np.isnan(typed)
-    if is_settled.any():
-        cells = pc.if_else(pa.array(is_settled), "0", cells)
-
-    values = None
-    if form.decimal != "," and table.delimiter != ";":
-        values = _plain(cells)
+    typed, has_points = table.typed(places), form.decimal != "," and table.delimiter != ";"
+    values, is_gap = _plain(cells) if has_points else None, np.zeros(len(cells), bool)
+    if values is None or np.isinf(values).any():
+        is_gap = pc.is_in(pc.utf8_lower(cells), pa.array(GAPS + declared)).to_numpy(
+            zero_copy_only=False
+        )
+        # What a workbook holds as a number has no decimal mark to get wrong.
+        cells = pc.if_else(
+            pa.array(is_gap if typed is None else is_gap | ~np.isnan(typed)), "0", cells
+        )
+        values = _plain(cells) if has_points else None
     if values is None:
         values = _with_marks(table, places, cells, may_have_gaps)
     if typed is not None:
@@ -50,7 +51,7 @@ def read_numbers(table: Table, places: Sequence[int], may_have_gaps: bool = Fals
     if not may_have_gaps and (is_gap | np.isnan(values)).any():
         raise table.error(places, is_gap | np.isnan(values), "is not a number, or marks a gap")
     values = (np.where(is_gap, np.nan, values) if is_gap.any() else values).reshape(len(places), -1)
-    _check_marks(table, places, values, may_have_gaps)
+    _check_marks(table, places, values, may_have_gaps and not are_places)
     return values
 
 

@@ -27,6 +27,8 @@ class CaseUnits:
     length: str | None = None
     time: str | None = None
     converts_lengths: bool = False  # whether `length` is the mesh's for certain
+    takes_degrees: bool = False
+    centre: tuple[float, float] | None = None  # the longitude and latitude of x = y = 0
 
 
 def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> InputError:
@@ -37,16 +39,17 @@ def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> I
     )
 
 
-def length_factors(table: Table, case: CaseUnits) -> np.ndarray:
-    """For x, y and z, as a column. If the case states no unit, the first table sets it."""
-    places = [table.place(axis) for axis in "xyz"]
-    units = [table.unit(place, axis) for place, axis in zip(places, "xyz", strict=True)]
-    for place, axis, unit in zip(places, "xyz", units, strict=True):
+def length_factors(table: Table, case: CaseUnits, axes: Sequence[str] = "xyz") -> np.ndarray:
+    """For these axes, as a column. If the case states no unit, the first table sets it."""
+    places = [table.place(axis) for axis in axes]
+    units = [table.unit(place, axis) for place, axis in zip(places, axes, strict=True)]
+    for place, axis, unit in zip(places, axes, units, strict=True):
         is_given = axis in table.form.units
         if IN_DEGREES.search(unit if is_given else f"{table.titles[place]} {unit}"):
             raise InputError(
                 f"{table.form.file}: '{table.titles[place]}' is in degrees, which are no lengths. "
-                "Project the positions into the mesh's coordinates."
+                "Project the positions into the mesh's coordinates, or use [outdoors], which "
+                "takes latitude and longitude."
             )
         if plain_unit(unit) and factor(unit, "m") is None:
             raise unknown_unit(table, place, axis, "length", unit)

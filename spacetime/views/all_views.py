@@ -24,6 +24,7 @@ VIEWS = (
     "sensitivity.png",
     "weights.png",
     "leaks.csv",
+    "leaks.geojson",
     "rates.csv",
     "candidates.csv",
     "plan.png",

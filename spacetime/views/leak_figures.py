@@ -52,6 +52,10 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
     side.set_ylim(slicer.lower[2], slicer.upper[2])
     for panel, axis in ((above, 1), (side, 2)):
         mark_sensors(panel, leaks.sensors.positions, axis)
+        for start, end in zip(
+            leaks.sensors.positions, leaks.settings.get("beam_ends", ()), strict=False
+        ):
+            panel.plot([start[0], end[0]], [start[axis], end[axis]], color="0.5", lw=1)
         panel.plot(*leaks.candidate_positions.T[[0, axis]], "s", color="k", mfc="none", ms=8)
         for leak, draws in zip(leaks.table, leaks.draws, strict=True):
             colour, centre = f"C{leak['leak'] - 1}", (leak["x"], leak["xyz"[axis]])
@@ -63,7 +67,7 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
                 panel, f"leak {leak['leak']}", centre, (9, 9), color=colour, weight="bold", size=12
             )
     for names, points in (
-        (leaks.sensors.names, leaks.sensors.positions),
+        (leaks.sensors.names, leaks.settings.get("beam_ends", leaks.sensors.positions)),
         (leaks.candidate_names, leaks.candidate_positions),
     ):
         for name, point in zip(names, points, strict=True) if len(names) <= MOST_NAMES else ():
@@ -100,7 +104,11 @@ def _rates(leaks: FoundLeaks) -> Figure:
         style = {"color": f"C{number}", "lw": 2, "label": f"leak {number + 1}"}
         panel.stairs(best, leaks.times, baseline=None, **style)  # type: ignore[arg-type]
     top = 1.1 * min(leaks.rates.max(), 10 * leaks.rates[:, 0].max())
-    panel.set(title="Rates, with 90% bands", xlabel=time_label(leaks.settings), ylabel="rate")
+    panel.set(
+        title="Rates, with 90% bands",
+        xlabel=time_label(leaks.settings),
+        ylabel=leaks.settings.get("rate_unit", "rate"),
+    )
     panel.set(xlim=leaks.times[[0, -1]], ylim=(0, top))
     panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure

@@ -23,6 +23,8 @@ def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
         report=leaks.figures,
         headline=headline(leaks),
         period=[moment(leaks, time) for time in leaks.times[[0, -1]]],
+        is_outdoors="rate_unit" in leaks.settings,
+        moment=lambda time: moment(leaks, time),
         rows=summary_rows(leaks),
         detection=detection_sentence(leaks),
         candidates=ranked if leaks.candidate_names else [],

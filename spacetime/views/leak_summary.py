@@ -18,18 +18,22 @@ def headline(leaks: FoundLeaks) -> str:
 def moment(leaks: FoundLeaks, time: float) -> str:
     if calendar := Calendar.of(leaks.settings):
         return datetime.fromisoformat(calendar.date(time)).isoformat(" ", "seconds")
-    return f"{time:.{_decimals(np.diff(leaks.times).min(), 1)}f}"
+    return f"{time:.{_decimals(np.median(np.diff(leaks.times)), 1)}f}"
 
 
 def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
     """The titles first. Each estimate has its 90% interval in brackets."""
-    rows = [["leak", "start", "end", *ESTIMATES, *["likeliest"] * bool(leaks.candidate_names)]]
+    in_grams = leaks.settings.get("rate_unit") == "g/s"
+    titles = ["x", "y", "z", "g/s", "kg/h"] if in_grams else ESTIMATES
+    rows = [["leak", "start", "end", *titles, *["likeliest"] * bool(leaks.candidate_names)]]
     for leak, shares in zip(leaks.table, leaks.probabilities, strict=True):
         number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
         row = [number, moment(leaks, leak["start"]), moment(leaks, leak["end"])]
         row += [
             _estimate(*(leak[name + end] for end in ("", "_low", "_high"))) for name in ESTIMATES
         ]
+        if in_grams:
+            row.append(_estimate(*(3.6 * leak["rate" + end] for end in ("", "_low", "_high"))))
         if leaks.candidate_names:
             row.append(f"{[*leaks.candidate_names, UNLISTED][shares.argmax()]}, {shares.max():.0%}")
         rows.append(row)
@@ -43,11 +47,14 @@ def detection_sentence(leaks: FoundLeaks) -> str:
     ranks = np.searchsorted(shares[order].cumsum(), np.array([0.5, 0.9]) * shares.sum())
     half, most = leaks.detection_limit[order[ranks]]
     subject = "Another steady leak" if len(leaks.table) else "A steady leak"
+    subject += " that lasts an hour" * ("lag_seconds" in leaks.figures["calibrated"])
+    unit = " g/s" * ("rate_unit" in leaks.settings)
     if not np.isfinite(half):
         return f"{subject} would not have been found in most of the region."
-    further = f", and from {most:.2g} in 90% of it" if np.isfinite(most) else ""
+    further = f", and from {most:.2g}{unit} in 90% of it" if np.isfinite(most) else ""
     return (
-        f"{subject} would have been found from a rate of {half:.2g} in half of the region{further}."
+        f"{subject} would have been found from a rate of {half:.2g}{unit} in half of the "
+        f"region{further}."
     )
 
 

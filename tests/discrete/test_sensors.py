@@ -35,3 +35,29 @@ def test_a_rounded_position_on_the_boundary_is_accepted():
     space = fd.FunctionSpace(spacetime.box_mesh((0, 0, 0), (2 / 3, 1, 1), (3, 3, 3)), "CG", 1)
     matrix = evaluation_matrix(space, np.array([[0.666667, 0.3, 0.4]]), ["wall"])
     assert matrix.sum() == pytest.approx(1)
+
+
+@pytest.mark.parallel
+def test_a_beam_reads_the_mean_of_many_points_along_it():
+    mesh, time = spacetime.box_mesh((0, 0, 0), (4, 3, 2), (9, 7, 5)), spacetime.TimeGrid(0, 1, 4)
+    x, y, _ = fd.SpatialCoordinate(mesh)
+    transport, source = (
+        spacetime.Transport(mesh, 0.1, (0.3, 0, 0)),
+        fd.exp(-((x - 1) ** 2) - (y - 2) ** 2),
+    )
+    start, end, point = (0.1, 0.2, 0.3), (3.7, 2.9, 1.1), (1, 1, 1)
+    both = spacetime.simulate(transport, time, source, [point, start], ends=[[np.nan] * 3, end])
+    dots = spacetime.simulate(
+        transport, time, source, [point, *np.linspace(start, end, 2001)]
+    ).values
+    np.testing.assert_allclose(
+        both.values, np.column_stack([dots[:, 0], dots[:, 1:].mean(axis=1)]), 1e-3
+    )
+    result = spacetime.solve(
+        spacetime.Problem(transport, time, both, spacetime.Regularisation(1e-8, 1e-8))
+    )
+    np.testing.assert_allclose(result.sensors.modelled, result.sensors.measured, atol=2e-3)
+    again = spacetime.simulate(
+        transport, time, result.source, both.positions, ends=both.ends
+    ).values
+    np.testing.assert_allclose((again[1:] + again[:-1]).T / 2, result.sensors.modelled, atol=1e-4)

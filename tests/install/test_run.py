@@ -161,7 +161,7 @@ def test_a_folder_named_firedrake_is_not_firedrake(run, tools, tmp_path, is_pack
 
 def test_a_second_clone_runs_its_own_code(launch, tmp_path):
     clone = tmp_path / "another clone"
-    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "tests", "results", "docs"))
+    shutil.copytree(ROOT, clone, ignore=shutil.ignore_patterns(".*", "tests", "docs", "*.h5"))
     script = "import sys, spacetime.forms as forms; print(forms.__file__); print(sys.prefix)"
     done = launch(clone / "run", "python", "-P", "-c", script)
     assert done.returncode == 0, done.stderr

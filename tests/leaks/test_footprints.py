@@ -16,7 +16,7 @@ from spacetime.leaks.sites import Sites
 from spacetime.leaks.survey import without_source
 from spacetime.solvers.tensor.distribution import multiply, own_rows
 
-pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
+pytestmark = pytest.mark.three_ranks
 
 
 def box(wind, **more):

@@ -1,0 +1,121 @@
+"""Scores `locate` on a site's metered releases. See docs/field-data.md for the folder's tables."""
+
+import argparse
+import csv
+import logging
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import spacetime
+
+NAMES = ("x", "y", "rate")
+IN_TIME = 1800.0  # seconds
+
+
+def located(flags: argparse.Namespace, **time: str) -> tuple[np.ndarray, Any]:
+    """The leaks, with their times in seconds from 1970, and the report."""
+    air = {"pressure": flags.pressure, "temperature": flags.temperature}
+    leaks = spacetime.locate_site(
+        {
+            "outdoors": {"gas": "methane", "wind": flags.data / "wind.csv", **air},
+            "sensors": {
+                "positions": flags.data / "sensors.csv",
+                "readings": flags.data / "ch4_ppm.csv",
+                "unit": "ppm",
+            },
+            "leaks": {"region": "z < 6"},
+            "time": time,
+        }
+    )
+    table = leaks.table.copy()
+    for name in ("start", "end"):
+        table[name] += seconds(leaks.settings["calendar"]["origin"])
+    return table, leaks.report
+
+
+def seconds(date: str) -> float:
+    return datetime.fromisoformat(date).timestamp()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--pressure", default="1013 hPa")
+    parser.add_argument("--temperature", default="288 K")
+    parser.add_argument("--windows", action="store_true", help="one run for each release's time")
+    flags = parser.parse_args()
+    logging.getLogger("spacetime").setLevel(logging.ERROR)
+    with (flags.data / "releases.csv").open() as file:
+        releases = list(csv.DictReader(file))
+    windows = list(dict.fromkeys((row["start"], row["end"]) for row in releases))
+    if flags.windows:
+        table = np.concatenate([located(flags, start=start, end=end)[0] for start, end in windows])
+    else:
+        table, report = located(flags)
+        print(
+            {
+                key: round(value, 1)
+                for key, value in report["calibrated"].items()
+                if "lag" in key or "vane" in key
+            }
+        )
+
+    print(
+        "| Start, UTC | Start, end off by, min | Distance, m | Metered, g/s | Ratio | Interval "
+        "misses | Widths, m |"
+    )
+    print("| --- " * 7 + "|")
+    is_left, scores = np.ones(len(table), bool), []
+    for row in releases:
+        start, end, truth = (
+            seconds(row["start"]),
+            seconds(row["end"]),
+            [float(row[k]) for k in ("x", "y", "rate_g_s")],
+        )
+        overlaps = (np.minimum(table["end"], end) - np.maximum(table["start"], start)) * is_left
+        label = f"| {datetime.fromisoformat(row['start']):%d %b %H:%M} |"
+        if overlaps.max(initial=0) <= 0:
+            print(f"{label} not found | | {truth[2]:.2f} | | | |")
+            continue
+        distances = np.hypot(table["x"] - truth[0], table["y"] - truth[1])
+        number = np.where(overlaps > 0.8 * overlaps.max(), distances, np.inf).argmin()
+        leak, is_left[number] = table[number], False
+        late = leak["start"] - start, leak["end"] - end
+        holds = [
+            leak[f"{n}_low"] <= value <= leak[f"{n}_high"]
+            for n, value in zip(NAMES, truth, strict=True)
+        ]
+        widths = [leak[f"{axis}_high"] - leak[f"{axis}_low"] for axis in "xy"]
+        misses = ", ".join(name for name, held in zip(NAMES, holds, strict=True) if not held)
+        ratio = leak["rate"] / truth[2]
+        print(
+            f"{label} {late[0] / 60:+.0f}, {late[1] / 60:+.0f} | {distances[number]:.1f} | "
+            f"{truth[2]:.2f} | "
+            f"{ratio:.2f} | {misses} | {widths[0]:.0f}, {widths[1]:.0f} |"
+        )
+        scores.append(
+            [distances[number], max(map(abs, late)) <= IN_TIME, 0.5 <= ratio <= 2, *holds, *widths]
+        )
+    distance, *counts, wide, long = np.transpose(scores)
+    print(
+        f"median error {np.median(distance):.1f} m, {np.sum(distance <= 10)} within 10 m; median "
+        f"widths {np.median(wide):.0f} and {np.median(long):.0f} m"
+    )
+    print(
+        "in time {}; rate within 2 {}; intervals hold x {}, y {}, rate {}".format(
+            *np.sum(counts, axis=1, dtype=int)
+        )
+    )
+    for leak in np.sort(table[is_left], order="start"):
+        start, end = (np.datetime64(int(leak[name]), "s") for name in ("start", "end"))
+        print(
+            f"unmatched: {start} to {end}, at {leak['x']:.0f}, {leak['y']:.0f}, "
+            f"{leak['rate']:.2f} g/s"
+        )
+
+
+if __name__ == "__main__":
+    main()

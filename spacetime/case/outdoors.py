@@ -1,0 +1,130 @@
+"""A case's [outdoors]: what it stands for, chosen from the sensors and the record."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..problem.readings import Readings
+from ..problem.series import Series
+from ..problem.time_grid import TimeGrid
+from ..runtime.checks import check_number
+from ..runtime.errors import InputError
+from ..tables.fields import check_holes, read_velocity
+from .formulas import Formula
+from .gas import Air
+from .sections import Section
+from .table_settings import table_formats
+from .timeline import Timeline
+from .values import IN_SPACE_AND_TIME, Tabled
+
+KEYS = ["gas", "molar_mass", "wind", "wind_height", "pressure", "temperature"]
+OPEN_FACES = ("xmin", "xmax", "ymin", "ymax", "zmax")
+# The box reaches this share of the sensors' extent beyond them, and at least this many metres.
+MARGIN, LEAST_MARGIN = 0.25, 20.0
+CELLS, LAYERS, GRADING, MOST_STEPS = 32, 8, 6.0, 120
+SHEAR = 0.15  # the wind grows as this power of the height
+# On a mesh, a diffusivity is (speed + CALM) * distance * spread^2 / 2, at a third of the extent.
+SPREADS, CALM = np.array([0.25, 0.25, 0.09]), 1.0
+CLEAN_PERCENTILE = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Outdoors:
+    air: Air
+    wind: Series
+    wind_height: float
+    extent: float
+    centre: tuple[float, float] | None  # the longitude and latitude of x = y = 0
+    states_background: bool
+    needs_mesh: str  # what the case says that no closed-form plume can follow, if anything
+
+    @property
+    def coefficients(self) -> dict[str, Tabled]:
+        speeds = np.linalg.norm(self.wind.values, axis=1)
+        mixing = Series(self.wind.times, np.outer(speeds + CALM, self.extent / 3 * SPREADS**2 / 2))
+        profile = Formula(f"((z + 0.1) / {self.wind_height + 0.1:.4g})^{SHEAR}", IN_SPACE_AND_TIME)
+        return {"diffusivity": Tabled(mixing, 1.0), "velocity": Tabled(self.wind, profile)}
+
+
+def check_units(case: Section) -> None:
+    for name, unit in (("time", "s"), ("domain", "m")):
+        if isinstance(section := case.get(name, {}), dict) and section.get("unit", unit) != unit:
+            raise case.error(f'with [outdoors], the unit under [{name}] is "{unit}"')
+
+
+def read_outdoors(
+    case: Section, air: Air, readings: Readings, timeline: Timeline, time: TimeGrid
+) -> Outdoors:
+    section = case.section("outdoors", KEYS)
+    form, *more = table_formats(section, "wind")
+    if more or not isinstance(wind := read_velocity(form, timeline, None), Series):
+        raise section.error("wind must be one table in time")
+    points = _places(readings)
+    height = section.get("wind_height", max(float(np.median(points[:, 2])), 1.0))
+    with section.naming_errors():
+        check_number("wind_height", height, above=0)
+        wind.at(time.times[[0, -1]])
+        if points[:, 2].min() < 0:
+            raise InputError("a sensor is below the ground; heights count from there")
+    check_holes(form.file, wind, time.start, time.end)
+    causes = [f"[{name}]" for name in ("transport", "boundary", "initial") if case.get(name, {})]
+    causes += ["a mesh"] * ("mesh" in case.get("domain", {})) + ["paths"] * bool(readings.paths)
+    causes += ["moving leaks"] * (case.get("leaks", {}).get("moving", False) is not False)
+    is_stated = case["sensors"].get("background", "estimate") != "estimate"
+    extent = max(float(np.ptp(points[:, :2], axis=0).max()), LEAST_MARGIN)
+    return Outdoors(
+        air, wind, height, extent, timeline.units.centre, is_stated, " and ".join(causes)
+    )
+
+
+def completed(
+    case: Section, site: Outdoors, readings: Readings, candidates: list[np.ndarray]
+) -> Section:
+    """The case with a domain and boundaries, as far as it has none of its own."""
+    own, faces = case.get("domain", {}), case.get("boundary", {})
+    if not isinstance(own, dict) or not isinstance(faces, dict) or "mesh" in own:
+        return case
+    points = np.vstack([_places(readings), *candidates])
+    margin = max(MARGIN * site.extent, LEAST_MARGIN)
+    top = np.ceil(max(margin, 2 * points[:, 2].max()))
+    middle, sides = (
+        (points.max(axis=0) + points.min(axis=0))[:2] / 2,
+        np.ptp(points, axis=0)[:2] + 2 * margin,
+    )
+    box = [[*(middle - sides / 2).tolist(), 0.0], [*(middle + sides / 2).tolist(), float(top)]]
+    try:
+        sides = np.ptp(np.array(own.get("box", box), float), axis=0)[:2]
+        counts = np.maximum(np.round(CELLS * sides / sides.max()), 4).astype(int) + 1
+    except (ValueError, TypeError, IndexError):
+        counts = np.full(2, CELLS)  # reading the box names its fault
+    domain: dict[str, Any] = {
+        "box": box,
+        "vertices": [*counts.tolist(), LAYERS + 1],
+        "grading": [1, 1, GRADING],
+    }
+    unlisted = [face for face in OPEN_FACES if face not in map(str.lower, faces)]
+    return case.with_entries(domain=domain | own, boundary=dict.fromkeys(unlisted, "open") | faces)
+
+
+def chosen_steps(readings: Readings, time: TimeGrid) -> TimeGrid:
+    gaps = np.diff(readings.records.times)[np.diff(readings.records.sensors) == 0]
+    interval = max(np.median(gaps), 60.0) if gaps.size else 60.0
+    return TimeGrid(
+        time.start, time.end, int(np.clip(round((time.end - time.start) / interval), 1, MOST_STEPS))
+    )
+
+
+def clean_air(readings: Readings) -> np.ndarray:
+    """For a run on the mesh. The wind turns enough to take the plume off each sensor at times."""
+    sensors, _, values = readings.records
+    by_sensor = np.split(values, np.searchsorted(sensors, np.arange(1, len(readings.names))))
+    return np.array(
+        [np.percentile(own, CLEAN_PERCENTILE) if own.size else 0.0 for own in by_sensor]
+    )
+
+
+def _places(readings: Readings) -> np.ndarray:
+    return np.vstack(
+        [readings.positions, readings.ends, *(path.values for path in readings.paths.values())]
+    )
