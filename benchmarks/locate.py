@@ -65,7 +65,7 @@ def forward_seconds(yard: open_yard.Yard) -> float:
         started = perf_counter()
         list(
             spacetime.march(
-                problem.transport, problem.time, 1.0, solver_parameters={"ksp_rtol": 2e-4}
+                problem.transport, problem.time, 1.0, solver_parameters={"ksp_rtol": 7e-4}
             )
         )
         seconds.append(perf_counter() - started)

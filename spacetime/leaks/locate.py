@@ -22,7 +22,7 @@ from .sites import Sites
 from .survey import Survey
 
 # Of each adjoint step. What this loses is far below the mesh's error.
-TOLERANCE = 2e-4
+TOLERANCE = 7e-4
 
 
 def locate(

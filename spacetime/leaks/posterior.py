@@ -17,7 +17,7 @@ from .misfit import Misfit, Sizes
 DRAWS, SHAPES = 4000, 400
 # The part of the mesh's error that all sensors share looks like a shift, and no residual shows it.
 # In cells, and as a share. Above a floor that reflects, the height is least sure.
-POSITION_FLOOR, RATE_FLOOR = np.array([0.14, 0.14, 0.19]), 0.06
+POSITION_FLOOR, RATE_FLOOR = np.array([0.14, 0.14, 0.19]), 0.08
 # Neighbouring sensors err alike, so their errors average out less than is assumed.
 WIDENING = 2.2
 FIRST_BOXES, SPLITS, ROUNDS = 3000, 120, 9

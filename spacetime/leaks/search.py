@@ -16,7 +16,7 @@ from .survey import Survey
 
 FINALISTS = 2  # of the rough fits, which are then finished
 ROUGH, THOROUGH = 10, 25  # evaluations in a fit
-LEAST_GAIN = 0.5
+LEAST_GAIN, WORTH_A_ROUND = 0.5, 8.0
 # A change that falls this far short, as predicted or after a rough fit, is given up.
 SCREEN, HOPELESS = 3.0, 12.0
 # A leak this near to a larger one, or this much smaller, must pass the test `is_needed`.
@@ -25,8 +25,9 @@ SUSPECT_CELLS, SUSPECT_SHARE = 3.0, 0.2
 MILD, FIRM, STERN = (1.0, 1.2), (1.0, 2.5), (1.5, 2.5)
 # The model lets clean air in, so a plume that the wind brings back looks like a leak there.
 AT_OPENING = (8.0, 10.0)
-# With errors this many times the typical, a further leak gets time to prove itself.
-POOR = 2.0
+# With errors this many times the typical, shapes are revised sooner, and a further leak gets time
+# to prove itself.
+POOR, VERY_POOR = 2.0, 3.5
 
 evidence = attrgetter("evidence")
 
@@ -40,7 +41,7 @@ class Search:
 
     def run(self) -> Explanation:
         best = self._climbed(refined(self._survey, Explanation((), TYPICAL), None, 1, ROUGH))
-        while self._is_poor(best) and (leap := self._leapt(best)) is not best:
+        while self._is_poor(best, VERY_POOR) and (leap := self._leapt(best)) is not best:
             best = self._climbed(leap)
         while (fewer := self._without_a_suspect(best)) is not None:
             best = self._on_each(fewer, self._changes.reshaped)
@@ -63,8 +64,10 @@ class Search:
                 changes.split,
                 changes.replaced,
             ):
-                if (changed := self._on_each(best, change)) is not best:
-                    best = changed
+                earlier, best = best, self._on_each(best, change)
+                if best.evidence > earlier.evidence + WORTH_A_ROUND or len(best.leaks) != len(
+                    earlier.leaks
+                ):
                     break
             else:
                 return best
@@ -78,13 +81,10 @@ class Search:
         """While several leaks are missing, one more may gain nothing until the others adapt."""
         now, changes = best, self._changes
         for _ in range(2):
-            plain = [
-                tuple(leak.with_terms(waves=1) for leak in leaks)
-                for leaks in (*changes.added(now), *changes.split(now, _largest(now)))
-            ]
-            if not (trials := self._fitted(now, plain, -np.inf)):
+            more = [*changes.added(now), *changes.split(now, _largest(now))]
+            if not (trials := self._fitted(now, more, best.evidence - 4 * HOPELESS)):
                 break
-            now = self._on_each(self._on_each(trials[0], changes.reshaped), changes.reshaped)
+            now = self._on_each(trials[0], changes.reshaped)
             if self._wins(now, best):
                 return now
         return best
@@ -133,10 +133,12 @@ class Search:
     def _wins(self, trial: Explanation, best: Explanation) -> bool:
         if trial.evidence < best.evidence + LEAST_GAIN:
             return False
-        adds_suspect = len(trial.leaks) > len(best.leaks) and (
-            len(self._suspects(trial.leaks)) > len(self._suspects(best.leaks))
+        suspects = self._suspects(trial.leaks) if len(trial.leaks) > len(best.leaks) else []
+        if len(suspects) <= len(self._suspects(best.leaks)):
+            return True
+        return is_needed(
+            self._survey, trial, best.leaks, *self._test_for(trial.leaks[max(suspects)], FIRM)
         )
-        return not adds_suspect or is_needed(self._survey, trial, best.leaks, *FIRM)
 
     def _without_a_suspect(self, best: Explanation) -> Explanation | None:
         survey, changes, suspects = self._survey, self._changes, self._suspects(best.leaks)
@@ -145,16 +147,16 @@ class Search:
             for others in changes.removed(best, number) if number in suspects else ():
                 rest = Explanation(others, best.sizes)
                 trials += [others, *changes.widened(rest, _largest(rest))]
-            test = self._test_for(best.leaks[number]) if number in suspects else MILD
+            test = self._test_for(best.leaks[number], STERN) if number in suspects else MILD
             for fewer in trials:
                 if not is_needed(survey, best, fewer, *test):
                     return refined(survey, Explanation(fewer, best.sizes), None, 2, THOROUGH)
         return None
 
-    def _test_for(self, suspect: Leak) -> tuple[float, float]:
+    def _test_for(self, suspect: Leak, usual: tuple[float, float]) -> tuple[float, float]:
         sites = self._survey.footprints.sites
         gaps = np.linalg.norm(sites.openings - suspect.mean_position(), axis=1)
-        return AT_OPENING if (gaps < 1.5 * sites.cell_size).any() else STERN
+        return AT_OPENING if (gaps < 1.5 * sites.cell_size).any() else usual
 
     def _suspects(self, leaks: Leaks) -> list[int]:
         """Those that the error of a larger leak could feign, from the smallest."""
@@ -167,10 +169,10 @@ class Search:
         is_outdone |= signals[:, None] < SUSPECT_SHARE / 2 * signals
         return [number for number in amounts.argsort().tolist() if is_outdone[number].any()]
 
-    def _is_poor(self, now: Explanation) -> bool:
+    def _is_poor(self, now: Explanation, times: float = POOR) -> bool:
         sizes = now.sizes
         excess = max(sizes.lasting / TYPICAL.lasting, sizes.wandering / TYPICAL.wandering)
-        return bool(now.leaks) and excess > POOR
+        return bool(now.leaks) and excess > times
 
     def _misfit(self, now: Explanation) -> Misfit:
         return Misfit(self._survey, Linearised(self._survey, now.leaks).signal, now.sizes)

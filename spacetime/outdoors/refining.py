@@ -17,7 +17,8 @@ from .record import Record
 LEAST_GAIN, LEAST_SHARE = 12.0, 0.2
 # Two events become one if that loses less than this, plus this share of the smaller's gain.
 JOINING_COST, JOINING_SHARE, LONGEST_PAUSE = 6.0, 0.2, 10800.0
-# A further source must gain this much and this share of the cost, and have this share of the rate.
+# A second source must gain this much and this share of the cost, and a third four times that.
+# Each must have this share of the largest rate.
 FURTHER_GAIN, FURTHER_SHARE, FURTHER_RATE, MOST_SOURCES = 4.0, 0.04, 0.15, 3
 REACH = 10800.0  # seconds by which a start or an end may move
 LINGERING = 0.15  # the share of a leak that may go on for a while, as pipes and hollows empty
@@ -83,7 +84,9 @@ class Refiner:
                 if self._is_plausible(each)
             ]
             more = min([event, *trials], key=lambda each: each.cost)
-            if event.cost - more.cost < max(FURTHER_GAIN, FURTHER_SHARE * event.cost):
+            if event.cost - more.cost < len(event.sources) ** 2 * max(
+                FURTHER_GAIN, FURTHER_SHARE * event.cost
+            ):
                 break
             event = more
         return event

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -64,6 +65,19 @@ def survey(
             event = refiner.retimed(event, earliest, latest)
         return list(filter(refiner.is_real, [refiner.with_further_sources(event)]))
 
+    def joined(stage: str, may_join: Callable[[Event, Event], bool]) -> list[Event]:
+        pairs = list(pairwise(events))
+        links = pieces.map(
+            f"{stage} in pairs",
+            lambda pair: [np.array(may_join(*pair) and refiner.joined(*pair) is not None)],
+            pairs,
+            [second.stop - first.start for first, second in pairs],
+        )
+        cuts = [0, *(k + 1 for k, [is_joined] in enumerate(links) if not is_joined), len(events)]
+        chains = [events[a:b] for a, b in pairwise(cuts) if a < b]
+        spans = [(chain[0].start, chain[-1].stop) for chain in chains]
+        return each(stage, lambda k: refiner.all_joined(chains[k]), spans)
+
     def calibrated() -> tuple[Refiner, np.ndarray]:
         estimates = [refiner.air_estimates(event) for event in events if refiner.is_real(event)]
         calibration, deviations = pooled(record, estimates)
@@ -72,17 +86,7 @@ def survey(
     if spells is None:
         stretches = episodes(record)
         events = each("Searching the stretches with an excess", searched, stretches)
-        pairs = list(zip(events[:-1], events[1:], strict=True))
-        links = pieces.map(
-            "Joining events",
-            lambda pair: [np.array(refiner.joined(*pair) is not None)],
-            pairs,
-            [second.stop - first.start for first, second in pairs],
-        )
-        cuts = [0, *(k + 1 for k, [is_joined] in enumerate(links) if not is_joined), len(events)]
-        chains = [events[a:b] for a, b in zip(cuts[:-1], cuts[1:], strict=True) if a < b]
-        spans = [(chain[0].start, chain[-1].stop) for chain in chains]
-        events = each("Fitting events", lambda k: refiner.all_joined(chains[k]), spans)
+        events = joined("Joining events", lambda *pair: True)
     else:
         events = each("Fitting events", lambda k: [refiner.from_scan(*spells[k])], spells)
 
@@ -91,6 +95,12 @@ def survey(
     outside = list(filter(refiner.is_real, outside))
     refiner, _ = calibrated()
     events = each("Refining events", finished, [(event.start, event.stop) for event in events])
+    if spells is None and any(len(event.sources) > 1 for event in events):
+        # Leaks that are on together first pass for one that jumps about.
+        events = joined(
+            "Joining events of several leaks",
+            lambda *pair: len(pair[0].sources) + len(pair[1].sources) > 2,
+        )
     refiner, deviations = calibrated()
 
     def drawn(number: int) -> list[np.ndarray]:
