@@ -110,9 +110,9 @@ def main() -> None:
         )
     )
     for leak in np.sort(table[is_left], order="start"):
-        start, end = (np.datetime64(int(leak[name]), "s") for name in ("start", "end"))
+        first, last = (np.datetime64(int(leak[name]), "s") for name in ("start", "end"))
         print(
-            f"unmatched: {start} to {end}, at {leak['x']:.0f}, {leak['y']:.0f}, "
+            f"unmatched: {first} to {last}, at {leak['x']:.0f}, {leak['y']:.0f}, "
             f"{leak['rate']:.2f} g/s"
         )
 

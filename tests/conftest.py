@@ -1,3 +1,4 @@
+import inspect
 import os
 import re
 import subprocess
@@ -26,9 +27,11 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    # One worker takes all that start processes, so that two MPI jobs never run at once.
+    # One worker takes all that may start several ranks, so that two MPI jobs never run at once.
     for item in items:
-        if "launch" in item.fixturenames:
+        if "launch" in item.fixturenames and re.search(
+            "ranks|mpiexec|tutorial", inspect.getsource(item.function)
+        ):
             item.add_marker(pytest.mark.xdist_group("processes"))
 
 

@@ -1,5 +1,7 @@
 """A first cut of the record into events, by the likeliest sequence of places and rates."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -32,7 +34,7 @@ def episodes(record: Record) -> list[tuple[int, int]]:
             .astype(int)
             .tolist()
         )
-        found += zip(cuts[:-1], cuts[1:], strict=True)
+        found += pairwise(cuts)
     return found
 
 
@@ -69,7 +71,9 @@ def first_events(
         ways = np.broadcast_arrays(
             totals, totals.min(axis=1, keepdims=True) + CHANGING, cheapest + STARTING
         )
-        sources = numbers, numbers[:, :1] + totals.argmin(axis=1, keepdims=True), best
+        sources = np.broadcast_arrays(
+            numbers, numbers[:, :1] + totals.argmin(axis=1, keepdims=True), best
+        )
         origins.append(
             np.append(np.choose(np.argmin(ways, axis=0), sources), best).astype(np.int32)
         )

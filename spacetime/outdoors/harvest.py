@@ -159,4 +159,5 @@ def _gain(record: Record, ticks: np.ndarray, excess: np.ndarray) -> np.ndarray:
     """For each trial, what its plume would gain if the sensors read just that."""
     measured = np.arcsinh(excess / record.faintest)
     without, fitted = (compared(measured, each, record, ticks) for each in (0 * measured, measured))
-    return np.sum(without**2 - fitted**2, axis=(1, 2)) / 2
+    is_clear = (excess > 2 * record.faintest).any(axis=(1, 2))
+    return is_clear * np.sum(without**2 - fitted**2, axis=(1, 2)) / 2

@@ -50,7 +50,13 @@ class Refiner:
         return min(map(self.fitted, self._with_another(nothing)), key=lambda event: event.cost)
 
     def is_real(self, event: Event) -> bool:
-        return event.gain > max(LEAST_GAIN, LEAST_SHARE * (event.gain + event.cost))
+        """A low, even excess may be an error in the backgrounds, however long it lasts."""
+        if event.gain <= max(LEAST_GAIN, LEAST_SHARE * (event.gain + event.cost)):
+            return False
+        model = self.model(event)
+        modelled = sum(model.parts(model.event.parameters[None], model.ticks), np.zeros(1))[0]
+        clear = np.minimum(self.record.excess[model.ticks] / 2, 2 * modelled) > self.record.faintest
+        return bool(np.count_nonzero(clear) >= 2)
 
     def is_outside(self, event: Event) -> bool:
         """Whether a source is against a side of the box."""

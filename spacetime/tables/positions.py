@@ -55,6 +55,14 @@ def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") ->
             raise table.row_error(
                 index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
             )
+    summaries = {"total": np.sum, "sum": np.sum, "mean": np.mean, "average": np.mean}
+    summarise = summaries.get(names[-1].lower().rstrip("s:"))
+    if (
+        summarise
+        and len(names) > 1
+        and np.allclose(points[-1], summarise(points[:-1], axis=0), 1e-3)
+    ):
+        raise table.row_error(len(names) - 1, "this sums up the rows above; list it in `skip_rows`")
     return Positions(table, names, points, ends)
 
 

@@ -173,6 +173,12 @@ def _zone_of(
     try:
         parse_zone(stated)
     except InputError:
+        if given is None:
+            notice(
+                f"{form.file} states the zone '{stated.rstrip('?')}', which is ambiguous or "
+                "unknown; its times are taken as they are"
+            )
+            return None, None
         raise InputError(
             f"{form.file} states the zone '{stated.rstrip('?')}', which is ambiguous or unknown. "
             'Set `zone` beside the file, as in "Europe/Berlin" or "+01:00".'

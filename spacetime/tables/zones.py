@@ -85,8 +85,10 @@ def zone_above(rows: list[list[str]]) -> str | None:
                 (value for title, value in values.items() if re.search(ZONE_KEY, title)), ""
             )
             rest = line[key.end() :].strip(" :=,\"'")
-            if found := zone_in(rest) or (len(row) > 2 and zone_in(beneath)) or rest:
-                return found
+            found = zone_in(rest) or (zone_in(beneath) if len(row) > 2 else None)
+            # A bare "zone" may be a part of the site, and local time is that of the settings.
+            if found or (rest and "time" in key[0].lower() and "local" not in rest.lower()):
+                return found or rest
         elif re.search(
             r"(?i)^\W*(utc|gmt)|\b(times|timestamps?|dates)\b|\btime (is|in)\b", line
         ) and (found := zone_in(line)):

@@ -17,7 +17,8 @@ def write_geojson(path: Path, leaks: FoundLeaks, rows: list[dict[str, Any]]) -> 
     """`rows` are those of leaks.csv."""
     features = []
     for row, draws in zip(rows, leaks.draws, strict=True):
-        ring = project(leaks.settings["centre"], *_outline(draws[:, :2]).T, inverse=True).T.tolist()
+        x, y = _outline(draws[:, :2]).T
+        ring = project(leaks.settings["centre"], x, y, inverse=True).T.tolist()
         shapes = {
             "leak": {"type": "Point", "coordinates": [row["longitude"], row["latitude"]]},
             "90% region": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},

@@ -348,3 +348,37 @@ def test_real_exports(tmp_path, name, title, setting, count, last_time, last_val
     if setting:
         with pytest.raises(spacetime.InputError, match=rf"row \d+.*{setting.split()[0]}"):
             read_export(tmp_path, name, title)
+
+
+def test_a_row_of_totals_is_no_sensor(tmp_path):
+    with pytest.raises(spacetime.InputError, match=r"row 4: this sums up"):
+        read(tmp_path, "time,a,b\n0,1,2\n", "name,x,y,z\na,0.1,0,1\nb,0.2,1,0\nTotal,0.3,1,1\n")
+
+
+@pytest.mark.parametrize("line", ["Zone,north field", "Time zone: local", "Timezone: Atlantis"])
+def test_a_line_that_names_no_known_zone_leaves_plain_dates_as_they_are(tmp_path, line):
+    assert_clean(read(tmp_path, f"{line}\n{text(dated(str))}", time=HOUR_OF_DATES))
+
+
+def test_the_abbreviation_tells_the_hour_that_comes_twice(tmp_path):
+    table = "time,S001\n2024-10-27 02:30 CEST,1\n2024-10-27 02:30 CET,2\n"
+    assert read(tmp_path, table, time='zone = "Europe/Berlin"').times.tolist() == [0, 3600]
+    with pytest.raises(spacetime.InputError, match="that America/Chicago does not"):
+        read(tmp_path, table, time='zone = "America/Chicago"')
+
+
+def test_two_stations_by_turns_are_not_merged_and_rows_left_out_set_no_default(tmp_path, caplog):
+    table = "time,Site,S001\n" + "".join(f"{k},{'ab'[k % 2]},{k}\n" for k in range(6))
+    with pytest.raises(spacetime.InputError, match="'Site' has 'a', 'b'"):
+        read(tmp_path, table)
+    read(tmp_path, table, setting='where = { site = "a" }', time="")
+    assert read_case(tmp_path / "case.toml").time.end == 4
+    assert "3 row(s), from row 3, are left out" in caplog.text
+
+
+def test_lengths_are_converted_to_the_unit_of_the_domain(tmp_path):
+    read(tmp_path, "time,a\n0,1\n", "name,x,y,z\na,0,0,0\n")
+    (tmp_path / "sensors.csv").write_text("name,x (cm),y (km),z [ft]\na,50,0.001,2\n")
+    case = tmp_path / "case.toml"
+    case.write_text(case.read_text().replace("[domain]", '[domain]\nunit = "m"'))
+    np.testing.assert_allclose(read_case(case).readings.positions, [[0.5, 1, 0.6096]])
