@@ -36,7 +36,8 @@ def find_footprints(
     if not is_shifted:
         return Footprints(sites, blocks[::-1], sensors)
     by_lag = new_block_values(len(sites.kept), len(blocks) * sensors)
-    np.concatenate([block.rows(slice(None)) for block in blocks], axis=1, out=by_lag)
+    for lag, block in enumerate(blocks):
+        by_lag[:, lag * sensors :][:, : block.count] = block.rows(slice(None))
     counts = sensors * np.minimum(len(blocks), steps - np.arange(steps))
     shifted = [Block(by_lag, 0, k * sensors, count) for k, count in enumerate(counts.tolist())]
     return Footprints(sites, shifted, sensors)

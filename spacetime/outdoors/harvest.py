@@ -1,13 +1,13 @@
 """From what was found on a site to a result."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from ..case.file import Case
+from ..problem.dates import Calendar
 from ..problem.readings import Readings
-from ..problem.time_grid import TimeGrid
 from ..results.candidates import candidate_probabilities
 from ..results.file import SensorFit
 from ..results.leaks import FORMAT, INTERVAL, LEAK_ROW
@@ -27,13 +27,8 @@ MAP_VERTICES, MAP_TICKS = (29, 29, 3), 48
 LASTING = 3600.0  # seconds, of the leak that the map is for
 
 
-def harvest(
-    found: Findings,
-    readings: Readings,
-    time: TimeGrid,
-    candidates: Mapping[str, np.ndarray],
-    comm: MPI.Comm,
-) -> Leaks:
+def harvest(found: Findings, case: Case, comm: MPI.Comm) -> Leaks:
+    readings, time, candidates = case.readings, case.time, case.leaks.candidates
     record, ground = found.refiner.record, found.refiner.ground
     edges = np.append(record.times, record.times[-1] + record.tick) - record.tick / 2
     edges = np.clip(edges, time.start, time.end)
@@ -62,7 +57,7 @@ def harvest(
         "readings": int(np.count_nonzero(record.weights)),
         "misfit": float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2))),
         "calibrated": _calibrated(found, readings, edges),
-        "warnings": _warnings(found, edges),
+        "warnings": _warnings(found, edges, case.calendar),
     }
     for warning in figures["warnings"] if comm.rank == 0 else []:
         notice(warning)
@@ -84,12 +79,11 @@ def harvest(
     )
 
 
-def _warnings(found: Findings, edges: np.ndarray) -> list[str]:
-    spans = [f"{edges[event.start]:.0f} to {edges[event.stop]:.0f}" for event in found.from_outside]
-    return [
-        "an excess seems to come from beyond the site, and is not listed (seconds "
-        f"{some_of(spans)})"
-    ] * bool(spans)
+def _warnings(found: Findings, edges: np.ndarray, calendar: Calendar | None) -> list[str]:
+    moment = calendar.date if calendar else "{:.0f}".format
+    spans = [f"{moment(edges[e.start])} to {moment(edges[e.stop])}" for e in found.from_outside]
+    warning = f"an excess seems to come from beyond the site, and is not listed: {some_of(spans)}"
+    return [warning] if spans else []
 
 
 def _sensor_fit(found: Findings, readings: Readings) -> SensorFit:

@@ -77,7 +77,7 @@ def locate_case(
         )
         found = survey(record, ground, given, seed, Checkpoints(out, inputs, comm))
     with watch.phase("map"):
-        leaks = harvest(found, case.readings, case.time, case.leaks.candidates, comm)
+        leaks = harvest(found, case, comm)
     leaks.seconds, leaks.settings = watch.seconds, case.settings | {"leaks": {"seed": seed}}
     return leaks
 

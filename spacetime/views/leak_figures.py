@@ -14,6 +14,7 @@ from .slices import Slicer
 
 MOST_NAMES = 40
 BINS = 60
+MOST_COLOURS = 10
 DETECTION_DECADES = 3
 
 
@@ -63,9 +64,11 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
             _region(panel, draws[:, [0, axis]], colour)
             panel.plot(track["x"], track["xyz"[axis]], color=colour, lw=1.5)
             panel.plot(*centre, "+", color="k", ms=6)
-            _label(
-                panel, f"leak {leak['leak']}", centre, (9, 9), color=colour, weight="bold", size=12
-            )
+            # Labels of leaks at one place go round it.
+            angle = 0.8 + 2.4 * (leak["leak"] - 1)
+            offset = round(24 * np.cos(angle)), round(20 * np.sin(angle))
+            style = {"color": colour, "weight": "bold", "size": 14, "ha": "center", "va": "center"}
+            _label(panel, str(leak["leak"]), centre, offset, **style)
     for names, points in (
         (leaks.sensors.names, leaks.settings.get("beam_ends", leaks.sensors.positions)),
         (leaks.candidate_names, leaks.candidate_positions),
@@ -99,10 +102,13 @@ def _region(panel: Axes, draws: np.ndarray, colour: str) -> None:
 def _rates(leaks: FoundLeaks) -> Figure:
     figure = Figure((10, 3.6))
     panel = figure.subplots(gridspec_kw={"left": 0.07, "right": 0.88, "bottom": 0.15, "top": 0.9})
-    for number, (best, low, high) in enumerate(leaks.rates):
-        panel.stairs(high, leaks.times, baseline=low, fill=True, color=f"C{number}", alpha=0.25)
-        style = {"color": f"C{number}", "lw": 2, "label": f"leak {number + 1}"}
-        panel.stairs(best, leaks.times, baseline=None, **style)  # type: ignore[arg-type]
+    for number, rates in enumerate(leaks.rates):
+        # A long record has few changes.
+        changes = np.flatnonzero(np.diff(rates, prepend=np.nan).any(axis=0))
+        (best, low, high), edges = rates[:, changes], leaks.times[np.append(changes, -1)]
+        panel.stairs(high, edges, baseline=low, fill=True, color=f"C{number}", alpha=0.25)
+        label = f"leak {number + 1}" if number < MOST_COLOURS else None
+        panel.stairs(best, edges, baseline=None, color=f"C{number}", lw=2, label=label)
     top = 1.1 * min(leaks.rates.max(), 10 * leaks.rates[:, 0].max())
     panel.set(
         title="Rates, with 90% bands",

@@ -4,7 +4,7 @@ from datetime import datetime
 
 import numpy as np
 
-from ..problem.dates import Calendar
+from ..problem.dates import SECONDS, Calendar
 from ..results.leaks import ESTIMATES, FoundLeaks
 from ..results.peaks import cell_volumes
 from .leak_tables import UNLISTED
@@ -17,7 +17,9 @@ def headline(leaks: FoundLeaks) -> str:
 
 def moment(leaks: FoundLeaks, time: float) -> str:
     if calendar := Calendar.of(leaks.settings):
-        return datetime.fromisoformat(calendar.date(time)).isoformat(" ", "seconds")
+        is_long = np.median(np.diff(leaks.times)) * SECONDS[calendar.unit] >= 60
+        date = datetime.fromisoformat(calendar.date(time))
+        return date.isoformat(" ", "minutes" if is_long else "seconds").replace("+00:00", "Z")
     return f"{time:.{_decimals(np.median(np.diff(leaks.times)), 1)}f}"
 
 
@@ -29,11 +31,9 @@ def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
     for leak, shares in zip(leaks.table, leaks.probabilities, strict=True):
         number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
         row = [number, moment(leaks, leak["start"]), moment(leaks, leak["end"])]
-        row += [
-            _estimate(*(leak[name + end] for end in ("", "_low", "_high"))) for name in ESTIMATES
-        ]
+        row += [_estimate(leak, name) for name in ESTIMATES]
         if in_grams:
-            row.append(_estimate(*(3.6 * leak["rate" + end] for end in ("", "_low", "_high"))))
+            row.append(_estimate(leak, "rate", 3.6))
         if leaks.candidate_names:
             row.append(f"{[*leaks.candidate_names, UNLISTED][shares.argmax()]}, {shares.max():.0%}")
         rows.append(row)
@@ -71,9 +71,10 @@ def _decimals(size: float, digits: int) -> int:
     return max(digits - int(np.floor(np.log10(size))), 0) if size > 0 else 0
 
 
-def _estimate(best: float, low: float, high: float) -> str:
+def _estimate(leak: np.void, name: str, factor: float = 1.0) -> str:
     """With as many digits as the interval's width warrants."""
-    decimals = _decimals((high - low) / 3, 0)
+    best, low, high = (factor * leak[name + end] for end in ("", "_low", "_high"))
+    decimals = max(_decimals((high - low) / 3, 0), _decimals(best, 1) * (name == "rate"))
     if decimals > 6 or high > 1e9:
         return f"{best:.3g} ({low:.3g} to {high:.3g})"
     return f"{best:z.{decimals}f} ({low:z.{decimals}f} to {high:z.{decimals}f})"

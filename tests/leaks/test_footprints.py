@@ -88,6 +88,14 @@ def test_footprints_die_when_the_air_has_left():
     assert max(block.count for block in footprints.blocks) < 8 * 40
 
 
+def test_in_a_steady_wind_some_sensors_footprints_die_before_the_others():
+    mesh, time = spacetime.box_mesh(LOWER, UPPER, (17, 3, 3)), spacetime.TimeGrid(0, 3, 60)
+    transport = spacetime.Transport(mesh, 0.05, (1, 0, 0), open_boundaries=[1, 2])
+    positions = np.linspace(UPPER, LOWER, 70)
+    readings = spacetime.Readings(positions, time.times, np.ones((61, 70)))
+    assert identity_error(transport, readings, time, 1e-4)[0] < 3e-3
+
+
 def test_a_direct_solve_takes_over_from_an_iteration_that_fails(monkeypatch):
     monkeypatch.setattr(panels, "MOST_PRODUCTS", 1)
     time = spacetime.TimeGrid(0, 2, 3)
