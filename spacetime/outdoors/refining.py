@@ -20,6 +20,7 @@ JOINING_COST, JOINING_SHARE, LONGEST_PAUSE = 6.0, 0.2, 10800.0
 # A second source must gain this much and this share of the cost, and a third four times that.
 # Each must have this share of the largest rate.
 FURTHER_GAIN, FURTHER_SHARE, FURTHER_RATE, MOST_SOURCES = 4.0, 0.04, 0.15, 3
+LONGEST_EVENT = 86400.0  # seconds, which bounds the memory of a fit
 REACH = 10800.0  # seconds by which a start or an end may move
 LINGERING = 0.15  # the share of a leak that may go on for a while, as pipes and hollows empty
 SCANNED_TICKS, CHUNK = 120, 10
@@ -67,6 +68,8 @@ class Refiner:
     def joined(self, first: Event, second: Event) -> Event | None:
         """One leak in place of both, and on between them, if that is about as good."""
         if (second.start - first.stop) * self.record.tick > LONGEST_PAUSE:
+            return None
+        if (second.stop - first.start) * self.record.tick > LONGEST_EVENT:
             return None
         starts = [replace(each, start=first.start, stop=second.stop) for each in (first, second)]
         both = min(map(self.fitted, starts), key=lambda event: event.cost)

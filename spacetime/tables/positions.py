@@ -1,5 +1,6 @@
 """Tables of named places: points or beams, in lengths or in degrees."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,12 @@ def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") ->
             raise table.row_error(
                 index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
             )
-    summaries = {"total": np.sum, "sum": np.sum, "mean": np.mean, "average": np.mean}
+    summaries: dict[str, Callable[..., np.ndarray]] = {
+        "total": np.sum,
+        "sum": np.sum,
+        "mean": np.mean,
+        "average": np.mean,
+    }
     summarise = summaries.get(names[-1].lower().rstrip("s:"))
     if (
         summarise

@@ -1,7 +1,7 @@
 """A table's times."""
 
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,9 +15,10 @@ from .numbers import read_numbers
 from .quantities import CaseUnits, unknown_unit
 from .stamps import SECOND, as_datetime, read_stamps
 from .table import BEGINS_AS_NUMBER, Table, matches
+from .table_zone import zone_of
 from .time_columns import HAS_DATE, SAMPLE, TIME_OF_DAY, joined_texts, time_places
 from .units import factor, plain_unit
-from .zones import ABBREVIATIONS, abbreviated, as_zone, parse_zone, zone_above, zone_in
+from .zones import zone_in
 
 EPOCH_YEARS = (1899, 1900, 1903, 1904, 1969, 1970)
 ERA = (3e8, 4.2e9)  # 1979 to 2103, in seconds from 1970
@@ -148,50 +149,16 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
         titles = " and ".join(repr(table.titles[place]) for place in places.values())
         return table.row_error(index, f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}")
 
-    used, stated = _zone_of(table, places, zone)
+    used, stated = zone_of(table, places, zone)
     stamps, is_utc = read_stamps(coded.dictionary, form.date_order, pattern, used, refuse)
     table.summary.zone = used or ""
     return Times(str(form.file), "utc" if is_utc else "local", stamps[rows], zone=stated)
 
 
-def _zone_of(
-    table: Table, places: dict[str, int], zone: str | None
-) -> tuple[str | None, str | None]:
-    """The zone of dates that have none, and the same if it is the file that states it."""
-    form = table.form
-    titles = (zone_in(f"{table.titles[place]} {table.units[place]}") for place in places.values())
-    stated, given = next(filter(None, titles), None) or zone_above(table.above), form.zone or zone
-    if stated is None:
-        return given, None
-    if form.zone and "zone" not in form.inherited:
-        if stated.lower() != form.zone.lower():
-            notice(f"{form.file} states the zone {stated}, but `zone` sets {form.zone}")
-        return form.zone, None
-    if stated.lower() in ABBREVIATIONS:
-        offsets = (abbreviated(stated.lower(), each, datetime.now().year) for each in (None, given))
-        stated = next((as_zone(each / 3600) for each in offsets if each is not None), stated + "?")
-    try:
-        parse_zone(stated)
-    except InputError:
-        if given is None:
-            notice(
-                f"{form.file} states the zone '{stated.rstrip('?')}', which is ambiguous or "
-                "unknown; its times are taken as they are"
-            )
-            return None, None
-        raise InputError(
-            f"{form.file} states the zone '{stated.rstrip('?')}', which is ambiguous or unknown. "
-            'Set `zone` beside the file, as in "Europe/Berlin" or "+01:00".'
-        ) from None
-    if given and given.lower() != stated.lower():
-        notice(f"{form.file} states the zone {stated}, which is used in place of {given}")
-    return stated, stated
-
-
 def _from_origin(table: Table, place: int, times: Times, zone: str | None, unit: str) -> Times:
     form = table.form
     origin = read_moment(
-        f"{form.file}'s origin", form.origin, _zone_of(table, {"time": place}, zone)[0]
+        f"{form.file}'s origin", form.origin, zone_of(table, {"time": place}, zone)[0]
     )
     if origin.kind == "number":
         raise InputError(f"{form.file}: origin must be a date, not {form.origin!r}")

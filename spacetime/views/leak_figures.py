@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from scipy.ndimage import gaussian_filter
 
 from ..results.leaks import FoundLeaks
@@ -14,6 +15,7 @@ from .slices import Slicer
 
 MOST_NAMES = 40
 BINS = 60
+OUTLINED = [withStroke(linewidth=3, foreground="white")]
 MOST_COLOURS = 10
 DETECTION_DECADES = 3
 
@@ -68,7 +70,7 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
             angle = 0.8 + 2.4 * (leak["leak"] - 1)
             offset = round(24 * np.cos(angle)), round(20 * np.sin(angle))
             style = {"color": colour, "weight": "bold", "size": 14, "ha": "center", "va": "center"}
-            _label(panel, str(leak["leak"]), centre, offset, **style)
+            _label(panel, str(leak["leak"]), centre, offset, path_effects=OUTLINED, **style)
     for names, points in (
         (leaks.sensors.names, leaks.settings.get("beam_ends", leaks.sensors.positions)),
         (leaks.candidate_names, leaks.candidate_positions),
