@@ -56,7 +56,8 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "log": (1, _either(math.log, ufl.ln)),
     "ln": (1, _either(math.log, ufl.ln)),
     "log10": (1, _either(math.log10, lambda value: ufl.ln(value) / math.log(10))),
-    "abs": (1, abs),
+    # UFL makes the abs of an abs its own operand.
+    "abs": (1, lambda value: value if isinstance(value, ufl.classes.Abs) else abs(value)),
     "atan2": (2, _either(math.atan2, ufl.atan2)),
     "min": (2, _either(min, ufl.min_value)),
     "max": (2, _either(max, ufl.max_value)),

@@ -3,7 +3,7 @@ import math
 import firedrake as fd
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import spacetime
@@ -92,6 +92,7 @@ leaves = st.sampled_from([("x", X), ("y", Y)]) | st.floats(0, 9, allow_subnormal
 
 
 @seeded
+@example(("y - abs(abs(x))", Y - X))
 @given(st.recursive(leaves, joined, max_leaves=12))
 def test_a_random_formula_has_the_value_of_its_tree(tree):
     text, expected = tree
