@@ -22,7 +22,9 @@ def source(x: np.ndarray, t: float) -> np.ndarray:
     return np.exp(-cdist(x, centres(t), "sqeuclidean") / WIDTH**2).sum(axis=1)
 
 
-EXAMPLE = Example("Example 1: two moving Gaussian sources", source, {"h1-h1": (3.6e-5, 3.6e-3)})
+EXAMPLE = Example(
+    "Example 1: two moving Gaussian sources", source, {"h1-h1": (3.6e-5, 3.6e-3)}, centres
+)
 
 if __name__ == "__main__":
     raise SystemExit(run(EXAMPLE))

@@ -19,7 +19,10 @@ def source(x: np.ndarray, t: float) -> np.ndarray:
 
 
 EXAMPLE = Example(
-    "Example 2: four constant sources", source, {"h1-h1": (1e-5, 1e-3), "h1-l2": (1e-5, 1e-8)}
+    "Example 2: four constant sources",
+    source,
+    {"h1-h1": (1e-5, 1e-3), "h1-l2": (1e-5, 1e-8)},
+    centres,
 )
 
 if __name__ == "__main__":

@@ -32,8 +32,8 @@ EXAMPLE = Example(
     "Example 3: eight moving sources",
     source,
     {"h1-h1": (3.6e-5, 3.6e-1)},
-    # A mesh twice as fine, 127^3, would need about all of 24 GiB, or more.
-    paper_size={"vertices": 64, "steps": 47, "sensors": 21, "data-refinement": 1},
+    centres,
+    paper_size={"vertices": 64, "steps": 47, "sensors": 21},
 )
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ DEFAULT_VERTICES = 25
 DEFAULT_SENSORS = 14
 DEFAULT_NOISE = 0.01
 DEFAULT_REFINEMENT = 2
+PATH_POINTS = 401
 
 Source = Callable[[np.ndarray, float], np.ndarray]
 
@@ -27,6 +28,7 @@ class Example:
     title: str
     source: Source
     weights: dict[str, tuple[float, float]]
+    centres: Callable[[float], np.ndarray]
     paper_size: dict[str, int] = field(
         default_factory=lambda: {"vertices": 40, "steps": 39, "sensors": 14}
     )
@@ -34,7 +36,7 @@ class Example:
 
 def transport(vertices: int) -> "spacetime.Transport":
     return spacetime.Transport(
-        spacetime.box_mesh([-L] * 3, [L] * 3, [vertices] * 3),
+        spacetime.Box([-L] * 3, [L] * 3, [vertices] * 3),
         diffusivity=1.0,
         velocity=(1.0, 1.0, 1.0),
         concentration=dict.fromkeys(SIDE_WALLS, 0.0),
@@ -51,7 +53,7 @@ def at_vertices(
     source: Source, model: "spacetime.Transport", time: "spacetime.TimeGrid"
 ) -> np.ndarray:
     """The source's nodal interpolant, as (owned vertices, levels)."""
-    points = model.mesh.coordinates.dat.data_ro
+    points = model.mesh.points
     values = np.empty((len(points), time.steps + 1), order="F")
     for level, moment in enumerate(time.times):
         values[:, level] = source(points, moment)
@@ -120,7 +122,7 @@ def invert(example: Example, command: Command) -> None:
     vertices = flags.vertices or size.get("vertices", DEFAULT_VERTICES)
     steps = flags.steps or size.get("steps", vertices - 1)
     sensors = flags.sensors or size.get("sensors", DEFAULT_SENSORS)
-    finer = flags.data_refinement or size.get("data-refinement", DEFAULT_REFINEMENT)
+    finer = flags.data_refinement or DEFAULT_REFINEMENT
     beta_time, beta_space = example.weights.get(flags.penalty, example.weights["h1-h1"])
     regularisation = spacetime.Regularisation(
         beta_time if flags.beta_time is None else flags.beta_time,
@@ -148,7 +150,8 @@ def invert(example: Example, command: Command) -> None:
             data_model=None if finer == 1 else transport(data_vertices),
         )
     true_source = at_vertices(example.source, model, time)
-    command.invert(replace(posed, regularisation=regularisation), true_source)
+    paths = np.array([example.centres(moment) for moment in np.linspace(0, 1, PATH_POINTS)])
+    command.invert(replace(posed, regularisation=regularisation), true_source, true_paths=paths)
 
 
 def at_least(least: int) -> Callable[[str], int]:

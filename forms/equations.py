@@ -18,9 +18,9 @@ TIME_MASS = TimeRule(InTime.VALUE, InTime.VALUE)
 TIME_STIFFNESS = TimeRule(InTime.DERIVATIVE, InTime.DERIVATIVE)
 
 
-def penalty_forms(name: str, balance: Balance, cost: Expr) -> tuple[ufl.Form, ufl.Form]:
-    """The forms that measure df/dt and f. Only the compact penalty weighs places by `cost`."""
-    if name == "compact":
+def penalty_forms(name: str, balance: Balance, cost: Expr | None) -> tuple[ufl.Form, ufl.Form]:
+    """The forms that measure df/dt and f. Only the compact penalty has a `cost` of places."""
+    if cost is not None:
         return (spatial.weighted_mass(balance.space, cost * cost),) * 2
     return balance.mass, spatial.stiffness(balance.space) if name == "h1-h1" else balance.mass
 

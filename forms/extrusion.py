@@ -1,6 +1,6 @@
 """The terms as one UFL form on the tetrahedral mesh extruded in time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import singledispatchmethod
 
 import firedrake as fd
@@ -24,11 +24,16 @@ def space_time_space(mesh: fd.MeshGeometry, step: float, steps: int) -> fd.Funct
 
 
 def space_time_form(
-    terms: Iterable[Term], space: fd.FunctionSpace, step: float, clocks: Mapping[Expr, np.ndarray]
+    terms: Iterable[Term],
+    space: fd.FunctionSpace,
+    step: float,
+    clocks: Mapping[Expr, np.ndarray],
+    on_base: Callable[[fd.Function], fd.Function],
 ) -> ufl.Form:
     """The terms' integrals over cells; Firedrake has none over the sides of this mesh.
 
     `clocks` are the constants through which time enters the forms, with their value in each step.
+    `on_base` gives a form's function on the mesh that was extruded.
     """
     mesh = space.mesh()
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
@@ -53,7 +58,8 @@ def space_time_form(
             take(term.time.test, test[int(term.equation)]),
             take(term.time.trial, trial[int(term.unknown)]),
         ]
-        extrude = _Extruder(mesh, arguments[::-1] if term.transposed else arguments, fields)
+        arguments = arguments[::-1] if term.transposed else arguments
+        extrude = _Extruder(mesh, arguments, fields, on_base)
         scale = _by_step(mesh, np.atleast_1d(term.scale))
         for integral in expand_derivatives(term.space).integrals_by_type("cell"):
             degree = (integral.metadata()["quadrature_degree"], TIME_QUADRATURE_DEGREE)
@@ -74,10 +80,15 @@ class _Extruder(DAGTraverser):
     """Rewrites an integrand on the spatial mesh as one on the extruded mesh."""
 
     def __init__(
-        self, mesh: fd.MeshGeometry, arguments: list[Expr], fields: dict[Expr, fd.Function]
+        self,
+        mesh: fd.MeshGeometry,
+        arguments: list[Expr],
+        fields: dict[Expr, fd.Function],
+        on_base: Callable[[fd.Function], fd.Function],
     ) -> None:
         super().__init__()
         self._mesh, self._arguments, self._fields = mesh, arguments, fields
+        self._on_base = on_base
 
     @singledispatchmethod
     def process(self, node: Expr) -> Expr:
@@ -108,8 +119,9 @@ class _Extruder(DAGTraverser):
     def _constant_in_time(self, field: Expr, degree: int) -> fd.Function:
         if field in self._fields:
             return self._fields[field]
+        given = self._on_base(field) if isinstance(field, ufl.Coefficient) else field
         # On straight-sided cells a discontinuous space holds any element's functions exactly.
-        base, shape = ufl.domain.extract_unique_domain(field), field.ufl_shape
+        base, shape = ufl.domain.extract_unique_domain(given), field.ufl_shape
 
         def space(mesh: fd.MeshGeometry, **in_time: object) -> fd.FunctionSpace:
             if shape:
@@ -117,7 +129,7 @@ class _Extruder(DAGTraverser):
             return fd.FunctionSpace(mesh, "DG", degree, **in_time)
 
         extruded = self._fields[field] = fd.Function(space(self._mesh, vfamily="R", vdegree=0))
-        extruded.dat.data_wo[:] = fd.Function(space(base)).interpolate(field).dat.data_ro
+        extruded.dat.data_wo[:] = fd.Function(space(base)).interpolate(given).dat.data_ro
         return extruded
 
 

@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Names load on first use: importing Firedrake takes seconds and makes PETSc read sys.argv.
 _MODULES = {
+    "Box": "problem.tiled_box",
     "ColumnSchwarzPC": "solvers.columns.preconditioner",
     "ConvergenceError": "runtime.errors",
     "InputError": "runtime.errors",

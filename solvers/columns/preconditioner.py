@@ -90,7 +90,9 @@ class ColumnSchwarzPC(PCBase):
             )
             self._coarse_columns = packed.create_columns(rows.shape[1])
             none_fixed = np.zeros((rows.shape[1], system.fields), bool)
-            self._coarse_layout = pack_layout(packed.kernels, none_fixed, system.fixed_levels)
+            self._coarse_layout = pack_layout(
+                packed.kernels, len(none_fixed), none_fixed, system.fixed_levels
+            )
 
     def update(self, pc: PETSc.PC) -> None:
         if System.behind(pc) is not self._packed.system:
@@ -98,7 +100,7 @@ class ColumnSchwarzPC(PCBase):
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         kernels, layout = self._packed.kernels, self._packed.layout
-        kernels.call("load", layout, x.array_r, self._rhs, False)
+        kernels.call("load", layout, x.array_r, self._rhs)
         for count in range(self._sweep_count):
             self._sweep(backward=False, from_zero=count == 0)
             self._packed.halo.exchange(self._x)
@@ -135,14 +137,14 @@ class ColumnSchwarzPC(PCBase):
 
     def _correct(self) -> None:
         packed, columns, values = self._packed, self._coarse_columns, self._coarse.values
-        call = packed.kernels.call
+        call, operator = packed.kernels.call, self._sweeps.operator
         with _event("Restrict"):
             columns.fill(0)
-            call("restrict_residual", packed.operator, self._transfer, self._rhs, self._x, columns)
+            call("restrict_residual", operator, self._transfer, self._rhs, self._x, columns)
             call("store", self._coarse_layout, columns, None, values)
         self._coarse.solve()
         with _event("Prolong"):
-            call("load", self._coarse_layout, values, columns, False)
+            call("load", self._coarse_layout, values, columns)
             call("prolong", packed.layout, self._transfer, columns, self._x)
 
 

@@ -9,8 +9,8 @@ from ..tensor.packing import PackedSystem
 def schedule(packed: PackedSystem) -> tuple[np.ndarray, np.ndarray]:
     """Each owned vertex's batch, and its lane there. A batch holds no two neighbours."""
     owned = packed.system.vertices.owned
-    batch, lane, *scratch = np.zeros((4, owned + 1), np.int32)
-    packed.kernels.call("schedule", owned, packed.starts, packed.neighbours, batch, lane, *scratch)
+    batch, lane, *scratch = np.zeros((5, owned + 1), np.int32)
+    packed.kernels.call("schedule", packed.operator(), batch, lane, *scratch)
     return batch[:owned], lane[:owned]
 
 
@@ -18,26 +18,23 @@ class ColumnSweeps:
     """Solves the owned columns, batch by batch. Other ranks' columns count as they were."""
 
     def __init__(self, packed: PackedSystem, damping: np.ndarray) -> None:
-        self._packed = packed
+        self._packed, self.operator = packed, packed.operator()
         system, kernels = packed.system, packed.kernels
         batch, lane = schedule(packed)
         members = np.full((batch.max(initial=-1) + 1, kernels.lanes), -1, np.int32)
         members[batch, lane] = np.arange(len(batch))
-        batch_shape = (
-            kernels.lanes,
-            system.fields + 1 + (system.pins is not None),
-            kernels.padded_levels,
-        )
+        factors = np.vstack([packed.time.reshape(-1, system.levels), ~system.fixed_levels.T]).T
+        level_of_batch = system.fields + 2 + system.fields**2, kernels.lanes
         self._sweep = Record(
-            packed.operator,
+            self.operator,
             len(members),
             members,
             np.pad(batch, (0, len(packed.halo.ghosts)), constant_values=len(members)),
             (system.diagonals / packed.sizes).astype(kernels.dtype),
             damping.astype(kernels.dtype),
-            kernels.zeros(*batch_shape),
-            kernels.zeros(*batch_shape),
-            kernels.zeros(system.levels, system.fields**2, kernels.lanes),
+            np.ascontiguousarray(factors, kernels.dtype),
+            packed.create_columns(kernels.lanes),
+            kernels.zeros(kernels.padded_levels + 2, *level_of_batch)[1:],
         )
 
     def relax(self, rhs: np.ndarray, x: np.ndarray, backward: bool, from_zero: bool) -> None:

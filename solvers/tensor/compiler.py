@@ -1,6 +1,7 @@
 """Compiles the C kernels for one list of terms and one precision."""
 
 import ctypes
+from graphlib import CycleError, TopologicalSorter
 from importlib.resources import files
 from typing import Any
 
@@ -10,7 +11,7 @@ from pyop2 import compilation
 
 from .system import System
 
-SOURCES = ("layout.c", "operator.c", "sweep.c", "transfer.c")
+SOURCES = ("layout.c", "operator.c", "column_solves.c", "sweep.c", "transfer.c")
 ALIGNMENT = 64
 
 
@@ -59,7 +60,7 @@ class Library:
         return function(*map(_to_c, arguments))
 
     def zeros(self, *shape: int) -> np.ndarray:
-        """Aligned memory with a vector of zeros on each side, which shifts in time read."""
+        """Aligned memory, with a vector to spare on each side."""
         size = int(np.prod(shape)) * self.dtype.itemsize
         raw = np.zeros(size + 3 * ALIGNMENT, np.uint8)
         start = ALIGNMENT + -raw.ctypes.data % ALIGNMENT
@@ -83,14 +84,22 @@ class Kernels(Library):
         result[..., : series.shape[-1]] = series
         return result
 
+    def by_block(self, series: np.ndarray) -> np.ndarray:
+        """Likewise, but with the blocks of time as the first axis."""
+        blocks = self.padded(series).reshape(*series.shape[:-1], self.blocks, self.lanes)
+        result = self.zeros(self.blocks, *series.shape[:-1], self.lanes)
+        result[:] = np.moveaxis(blocks, -2, 0)
+        return result
+
     def _header(self, system: System) -> str:
+        order, fields = _field_order(system), range(system.fields)
         constants = {
-            "LEVELS": system.levels,
             "FIELDS": system.fields,
             "MATRICES": len(system.matrices),
             "PRODUCTS": len(self.products),
             "TERMS": len(system.terms),
             "PINNED_FIELD": -1 if system.pins is None else system.pins.field,
+            "IS_TRIANGULAR": order is not None,
             "SENSOR_ROW": system.sensors.row,
             "SENSOR_COLUMN": system.sensors.column,
         }
@@ -101,6 +110,11 @@ class Kernels(Library):
             "term_row[]": [term.row for term in system.terms],
             "term_product[]": [self.products.index((t.matrix, t.column)) for t in system.terms],
             "term_bands[][3]": np.any(bands, axis=2).tolist(),
+            "field_order[]": order or list(fields),
+            "reaches_later[]": [
+                any(t.row == t.column == f and t.bands[2].any() for t in system.terms)
+                for f in fields
+            ],
         }
         return "\n".join(
             [
@@ -108,6 +122,18 @@ class Kernels(Library):
                 *(f"static const int {name} = {_braces(table)};" for name, table in tables.items()),
             ]
         )
+
+
+def _field_order(system: System) -> list[int] | None:
+    """One in which, but for the sensors, no field depends on a later one; None if there is none."""
+    needs = {
+        field: {term.column for term in system.terms if term.row == field != term.column}
+        for field in range(system.fields)
+    }
+    try:
+        return list(TopologicalSorter(needs).static_order())
+    except CycleError:
+        return None
 
 
 def _braces(table: list[Any] | int) -> str:

@@ -90,7 +90,21 @@ class Halo:
         self._star_forest = PETSc.SF().create(vertices.comm)
         self._star_forest.setGraph(vertices.owned, None, remote.astype(PETSc.IntType))
 
+    @classmethod
+    def fetch(cls, vertices: Distribution, owned: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """The rows with these numbers, of values of which each rank has its own."""
+        halo = cls(vertices, numbers.ravel())
+        return halo.with_ghosts(owned)[halo.localise(numbers)]
+
+    def with_ghosts(self, owned: np.ndarray) -> np.ndarray:
+        local = np.empty((self.size, *owned.shape[1:]), owned.dtype)
+        local[: self.vertices.owned] = owned
+        self.exchange(local)
+        return local
+
     def localise(self, numbers: np.ndarray) -> np.ndarray:
+        if self.vertices.owned == self.vertices.size:
+            return numbers.astype(np.int32, copy=False)
         local = numbers - self.vertices.start
         is_ghost = (local < 0) | (local >= self.vertices.owned)
         local[is_ghost] = self.vertices.owned + np.searchsorted(self.ghosts, numbers[is_ghost])
@@ -102,10 +116,12 @@ class Halo:
 
     def exchange(self, values: np.ndarray) -> None:
         """Fills the ghosts' rows of `values`, which has a row for each local vertex."""
+        self.send(values[: self.vertices.owned], values[self.vertices.owned :])
+
+    def send(self, owned: np.ndarray, ghosts: np.ndarray) -> None:
         if self.vertices.comm.size == 1:
             return
-        row = MPI.BYTE.Create_contiguous(values.itemsize * int(np.prod(values.shape[1:]))).Commit()
-        owned, ghosts = values[: self.vertices.owned], values[self.vertices.owned :]
+        row = MPI.BYTE.Create_contiguous(owned.itemsize * int(np.prod(owned.shape[1:]))).Commit()
         self._star_forest.bcastBegin(row, owned, ghosts, MPI.REPLACE)
         self._star_forest.bcastEnd(row, owned, ghosts, MPI.REPLACE)
         row.Free()
@@ -114,10 +130,7 @@ class Halo:
 def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> np.ndarray:
     """A distributed matrix times distributed values, which have a row for each owned vertex."""
     halo = Halo(vertices, rows.indices)
-    local = np.zeros((halo.size, *values.shape[1:]))
-    local[: vertices.owned] = values
-    halo.exchange(local)
-    return halo.localise_columns(rows) @ local
+    return halo.localise_columns(rows) @ halo.with_ghosts(values.astype(float, copy=False))
 
 
 def add_to_owners(columns: sp.csr_array, rows: Distribution, values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from .compiler import Record
 from .packing import PackedSystem
 from .system import System
 
@@ -11,8 +12,14 @@ class TensorOperator:
     """The context of a Python matrix."""
 
     def __init__(self, system: System) -> None:
-        self._packed = PackedSystem(system, np.float64)
-        self._columns = self._packed.create_columns(self._packed.halo.size)
+        self._packed = packed = PackedSystem(system, np.float64)
+        owned, ghosts = system.vertices.owned, len(packed.halo.ghosts)
+        lead = _bandwidth(packed)
+        size = max(min(2 * lead + 1, owned), 1)
+        places = np.append(np.arange(owned) % size, size + np.arange(ghosts)).astype(np.int32)
+        self._operator = packed.operator(places.take)
+        self._ring = Record(size, lead, ghosts, packed.create_columns(size + ghosts))
+        self._ghosts = np.zeros((ghosts, *system.shape[1:]))
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, keep_constrained=False)
@@ -30,11 +37,18 @@ class TensorOperator:
             )
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, keep_constrained: bool) -> None:
-        packed, values = self._packed, x.array_r
-        packed.kernels.call("load", packed.layout, values, self._columns, keep_constrained)
-        packed.halo.exchange(self._columns)
-        identity_rows = None if keep_constrained else values
-        packed.kernels.call("multiply", packed.operator, self._columns, identity_rows, y.array_w)
+        packed, values = self._packed, x.array_r.reshape(self._packed.system.shape)
+        packed.halo.send(values, self._ghosts)
+        arrays = values, self._ghosts, y.array_w
+        packed.kernels.call("multiply", self._operator, self._ring, *arrays, keep_constrained)
+
+
+def _bandwidth(packed: PackedSystem) -> int:
+    """How far a row's number is at most from that of an owned vertex that it reads."""
+    owned = packed.system.vertices.owned
+    rows = np.repeat(np.arange(owned, dtype=np.int32), np.diff(packed.starts))
+    pairs = (rows, packed.neighbours), (packed.system.sensor_entries.rows, packed.sensor_neighbours)
+    return max(int((abs(own - read) * (read < owned)).max(initial=0)) for own, read in pairs)
 
 
 def tensor_matrix(system: System) -> PETSc.Mat:

@@ -1,13 +1,13 @@
 """A system's factors, laid out as the kernels read them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from .compiler import Kernels, Record
 from .distribution import Halo
-from .system import Pins, System
+from .system import System
 
 
 def common_pattern(matrices: Sequence[sp.csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -32,17 +32,23 @@ def entry_rows(starts: np.ndarray) -> np.ndarray:
 
 
 def pack_layout(
-    kernels: Kernels, fixed_vertices: np.ndarray, fixed_levels: np.ndarray, pins: Pins | None = None
+    kernels: Kernels,
+    owned: int,
+    fixed_vertices: np.ndarray,
+    fixed_levels: np.ndarray,
+    freedom: np.ndarray | None = None,
 ) -> Record:
-    """The Layout of layout.c."""
+    """The Layout of layout.c. The arrays by vertex may have further rows, for ghosts."""
     fixed = np.ascontiguousarray(np.argwhere(fixed_levels), np.int32)
     return Record(
-        len(fixed_vertices),
+        owned,
+        len(fixed_levels),
+        kernels.blocks,
         np.ascontiguousarray(~fixed_vertices, kernels.dtype),
-        kernels.padded(~fixed_levels.T),
+        kernels.by_block(~fixed_levels.T),
         len(fixed),
         fixed,
-        0 if pins is None else kernels.padded(pins.freedom),
+        0 if freedom is None else kernels.padded(freedom),
     )
 
 
@@ -52,46 +58,54 @@ class PackedSystem:
     def __init__(self, system: System, dtype: type[np.floating]) -> None:
         self.system = system
         self.kernels = kernels = Kernels(system, dtype)
-        vertices = system.vertices
-        sensors = system.sensor_entries
+        vertices, sensors = system.vertices, system.sensor_entries
         if __name__ not in system.reusable:
             starts, columns, values = common_pattern(system.matrices)
             halo = Halo(vertices, np.concatenate([columns, sensors.columns]))
-            system.reusable[__name__] = (
-                halo,
-                starts.astype(np.int32),
-                halo.localise(columns),
-                values,
-            )
-        self.halo, self.starts, self.neighbours, values = system.reusable[__name__]
-        largest = [abs(matrix.data).max(initial=0) for matrix in system.matrices]
-        sensor_starts = np.searchsorted(sensors.rows, np.arange(vertices.owned + 1))
-        # Moving each matrix's size into its time factor keeps both within single precision's range.
-        self.sizes = 2.0 ** np.frexp(np.max(vertices.comm.allgather(largest), axis=0))[1]
-        sizes = [*(self.sizes[term.matrix] for term in system.terms), 1]
+            largest = [max(m.data.max(initial=0), -m.data.min(initial=0)) for m in system.matrices]
+            # Moving each matrix's size into its time factor keeps both in single precision's range.
+            sizes = 2.0 ** np.frexp(np.max(vertices.comm.allgather(largest), axis=0))[1]
+            values *= 1 / sizes
+            local = starts.astype(np.int32), halo.localise(columns)
+            system.reusable[__name__] = halo, *local, values, sizes
+        self.halo, self.starts, self.neighbours, values, self.sizes = system.reusable[__name__]
+        self.sensor_neighbours = self.halo.localise(sensors.columns)
+        self._values = values.astype(dtype, copy=False)
         # Clearing the rows of fixed levels here saves the column solves a test at every level.
-        time = np.array(
+        factors = [*(self.sizes[term.matrix] for term in system.terms), 1]
+        self.time = np.array(
             [
-                size * term.bands * ~system.fixed_levels[:, term.row]
-                for term, size in zip(system.all_terms, sizes, strict=True)
+                factor * term.bands * ~system.fixed_levels[:, term.row]
+                for term, factor in zip(system.all_terms, factors, strict=True)
             ]
         )
+        self.layout = pack_layout(
+            kernels,
+            vertices.owned,
+            self.halo.with_ghosts(system.fixed_vertices),
+            system.fixed_levels,
+            None if system.pins is None else self.halo.with_ghosts(system.pins.freedom),
+        )
 
-        self.layout = pack_layout(kernels, system.fixed_vertices, system.fixed_levels, system.pins)
-        self.operator = Record(
+    def operator(self, place_of: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Record:
+        """The Operator of operator.c, for columns that are stored at these places of vertices."""
+        kernels, sensors = self.kernels, self.system.sensor_entries
+        sensor_starts = np.searchsorted(sensors.rows, np.arange(self.system.vertices.owned + 1))
+        return Record(
             self.layout,
             self.starts,
-            self.neighbours,
-            np.ascontiguousarray(values / self.sizes, dtype),
-            kernels.padded(time),
+            place_of(self.neighbours),
+            self._values,
+            kernels.by_block(self.time),
             sensor_starts.astype(np.int32),
-            self.halo.localise(sensors.columns),
+            place_of(self.sensor_neighbours),
             sensors.profile_numbers.astype(np.int32),
-            sensors.values.astype(dtype),
+            sensors.values.astype(kernels.dtype),
             kernels.padded(sensors.profiles),
-            kernels.zeros(len(kernels.products), kernels.blocks + 1, kernels.lanes),
+            kernels.zeros(kernels.blocks + 2, len(kernels.products), kernels.lanes)[1:],
             self.create_columns(1),
         )
 
     def create_columns(self, count: int) -> np.ndarray:
-        return self.kernels.zeros(count, self.system.fields, self.kernels.padded_levels)
+        kernels = self.kernels
+        return kernels.zeros(count, kernels.blocks, self.system.fields, kernels.lanes)

@@ -1,4 +1,4 @@
-"""Putting what a case says onto a Firedrake mesh."""
+"""Putting what a case says onto its mesh."""
 
 from dataclasses import replace
 from typing import Any
@@ -9,7 +9,8 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from ..problem.meshes import boundary_markers, box_mesh
+from ..problem import tiled_box
+from ..problem.meshes import Mesh, boundary_markers, own_points, vertex_field
 from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
 from ..problem.series import Series
@@ -56,14 +57,14 @@ def transport(stated: CaseTransport, domain: Domain, comm: MPI.Comm) -> Transpor
     )
 
 
-def _mesh(domain: Domain, comm: MPI.Comm) -> fd.MeshGeometry:
+def _mesh(domain: Domain, comm: MPI.Comm) -> Mesh:
     if isinstance(domain, Box):
         corners = domain.lower.tolist(), domain.upper.tolist()
-        return box_mesh(*corners, domain.counts, comm, grading=domain.grading)
+        return tiled_box.Box(*corners, domain.counts, comm, grading=domain.grading)
     return domain.file.build(domain.refine, comm)
 
 
-def on_mesh(value: Any, mesh: fd.MeshGeometry) -> Any:
+def on_mesh(value: Any, mesh: Mesh) -> Any:
     """As `Transport` takes it: UFL, or a function of the time that gives UFL."""
     position = dict(zip(IN_SPACE, fd.SpatialCoordinate(mesh), strict=True))
 
@@ -87,21 +88,20 @@ def on_mesh(value: Any, mesh: fd.MeshGeometry) -> Any:
     return (lambda time: at(value, time)) if varies(value) else at(value, None)
 
 
-def condition_on_mesh(formula: Formula, mesh: fd.MeshGeometry) -> ufl.classes.Condition:
+def condition_on_mesh(formula: Formula, mesh: Mesh) -> ufl.classes.Condition:
     return ufl.gt(on_mesh(formula, mesh), 0)
 
 
-def _at_vertices(table: VertexValues, mesh: fd.MeshGeometry) -> fd.Function:
+def _at_vertices(table: VertexValues, mesh: Mesh) -> fd.Function:
     """Linear within cells. A refined mesh may take them from the mesh that it came from."""
-    own = mesh.coordinates.dat.data_ro
+    own = own_points(mesh)
     distances, rows = KDTree(table.points).query(own, k=2)
     absent = mesh.comm.allreduce(own[distances[:, 0] > AT_VERTEX * distances[:, 1]][:1].tolist())
-    function = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
-    hierarchy, level = get_level(mesh)
     if not absent:
-        function.dat.data_wo[:] = table.values[rows[:, 0]]
-    elif level:
-        fd.prolong(_at_vertices(table, hierarchy[level - 1]), function)
-    else:
+        return vertex_field(mesh, table.values[rows[:, 0]])
+    hierarchy, level = get_level(ufl.domain.as_domain(mesh))
+    if not level:
         raise InputError(f"{table.file} has no row for the vertex at {point_text(absent[0])}")
+    function = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    fd.prolong(_at_vertices(table, hierarchy[level - 1]), function)
     return function

@@ -12,7 +12,6 @@ from ..discrete.observations import Observations
 from ..discrete.operators import check_operator
 from ..discrete.region import vertices_inside
 from ..inversion.memory import needed_bytes
-from ..problem.meshes import boundary_areas
 from ..problem.series import Series
 from ..runtime.checks import some_of
 from ..runtime.memory import available_bytes
@@ -43,7 +42,7 @@ def run(command: Command) -> None:
         "Crank-Nicolson" if balance.implicitness == 0.5 else f"theta = {balance.implicitness:.2f}"
     )
     names = {marker: name for name, marker in case.domain.names.items()}
-    areas = [f"{names.get(m, m)} {area:.6g}" for m, area in boundary_areas(model.mesh).items()]
+    areas = [f"{names.get(m, m)} {area:.6g}" for m, area in model.boundary_areas().items()]
     log.info("")
     _show(
         {

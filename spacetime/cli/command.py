@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..runtime.errors import ConvergenceError, on_every_rank
 from ..runtime.interruption import SIGNALS, deferred_signals, handling_signals
+from ..runtime.progress import clear_of_bars
 from ..runtime.timing import Stopwatch
 from .arguments import (
     PETSC_OPTION,
@@ -121,8 +122,9 @@ class Command:
         problem: "Problem",
         true_source: "np.ndarray | None" = None,
         settings: Mapping[str, Any] | None = None,
+        true_paths: "np.ndarray | None" = None,
     ) -> None:
-        """Solves, writes the results and prints a summary. The true source is for the report."""
+        """Solves, writes the results and prints a summary. What is true is for the report alone."""
         from ..inversion.solver import Solver
 
         failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
@@ -140,6 +142,7 @@ class Command:
                 out,
                 plots=not self.arguments.no_plots,
                 true_source=true_source,
+                true_paths=true_paths,
                 settings={"command": self.words, **(settings or {})},
             )
         if failure is not None:
@@ -194,6 +197,10 @@ def _warn_of_unused(petsc_options: list[str]) -> None:
 
 
 class _Printer(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        with clear_of_bars():
+            super().emit(record)
+
     def handleError(self, record: logging.LogRecord) -> None:
         """A reader that has gone, as `| head` does, is no reason to lose the run."""
         if not isinstance(sys.exception(), BrokenPipeError):

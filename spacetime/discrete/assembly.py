@@ -3,45 +3,51 @@
 import hashlib
 from weakref import WeakKeyDictionary
 
-import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 import ufl
-from petsc4py import PETSc
 from tsfc.ufl_utils import extract_firedrake_constants
 
+from ..problem.meshes import Mesh
+from ..problem.tiled_box import Box
 from ..runtime.errors import InputError
+from .box_space import BoxSpace
+from .mesh_space import MeshSpace
+from .space import Space
 
-# By mesh, then by the form's signature: the values that went in, and the matrix.
-_assembled: WeakKeyDictionary[fd.MeshGeometry, dict[str, tuple[bytes, PETSc.Mat]]]
+# By mesh, then by the form's signature and side: the values that went in, and the matrix.
+_assembled: WeakKeyDictionary[Mesh, dict[tuple[str, bool], tuple[bytes, sp.csr_array]]]
 _assembled = WeakKeyDictionary()
 
 
-def spatial_matrix(form: ufl.Form) -> PETSc.Mat:
-    """The form's matrix, which is shared and must not be changed."""
-    mesh = form.ufl_domain()
-    of_mesh, values = _assembled.setdefault(mesh, {}), _fingerprint(form)
-    earlier_values, matrix = of_mesh.get(form.signature(), (None, None))
-    if not all(mesh.comm.allgather(values == earlier_values)):
-        # Forms on the boundary get the same pattern as all others.
-        assembled = fd.assemble(form, mat_type="aij", allocation_integral_types=("cell",))
-        # The copy leaves behind Firedrake's references to the mesh, which would keep it alive.
-        matrix = assembled.petscmat.copy()
-        if not np.isfinite(matrix.norm()):
-            raise InputError(
-                "the diffusivity, the velocity or the decay is not finite all over the mesh"
-            )
-        of_mesh[form.signature()] = values, matrix
+def space_on(mesh: Mesh) -> Space:
+    return BoxSpace(mesh) if isinstance(mesh, Box) else MeshSpace(mesh)
+
+
+def spatial_matrix(space: Space, form: ufl.Form, transposed: bool = False) -> sp.csr_array:
+    """The owned rows of the form's matrix, which are shared and must not be changed."""
+    of_mesh, key = _assembled.setdefault(space.mesh, {}), (form.signature(), transposed)
+    values = _fingerprint(space, form)
+    if all(space.comm.allgather(key in of_mesh and of_mesh[key][0] == values)):
+        return of_mesh[key][1]
+    matrix = space.assemble_matrix(form, transposed)
+    if not all(space.comm.allgather(np.isfinite(matrix.data.sum()))):
+        raise InputError(
+            "the diffusivity, the velocity or the decay is not finite all over the mesh"
+        )
+    for _, other in list(of_mesh.values())[:1]:
+        matrix.indices, matrix.indptr = other.indices, other.indptr
+    of_mesh[key] = values, matrix
     return matrix
 
 
-def forget(mesh: fd.MeshGeometry) -> None:
+def forget(mesh: Mesh) -> None:
     _assembled.pop(mesh, None)
 
 
-def _fingerprint(form: ufl.Form) -> bytes:
+def _fingerprint(space: Space, form: ufl.Form) -> bytes:
     digest = hashlib.sha1(usedforsecurity=False)
-    constants = extract_firedrake_constants(form)
-    for each in (form.ufl_domain().coordinates, *form.coefficients(), *constants):
-        for part in each.dat:
-            digest.update(part.data_ro.tobytes())
+    constants = [constant.values() for constant in extract_firedrake_constants(form)]
+    for values in (*space.inputs(form), *constants):
+        digest.update(values.tobytes())
     return digest.digest()

@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from ..problem.readings import Readings, sensor_positions
 from ..problem.series import Series
@@ -14,9 +13,13 @@ from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
+from ..runtime.progress import Progress
 from .model import DiscreteTransport
 from .sensors import evaluation_matrix, still_rows
 from .step_matrices import StepMatrices
+from .windows import Windows, suits_windows
+
+WINDOW_TOLERANCE = 1e-10
 
 
 def march(
@@ -31,23 +34,61 @@ def march(
     `source` is a coefficient as in `Transport`, or its values as (owned vertices, levels).
     The steps' PETSc options have the prefix ``forward_``.
     """
-    return march_model(DiscreteTransport(transport, time), source, solver_parameters)
+    model = DiscreteTransport(transport, time)
+    levels = march_model(model, source, solver_parameters)
+    return (model.space.function(level, "concentration") for level in levels)
 
 
 def march_model(
     model: DiscreteTransport,
     source: InSpaceAndTime | np.ndarray,
     solver_parameters: Mapping[str, object] | None,
-) -> Iterator[fd.Function]:
-    times, source_at = model.time.times, _source_by_level(model, source)
-    step = StepMatrices(model, solver_parameters)
+) -> Iterator[np.ndarray]:
+    source_at, done, level = _source_by_level(model, source), 0, model.initial
+    with Progress("Marching", model.mesh.comm) as progress:
+        yield level
+        if suits_windows(model, solver_parameters):
+            for done, level in enumerate(_by_windows(model, source_at), start=1):
+                progress.reach(done / model.time.steps)
+                yield level
+        if done < model.time.steps:
+            rest = _by_steps(model, source_at, solver_parameters, done, level)
+            for reached, level in enumerate(rest, start=done + 1):
+                progress.reach(reached / model.time.steps)
+                yield level
+
+
+def _by_windows(
+    model: DiscreteTransport, source_at: Callable[[int], np.ndarray]
+) -> Iterator[np.ndarray]:
+    """Stops at a window that does not converge."""
+    times, last = model.time.times, model.initial
+    with Windows(model, WINDOW_TOLERANCE) as windows:
+        for window in windows:
+            sources = np.array([source_at(level) for level in [*window, window.stop]])
+            load = np.array([model.flux_load(times[n], times[n + 1]) for n in window]).T
+            load -= windows.from_source(window, (sources[1:] + sources[:-1]).T)
+            del sources
+            fixed = np.array([model.boundary_values(times[n + 1])[model.is_fixed] for n in window])
+            if (levels := windows.solve(window, last, load, fixed.T)) is None:
+                return
+            last = levels[:, -1].copy()
+            yield from np.ascontiguousarray(levels.T)
+
+
+def _by_steps(
+    model: DiscreteTransport,
+    source_at: Callable[[int], np.ndarray],
+    solver_parameters: Mapping[str, object] | None,
+    first: int,
+    initial: np.ndarray,
+) -> Iterator[np.ndarray]:
+    times, step = model.time.times, StepMatrices(model, solver_parameters)
     concentration, rhs = step.current.createVecs()
     sources = [rhs.duplicate(), rhs.duplicate()]
-    concentration.array_w[:] = model.initial
-    sources[1].array_w[:] = source_at(0)
-    yield _function(model, concentration)
-
-    for level in range(1, len(times)):
+    concentration.array_w[:] = initial
+    sources[1].array_w[:] = source_at(first)
+    for level in range(first + 1, len(times)):
         step.move_to(level - 1)
         sources.reverse()
         sources[1].array_w[:] = source_at(level)
@@ -56,7 +97,7 @@ def march_model(
             step.from_source.multAdd(values, rhs, rhs)
         load = model.flux_load(times[level - 1], times[level]) - rhs.array_r
         step.solve(load, model.boundary_values(times[level]), concentration)
-        yield _function(model, concentration)
+        yield concentration.array_r.copy()
 
 
 def simulate(
@@ -89,7 +130,7 @@ def simulate(
         parts.append(evaluation_matrix(model.space, points, [sensors.names[sensor]] * len(points)))
     evaluation = sp.vstack(parts, format="csr")[:, model.vertices.own]
     levels = zip(march_model(model, source, solver_parameters), chosen, strict=True)
-    own_share = np.array([(evaluation @ level.dat.data_ro)[rows] for level, rows in levels])
+    own_share = np.array([(evaluation @ level)[rows] for level, rows in levels])
     clean = transport.mesh.comm.allreduce(own_share)
     values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))
     return Readings(
@@ -108,9 +149,3 @@ def _source_by_level(
     if not all(model.mesh.comm.allgather(is_usable)):
         raise InputError("the source needs a finite value for each owned vertex and time level")
     return lambda level: source[:, level]
-
-
-def _function(model: DiscreteTransport, values: PETSc.Vec) -> fd.Function:
-    function = fd.Function(model.space, name="concentration")
-    function.dat.data_wo[:] = values.array_r
-    return function

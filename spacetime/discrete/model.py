@@ -2,24 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse as sp
 import ufl
 
 from ..forms import spatial
 from ..forms.balance import Balance
 from ..forms.equations import CRANK_NICOLSON
 from ..problem.clock import Clock
-from ..problem.meshes import bounds
+from ..problem.meshes import boundary_markers, bounds
 from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport, at_time, expression, varies_in_time
 from ..runtime.checks import check_number
 from ..runtime.errors import InputError
-from ..solvers.tensor.distribution import Distribution
 from . import stabilisation
-from .assembly import spatial_matrix
+from .assembly import space_on, spatial_matrix
 from .units import Units
 from .varying import Varying
 
@@ -37,43 +37,42 @@ class DiscreteTransport:
     def __init__(self, transport: Transport, time: TimeGrid) -> None:
         self.mesh = mesh = transport.mesh
         self.time = time
-        self.space = space = fd.FunctionSpace(mesh, "CG", 1)
-        self.vertices = Distribution.from_owned(mesh.comm, space.dof_dset.size)
-        self.mass = spatial.mass(space)
+        self.space = space = space_on(mesh)
+        self.vertices = space.vertices
+        self.mass = spatial.mass(space.functions)
         self._discretise_balance(transport)
         self.initial = self.interpolator("the initial concentration", transport.initial)(0.0)
 
         self.is_fixed = np.zeros(self.vertices.owned, bool)
         self._concentrations = []
         for marker, value in transport.concentration.items():
-            nodes = space.boundary_nodes(marker)
-            nodes = nodes[nodes < self.vertices.owned]
+            nodes = space.boundary_vertices(marker)
             self.is_fixed[nodes] = True
             name = f"the concentration on boundary {marker}"
             self._concentrations.append((nodes, self.interpolator(name, value, nodes)))
         self._fluxes = [self._flux_integrator(*each) for each in transport.flux.items()]
 
     def _discretise_balance(self, transport: Transport) -> None:
-        mesh, time, clock = self.mesh, self.time, Clock()
+        space, time, clock = self.space, self.time, Clock()
         formulas = transport.diffusivity_at(clock), transport.velocity_at(clock)
         self.clocks = clock.by_step(time)
-        diffusivity = Varying("the diffusivity", formulas[0], mesh, self.clocks)
-        velocity = Varying("the velocity", formulas[1], mesh, self.clocks)
+        diffusivity = Varying("the diffusivity", formulas[0], space, self.clocks)
+        velocity = Varying("the velocity", formulas[1], space, self.clocks)
         check_number("the lowest diffusivity in the mesh", diffusivity.lowest(), above=0)
 
-        lower, upper = bounds(mesh)
+        lower, upper = bounds(self.mesh)
         extent, speed = float(np.cbrt(np.prod(upper - lower))), velocity.sizes.mean()
         typical_diffusivity = diffusivity.sizes.mean() / np.sqrt(3)
         self.units = Units.of(extent, time.end - time.start, typical_diffusivity, speed)
 
         tau, theta = None, CRANK_NICOLSON
         if transport.stabilisation != "none":
-            tau = stabilisation.streamline_time(mesh, diffusivity, velocity)
+            tau = stabilisation.streamline_time(space, diffusivity, velocity)
         drift = speed * time.step
         if transport.stabilisation == "auto" and (tau is not None or drift > extent):
-            theta = stabilisation.implicitness(mesh, extent, drift)
+            theta = stabilisation.implicitness(self.vertices.size, extent, drift)
         self.balance = self.factored = Balance(
-            self.space,
+            space.functions,
             self.mass,
             time.steps,
             diffusivity.modes,
@@ -88,10 +87,17 @@ class DiscreteTransport:
                 self.factored, diffusivity=diffusivity.exact_modes, velocity=velocity.exact_modes
             )
 
+    def matrix(self, form: ufl.Form, transposed: bool = False) -> sp.csr_array:
+        return spatial_matrix(self.space, form, transposed)
+
     @cached_property
     def volumes(self) -> np.ndarray:
         """The integral of each owned vertex's hat function."""
-        return spatial_matrix(self.mass).getRowSum().array_r.copy()
+        return self.matrix(self.mass).sum(axis=1)
+
+    def boundary_areas(self) -> dict[int, float]:
+        loads = {m: self._flux_integrator(m, 1.0)(0.0) for m in boundary_markers(self.mesh)}
+        return {marker: self.mesh.comm.allreduce(load.sum()) for marker, load in loads.items()}
 
     def _decay(self, transport: Transport) -> ufl.core.expr.Expr | None:
         if not isinstance(transport.decay, ufl.core.expr.Expr) and transport.decay == 0:
@@ -119,32 +125,30 @@ class DiscreteTransport:
         self, name: str, value: InSpaceAndTime, nodes: np.ndarray | slice = slice(None)
     ) -> Callable[[float], np.ndarray]:
         """The function that takes a time to the value at these owned vertices."""
-
-        def interpolate(formula: ufl.core.expr.Expr) -> np.ndarray:
-            if isinstance(formula, fd.Constant):
-                return np.full(self.vertices.owned, float(formula))[nodes]
-            return fd.Function(self.space).interpolate(formula).dat.data_ro[nodes].copy()
-
-        return self._in_time(name, value, interpolate)
+        return self._in_time(name, value, partial(self.space.at_vertices, nodes=nodes))
 
     def _flux_integrator(self, marker: int, value: InSpaceAndTime) -> Callable[[float], np.ndarray]:
         def integrate(formula: ufl.core.expr.Expr) -> np.ndarray:
             if formula == 0 or (isinstance(formula, fd.Constant) and float(formula) == 0):
                 return np.zeros(self.vertices.owned)
-            form = spatial.boundary_flux(self.space, formula, marker)
-            return fd.assemble(form).dat.data_ro.copy()
+            form = spatial.boundary_flux(self.space.functions, formula, marker)
+            return self.space.assemble_vector(form)
 
-        return self._in_time(f"the flux on boundary {marker}", value, integrate)
+        name = f"the flux on boundary {marker}"
+        return self._in_time(name, value, lambda formula: partial(integrate, formula))
 
     def _in_time(
-        self, name: str, value: InSpaceAndTime, evaluate: Callable[[ufl.core.expr.Expr], np.ndarray]
+        self,
+        name: str,
+        value: InSpaceAndTime,
+        evaluator: Callable[[ufl.core.expr.Expr], Callable[[], np.ndarray]],
     ) -> Callable[[float], np.ndarray]:
         clock = Clock()
-        formula = at_time(name, value, self.mesh, clock)
+        evaluate = evaluator(at_time(name, value, self.mesh, clock))
 
         def evaluate_at(time: float) -> np.ndarray:
             clock.set(time)
-            values = evaluate(formula)
+            values = evaluate()
             if self.mesh.comm.allreduce(np.count_nonzero(~np.isfinite(values))):
                 when = f" at the time {time:g}" if varies_in_time(value) else ""
                 raise InputError(f"{name} is not finite{when}")

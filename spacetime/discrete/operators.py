@@ -16,11 +16,9 @@ from petsc4py import PETSc
 from ..forms.extrusion import space_time_form, space_time_space
 from ..runtime.checks import check_choice
 from ..runtime.errors import InputError
-from ..solvers.tensor.distribution import own_rows
 from ..solvers.tensor.explicit import kronecker_rows, sensor_rows
 from ..solvers.tensor.matrix import tensor_matrix
 from ..solvers.tensor.system import KroneckerTerm, System
-from .assembly import spatial_matrix
 from .model import DiscreteTransport
 from .optimality import C, DiscreteProblem
 from .varying import set_step
@@ -43,11 +41,12 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
     system, time, model = discrete.system, discrete.time, discrete.model
     mat_type = options.get("mat_type", "baij")
     check_choice("mat_type", mat_type, ["baij", "aij"])
-    space = space_time_space(model.mesh, time.step, time.steps)
-    form = space_time_form(discrete.terms, space, time.step, model.clocks)
+    space = space_time_space(model.space.firedrake_mesh, time.step, time.steps)
+    form = space_time_form(discrete.terms, space, time.step, model.clocks, model.space.on_firedrake_mesh)
     # Optimising this form takes twice as long as compiling it, and saves next to nothing.
     plain = {"mode": "vanilla"}
     matrix = fd.assemble(form, mat_type=mat_type, form_compiler_parameters=plain).petscmat
+    matrix = model.space.from_firedrake_order(matrix, system.levels * system.fields)
 
     # On this mesh Firedrake neither evaluates at points nor integrates over the sides.
     # A sensor that moves joins vertices that share no cell.
@@ -94,8 +93,7 @@ def _boundary_rows(discrete: DiscreteProblem) -> Iterator[sp.csr_array]:
             continue
         for step, in_steps in enumerate(np.ones((1, 1)) if is_factored else np.eye(time.steps)):
             set_step(model.clocks, step)
-            matrix = spatial_matrix(ufl.Form(integrals))
-            rows = own_rows(matrix.transpose(PETSc.Mat()) if term.transposed else matrix)
+            rows = model.matrix(ufl.Form(integrals), term.transposed).copy()
             rows.eliminate_zeros()
             bands = term.time.bands(time.step, time.steps, term.scale * in_steps)
             factors = KroneckerTerm(int(term.equation), int(term.unknown), 0, bands)

@@ -6,16 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from petsc4py import PETSc
 
 from ..forms import equations
 from ..forms.balance import Balance
 from ..forms.terms import Term, Unknown
 from ..problem.statement import Problem
-from ..solvers.tensor.distribution import own_rows
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
-from .assembly import spatial_matrix
-from .hierarchy import coarser_spaces
 from .model import DiscreteTransport
 from .norms import squared_norm
 from .observations import Observations
@@ -101,11 +97,7 @@ class DiscreteProblem:
 
     def _build_system(self) -> System:
         model, step, steps = self.model, self.time.step, self.time.steps
-        assembled: dict[int, PETSc.Mat] = {}
-        matrices = []
-        for (form, transposed), term in self._factors.items():
-            matrix = assembled[form] = assembled.get(form) or spatial_matrix(term.space)
-            matrices.append(own_rows(matrix.transpose(PETSc.Mat()) if transposed else matrix))
+        matrices = [model.matrix(term.space, term.transposed) for term in self._factors.values()]
 
         # The adjoint row of a step is that of its first level, so the last level has none.
         sensors = SensorTerm(
@@ -119,13 +111,13 @@ class DiscreteProblem:
         fixed_levels[0, C] = fixed_levels[-1, G] = True
         return System(
             model.vertices,
-            model.mesh.coordinates.dat.data_ro,
+            model.space.points,
             matrices,
             self._kronecker_terms(*self.penalty.weights),
             sensors,
             np.column_stack([model.is_fixed, model.is_fixed, self.penalty.is_outside]),
             fixed_levels,
-            coarser_spaces(model.mesh),
+            model.space.coarser_spaces(),
         )
 
     def better_posed_system(self) -> System | None:

@@ -1,9 +1,9 @@
 """The penalty on the source, on a mesh."""
 
-import firedrake as fd
 import numpy as np
 
 from ..forms.equations import penalty_forms
+from ..problem.meshes import vertex_field
 from ..problem.regularisation import Regularisation
 from .model import DiscreteTransport
 from .observations import Observations
@@ -17,8 +17,9 @@ class Penalty:
         self.name = asked.penalty
         self.weights = float(asked.beta_time), float(asked.beta_space)
         self.is_outside = ~vertices_inside(asked.region, model)
-        self.cost = self._cost(model, seen) if self.name == "compact" else fd.Constant(1.0)
-        self.forms = penalty_forms(self.name, model.balance, self.cost)
+        self.cost = self._cost(model, seen) if self.name == "compact" else np.ones(0)
+        cost = vertex_field(model.mesh, self.cost) if self.name == "compact" else None
+        self.forms = penalty_forms(self.name, model.balance, cost)
         # What beta_time charges for half a wave over the whole time.
         self.slowest_wave = self.weights[0] * (np.pi / (model.time.end - model.time.start)) ** 2
 
@@ -26,7 +27,7 @@ class Penalty:
     def steady_is_cheap(self) -> bool:
         return self.name == "h1-l2" and self.weights[1] <= self.slowest_wave / 2
 
-    def _cost(self, model: DiscreteTransport, seen: Observations) -> fd.Function:
+    def _cost(self, model: DiscreteTransport, seen: Observations) -> np.ndarray:
         """1 + sensitivity / its mean over the region.
 
         A source then gains nothing by sitting on a sensor, and is not free where none looks.
@@ -34,6 +35,4 @@ class Penalty:
         sensitivity = np.maximum(seen.sensitivity, 0)
         volumes, comm = model.volumes * ~self.is_outside, model.mesh.comm
         mean = comm.allreduce(volumes @ sensitivity) / comm.allreduce(volumes.sum())
-        cost = fd.Function(model.space)
-        cost.dat.data_wo[:] = 1 + sensitivity / (mean or 1.0)
-        return cost
+        return 1 + sensitivity / (mean or 1.0)

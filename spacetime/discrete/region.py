@@ -17,7 +17,7 @@ ON_BOX = 1e-9
 
 def vertices_inside(region: Any, model: DiscreteTransport) -> np.ndarray:
     """For each owned vertex, whether it is in the region."""
-    points = model.mesh.coordinates.dat.data_ro
+    points = model.space.points
     if region is None:
         return np.ones(len(points), bool)
     if isinstance(region, ufl.classes.Condition):
@@ -36,7 +36,7 @@ def margins(region: Any, model: DiscreteTransport) -> np.ndarray:
 
     Joined linearly, it puts that edge between the vertices.
     """
-    points, inside = model.mesh.coordinates.dat.data_ro, vertices_inside(region, model)
+    points, inside = model.space.points, vertices_inside(region, model)
     if region is None:
         return np.ones(len(points))
     if isinstance(region, ufl.classes.Condition):

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from ..runtime.progress import with_progress
 from .model import DiscreteTransport
 from .step_matrices import StepMatrices
+from .windows import Windows, suits_windows
 
-TOLERANCE = {"ksp_rtol": 1e-7}
+TOLERANCE = 1e-7
+DOING = "Finding the sensitivity"
 
 
 def sensitivity(model: DiscreteTransport, near: np.ndarray, read: np.ndarray) -> np.ndarray:
@@ -18,16 +21,34 @@ def sensitivity(model: DiscreteTransport, near: np.ndarray, read: np.ndarray) ->
     steps = model.time.steps
     theta = model.balance.implicitness
     loads = (theta * read + (1 - theta) * np.pad(read[:, 1:], [(0, 0), (0, 1)])) / steps
+    total = _by_windows(model, near, loads) if suits_windows(model, None) else None
+    # A steady source has the same value at both ends of a step.
+    return -2 * (_by_steps(model, near, loads) if total is None else total) / model.volumes
 
-    step = StepMatrices(model, TOLERANCE, transposed=True)
+
+def _by_windows(model: DiscreteTransport, near: np.ndarray, loads: np.ndarray) -> np.ndarray | None:
+    total, last = np.zeros((2, model.vertices.owned))
+    with Windows(model, TOLERANCE, transposed=True) as windows:
+        for window in with_progress(list(windows), DOING, model.mesh.comm):
+            load = np.zeros((len(total), len(window)))
+            load[near] = loads[:, ::-1][:, window]
+            adjoints = windows.solve(window, last, load, 0 * load[model.is_fixed])
+            if adjoints is None:
+                return None
+            total += windows.from_source_summed(window, adjoints)
+            last = adjoints[:, -1].copy()
+    return total
+
+
+def _by_steps(model: DiscreteTransport, near: np.ndarray, loads: np.ndarray) -> np.ndarray:
+    step = StepMatrices(model, {"ksp_rtol": TOLERANCE}, transposed=True)
     adjoint, carried = step.current.createVecs()
     total, zeros = adjoint.duplicate(), np.zeros(model.vertices.owned)
-    for number in reversed(range(steps)):
+    for number in with_progress(range(model.time.steps)[::-1], DOING, model.mesh.comm):
         step.move_to(number)
         load = -carried.array_r
         load[near] += loads[:, number]
         step.solve(load, zeros, adjoint)
         step.previous.mult(adjoint, carried)
         step.from_source.multAdd(adjoint, total, total)
-    # A steady source has the same value at both ends of a step.
-    return -2 * total.array_r / model.volumes
+    return total.array_r.copy()

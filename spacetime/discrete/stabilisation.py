@@ -1,24 +1,23 @@
 """How much stabilisation a flow needs on its mesh and time grid."""
 
-import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
 from ..forms.equations import CRANK_NICOLSON
 from ..forms.terms import Mode
+from .space import Space
 from .varying import Varying
 
 # Rounding must not switch SUPG on at a cell Peclet number of exactly 1.
 CRITICAL_PECLET = 1 + 1e-9
 
 
-def streamline_time(mesh: fd.MeshGeometry, diffusivity: Varying, velocity: Varying) -> Mode | None:
+def streamline_time(space: Space, diffusivity: Varying, velocity: Varying) -> Mode | None:
     """SUPG's tau = h / (2 |v|) max(0, 1 - 1 / Pe), with Pe = |v| h / (2 a); None if always zero.
 
     h and a are taken along the flow. The field is that of the step with the highest Peclet number,
     for the mean of the wind's directions; the series carries it over to the other steps.
     """
-    speeds, comm = velocity.sizes, mesh.comm
+    speeds, comm = velocity.sizes, space.comm
     if not speeds.any():
         return None
     relative_peclet = speeds / diffusivity.sizes
@@ -34,7 +33,7 @@ def streamline_time(mesh: fd.MeshGeometry, diffusivity: Varying, velocity: Varyi
     speed_squared = squares.sum(axis=1)
     along_flow = np.sum(squares * diffusivity.at_step(worst), axis=1)
 
-    gradients = _hat_gradients(mesh)
+    gradients = _hat_gradients(space.cell_corners())
     slopes = sum(np.sum(gradients * wind[:, None], axis=2) ** 2 for wind in winds)
     crossing_rate = np.sqrt(slopes).sum(axis=1) / 2  # |v| / h
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -43,30 +42,26 @@ def streamline_time(mesh: fd.MeshGeometry, diffusivity: Varying, velocity: Varyi
     if not (count := comm.allreduce(int(needs_it.sum()))):
         return None
 
-    space = fd.FunctionSpace(mesh, "DG", 0)
-    tau = fd.Function(space)
-    tau.dat.data[needs_it] = (1 - 1 / peclet[needs_it]) / (2 * crossing_rate[needs_it])
+    tau = np.zeros(len(gradients))
+    tau[needs_it] = (1 - 1 / peclet[needs_it]) / (2 * crossing_rate[needs_it])
     typical = comm.allreduce(peclet[needs_it].sum()) / count
     series = np.zeros(len(speeds))
     upwinding = np.maximum(1 - 1 / (typical * relative_peclet[is_windy]), 0) / (1 - 1 / typical)
     series[is_windy] = upwinding * speeds[worst] / speeds[is_windy]
-    return Mode(series, tau)
+    return Mode(series, space.cell_field(tau))
 
 
-def implicitness(mesh: fd.MeshGeometry, extent: float, drift: float) -> float:
+def implicitness(vertices: int, extent: float, drift: float) -> float:
     """max(1/2, 1 - 1 / Courant), for air that drifts this far in a step.
 
     In longer steps Crank-Nicolson's values swing from level to level, and go negative.
     """
-    vertices = mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro), MPI.SUM)
     cell = extent / (np.cbrt(vertices) - 1)
     return max(CRANK_NICOLSON, 1 - cell / drift)
 
 
-def _hat_gradients(mesh: fd.MeshGeometry) -> np.ndarray:
-    """(owned cells, 4, 3), in the order of a piecewise constant function's values."""
-    corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
-    corners = corners[np.argsort(fd.FunctionSpace(mesh, "DG", 0).cell_node_map().values[:, 0])]
+def _hat_gradients(corners: np.ndarray) -> np.ndarray:
+    """(cells, 4, 3)"""
     edges = corners[:, 1:] - corners[:, :1]
     normals = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
     gradients = normals / np.sum(normals[:, 0] * edges[:, 0], axis=1)[:, None, None]

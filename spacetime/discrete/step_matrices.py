@@ -7,10 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..forms.equations import state_equation
-from ..forms.terms import Unknown
+from ..forms.terms import Term, Unknown
 from ..runtime.errors import ConvergenceError
 from ..runtime.krylov import chosen_options, configured_solver, stop_reason
-from .assembly import spatial_matrix
+from ..solvers.tensor.distribution import to_petsc
 from .model import DiscreteTransport
 from .varying import set_step
 
@@ -21,6 +21,15 @@ STEP_SOLVER = {
     "pc_type": "bjacobi",
     "sub_pc_type": "ilu",
 }
+
+
+def step_weights(model: DiscreteTransport) -> tuple[list[Term], np.ndarray]:
+    """The state equation's terms, and (matrix of `StepMatrices`, term, step): their weights."""
+    terms = state_equation(model.balance)
+    bands = np.array([term.bands(model.time.step, model.time.steps) for term in terms])
+    of_source = np.array([[term.unknown == Unknown.SOURCE] for term in terms])
+    starts, ends = bands[:, 0, 1:], bands[:, 1, 1:]
+    return terms, np.array([ends * ~of_source, starts * ~of_source, ends * of_source])
 
 
 class StepMatrices:
@@ -36,14 +45,9 @@ class StepMatrices:
         transposed: bool = False,
     ) -> None:
         self._model, self._transposed = model, transposed
-        self._terms = state_equation(model.balance)
-        bands = np.array([term.bands(model.time.step, model.time.steps) for term in self._terms])
-        of_source = np.array([[term.unknown == Unknown.SOURCE] for term in self._terms])
-        starts, ends = bands[:, 0, 1:], bands[:, 1, 1:]
-        # (matrix, term, step)
-        self._weights = np.array([ends * ~of_source, starts * ~of_source, ends * of_source])
+        self._terms, self._weights = step_weights(model)
         self._fixed = np.flatnonzero(model.is_fixed)
-        mass = spatial_matrix(model.mass)
+        mass = to_petsc(model.matrix(model.mass), model.vertices)
         self.current, self.previous, self.from_source = (mass.duplicate() for _ in range(3))
         self.current.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._rhs = mass.createVecLeft()
@@ -79,9 +83,8 @@ class StepMatrices:
         model = self._model
         if not self._factors or model.balance is not model.factored:
             set_step(model.clocks, self._step)
-            self._factors = [spatial_matrix(term.space) for term in self._terms]
-            if self._transposed:
-                self._factors = [factor.transpose(PETSc.Mat()) for factor in self._factors]
+            rows = [model.matrix(term.space, self._transposed) for term in self._terms]
+            self._factors = [to_petsc(each, model.vertices) for each in rows]
         totals = self.current, self.previous, self.from_source
         for total, weights in zip(totals, self._weights[..., self._step], strict=True):
             total.zeroEntries()

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from ..forms.separation import MOST_PRODUCTS, NotSeparable, separate
 from ..forms.terms import Mode, merged
 from ..runtime.errors import InputError
+from .space import Space
 
 SNAPSHOTS = 4
 
@@ -25,10 +26,10 @@ class Varying:
         self,
         name: str,
         expression: Expr,
-        mesh: fd.MeshGeometry,
+        space: Space,
         clocks: Mapping[fd.Constant, np.ndarray],
     ) -> None:
-        self._name, self._mesh, self._clocks = name, mesh, clocks
+        self._name, self._space, self._clocks = name, space, clocks
         self._steps = len(next(iter(clocks.values())))
         try:
             self.modes = self.exact_modes = self._separated(expression)
@@ -50,9 +51,8 @@ class Varying:
             values = np.array([[_number(part) for part in field] for field in fields])
             values = values.reshape(-1, 1, 3)
         else:
-            function = fd.Function(fd.VectorFunctionSpace(self._mesh, "DG", 0))
-            values = np.array([function.interpolate(f).dat.data_ro.copy() for f in fields])
-        if not all(self._mesh.comm.allgather(np.isfinite(values).all())):
+            values = np.array([self._space.at_cells(field) for field in fields])
+        if not all(self._space.comm.allgather(np.isfinite(values).all())):
             raise InputError(f"{self._name} is not finite all over the mesh")
         return values
 
@@ -62,7 +62,7 @@ class Varying:
     @cached_property
     def sizes(self) -> np.ndarray:
         """For each step, the root mean square over the cells of the vector's length."""
-        values, comm = self.in_cells, self._mesh.comm
+        values, comm = self.in_cells, self._space.comm
         products = comm.allreduce(np.einsum("ick,jck->ij", values, values))
         squares = np.einsum("in,ij,jn->n", self.series, products, self.series)
         return np.sqrt(np.maximum(squares, 0) / comm.allreduce(values.shape[1]))
@@ -70,7 +70,7 @@ class Varying:
     def lowest(self) -> float:
         steps = np.unique(self.series, axis=1, return_index=True)[1] if self.modes else [0]
         own = min(self.at_step(step).min(initial=np.inf) for step in steps)
-        return min(self._mesh.comm.allgather(own))
+        return min(self._space.comm.allgather(own))
 
     def _separated(self, expression: Expr) -> list[Mode]:
         products = [separate(expression[axis], self._clocks) for axis in range(3)]

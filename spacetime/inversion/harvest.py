@@ -12,8 +12,8 @@ from ..discrete.optimality import DiscreteProblem
 from ..problem.statement import Problem
 from ..problem.transport import describe
 from ..results.file import FORMAT, SensorFit
-from ..results.layouts import MeshLayout
 from ..views.results import Result
+from .layout import SpaceLayout
 from .outer_solver import Outcome
 
 
@@ -53,7 +53,7 @@ def harvest(
     }
     known = vars(discrete.observations).get("sensitivity")
     return Result(
-        MeshLayout(mesh, discrete.mass),
+        SpaceLayout(discrete.model.space, discrete.mass),
         problem.time.times,
         concentration,
         adjoint,

@@ -75,7 +75,7 @@ class _ActiveSet:
         outcome = self._solve(is_free, without, 0.0)
         discrete = self._solver.discrete
         in_time = TIME_MASS.bands(discrete.time.step, discrete.time.steps).sum(axis=0)
-        cost = multiply(discrete.mass, self._system.vertices, discrete.penalty.cost.dat.data_ro)
+        cost = multiply(discrete.mass, self._system.vertices, discrete.penalty.cost)
         gains = -self._multipliers(without).sum(axis=1) / (cost[self._inside] * in_time.sum())
         price = penalty.sparsity * max(self._comm.allgather(gains.max(initial=0)))
         self._rows[self._inside, :, F] -= price * np.outer(cost[self._inside], in_time)

@@ -10,6 +10,7 @@ from petsctools import OptionsManager
 from ..runtime.errors import InputError
 from ..runtime.interruption import is_requested
 from ..runtime.krylov import configured_solver, stop_reason
+from ..runtime.progress import Progress
 from ..solvers.errors import explain
 from ..solvers.tensor.system import System
 from .accuracy import SourceError
@@ -91,7 +92,8 @@ class OuterSolver:
         # Some of PETSc's preconditioners read their parts' options only when first applied.
         with OptionsManager(dict(self.options), self._prefix).inserted_options():
             try:
-                failure = self._iterate(rhs, solution)
+                with Progress("Solving", self._system.vertices.comm, True) as self._progress:
+                    failure = self._iterate(rhs, solution)
             except PETSc.Error as error:
                 if error.ierr != UNSUPPORTED and not isinstance(
                     error.__cause__, NotImplementedError
@@ -152,6 +154,8 @@ class OuterSolver:
                 self._iterations += self._inner.its if self._inner else 1
             self._norms.append(norm)
             self._aim.show(f"  iteration {self._iterations:3d}: residual {norm / self._scale:.2e}")
+            if self._norms[0] > (goal := ksp.rtol * self._scale) > 0 and norm > 0:
+                self._progress.reach(np.log(self._norms[0] / norm) / np.log(self._norms[0] / goal))
             if self._watches_source and norm < WATCHED_RANGE * self._tolerance * self._scale:
                 self._error.record(norm, self._iterate_so_far())
         self._last = iteration

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..discrete.model import DiscreteTransport
 from ..discrete.operators import OPERATORS, check_operator
 from ..discrete.optimality import DiscreteProblem
+from ..problem.meshes import own_points
 from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
 from ..problem.statement import Problem
@@ -81,7 +82,7 @@ class Solver:
         self._prints = mesh.comm.rank == 0
         self._watch = Stopwatch()
         with self._watch.phase("setup"):
-            vertices = mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro))
+            vertices = mesh.comm.allreduce(len(own_points(mesh)))
             check_memory(vertices, levels, mesh.comm, operator, pc_name(options))
             count = 3 * vertices * levels
             self._show(f"Solving for {count:,} unknowns with the {operator} operator")

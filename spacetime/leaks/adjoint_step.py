@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..discrete.assembly import spatial_matrix
 from ..discrete.model import DiscreteTransport
 from ..discrete.step_matrices import StepMatrices
 from .panels import PanelAlgebra, PanelSolver
@@ -30,9 +29,8 @@ class AdjointStep:
     def __init__(self, model: DiscreteTransport, sites: Sites, tolerance: float) -> None:
         self._model, self._sites = model, sites
         self.matrices = StepMatrices(model, None, transposed=True)
-        mass = spatial_matrix(model.mass)
-        starts, columns, _ = mass.getValuesCSR()
-        counts, columns = map(model.vertices.allgather, (np.diff(starts), columns))
+        mass = model.matrix(model.mass)
+        counts, columns = map(model.vertices.allgather, (np.diff(mass.indptr), mass.indices))
         entries = np.arange(1, len(columns) + 1), columns, np.append(0, counts.cumsum())
         numbered = sp.csr_array(entries)[sites.order][:, sites.order].sorted_indices()
         self._entries = numbered.data - 1
@@ -42,7 +40,7 @@ class AdjointStep:
         self._load = algebra.new_values()
         self._weights = (sites.volumes / sites.volumes.sum()).astype(algebra.kernels.dtype)
         self._scale = float(sites.volumes.max())
-        self._mass = PanelSolver(algebra, self._values(mass))
+        self._mass = PanelSolver(algebra, self._values(mass.data))
         self._fill(model.time.steps - 1)
         self._previous = self._next_previous
 
@@ -78,11 +76,16 @@ class AdjointStep:
     def _fill(self, step: int) -> None:
         self._step, matrices = step, self.matrices
         matrices.move_to(step)
-        self._current = PanelSolver(self.algebra, self._values(matrices.current))
-        self._next_previous = -self._values(matrices.previous) * self._is_free
+        self._current = PanelSolver(self.algebra, self._values(_entries(matrices.current)))
+        self._next_previous = -self._values(_entries(matrices.previous)) * self._is_free
         if self._model.balance.stabilised_storage:
-            self._from_source = self._values(matrices.from_source) * (-2 / self._model.time.step)
+            from_source = self._values(_entries(matrices.from_source))
+            self._from_source = from_source * (-2 / self._model.time.step)
 
-    def _values(self, matrix: PETSc.Mat) -> np.ndarray:
-        whole = self._model.vertices.allgather(matrix.getValuesCSR()[2])
+    def _values(self, entries: np.ndarray) -> np.ndarray:
+        whole = self._model.vertices.allgather(entries)
         return (whole[self._entries] / self._scale).astype(self.algebra.kernels.dtype)
+
+
+def _entries(matrix: PETSc.Mat) -> np.ndarray:
+    return matrix.getValuesCSR()[2]

@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
 from ..problem.leaks import check_moving, named_positions
+from ..problem.meshes import own_points
 from ..problem.statement import Problem
 from ..problem.transport import describe
 from ..runtime.checks import check_whole_number
-from ..runtime.timing import Progress, Stopwatch
+from ..runtime.progress import announce
+from ..runtime.timing import Stopwatch
 from ..views.results import Leaks
 from .harvest import harvest
 from .marching import find_footprints
@@ -43,19 +45,19 @@ def locate(
     listed = named_positions(candidates or {})
     region = problem.regularisation.region if region is None else region
     mesh, watch = problem.transport.mesh, Stopwatch()
-    progress, random = Progress(mesh.comm), np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
 
     with watch.phase("setup"):
-        check_mesh_size(mesh.comm.allreduce(len(mesh.coordinates.dat.data_ro)), mesh.comm)
+        check_mesh_size(mesh.comm.allreduce(len(own_points(mesh))), mesh.comm)
         model = DiscreteTransport(problem.transport, problem.time)
         seen, sites = Observations(problem.readings, model), Sites(model, region)
         sites.check_candidates(listed)
     with watch.phase("footprints"):
-        progress.announce(f"Tracing {seen.means.exists.sum():,} readings back through the air")
+        announce(f"Tracing {seen.means.exists.sum():,} readings back through the air", mesh.comm)
         footprints = find_footprints(model, seen, sites, TOLERANCE)
         survey = Survey.of(model, seen, footprints)
     with watch.phase("search"):
-        progress.announce("Searching for leaks")
+        announce("Searching for leaks", mesh.comm)
         best = Search(survey, moving, random).run()
     with watch.phase("intervals"):
         result = harvest(problem, survey, best, listed, random)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
 from ..runtime.memory import refuse_beyond_memory
-from ..runtime.timing import Progress
+from ..runtime.progress import with_progress
 from .adjoint_step import AdjointStep, Panel
 from .footprints import Block, Footprints, new_block_values
 from .memory import CURE, needed_bytes
@@ -55,9 +55,9 @@ def _march(
     (sensors, steps), width, comm = seen.data.shape, step.algebra.width, sites.comm
     theta, unread = model.balance.implicitness, steps - read_steps
     panels: dict[int, Panel] = {}
-    progress, end = Progress(comm), read_steps * sensors
+    end = read_steps * sensors
     later = sp.csr_array((0, len(sites.points)))
-    for number in reversed(range(steps)):
+    for number in with_progress(range(steps)[::-1], "Footprints", comm):
         step.move_to(number)
         # A reading is theta C at the end of its step, and the rest at the end of the one before.
         now = seen.rows_at(number)[:, sites.order] if number >= unread else later[:0]
@@ -79,7 +79,6 @@ def _march(
 
         end = min(end, max(comm.allreduce(alive, MPI.MAX), first + later.shape[0]))
         panels = {index: panel for index, panel in panels.items() if index * width < end}
-        progress.update(f"{steps - number} of {steps} steps")
         if not end:
             return
 

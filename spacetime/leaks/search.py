@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..runtime.errors import shared_map
-from ..runtime.timing import Progress
+from ..runtime.progress import Progress
 from .changes import Changes, Leaks
 from .fit import Explanation, Linearised, is_needed, predicted_cost, refined
 from .leak import Leak
@@ -37,7 +37,8 @@ class Search:
 
     def __init__(self, survey: Survey, moving: bool | str, random: np.random.Generator) -> None:
         self._survey, self._comm = survey, survey.footprints.sites.comm
-        self._changes, self._progress = Changes(survey, moving, random), Progress(self._comm)
+        self._changes = Changes(survey, moving, random)
+        self._progress = Progress("Searching", self._comm)
 
     def run(self) -> Explanation:
         best = self._climbed(refined(self._survey, Explanation((), TYPICAL), None, 1, ROUGH))
@@ -112,7 +113,7 @@ class Search:
     def _better(self, best: Explanation, proposals: Iterable[Leaks]) -> Explanation:
         for trial in self._fitted(best, list(proposals), best.evidence - HOPELESS):
             if self._wins(trial, best):
-                self._progress.update(f"{len(trial.leaks)} leak(s) so far")
+                self._progress.tell(f"{len(trial.leaks)} leak(s) so far")
                 return trial
         return best
 

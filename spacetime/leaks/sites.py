@@ -9,8 +9,7 @@ from scipy.spatial import KDTree
 
 from ..discrete.model import DiscreteTransport
 from ..discrete.region import margins
-from ..results.gathering import gather_mesh
-from ..results.peaks import cell_volumes
+from ..problem.ordering import signed_volumes
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError
 from ..solvers.tensor.compiler import Record
@@ -26,20 +25,19 @@ class Sites:
 
     def __init__(self, model: DiscreteTransport, region: Any) -> None:
         self.comm = comm = model.mesh.comm
-        whole = gather_mesh(model.mesh)
-        self.points, cells, self.order = comm.bcast((whole.vertices, whole.cells, whole.order))
+        rows, *whole = model.space.sorted_mesh()
+        self.points, cells = comm.bcast(whole)
+        self.order = np.argsort(model.vertices.allgather(rows))
         self.cells = cells = np.ascontiguousarray(cells, np.int32)
         self.is_fixed = model.vertices.allgather(model.is_fixed)[self.order]
         margin = model.vertices.allgather(margins(region, model))[self.order]
-        is_open = np.zeros(len(model.space.dof_dset.lgmap.indices), bool)
+        is_open = np.zeros(model.vertices.owned, bool)
         for marker in model.balance.open_boundaries:
-            is_open[model.space.boundary_nodes(marker)] = True
-        self.openings = self.points[
-            model.vertices.allgather(is_open[: model.vertices.owned])[self.order]
-        ]
+            is_open[model.space.boundary_vertices(marker)] = True
+        self.openings = self.points[model.vertices.allgather(is_open)[self.order]]
         self.is_allowed = margin >= 0
 
-        volumes = cell_volumes(self.points, cells)
+        volumes = signed_volumes(self.points, cells)
         self.volumes = np.bincount(cells.ravel(), np.repeat(volumes / 4, 4), len(self.points))
         self._sizes = np.cbrt(6 * volumes)
         is_near = self.is_allowed[cells].any(axis=1)

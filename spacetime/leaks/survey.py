@@ -73,5 +73,5 @@ def without_source(model: DiscreteTransport, seen: Observations) -> np.ndarray:
     parts += map(model.flux_load, times[:-1], times[1:])
     if not model.mesh.comm.allreduce(int(any(part.any() for part in parts))):
         return 0 * seen.data
-    levels = [level.dat.data_ro for level in march_model(model, 0.0, None)]
+    levels = list(march_model(model, 0.0, None))
     return seen.modelled(np.column_stack(levels))

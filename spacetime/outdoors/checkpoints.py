@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from .. import __version__
 from ..runtime.errors import shared_map
-from ..runtime.timing import Progress
+from ..runtime.progress import Progress, announce
 
 T = TypeVar("T")
 FOLDER = ".progress"
@@ -27,7 +27,7 @@ class Checkpoints:
         for each in inputs:
             digest.update(np.asarray(each).tobytes())
         self._folder = out and out / FOLDER / digest.hexdigest()[:16]
-        self._comm, self._progress = comm, Progress(comm)
+        self._comm = comm
 
     def map(
         self,
@@ -37,13 +37,14 @@ class Checkpoints:
         sizes: Sequence[int],
     ) -> list[list[np.ndarray]]:
         """The ranks share the items, by their sizes."""
-        self._progress.announce(f"{stage} ({len(items)})")
+        announce(f"{stage} ({len(items)})", self._comm)
         order, ranks = np.argsort(sizes, kind="stable")[::-1].tolist(), self._comm.size
         for k in range(ranks, len(order) - ranks + 1, 2 * ranks):
             order[k : k + ranks] = order[k : k + ranks][::-1]
+        before = np.append(0, np.cumsum(np.take(sizes, order))) / max(sum(sizes), 1)
 
         def piece(number: int) -> list[np.ndarray]:
-            self._progress.update(f"{order.index(number)} of {len(items)}")
+            progress.reach(before[order.index(number)])
             if self._folder is None:
                 return work(items[number])
             path = self._folder / f"{stage.replace(' ', '-')}-{number}.npz"
@@ -55,7 +56,8 @@ class Checkpoints:
                 np.savez(path, *arrays)
             return arrays
 
-        found = dict(zip(order, shared_map(self._comm, piece, order), strict=True))
+        with Progress(stage, self._comm) as progress:
+            found = dict(zip(order, shared_map(self._comm, piece, order), strict=True))
         return [found[number] for number in range(len(items))]
 
 

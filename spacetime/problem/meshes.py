@@ -1,15 +1,17 @@
 """Spatial meshes."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
 from ..runtime.errors import InputError
-from .boxes import UNGRADED, check_box
+from .boxes import BOX_FACES, UNGRADED
+from .tiled_box import Box
 
-THINNEST_SLAB = 8  # cells
+Mesh: TypeAlias = fd.MeshGeometry | Box
 
 
 def box_mesh(
@@ -24,19 +26,7 @@ def box_mesh(
 
     Along each axis the cells grow evenly, and the last is `grading` times as long as the first.
     """
-    check_box(lower, upper, vertices, grading)
-    planes = [_planes(*axis) for axis in zip(lower, upper, vertices, grading, strict=True)]
-    # The cells come row by row. That order suits the processor's cache better than Firedrake's
-    # reordering does, and cutting it into slabs is far quicker than partitioning a graph.
-    slabs = {"partitioner_type": "simple"} if THINNEST_SLAB * comm.size <= min(vertices) else {}
-    return fd.TensorBoxMesh(*planes, reorder=False, distribution_parameters=slabs, comm=comm)
-
-
-def _planes(low: float, high: float, count: int, grading: float) -> np.ndarray:
-    if grading == 1:
-        return np.linspace(low, high, count)
-    ends = np.append(0, np.cumsum(np.geomspace(1, grading, count - 1)))
-    return np.interp(ends, ends[[0, -1]], [low, high])
+    return Box(lower, upper, vertices, comm, grading=grading).whole
 
 
 def marked_mesh(
@@ -64,8 +54,10 @@ def marked_mesh(
 
 
 def check_mesh(mesh: object) -> None:
+    if isinstance(mesh, Box):
+        return
     if not isinstance(mesh, fd.MeshGeometry):
-        raise InputError(f"the mesh must be a Firedrake mesh, not {type(mesh).__name__}")
+        raise InputError(f"the mesh must be a Firedrake mesh or a Box, not {type(mesh).__name__}")
     element = mesh.ufl_coordinate_element()
     if mesh.extruded or mesh.ufl_cell().cellname != "tetrahedron":
         raise InputError(f"the mesh must be made of tetrahedra, not of {mesh.ufl_cell()} cells")
@@ -73,15 +65,31 @@ def check_mesh(mesh: object) -> None:
         raise InputError("the mesh must have straight-sided cells, and must not be periodic")
 
 
-def bounds(mesh: fd.MeshGeometry) -> tuple[np.ndarray, np.ndarray]:
+def own_points(mesh: Mesh) -> np.ndarray:
+    return mesh.points if isinstance(mesh, Box) else mesh.coordinates.dat.data_ro
+
+
+def vertex_field(mesh: Mesh, values: np.ndarray) -> fd.Function:
+    """The P1 function with this number, or this vector, at each owned vertex."""
+    if isinstance(mesh, Box):
+        return mesh.field(values, "CG", 1)
+    space = fd.VectorFunctionSpace if values.ndim == 2 else fd.FunctionSpace
+    function = fd.Function(space(mesh, "CG", 1))
+    function.dat.data_wo[:] = values
+    return function
+
+
+def bounds(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The lower and the upper corner of the box around the mesh."""
-    own = mesh.coordinates.dat.data_ro
+    own = own_points(mesh)
     lower = np.min(mesh.comm.allgather(own.min(axis=0, initial=np.inf)), axis=0)
     return lower, np.max(mesh.comm.allgather(own.max(axis=0, initial=-np.inf)), axis=0)
 
 
-def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
+def boundary_markers(mesh: Mesh) -> list[int]:
     """The markers of faces on the boundary. A surface inside the mesh has none of these."""
+    if isinstance(mesh, Box):
+        return list(BOX_FACES.values())
     plex, exterior = mesh.topology_dm, mesh.exterior_facets
     found = [
         int(marker)
@@ -90,13 +98,3 @@ def boundary_markers(mesh: fd.MeshGeometry) -> list[int]:
         and np.isin(plex.getStratumIS("Face Sets", marker).indices, exterior.facets).any()
     ]
     return sorted(set(mesh.comm.allreduce(found)))
-
-
-def boundary_areas(mesh: fd.MeshGeometry) -> dict[int, float]:
-    markers = boundary_markers(mesh)
-    return {marker: fd.assemble(fd.Constant(1) * fd.ds(marker, domain=mesh)) for marker in markers}
-
-
-def global_cells(space: fd.FunctionSpace, cells: np.ndarray | slice) -> np.ndarray:
-    """The global numbers of these local cells' vertices in a P1 space. Owned cells come first."""
-    return space.dof_dset.lgmap.indices[space.cell_node_map().values_with_halo[cells]]

@@ -12,8 +12,9 @@ from ufl.core.expr import Expr
 from ..runtime.checks import check_choice, check_number
 from ..runtime.errors import InputError
 from .clock import Clock
-from .meshes import boundary_markers, check_mesh
+from .meshes import Mesh, boundary_markers, check_mesh
 from .schemes import STABILISATIONS
+from .tiled_box import Box
 
 InSpace: TypeAlias = float | Expr
 InSpaceAndTime: TypeAlias = InSpace | Callable[[fd.Constant], InSpace]
@@ -32,7 +33,7 @@ class Transport:
     the work runs on.
     """
 
-    mesh: fd.MeshGeometry
+    mesh: Mesh
     diffusivity: InSpace | Vector | Callable[[fd.Constant], InSpace | Vector]
     velocity: Vector | Callable[[fd.Constant], Vector] = (0.0, 0.0, 0.0)
     initial: InSpace = 0.0
@@ -86,13 +87,16 @@ class Transport:
                     raise InputError(f"boundary {marker} has both {kinds[marker]} and {kind}")
 
 
-def expression(name: str, value: Any, mesh: fd.MeshGeometry, shape: tuple[int, ...] = ()) -> Expr:
+def expression(name: str, value: Any, mesh: Mesh, shape: tuple[int, ...] = ()) -> Expr:
     """A user's value as UFL. Numbers become constants, so that changing one compiles nothing."""
     if isinstance(value, Expr):
         if value.ufl_shape != shape:
             raise InputError(f"{name} must have the shape {shape}, not {value.ufl_shape}")
-        if any(domain is not mesh for domain in ufl.domain.extract_domains(value)):
+        if any(domain is not ufl.domain.as_domain(mesh) for domain in ufl.domain.extract_domains(value)):
             raise InputError(f"{name} is defined on another mesh")
+        functions = ufl.algorithms.extract_coefficients(value) if isinstance(mesh, Box) else []
+        if not all(hasattr(function, "spacetime_values") for function in functions):
+            raise InputError(f"{name} holds a Firedrake function, which needs box_mesh, not a Box")
         return value
     if not shape:
         check_number(name, value)
@@ -107,7 +111,7 @@ def varies_in_time(value: object) -> bool:
 
 
 def at_time(
-    name: str, value: Any, mesh: fd.MeshGeometry, clock: Clock, shape: tuple[int, ...] = ()
+    name: str, value: Any, mesh: Mesh, clock: Clock, shape: tuple[int, ...] = ()
 ) -> Expr:
     return expression(name, value(clock.time) if varies_in_time(value) else value, mesh, shape)
 

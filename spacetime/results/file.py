@@ -2,12 +2,14 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 import h5py
 import numpy as np
 
+from ..problem.lattice import lattice_shape
 from ..runtime.errors import InputError
 
 FORMAT = 1
@@ -75,6 +77,7 @@ class ResultFile:
             self._fields = {name: file[name] for name in FIELDS}
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
+        self.true_paths: np.ndarray | None = file["true_paths"][:] if "true_paths" in file else None
         if "true_source" in file:
             self._fields["true_source"] = file["true_source"]
         self._ranges: dict[str, tuple[float, float]] = {}
@@ -85,6 +88,10 @@ class ResultFile:
     def __exit__(self, *error: object) -> None:
         self._file.close()
 
+    @cached_property
+    def box_shape(self) -> tuple[int, int, int] | None:
+        return lattice_shape(self.vertices, self.cells)
+
     def has(self, field: str) -> bool:
         return field in self._fields
 
@@ -94,7 +101,8 @@ class ResultFile:
 
     def finite_level(self, field: str, level: int) -> np.ndarray:
         """With zeros for what a solve that diverged may have left."""
-        return np.nan_to_num(self._fields[field][level], posinf=0, neginf=0)
+        values = self._fields[field][level]
+        return values if np.isfinite(values).all() else np.nan_to_num(values, posinf=0, neginf=0)
 
     def range_of(self, field: str) -> tuple[float, float]:
         if field not in self._ranges:

@@ -56,19 +56,17 @@ class ResultFolder:
         The failure is raised once it has.
         """
 
-        def write(folder: Path) -> str | None:
-            failure = None
-            for draws in dict.fromkeys([plots, False]):
-                try:
-                    write_views(folder, plots=draws)
-                    break
-                except Exception as error:
-                    failure = failure or f"{type(error).__name__}: {error}"
-                    for name in {path.name for path in folder.iterdir()} - set(self._written):
-                        (folder / name).unlink()
-            return failure
+        def remove_views() -> None:
+            for name in {path.name for path in self.folder.iterdir()} - set(self._written):
+                (self.folder / name).unlink()
 
-        self._failure = on_first_rank(self._comm, lambda: write(self.folder))
+        for draws in dict.fromkeys([plots, False]):
+            try:
+                write_views(self.folder, plots=draws, comm=self._comm)
+                break
+            except Exception as error:
+                self._failure = self._failure or f"{type(error).__name__}: {error}"
+                on_first_rank(self._comm, remove_views)
         self.add(lambda folder: None, earlier)
 
     def __exit__(

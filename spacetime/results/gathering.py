@@ -1,52 +1,48 @@
-"""Bringing a mesh, and one time level at a time, to the rank that writes."""
+"""Moving values from the ranks that own their vertices to the order of a result's file."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
-if TYPE_CHECKING:
-    import firedrake as fd
 
-
+@dataclass(frozen=True, eq=False)
 class GatheredMesh:
-    """`vertices` and `cells` on rank 0, in an order that is the same for any number of ranks.
+    """`rows` are this rank's among the file's. Only rank 0 has its `vertices` and `cells`."""
 
-    Vertices are sorted by x, then y, then z. Cells are sorted too, and positively oriented.
-    """
-
-    def __init__(self, own_points: np.ndarray, own_cells: np.ndarray, comm: MPI.Intracomm) -> None:
-        self.comm = comm
-        vertices, cells = self._concatenate(own_points), self._concatenate(own_cells)
-        self._counts = comm.allgather(len(own_points))
-        self.order = np.lexsort(vertices.T[::-1])
-        self.vertices = vertices[self.order]
-
-        cells = np.sort(np.argsort(self.order)[cells], axis=1)
-        cells = cells[np.lexsort(cells.T[::-1])]
-        a, b, c = (self.vertices[cells[:, k]] - self.vertices[cells[:, 0]] for k in (1, 2, 3))
-        is_inverted = np.einsum("ij,ij->i", np.cross(a, b), c) < 0
-        cells[is_inverted] = cells[is_inverted][:, [0, 1, 3, 2]]
-        self.cells = cells
+    comm: MPI.Intracomm
+    rows: np.ndarray
+    vertices: np.ndarray
+    cells: np.ndarray
 
     def gather(self, owned_values: np.ndarray) -> np.ndarray:
         """The values at all vertices on rank 0; an empty array on the others."""
-        return self._concatenate(owned_values)[self.order]
+        return self._on_first.of(owned_values[:, None])[0]
 
-    def owned_rows(self) -> np.ndarray:
-        """Where this rank's vertices are among the sorted ones."""
-        parts = np.split(np.argsort(self.order), np.cumsum(self._counts)[:-1])
-        return self.comm.scatter(parts if self.comm.rank == 0 else None)
-
-    def _concatenate(self, owned: np.ndarray) -> np.ndarray:
-        parts = [owned] if self.comm.size == 1 else self.comm.gather(np.ascontiguousarray(owned))
-        return owned[:0] if parts is None else np.concatenate(parts)
+    @cached_property
+    def _on_first(self) -> "Stretches":
+        return Stretches(self.rows, self.comm, is_shared=False)
 
 
-def gather_mesh(mesh: "fd.MeshGeometry") -> GatheredMesh:
-    import firedrake as fd  # here, because stored results need none
+class Stretches:
+    """Each rank takes the file's rows `own`: as many as it owns, or else all on rank 0."""
 
-    from ..problem.meshes import global_cells
+    def __init__(self, rows: np.ndarray, comm: MPI.Intracomm, is_shared: bool) -> None:
+        ends = np.cumsum(comm.allgather(len(rows)))
+        offsets = np.append(0, ends if is_shared else np.full(comm.size, ends[-1]))
+        start, stop = offsets[comm.rank : comm.rank + 2].tolist()
+        self._comm, self.own = comm, slice(start, stop)
+        self._is_in_place = all(comm.allgather(np.array_equal(rows, np.arange(start, stop))))
+        if not self._is_in_place:
+            takers = np.searchsorted(offsets, rows, side="right") - 1
+            counts = np.bincount(takers, minlength=comm.size)
+            self._sent = np.split(np.argsort(takers, kind="stable"), np.cumsum(counts)[:-1])
+            self._order = np.argsort(np.concatenate(comm.alltoall([rows[k] for k in self._sent])))
 
-    cells = global_cells(fd.FunctionSpace(mesh, "CG", 1), slice(mesh.cell_set.size))
-    return GatheredMesh(mesh.coordinates.dat.data_ro, cells, mesh.comm)
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """From (owned vertices, columns) to (columns, rows of the stretch)."""
+        if not self._is_in_place:
+            parts = self._comm.alltoall([values[sent] for sent in self._sent])
+            values = np.concatenate(parts)[self._order]
+        return np.ascontiguousarray(values.T)

@@ -1,4 +1,4 @@
-"""How a result's vertices are shared among the ranks: as a mesh has them, or as a file does."""
+"""How a result's vertices are shared among the ranks."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
@@ -8,11 +8,13 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from .gathering import GatheredMesh, gather_mesh
-from .peaks import cell_volumes
+from ..problem.ordering import signed_volumes
+from .gathering import GatheredMesh
 
 if TYPE_CHECKING:
     import firedrake as fd
+
+    from ..problem.meshes import Mesh
 
 
 class Layout(Protocol):
@@ -28,20 +30,8 @@ class Layout(Protocol):
     @property
     def mesh(self) -> "fd.MeshGeometry": ...
 
-    def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
+    def on_mesh(self, values: np.ndarray, mesh: "Mesh") -> np.ndarray | None:
         """Owned rows of values, as those of this mesh; None if it has other vertices."""
-
-
-class MeshLayout:
-    def __init__(self, mesh: "fd.MeshGeometry", mass: sp.csr_array) -> None:
-        self.mesh, self.mass, self.comm = mesh, mass, mesh.comm
-
-    @cached_property
-    def gathered(self) -> GatheredMesh:
-        return gather_mesh(self.mesh)
-
-    def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
-        return values if mesh is self.mesh else None
 
 
 class FileLayout:
@@ -55,14 +45,14 @@ class FileLayout:
     @cached_property
     def mass(self) -> sp.csr_array:
         cells = self._cells
-        entries = np.outer(cell_volumes(self._vertices, cells), (1 + np.eye(4)) / 20)
+        entries = np.outer(abs(signed_volumes(self._vertices, cells)), (1 + np.eye(4)) / 20)
         places = np.repeat(cells, 4, axis=1).ravel(), np.tile(cells, 4).ravel()
         return sp.csr_array((entries.ravel(), places))[self.owned]
 
     @cached_property
     def gathered(self) -> GatheredMesh:
-        cells = self._cells if self.comm.rank == 0 else self._cells[:0]
-        return GatheredMesh(self._vertices[self.owned], cells, self.comm)
+        rows = np.arange(len(self._vertices))[self.owned]
+        return GatheredMesh(self.comm, rows, self._vertices, self._cells)
 
     @cached_property
     def mesh(self) -> "fd.MeshGeometry":
@@ -71,8 +61,10 @@ class FileLayout:
         plex = fd.mesh.plex_from_cell_list(3, self._cells, self._vertices, self.comm)
         return fd.Mesh(plex, comm=self.comm)
 
-    def on_mesh(self, values: np.ndarray, mesh: "fd.MeshGeometry") -> np.ndarray | None:
-        distances, rows = self._tree.query(mesh.coordinates.dat.data_ro)
+    def on_mesh(self, values: np.ndarray, mesh: "Mesh") -> np.ndarray | None:
+        from ..problem.meshes import own_points
+
+        distances, rows = self._tree.query(own_points(mesh))
         is_near = distances.max(initial=0) <= 1e-9 * np.ptp(self._vertices, axis=0).max()
         if not all(mesh.comm.allgather(is_near)):
             return None

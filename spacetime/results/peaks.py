@@ -1,87 +1,94 @@
-"""The peaks of a source at one time, and how much each emits."""
+"""The hills of a source at one time, and how much each emits."""
 
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
-import scipy.sparse as sp
 
-# A peak is a source of its own if the pass to a higher one is below this share of its height.
+from .surroundings import Surroundings
+
+# A peak is a hill of its own if the pass to a higher one is below this share of its height.
 HIGHEST_PASS = 0.7
 # Lower peaks, as a share of the highest at that time, are taken for ripples.
 LOWEST_PEAK = 0.15
 QUADRATIC_TERMS = 10
+# A hill's shape is kept at so many vertices, above this share of its height.
+SAMPLES, FOOT = 500, 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Peak:
+class Hill:
+    """A peak with its slopes. It may hold several sources."""
+
     position: np.ndarray
-    rate: float  # the integral of the source over the peak's slopes, down to zero
+    rate: float  # the integral of the source over the slopes, down to zero
     reach: float  # the root mean square distance of that from the peak, or a cell if larger
-
-
-def cell_volumes(vertices: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    a, b, c = (vertices[cells[:, k]] - vertices[cells[:, 0]] for k in (1, 2, 3))
-    return abs(np.einsum("ij,ij->i", np.cross(a, b), c)) / 6
+    summits: np.ndarray  # (n, 3): its vertices that no neighbour exceeds, from the highest
+    points: np.ndarray
+    values: np.ndarray
+    volumes: np.ndarray
 
 
 class Landscape:
-    """A mesh on which to find peaks. `volumes` are the integrals of its hat functions."""
+    """A mesh on which to find hills."""
 
-    def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
-        self._vertices, count = vertices, len(vertices)
-        quarters = cell_volumes(vertices, cells) / 4
-        self.volumes = np.bincount(cells.ravel(), np.repeat(quarters, 4), count)
-        graph = sp.eye_array(count, dtype=bool, format="csr")
-        for ends in combinations(cells.T, 2):
-            graph = graph + sp.csr_array((np.ones(len(cells), bool), ends), shape=graph.shape)
-        self._graph = (graph + graph.T).tocsr()
-        self._edges = sp.triu(self._graph, 1, format="coo").coords
+    def __init__(self, vertices: np.ndarray, around: Surroundings) -> None:
+        self._vertices, self._surroundings, self.volumes = vertices, around, around.volumes
+        self._lots = np.random.default_rng(0).permutation(len(vertices))
 
-    def peaks(self, values: np.ndarray, lowest: float = 0.0) -> list[Peak]:
-        summit_of = self._summits(values)
+    def hills(self, values: np.ndarray, lowest: float = 0.0) -> list[Hill]:
         lowest = max(lowest, LOWEST_PEAK * values.max(), np.finfo(float).tiny)
-        peaks = []
-        is_summit = (summit_of == np.arange(len(values))) & (values >= lowest)
-        for summit in np.flatnonzero(is_summit).tolist():
-            slopes = np.flatnonzero((summit_of == summit) & (values > 0))
-            cap = slopes[values[slopes] > HIGHEST_PASS * values[summit]]
-            masses, position = values[slopes] * self.volumes[slopes], self._top(values, summit, cap)
-            squares = np.sum((self._vertices[slopes] - position) ** 2, axis=1)
-            cell = np.linalg.norm(self._vertices[self._around([summit])] - position, axis=1).mean()
-            reach = max(np.sqrt(np.average(squares, weights=masses)), cell)
-            peaks.append(Peak(position, masses.sum(), reach))
-        return peaks
+        climbed = _roots(self._surroundings.highest(values))
+        summits = np.flatnonzero((climbed == np.arange(len(values))) & (values >= lowest))
+        summits = summits[np.argsort(-values[summits], kind="stable")]
+        peak_of = self._joined(values, climbed)[climbed]
+        peak_of[values <= 0] = -1
+        return [
+            self._hill(values, summits[peak_of[summits] == peak], np.flatnonzero(peak_of == peak))
+            for peak in summits[peak_of[summits] == summits].tolist()
+        ]
 
-    def _summits(self, values: np.ndarray) -> np.ndarray:
-        """For each vertex, the peak that climbing from it leads to."""
-        order = np.argsort(values, kind="stable")
-        ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order))
-        graph = self._graph
-        summit_of = _roots(order[np.maximum.reduceat(ranks[graph.indices], graph.indptr[:-1])])
+    def _hill(self, values: np.ndarray, summits: np.ndarray, slopes: np.ndarray) -> Hill:
+        summit, heights = int(summits[0]), values[slopes]
+        cap = self._some(slopes[heights > HIGHEST_PASS * values[summit]])
+        masses, position = heights * self.volumes[slopes], self._top(values, summit, cap)
+        offsets = self._vertices.take(slopes, axis=0) - position
+        spread = np.sqrt(masses @ np.einsum("ij,ij->i", offsets, offsets) / masses.sum())
+        cell = np.linalg.norm(self._vertices[self._around([summit])] - position, axis=1).mean()
+        kept = self._some(slopes[heights > FOOT * values[summit]])
+        shape = self._vertices[kept], values[kept], self.volumes[kept]
+        return Hill(position, masses.sum(), max(spread, cell), self._vertices[summits], *shape)
 
-        # From the highest pass down, a peak that hardly rises above it joins its neighbour.
-        first, second = (summit_of[end] for end in self._edges)
-        crossing = np.flatnonzero(first != second)
-        passes = np.minimum(*(values[end[crossing]] for end in self._edges))
-        pairs = np.sort([first[crossing], second[crossing]], axis=0)
-        falling = np.argsort(-passes, kind="stable")[: np.count_nonzero(passes > 0)]
+    def _some(self, vertices: np.ndarray) -> np.ndarray:
+        """The same ones at each level, so that a fit to them does not jump about."""
+        if len(vertices) <= SAMPLES:
+            return vertices
+        return vertices[np.argpartition(self._lots[vertices], SAMPLES)[:SAMPLES]]
+
+    def _joined(self, values: np.ndarray, climbed: np.ndarray) -> np.ndarray:
+        """For each summit, the highest of its hill.
+
+        From the highest pass down, a summit that hardly rises above it joins its neighbour.
+        """
+        ends = self._surroundings.edges_between(climbed)
+        passes, pairs = values[ends].min(axis=0), np.sort(climbed[ends], axis=0)
+        counts = passes > HIGHEST_PASS * np.maximum(values[pairs].min(axis=0), 0)
+        passes, pairs = passes[counts], pairs[:, counts]
+        falling = np.argsort(-passes, kind="stable")
         highest = np.unique((pairs[0] * len(values) + pairs[1])[falling], return_index=True)[1]
         joined = np.arange(len(values))
         for edge in falling[np.sort(highest)]:
-            ends = []
-            for end in pairs[:, edge]:
-                while joined[end] != end:
-                    end = joined[end]
-                ends.append(end)
-            low, high = sorted(ends, key=ranks.__getitem__)
+            tops = []
+            for top in pairs[:, edge]:
+                while joined[top] != top:
+                    top = joined[top]
+                tops.append(top)
+            low, high = sorted(tops, key=lambda top: (values[top], top))
             if passes[edge] > HIGHEST_PASS * values[low]:
                 joined[low] = high
-        return _roots(joined)[summit_of]
+        return _roots(joined)
 
     def _around(self, vertices: np.ndarray | list[int]) -> np.ndarray:
-        return np.unique(self._graph[vertices].indices)
+        return self._surroundings.neighbours(np.asarray(vertices))
 
     def _top(self, values: np.ndarray, summit: int, cap: np.ndarray) -> np.ndarray:
         """The top of a bell fitted around the summit, or else the centre of mass there.

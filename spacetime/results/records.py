@@ -3,8 +3,9 @@
 import io
 import json
 import math
+import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -15,39 +16,61 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import __version__
-from ..runtime.errors import on_first_rank
+from ..runtime.errors import on_every_rank, on_first_rank
+from ..runtime.progress import with_progress
 from .file import FORMAT, SensorFit
-from .gathering import GatheredMesh
+from .gathering import GatheredMesh, Stretches
+
+LEVELS_AT_ONCE = 8
 
 
 def write_hdf5(
     path: Path,
     mesh: GatheredMesh,
-    times: np.ndarray,
+    arrays: Mapping[str, np.ndarray],
     fields: Mapping[str, np.ndarray],
     sensitivity: np.ndarray,
     sensors: SensorFit,
     records: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """One rank writes: a failure inside collective MPI-IO could leave the others waiting."""
-    whole_sensitivity = mesh.gather(sensitivity)
+    """Rank 0 lays the file out and reserves its space. Then each rank writes a stretch of rows."""
+    comm, times, whole_sensitivity = mesh.comm, arrays["times"], mesh.gather(sensitivity)
 
     def create() -> None:
+        at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         with new_file(path, FORMAT, records, sensors) as file:
-            file["vertices"], file["cells"], file["times"] = mesh.vertices, mesh.cells, times
+            file.update(arrays, vertices=mesh.vertices, cells=mesh.cells)
             file["sensitivity"] = whole_sensitivity
             for name in fields:
-                file.create_dataset(name, (len(times), len(mesh.vertices)), float)
+                file.create_dataset(name, (len(times), len(mesh.vertices)), float, dcpl=at_once)
+        # A full disk must show now: parallel HDF5 cannot close a file after a failure.
+        if comm.size > 1 and hasattr(os, "posix_fallocate"):
+            with path.open("r+b") as stream:
+                os.posix_fallocate(stream.fileno(), 0, path.stat().st_size)
 
-    def write_level(level: int, values: Mapping[str, np.ndarray]) -> None:
-        with _opened(path, "r+") as file:
-            for name, at_vertices in values.items():
-                file[name][level] = at_vertices
+    on_first_rank(comm, create)
+    # MPI-IO takes what stands before a colon for the name of a file system.
+    can_share = comm.size > 1 and h5py.get_config().mpi and ":" not in str(path)
+    is_shared = can_share and all(comm.allgather(path.exists()))
+    stretches = Stretches(mesh.rows, comm, is_shared)
+    starts = range(0, len(times), LEVELS_AT_ONCE)
+    pieces = [(name, slice(start, start + LEVELS_AT_ONCE)) for name in fields for start in starts]
 
-    on_first_rank(mesh.comm, create)
-    for level in range(len(times)):
-        gathered = {name: mesh.gather(values[:, level]) for name, values in fields.items()}
-        on_first_rank(mesh.comm, partial(write_level, level, gathered))
+    def open_file() -> h5py.File | None:
+        if is_shared:
+            return stack.enter_context(h5py.File(path, "r+", driver="mpio", comm=comm))
+        return None if comm.rank else stack.enter_context(_opened(path, "r+"))
+
+    def write(name: str, levels: slice, values: np.ndarray) -> None:
+        if file is not None and values.size:
+            file[name][levels, stretches.own] = values
+
+    with ExitStack() as stack:
+        file = on_every_rank(comm, open_file)
+        for name, levels in with_progress(pieces, "Writing the fields", comm):
+            on_every_rank(comm, partial(write, name, levels, stretches.of(fields[name][:, levels])))
+        on_every_rank(comm, stack.close)
 
 
 @contextmanager

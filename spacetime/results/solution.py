@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.integrate import trapezoid
 from scipy.spatial import KDTree
 
+from ..problem.lattice import lattice_shape
 from ..runtime.checks import check_choice
 from ..runtime.errors import on_first_rank
 from ..runtime.timing import costs
@@ -119,7 +120,7 @@ class Solution:
     @cached_property
     def owned(self) -> np.ndarray | slice:
         """The rows of `vertices` that this rank holds."""
-        return self.layout.gathered.owned_rows()
+        return self.layout.gathered.rows
 
     @cached_property
     def tracks(self) -> np.ndarray:
@@ -127,10 +128,11 @@ class Solution:
         whole, comm = self.layout.gathered, self.layout.comm
         source = np.nan_to_num(self.source, posinf=0, neginf=0)
         highest = max(comm.allgather(source.max(initial=0)))
-        tracker = Tracker(whole.vertices, whole.cells, highest) if comm.rank == 0 else None
-        for level in source.T:
-            on_first_rank(comm, partial(Tracker.add, tracker, whole.gather(level)))  # type: ignore[arg-type]
-        return comm.bcast(tracker.emissions(self.times).tracks if tracker else None)
+        mesh, levels = (whole.vertices, whole.cells), []
+        tracker: Any = None if comm.rank else Tracker(*mesh, lattice_shape(*mesh), highest)
+        for values in map(whole.gather, source.T):
+            on_first_rank(comm, lambda v=values: levels.append(tracker.survey(v)))  # type: ignore[misc]
+        return on_first_rank(comm, lambda: tracker.emissions(self.times, levels).tracks)
 
     def function(self, field: str, level: int) -> "fd.Function":
         """The field "source", "concentration" or "adjoint" at one level, on `mesh`."""

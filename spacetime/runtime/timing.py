@@ -1,6 +1,5 @@
 """Where a run's time and memory go."""
 
-import logging
 import resource
 import sys
 from collections.abc import Iterator, Mapping
@@ -10,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-QUIET_SECONDS = 3
 
 
 class Stopwatch:
@@ -43,19 +40,3 @@ def costs(seconds: Mapping[str, float], comm: "MPI.Comm") -> dict[str, Any]:
         "peak_memory_mb": comm.allreduce(peak_bytes) / 1e6,
         "seconds": comm.bcast({**seconds, "total": sum(seconds.values())}),
     }
-
-
-class Progress:
-    """Tells of long work every few seconds, on the first rank."""
-
-    def __init__(self, comm: "MPI.Comm") -> None:
-        self._prints, self._last = comm.rank == 0, perf_counter()
-
-    def announce(self, message: str) -> None:
-        self._last = perf_counter()
-        if self._prints:
-            logging.getLogger("spacetime").info(message)
-
-    def update(self, message: str) -> None:
-        if perf_counter() - self._last > QUIET_SECONDS:
-            self.announce(f"  {message}")

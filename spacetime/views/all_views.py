@@ -1,6 +1,8 @@
 """All that is made from a stored result: tables, the series for ParaView, figures and the page."""
 
 import os
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,10 +10,12 @@ from mpi4py import MPI
 from ..results.file import RESULT, ResultFile
 from ..results.leaks import FoundLeaks, holds_leaks
 from ..results.tracks import find_emissions
+from ..runtime.errors import on_every_rank, on_first_rank
 from .leak_tables import write_leak_tables
 from .paraview import write_series
 from .tables import write_emission, write_sensor_fit, write_tracks
 
+MOST_HELPERS = 4
 LINK = "linked-result.h5"
 VIEWS = (
     LINK,
@@ -34,13 +38,41 @@ VIEWS = (
 )
 
 
-def write_views(result: Path, folder: Path, plots: bool, final_folder: Path | None = None) -> None:
-    """`final_folder` is where they will be, if not beside `result`."""
-    if holds_leaks(result):
-        _write_leak_views(FoundLeaks.read(result, MPI.COMM_SELF), folder, plots)
-        return
-    with ResultFile(result) as file:
-        emissions = find_emissions(file)
+def write_views(
+    result: Path,
+    folder: Path,
+    plots: bool,
+    final_folder: Path | None = None,
+    comm: MPI.Comm = MPI.COMM_SELF,
+) -> None:
+    """`final_folder` is where they will be, if not beside `result`. A few ranks share the work."""
+    are_seen = all(comm.allgather(result.exists() and folder.exists()))
+    helpers = min(comm.size, MOST_HELPERS) if are_seen else 1
+    team = comm.Split(0 if comm.rank < helpers else MPI.UNDEFINED)
+
+    def take_part() -> None:
+        if team == MPI.COMM_NULL:
+            return
+        if on_every_rank(team, lambda: holds_leaks(result)):
+            leaks = partial(FoundLeaks.read, result, MPI.COMM_SELF)
+            on_first_rank(team, lambda: _write_leak_views(leaks(), folder, plots))
+            return
+        with on_every_rank(team, lambda: ResultFile(result)) as file:
+            _write_field_views(file, folder, plots, final_folder, team)
+
+    try:
+        on_every_rank(comm, take_part)
+    finally:
+        if team != MPI.COMM_NULL:
+            team.Free()
+
+
+def _write_field_views(
+    file: ResultFile, folder: Path, plots: bool, final_folder: Path | None, team: MPI.Comm
+) -> None:
+    emissions = find_emissions(file, team)
+
+    def write_tables() -> None:
         write_tracks(folder / "tracks.csv", file, emissions)
         write_emission(folder / "emission.csv", file, emissions)
         write_sensor_fit(folder / "sensor-fit.csv", file.sensors)
@@ -50,15 +82,13 @@ def write_views(result: Path, folder: Path, plots: bool, final_folder: Path | No
             (folder / LINK).symlink_to(file.path.resolve())
             link = LINK
         write_series(folder / "result.xdmf", file, link)
-        if plots:
-            # Imported here because Matplotlib takes a second, which only one rank should spend.
-            from .figures import draw_figures
-            from .report_page import write_page
-            from .slices import Slicer
 
-            slicer = Slicer(file.vertices, file.cells)
-            draw_figures(folder, file, slicer, emissions)
-            write_page(folder / "report.html", file, slicer, emissions)
+    on_first_rank(team, write_tables)
+    if not plots:
+        return
+    # Imported only now, because Matplotlib takes a second.
+    page = on_every_rank(team, lambda: import_module(".report_page", __package__))
+    page.write_figures_and_page(folder, file, emissions, team)
 
 
 def _write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:

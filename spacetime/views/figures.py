@@ -1,5 +1,7 @@
 """The figures of a result."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +21,24 @@ MOST_MARKED_SENSORS = 500
 SENSITIVITY_DECADES = 3
 
 
-def draw_figures(folder: Path, file: ResultFile, slicer: Slicer, emissions: Emissions) -> None:
-    figures = {"source": _slices(file, slicer), "tracks": _tracks(file, slicer, emissions)}
+def figure_jobs(
+    folder: Path, file: ResultFile, slicer: Slicer, emissions: Emissions
+) -> list[Callable[[], None]]:
+    """Each draws one figure."""
+    figures = {
+        "source": lambda: _slices(file, slicer),
+        "tracks": lambda: _tracks(file, slicer, emissions),
+    }
     if np.nan_to_num(file.sensitivity).max() > 0:
-        figures["sensitivity"] = _sensitivity(file, slicer, emissions)
-    if any(
-        trial["misfit"] > 1e-100 for trial in file.report.get("weight_choice", {}).get("trials", ())
-    ):
-        figures["weights"] = _weights(file.report)
-    for name, figure in figures.items():
-        figure.savefig(folder / f"{name}.png", dpi=110, bbox_inches="tight")
+        figures["sensitivity"] = lambda: _sensitivity(file, slicer, emissions)
+    trials = file.report.get("weight_choice", {}).get("trials", ())
+    if any(trial["misfit"] > 1e-100 for trial in trials):
+        figures["weights"] = lambda: _weights(file.report)
+
+    def draw(name: str) -> None:
+        figures[name]().savefig(folder / f"{name}.png", dpi=110, pil_kwargs={"compress_level": 3})
+
+    return [partial(draw, name) for name in figures]
 
 
 def time_label(settings: dict[str, Any]) -> str:
@@ -91,9 +101,12 @@ def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
         in_time.plot(
             track["time"], track["rate"], ".-", color=colour, ms=3, lw=1, label=f"track {number}"
         )
+    for path in () if file.true_paths is None else file.true_paths.transpose(1, 2, 0):
+        for panel, axis in ((above, 1), (side, 2)):
+            panel.plot(path[0], path[axis], "--", color="0.45", lw=1, zorder=1.8, clip_on=False)
     for panel, axis, title in (
         (above, 1, "From above; a ring marks the start"),
-        (side, 2, "From the side"),
+        (side, 2, "From the side" + ("" if file.true_paths is None else "; true paths are dashed")),
     ):
         mark_sensors(panel, file.sensors.positions, axis)
         limits = slicer.lower[axis], slicer.upper[axis]

@@ -56,8 +56,8 @@ def _figure(value: float | None, digits: int = 4) -> str:
 
 def _rounded(values: np.ndarray) -> list[list[float | None]]:
     """Short in JSON, and null in a gap."""
-    is_finite = np.isfinite(values).tolist()
-    return [
-        [float(f"{value:.5g}") if finite else None for value, finite in zip(*row, strict=True)]
-        for row in zip(values.tolist(), is_finite, strict=True)
-    ]
+    with np.errstate(all="ignore"):
+        digits = 4 - np.floor(np.log10(abs(values)))
+        scales = 10.0 ** np.clip(np.nan_to_num(digits), -22, 22)
+        rounded = np.where(abs(digits) <= 22, np.round(values * scales) / scales, values)
+    return np.where(np.isfinite(values), rounded, None).tolist()  # type: ignore[call-overload]

@@ -1,29 +1,53 @@
 """An inversion's report.html."""
 
 import io
+from functools import cache, partial
+from operator import call
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
-from matplotlib.image import imsave
+from mpi4py import MPI
+from PIL import Image
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile
 from ..results.solution import unseen_warning
 from ..results.tracks import Emissions
-from .figures import MOST_TRACKS, colour_range
+from ..runtime.errors import on_first_rank, shared_map
+from .figures import MOST_TRACKS, colour_range, figure_jobs
 from .pages import address, fill_page
 from .slices import Slicer
 
 MOST_FRAMES = 50
+SHADES = 255  # the palette's last entry is clear
 ANIMATED = {"source": "viridis", "concentration": "cividis"}
 
 
-def write_page(path: Path, file: ResultFile, slicer: Slicer, emissions: Emissions) -> None:
-    calendar = Calendar.of(file.settings)
+def write_figures_and_page(
+    folder: Path, file: ResultFile, emissions: Emissions, comm: MPI.Comm
+) -> None:
+    slicer = Slicer(file.vertices, file.cells, file.box_shape)
     ranges = {field: colour_range(*file.range_of(field)) for field in ANIMATED}
+    levels = np.unique(np.linspace(0, len(file.times) - 1, MOST_FRAMES).round().astype(int))
+    frame = partial(_frame, file, slicer, emissions, ranges)
+    jobs = [*figure_jobs(folder, file, slicer, emissions), lambda: list(map(frame, levels))]
+    done: list[Any] = shared_map(comm, call, jobs)
+    page = partial(_write_page, folder / "report.html", file, slicer, emissions, ranges)
+    on_first_rank(comm, lambda: page(done[-1]))
+
+
+def _write_page(
+    path: Path,
+    file: ResultFile,
+    slicer: Slicer,
+    emissions: Emissions,
+    ranges: dict[str, tuple[float, float]],
+    frames: Any,
+) -> None:
+    calendar = Calendar.of(file.settings)
     fill_page(
         path,
         "report",
@@ -42,7 +66,7 @@ def write_page(path: Path, file: ResultFile, slicer: Slicer, emissions: Emission
             for field, name in ANIMATED.items()
         },
         extent=slicer.extent,
-        frames=_frames(file, slicer, emissions, ranges),
+        frames=frames,
     )
 
 
@@ -64,22 +88,36 @@ def _track_summaries(file: ResultFile, emissions: Emissions) -> list[dict[str, A
     return summaries
 
 
-def _frames(
-    file: ResultFile, slicer: Slicer, emissions: Emissions, ranges: dict[str, tuple[float, float]]
-) -> list[dict[str, Any]]:
-    frames, calendar = [], Calendar.of(file.settings)
-    for level in np.unique(np.linspace(0, len(file.times) - 1, MOST_FRAMES).round().astype(int)):
-        time, height = file.times[level], slicer.peak_height(file.finite_level("source", level))
-        moment = calendar.date(time) if calendar else f"t = {time:.6g}"
-        frame: dict[str, Any] = {"caption": f"{moment}, z = {height:.4g}"}
-        for field, name in ANIMATED.items():
-            image, png = slicer.image(file.finite_level(field, level), height), io.BytesIO()
-            imsave(png, image, *ranges[field], cmap=name, format="png", origin="lower")
-            frame[field] = address(png.getvalue())
-        now = emissions.tracks[emissions.tracks["time"] == time][:MOST_TRACKS]
-        places = (np.column_stack([now["x"], now["y"]]) - slicer.lower[:2]) / (
-            slicer.upper - slicer.lower
-        )[:2]
-        frame["marks"] = np.column_stack([now["track"], 100 * places]).round(2).tolist()
-        frames.append(frame)
-    return frames
+def _frame(
+    file: ResultFile,
+    slicer: Slicer,
+    emissions: Emissions,
+    ranges: dict[str, tuple[float, float]],
+    level: int,
+) -> dict[str, Any]:
+    calendar = Calendar.of(file.settings)
+    time, height = file.times[level], slicer.peak_height(file.finite_level("source", level))
+    moment = calendar.date(time) if calendar else f"t = {time:.6g}"
+    frame: dict[str, Any] = {"caption": f"{moment}, z = {height:.4g}"}
+    for field, name in ANIMATED.items():
+        image = slicer.image(file.finite_level(field, level), height)
+        frame[field] = address(_png(image, *ranges[field], name))
+    now = emissions.tracks[emissions.tracks["time"] == time][:MOST_TRACKS]
+    offsets = np.column_stack([now["x"], now["y"]]) - slicer.lower[:2]
+    percentages = 100 * offsets / (slicer.upper - slicer.lower)[:2]
+    frame["marks"] = np.column_stack([now["track"], percentages]).round(2).tolist()
+    return frame
+
+
+def _png(values: np.ndarray, low: float, high: float, colours: str) -> bytes:
+    """With a palette, which is several times as quick to pack as true colours."""
+    shades = np.clip((values[::-1] - low) / (high - low) * SHADES, 0, SHADES - 1)
+    image = Image.fromarray(np.where(np.isnan(shades), SHADES, shades).astype(np.uint8))
+    image.putpalette(_palette(colours))
+    image.save(stream := io.BytesIO(), "png", transparency=SHADES, compress_level=3)
+    return stream.getvalue()
+
+
+@cache
+def _palette(colours: str) -> bytes:
+    return colormaps[colours](np.linspace(0, 1, SHADES + 1), bytes=True)[:, :3].tobytes()

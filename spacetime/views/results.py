@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..results.file import FIELDS, INTERRUPTED, RESULT, ResultFile
 from ..results.folder import ResultFolder
@@ -16,7 +17,8 @@ from ..results.layouts import FileLayout
 from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
 from ..results.records import write_hdf5, write_json
 from ..results.solution import Solution, unseen_warning
-from ..runtime.errors import ConvergenceError, notice, on_every_rank, on_first_rank
+from ..runtime.checks import numbers
+from ..runtime.errors import ConvergenceError, InputError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
 from .all_views import VIEWS, write_views
 
@@ -28,24 +30,31 @@ class Result(Solution):
         *,
         plots: bool = True,
         true_source: np.ndarray | None = None,
+        true_paths: ArrayLike | None = None,
         settings: Mapping[str, Any] | None = None,
     ) -> dict[str, Any]:
         """Writes the result's files, and returns the report.
 
         `settings` join those stored in result.h5. Earlier files stay until all new ones are whole.
+        `true_paths`, (moments, sources, 3), are drawn beside the tracks.
         The iterate of an interrupted run goes into interrupted.h5, and replaces nothing else.
         """
         watch, comm = Stopwatch(), self.layout.comm
         fields = {field: getattr(self, field) for field in FIELDS}
         if true_source is not None:
             fields["true_source"] = true_source
+        arrays = {"times": self.times}
+        if true_paths is not None:
+            arrays["true_paths"] = paths = numbers("true_paths", true_paths)
+            if paths.ndim != 3 or paths.shape[2] != 3:
+                raise InputError("true_paths must have the shape (moments, sources, 3)")
         with ResultFolder(Path(folder), comm) as staged:
             with watch.phase("output"):
                 mesh, seen = self.layout.gathered, self._sensitivity_if_any()
                 report = self.report(true_source) | {"unseen_share": self.unseen_share(seen)}
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
                 path = staged.path(INTERRUPTED if self.is_interrupted else RESULT)
-                write_hdf5(path, mesh, self.times, fields, seen, self.sensors, records)
+                write_hdf5(path, mesh, arrays, fields, seen, self.sensors, records)
                 if self.is_interrupted:
                     return report
                 staged.add_views(partial(write_views, path), plots, (*VIEWS, INTERRUPTED))

@@ -1,9 +1,13 @@
 """Horizontal slices through a mesh, as images."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
+
+from ..problem.lattice import Lattice
 
 PIXELS = 220  # along the longer side
 
@@ -44,13 +48,13 @@ def cut_at(heights: np.ndarray, cells: np.ndarray, height: float) -> Cut:
 class Slicer:
     """Images have their first row at the lowest y, and NaN outside the mesh."""
 
-    def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
-        self.vertices, self._cells = vertices, cells
+    def __init__(
+        self, vertices: np.ndarray, cells: np.ndarray, box_shape: tuple[int, ...] | None = None
+    ) -> None:
+        self.vertices, self._cells, self._box_shape = vertices, cells, box_shape
         self.lower, self.upper = vertices.min(axis=0), vertices.max(axis=0)
         sides = (self.upper - self.lower)[:2]
         self._pixels = np.maximum(np.round(PIXELS * sides / sides.max()), 8).astype(int)
-        heights = vertices[:, 2][cells]
-        self._bottoms, self._tops = heights.min(axis=1), heights.max(axis=1)
         self._last: tuple[float, sp.csr_array] | None = None
 
     @property
@@ -62,14 +66,40 @@ class Slicer:
         return float(self.vertices[peaks[len(peaks) // 2], 2])
 
     def image(self, values: np.ndarray, height: float) -> np.ndarray:
+        if self._box_shape is not None:
+            return self._of_box(values.reshape(self._box_shape), height)
         if self._last is None or self._last[0] != height:
             self._last = height, self._interpolation(height)
         rows = self._last[1]
         return np.where(np.diff(rows.indptr), rows @ values, np.nan).reshape(self._pixels[::-1])
 
+    def _of_box(self, values: np.ndarray, height: float) -> np.ndarray:
+        """All planes of vertices are cut alike, and a height between two gets their blend."""
+        planes = self.vertices[: values.shape[2], 2]
+        level = np.interp(height, planes, np.arange(len(planes)))
+        below = min(int(level), len(planes) - 2)
+        in_plane = values[..., below : below + 2] @ [1 + below - level, level - below]
+        return (self._in_plane @ in_plane.ravel()).reshape(self._pixels[::-1])
+
+    @cached_property
+    def _in_plane(self) -> sp.csr_array:
+        """(pixels, a plane's vertices)"""
+        grid = self.vertices.reshape(*self._box_shape or (), 3)
+        lattice = Lattice([grid[:, 0, 0, 0], grid[0, :, 0, 1], grid[0, 0, :, 2]], MPI.COMM_SELF)
+        y, x = (np.indices(self._pixels[::-1]).reshape(2, -1).T + 0.5).T / self._pixels[::-1, None]
+        points = self.lower + np.column_stack([x, y, 0 * x]) * (self.upper - self.lower)
+        corners, weights, _ = lattice.locate(points)
+        columns, starts = corners[0] * grid.shape[1] + corners[1], 4 * np.arange(len(x) + 1)
+        return sp.csr_array((weights.ravel(), columns.ravel(), starts), (len(x), grid[..., 0, 0].size))
+
+    @cached_property
+    def _spans(self) -> tuple[np.ndarray, np.ndarray]:
+        heights = self.vertices[:, 2][self._cells.T]
+        return heights.min(axis=0), heights.max(axis=0)
+
     def _interpolation(self, height: float) -> sp.csr_array:
         """(pixels, vertices)"""
-        crossed = self._cells[(self._bottoms <= height) & (self._tops >= height)]
+        crossed = self._cells[(self._spans[0] <= height) & (self._spans[1] >= height)]
         cut = cut_at(self.vertices[:, 2], crossed, height)
         in_pixels = ((self.vertices - self.lower) / (self.upper - self.lower))[:, :2] * self._pixels
         corners = np.column_stack([cut.interpolate(axis) for axis in in_pixels.T - 0.5])

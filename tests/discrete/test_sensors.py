@@ -3,10 +3,13 @@ from itertools import product
 import firedrake as fd
 import numpy as np
 import pytest
+import ufl
 from examples import LOWER, UPPER, shaken_mesh
 
 import spacetime
+from spacetime.discrete.assembly import space_on
 from spacetime.discrete.sensors import evaluation_matrix
+from spacetime.problem.meshes import own_points
 
 pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 
@@ -14,16 +17,18 @@ pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
 def test_sensors_in_cells_and_on_faces_edges_and_corners_read_a_linear_field_exactly(comm):
     on_planes = list(product(*np.linspace(LOWER, UPPER, 9).T))
     positions = np.vstack([on_planes, np.random.default_rng(0).uniform(LOWER, UPPER, (50, 3))])
-    for mesh in (spacetime.box_mesh(LOWER, UPPER, (5, 5, 5)), shaken_mesh((5, 5, 5))):
-        tolerance = mesh.tolerance
-        matrix = evaluation_matrix(fd.FunctionSpace(mesh, "CG", 1), positions, [])
-        vertices = np.concatenate(comm.allgather(mesh.coordinates.dat.data_ro))
+    graded = spacetime.Box(LOWER, UPPER, (5, 5, 5), grading=(1, 3, 1))
+    for mesh in (spacetime.box_mesh(LOWER, UPPER, (5, 5, 5)), shaken_mesh((5, 5, 5)), graded):
+        tolerance = ufl.domain.as_domain(mesh).tolerance
+        matrix = evaluation_matrix(space_on(mesh), positions, [])
+        vertices = np.concatenate(comm.allgather(own_points(mesh)))
         np.testing.assert_allclose(matrix @ vertices, positions, atol=1e-12)
-        assert mesh.tolerance == tolerance
+        assert ufl.domain.as_domain(mesh).tolerance == tolerance
 
 
-def test_a_sensor_just_outside_is_named():
-    space = fd.FunctionSpace(spacetime.box_mesh(LOWER, UPPER, (3, 3, 3)), "CG", 1)
+@pytest.mark.parametrize("build", [spacetime.box_mesh, spacetime.Box])
+def test_a_sensor_just_outside_is_named(build):
+    space = space_on(build(LOWER, UPPER, (3, 3, 3)))
     positions = np.array([LOWER, np.add(UPPER, [0.002, 0, 0])])
     with pytest.raises(
         spacetime.InputError, match=r"sensor roof at \(1.002, 0.5, 1.25\) is outside"
@@ -31,8 +36,9 @@ def test_a_sensor_just_outside_is_named():
         evaluation_matrix(space, positions, ["door", "roof"])
 
 
-def test_a_rounded_position_on_the_boundary_is_accepted():
-    space = fd.FunctionSpace(spacetime.box_mesh((0, 0, 0), (2 / 3, 1, 1), (3, 3, 3)), "CG", 1)
+@pytest.mark.parametrize("build", [spacetime.box_mesh, spacetime.Box])
+def test_a_rounded_position_on_the_boundary_is_accepted(build):
+    space = space_on(build((0, 0, 0), (2 / 3, 1, 1), (3, 3, 3)))
     matrix = evaluation_matrix(space, np.array([[0.666667, 0.3, 0.4]]), ["wall"])
     assert matrix.sum() == pytest.approx(1)
 

@@ -44,7 +44,7 @@ def test_matrices_are_assembled_once_but_never_stale(monkeypatch):
     varying = replace(problem, transport=replace(problem.transport, diffusivity=scale * field))
     spacetime.solve(varying)
     with monkeypatch.context() as patch:
-        patch.setattr("spacetime.discrete.assembly.fd", None)
+        patch.setattr("spacetime.discrete.mesh_space.MeshSpace.assemble_matrix", None)
         spacetime.solve(varying)
     for change, diffusivity in (
         (lambda: scale.assign(2.0), 2.0),

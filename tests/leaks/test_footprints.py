@@ -7,14 +7,13 @@ from examples import LOWER, UPPER, in_sorted_order, random_readings
 from folders import ROOM
 
 import spacetime
-from spacetime.discrete.assembly import spatial_matrix
 from spacetime.discrete.model import DiscreteTransport
 from spacetime.discrete.observations import Observations
 from spacetime.leaks import panels
 from spacetime.leaks.marching import find_footprints
 from spacetime.leaks.sites import Sites
 from spacetime.leaks.survey import without_source
-from spacetime.solvers.tensor.distribution import multiply, own_rows
+from spacetime.solvers.tensor.distribution import multiply
 
 pytestmark = pytest.mark.three_ranks
 
@@ -39,7 +38,7 @@ def identity_error(transport, readings, time, tolerance=1e-8):
     levels = [each.dat.data_ro for each in spacetime.march(transport, time, source)]
     expected = seen.modelled(np.column_stack(levels))
 
-    loads = multiply(own_rows(spatial_matrix(model.mass)), model.vertices, source)
+    loads = multiply(model.matrix(model.mass), model.vertices, source)
     rates = model.vertices.allgather(loads[:, 1:] + loads[:, :-1])[sites.order] / 2
     found = footprints.readings_of(rates).reshape(time.steps, -1).T + without_source(model, seen)
     assert np.isnan(found).tolist() == np.isnan(expected).tolist()

@@ -11,12 +11,12 @@ typedef struct {
   const Layout *layout;
   const int32_t *starts, *neighbours; /* one sparsity pattern for all spatial matrices */
   const real (*values)[MATRICES];
-  const vec (*time)[3][BLOCKS];
+  const vec (*time)[TERMS + 1][3]; /* by block */
   const int32_t *sensor_starts, *sensor_neighbours, *sensor_profiles;
   const real *sensor_values;
-  const vec (*profiles)[BLOCKS]; /* how a sensor entry's weight varies in time */
-  vec (*products)[BLOCKS + 1];   /* scratch; a vector of zeros lies before and after each */
-  Column *column;                /* scratch */
+  const vec *profiles;       /* by profile and block: how a sensor entry's weight varies in time */
+  vec (*products)[PRODUCTS]; /* scratch, by block; a block of zeros lies before and after */
+  Block *column;             /* scratch */
 } Operator;
 
 /* How the vertices are being visited. */
@@ -28,11 +28,6 @@ typedef struct {
 
 #define IN_ORDER ((Pass){2, NULL, 0})
 
-INLINE void prefetch(const void *start, size_t bytes)
-{
-  for (size_t k = 0; k < bytes; k += CACHE_LINE) __builtin_prefetch((const char *)start + k, 0, 2);
-}
-
 INLINE int is_written(Pass pass, ptrdiff_t vertex)
 {
   return !pass.batch_of || pass.batch_of[vertex] < pass.batch;
@@ -42,98 +37,132 @@ INLINE int is_written(Pass pass, ptrdiff_t vertex)
 #define FITTING ((REGISTERS - 4) / PRODUCTS)
 #define CHUNK (FITTING < 1 ? 1 : FITTING > 4 ? 4 : FITTING)
 
-INLINE void spatial_products(const Operator *op, ptrdiff_t vertex, const Column *x, int first,
-                             const int count, Pass pass)
+/* The columns that a vertex's row reads, and the entries that weigh them. */
+typedef struct {
+  const Block *column;
+  const real *values;
+} Neighbour;
+
+INLINE void spatial_products(const Operator *op, const Neighbour *read, ptrdiff_t reads,
+                             ptrdiff_t first, const int count, ptrdiff_t ahead)
 {
-  vec sum[PRODUCTS][CHUNK];
-  UNROLLED for (int p = 0; p < PRODUCTS; p++)
-    UNROLLED for (int c = 0; c < count; c++) sum[p][c] = (vec){0};
-  for (ptrdiff_t e = op->starts[vertex]; e < op->starts[vertex + 1]; e++) {
-    const ptrdiff_t neighbour = op->neighbours[e];
-    if (first == 0) prefetch(op->values + e + 32 * pass.ahead, sizeof *op->values);
-    if (!is_written(pass, neighbour)) continue;
-    UNROLLED for (int f = 0; f < FIELDS; f++)
-      UNROLLED for (int c = 0; c < count; c++) {
-        vec in = x[neighbour][f][first + c];
-        KEEP_IN_REGISTER(in);
-        if (c * VECTOR_BYTES % CACHE_LINE == 0)
-          prefetch(&x[neighbour + pass.ahead][f][first + c], sizeof in);
-        UNROLLED for (int p = 0; p < PRODUCTS; p++)
-          if (product_field[p] == f) sum[p][c] += op->values[e][product_matrix[p]] * in;
-      }
+  vec sum[CHUNK][PRODUCTS];
+  UNROLLED for (int c = 0; c < count; c++)
+    UNROLLED for (int p = 0; p < PRODUCTS; p++) sum[c][p] = (vec){0};
+  for (ptrdiff_t e = 0; e < reads; e++) {
+    const Block *x = read[e].column + first;
+    prefetch(x + ahead, count * sizeof *x);
+    EACH_FIELD(f) UNROLLED for (int c = 0; c < count; c++) {
+      vec in = x[c][f];
+      KEEP_IN_REGISTER(in);
+      UNROLLED for (int p = 0; p < PRODUCTS; p++)
+        if (product_field[p] == f) sum[c][p] += read[e].values[product_matrix[p]] * in;
+    }
   }
-  UNROLLED for (int p = 0; p < PRODUCTS; p++)
-    UNROLLED for (int c = 0; c < count; c++) op->products[p][first + c] = sum[p][c];
+  UNROLLED for (int c = 0; c < count; c++)
+    UNROLLED for (int p = 0; p < PRODUCTS; p++) op->products[first + c][p] = sum[c][p];
 }
 
-INLINE void add_sensor_term(const Operator *op, ptrdiff_t vertex, const Column *x, Pass pass,
-                            Column out)
+INLINE void add_sensor_term(const Operator *op, ptrdiff_t vertex, const Block *x, Pass pass,
+                            Block *out)
 {
   const ptrdiff_t first = op->sensor_starts[vertex], end = op->sensor_starts[vertex + 1];
-  if (first == end) return;
-  for (int b = 0; b < BLOCKS; b++) {
+  const ptrdiff_t blocks = op->layout->blocks;
+  for (ptrdiff_t b = 0; first < end && b < blocks; b++) {
     vec sum[3] = {{0}};
     for (ptrdiff_t e = first; e < end; e++) {
       if (!is_written(pass, op->sensor_neighbours[e])) continue;
-      const vec *in = &x[op->sensor_neighbours[e]][SENSOR_COLUMN][b];
-      const vec weight = op->sensor_values[e] * op->profiles[op->sensor_profiles[e]][b];
-      if (term_bands[TERMS][0]) sum[0] += weight * SHUFFLE(b ? in[-1] : (vec){0}, *in, PICK_EARLIER);
+      const vec *in = &x[op->sensor_neighbours[e] * blocks + b][SENSOR_COLUMN];
+      const vec weight = op->sensor_values[e] * op->profiles[op->sensor_profiles[e] * blocks + b];
+      if (term_bands[TERMS][0]) sum[0] += weight * earlier(b ? in[-FIELDS] : (vec){0}, *in);
       if (term_bands[TERMS][1]) sum[1] += weight * *in;
-      if (term_bands[TERMS][2])
-        sum[2] += weight * SHUFFLE(*in, b + 1 < BLOCKS ? in[1] : (vec){0}, PICK_LATER);
+      if (term_bands[TERMS][2]) sum[2] += weight * later(*in, b + 1 < blocks ? in[FIELDS] : (vec){0});
     }
     UNROLLED for (int band = 0; band < 3; band++)
-      if (term_bands[TERMS][band]) out[SENSOR_ROW][b] += op->time[TERMS][band][b] * sum[band];
+      if (term_bands[TERMS][band]) out[b][SENSOR_ROW] += op->time[b][TERMS][band] * sum[band];
   }
 }
 
 /* out = one vertex's rows of A x. Columns not yet written count as zero. */
-static void apply_rows(const Operator *op, ptrdiff_t vertex, const Column *x, Pass pass,
-                       Column out)
+static void apply_rows(const Operator *op, ptrdiff_t vertex, const Block *x, Pass pass,
+                       Block *restrict out)
 {
-  for (int b = 0; b + CHUNK <= BLOCKS; b += CHUNK) spatial_products(op, vertex, x, b, CHUNK, pass);
-  if (BLOCKS % CHUNK) spatial_products(op, vertex, x, BLOCKS / CHUNK * CHUNK, BLOCKS % CHUNK, pass);
+  const ptrdiff_t blocks = op->layout->blocks, ahead = pass.ahead * blocks;
+  const ptrdiff_t start = op->starts[vertex], end = op->starts[vertex + 1];
+  Neighbour read[end - start + 1];
+  ptrdiff_t reads = 0, done = 0;
+  prefetch(op->values + start + 32 * pass.ahead, (end - start) * sizeof *op->values);
+  for (ptrdiff_t e = start; e < end; e++) {
+    read[reads] = (Neighbour){x + op->neighbours[e] * blocks, op->values[e]};
+    reads += is_written(pass, op->neighbours[e]);
+  }
+  for (; done + CHUNK <= blocks; done += CHUNK) spatial_products(op, read, reads, done, CHUNK, ahead);
+  UNROLLED for (int rest = 1; rest < CHUNK; rest++)
+    if (blocks - done == rest) spatial_products(op, read, reads, done, rest, ahead);
 
-  for (int b = 0; b < BLOCKS; b++) {
+  const vec(*restrict products)[PRODUCTS] = op->products;
+  const vec(*restrict time)[TERMS + 1][3] = op->time;
+  for (ptrdiff_t b = 0; b < blocks; b++) {
     vec row[FIELDS] = {{0}}, drive = {0};
     UNROLLED for (int k = 0; k < TERMS; k++) {
-      const vec *product = (const vec *)op->products + term_product[k] * (BLOCKS + 1) + b;
-      const int drives_pinned = term_row[k] == PINNED_FIELD && product_field[term_product[k]] != PINNED_FIELD;
+      const int p = term_product[k];
+      const int drives_pinned = term_row[k] == PINNED_FIELD && product_field[p] != PINNED_FIELD;
       vec *sum = drives_pinned ? &drive : &row[term_row[k]];
-      if (term_bands[k][0]) *sum += op->time[k][0][b] * earlier(product);
-      if (term_bands[k][1]) *sum += op->time[k][1][b] * product[0];
-      if (term_bands[k][2]) *sum += op->time[k][2][b] * later(product);
+      if (term_bands[k][0]) *sum += time[b][k][0] * earlier(products[b - 1][p], products[b][p]);
+      if (term_bands[k][1]) *sum += time[b][k][1] * products[b][p];
+      if (term_bands[k][2]) *sum += time[b][k][2] * later(products[b][p], products[b + 1][p]);
     }
-    if (HAS_PINS) row[PINNED] += op->layout->freedom[vertex][b] * drive;
-    UNROLLED for (int f = 0; f < FIELDS; f++) out[f][b] = row[f];
+    if (HAS_PINS) row[PINNED] += op->layout->freedom[vertex * blocks + b] * drive;
+    EACH_FIELD(f) out[b][f] = row[f];
   }
   add_sensor_term(op, vertex, x, pass, out);
   /* The time matrices have empty rows at fixed levels, so only fixed vertices are left. */
   for (int f = 0; f < FIELDS; f++)
-    if (!op->layout->free_vertices[vertex][f]) memset(out[f], 0, sizeof out[f]);
+    if (!op->layout->free_vertices[vertex][f])
+      for (ptrdiff_t b = 0; b < blocks; b++) out[b][f] = (vec){0};
   zero_pinned(op->layout, vertex, out);
 }
 
 /* out = one vertex's rows of rhs - A x. */
-INLINE void residual_rows(const Operator *op, ptrdiff_t vertex, const Column *rhs, const Column *x,
-                          Pass pass, Column out)
+INLINE void residual_rows(const Operator *op, ptrdiff_t vertex, const Block *rhs, const Block *x,
+                          Pass pass, Block *restrict out)
 {
-  prefetch(rhs + vertex + pass.ahead, sizeof *rhs);
+  const ptrdiff_t blocks = op->layout->blocks;
+  prefetch(rhs + (vertex + pass.ahead) * blocks, blocks * sizeof *rhs);
   apply_rows(op, vertex, x, pass, out);
-  EACH_VECTOR(f, b) out[f][b] = rhs[vertex][f][b] - out[f][b];
+  EACH_VECTOR(b, f) out[b][f] = rhs[vertex * blocks + b][f] - out[b][f];
 }
 
-INLINE void prefetch_fixed(const Layout *layout, const Interleaved *column)
+/* Only the columns that rows near the present one read are kept: those of owned vertices in a ring,
+ * and the ghosts' after it. The operator's neighbours are places in that. */
+typedef struct {
+  int64_t size, lead, ghosts; /* a row reads no vertex further on than `lead` */
+  Block *columns;
+} Ring;
+
+INLINE void load_into_ring(const Layout *layout, const Ring *ring, ptrdiff_t vertex, ptrdiff_t place,
+                           const Level *values, int keep_constrained)
 {
-  for (ptrdiff_t k = 0; k < layout->fixed_count; k++) prefetch((*column)[layout->fixed[k][0]], 1);
+  load_column(layout, values, ring->columns + place * layout->blocks);
+  if (!keep_constrained) zero_constrained(layout, vertex, ring->columns + place * layout->blocks);
 }
 
-void multiply(const Operator *op, const Column *x, const Interleaved *input, Interleaved *output)
+/* With `keep_constrained`, constrained unknowns act on the free rows, and their own rows are zero. */
+void multiply(const Operator *op, const Ring *ring, const Level *x, const Level *ghosts, Level *y,
+              int64_t keep_constrained)
 {
-  for (ptrdiff_t i = 0; i < op->layout->owned; i++) {
-    if (input) prefetch_fixed(op->layout, input + i + 1);
-    prefetch(output + i + 1, sizeof *output);
-    apply_rows(op, i, x, IN_ORDER, *op->column);
-    store_column(op->layout, i, *op->column, input, output);
+  const Layout *layout = op->layout;
+  const ptrdiff_t owned = layout->owned, levels = layout->levels;
+  for (ptrdiff_t k = 0; k < ring->ghosts; k++)
+    load_into_ring(layout, ring, owned + k, ring->size + k, ghosts + k * levels, keep_constrained);
+  for (ptrdiff_t i = 0, next = 0; i < owned; i++) {
+    for (; next <= i + ring->lead && next < owned; next++) {
+      prefetch(x + (next + 2) * levels, levels * sizeof *x);
+      load_into_ring(layout, ring, next, next % ring->size, x + next * levels, keep_constrained);
+    }
+    prefetch_fixed(layout, x + (i + 1) * levels);
+    prefetch(y + (i + 1) * levels, levels * sizeof *y);
+    apply_rows(op, i, ring->columns, IN_ORDER, op->column);
+    store_column(layout, i, op->column, keep_constrained ? NULL : x, y);
   }
 }

@@ -23,9 +23,6 @@
 #endif
 
 #define LANES (VECTOR_BYTES / REAL_BYTES)
-/* The time axis, padded to whole vectors. */
-#define BLOCKS ((LEVELS + LANES - 1) / LANES)
-#define PADDED (BLOCKS * LANES)
 
 #if REAL_BYTES == 4
 typedef float real;
@@ -74,30 +71,43 @@ typedef lane_index index_vec __attribute__((vector_size(VECTOR_BYTES)));
 
 #define PICK_EARLIER(k) ((k) + LANES - 1)
 #define PICK_LATER(k) ((k) + 1)
-#define PICK_LOW_HALVES(k) ((k) / 2 + (k) % 2 * LANES)
-#define PICK_HIGH_HALVES(k) (PICK_LOW_HALVES(k) + LANES / 2)
 
-/* The values one place before, and one place after, those of *at. */
-INLINE vec earlier(const vec *at) { return SHUFFLE(at[-1], at[0], PICK_EARLIER); }
-INLINE vec later(const vec *at) { return SHUFFLE(at[0], at[1], PICK_LATER); }
+/* The values one place before, and one place after, those of `now`. */
+INLINE vec earlier(vec before, vec now) { return SHUFFLE(before, now, PICK_EARLIER); }
+INLINE vec later(vec now, vec after) { return SHUFFLE(now, after, PICK_LATER); }
 
 /* Not 1 - mask: -ffast-math would regroup (1 - mask) + tiny, and lose the tiny number. */
 INLINE vec one_where_zero(vec mask) { return (vec)((mask == 0) & (index_vec)((vec){0} + 1)); }
 
 INLINE vec kept_where_positive(vec values, vec mask) { return (vec)((mask > 0) & (index_vec)values); }
 
-/* Transposes a LANES x LANES tile, as log2(LANES) perfect shuffles. */
+/* Exchanges the two off-diagonal squares of side SIDE within each of twice that side. */
+#define PICK_FIRST(k) ((k) & SIDE ? (k) - SIDE + LANES : (k))
+#define PICK_SECOND(k) ((k) & SIDE ? (k) + LANES : (k) + SIDE)
+#define EXCHANGE_SQUARES(rows, side)                                 \
+  UNROLLED for (int k = 0; k < LANES; k++) {                         \
+    enum { SIDE = side };                                            \
+    if (k & SIDE) continue;                                          \
+    const vec first = rows[k], second = rows[k + SIDE];              \
+    rows[k] = SHUFFLE(first, second, PICK_FIRST);                    \
+    rows[k + SIDE] = SHUFFLE(first, second, PICK_SECOND);            \
+  }
+
+/* Transposes a LANES x LANES tile. */
 INLINE void transpose(const vec *from, ptrdiff_t from_stride, vec *to, ptrdiff_t to_stride)
 {
-  vec rows[LANES], next[LANES];
+  vec rows[LANES];
   UNROLLED for (int k = 0; k < LANES; k++) rows[k] = from[k * from_stride];
-  UNROLLED for (int round = 0; round < __builtin_ctz(LANES); round++) {
-    UNROLLED for (int k = 0; k < LANES / 2; k++) {
-      next[2 * k] = SHUFFLE(rows[k], rows[k + LANES / 2], PICK_LOW_HALVES);
-      next[2 * k + 1] = SHUFFLE(rows[k], rows[k + LANES / 2], PICK_HIGH_HALVES);
-    }
-    UNROLLED for (int k = 0; k < LANES; k++) rows[k] = next[k];
-  }
+  EXCHANGE_SQUARES(rows, 1)
+#if LANES > 2
+  EXCHANGE_SQUARES(rows, 2)
+#endif
+#if LANES > 4
+  EXCHANGE_SQUARES(rows, 4)
+#endif
+#if LANES > 8
+  EXCHANGE_SQUARES(rows, 8)
+#endif
   UNROLLED for (int k = 0; k < LANES; k++) to[k * to_stride] = rows[k];
 }
 

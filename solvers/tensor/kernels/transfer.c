@@ -3,34 +3,41 @@
 typedef struct {
   const int32_t *starts, *parents; /* the interpolation's rows, one for each owned fine vertex */
   const real *weights;
-  const vec (*responses)[BLOCKS]; /* by fine vertex: a further weight for PINNED_FIELD */
+  const vec *responses; /* by fine vertex and block: a further weight for PINNED_FIELD */
 } Transfer;
 
 /* coarse += P^T (rhs - A x), without storing the residual. */
-void restrict_residual(const Operator *op, const Transfer *transfer, const Column *rhs,
-                       const Column *x, Column *coarse)
+void restrict_residual(const Operator *op, const Transfer *transfer, const Block *rhs,
+                       const Block *x, Block *coarse)
 {
+  const ptrdiff_t blocks = op->layout->blocks;
+  Block *residual = op->column;
   for (ptrdiff_t i = 0; i < op->layout->owned; i++) {
-    residual_rows(op, i, rhs, x, IN_ORDER, *op->column);
-    for (int b = 0; HAS_PINS && b < BLOCKS; b++) (*op->column)[PINNED][b] *= transfer->responses[i][b];
+    residual_rows(op, i, rhs, x, IN_ORDER, residual);
+    for (ptrdiff_t b = 0; HAS_PINS && b < blocks; b++) residual[b][PINNED] *= transfer->responses[i * blocks + b];
     for (ptrdiff_t e = transfer->starts[i]; e < transfer->starts[i + 1]; e++) {
       const real weight = transfer->weights[e];
-      EACH_VECTOR(f, b) coarse[transfer->parents[e]][f][b] += weight * (*op->column)[f][b];
+      Block *restrict parent = coarse + transfer->parents[e] * blocks;
+      EACH_VECTOR(b, f) parent[b][f] += weight * residual[b][f];
     }
   }
 }
 
 /* x += P coarse. */
-void prolong(const Layout *layout, const Transfer *transfer, const Column *coarse, Column *x)
+void prolong(const Layout *layout, const Transfer *transfer, const Block *coarse, Block *x)
 {
+  const ptrdiff_t blocks = layout->blocks;
   for (ptrdiff_t i = 0; i < layout->owned; i++) {
+    Block *restrict own = x + i * blocks;
+    prefetch(own + 4 * blocks, blocks * sizeof(Block));
     for (ptrdiff_t e = transfer->starts[i]; e < transfer->starts[i + 1]; e++) {
       const real weight = transfer->weights[e];
-      EACH_VECTOR(f, b) {
-        const vec added = weight * coarse[transfer->parents[e]][f][b];
-        x[i][f][b] += f == PINNED_FIELD ? transfer->responses[i][b] * added : added;
+      const Block *parent = coarse + transfer->parents[e] * blocks;
+      EACH_VECTOR(b, f) {
+        const vec added = weight * parent[b][f];
+        own[b][f] += f == PINNED_FIELD ? transfer->responses[i * blocks + b] * added : added;
       }
     }
-    zero_constrained(layout, i, x[i]);
+    zero_constrained(layout, i, own);
   }
 }

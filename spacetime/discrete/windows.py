@@ -1,0 +1,134 @@
+"""Marching many steps at once, as a system of one field for the solver of the inverse problem."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ..runtime.krylov import chosen_options, configured_solver
+from ..solvers.tensor.distribution import multiply
+from ..solvers.tensor.matrix import tensor_matrix
+from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
+from .model import DiscreteTransport
+from .step_matrices import step_weights
+
+# On a smaller mesh, or for fewer steps, the set-up costs more than it saves.
+FEWEST_VERTICES, FEWEST_STEPS = 30_000, 12
+LENGTHS = (32, 24, 16)  # steps; each fills whole vectors
+WINDOW_SOLVER = {
+    "ksp_type": "gcr",
+    "ksp_gcr_restart": 2,
+    "ksp_max_it": 20,
+    "pc_type": "python",
+    "pc_python_type": "spacetime.ColumnSchwarzPC",
+}
+
+
+def suits_windows(model: DiscreteTransport, parameters: Mapping[str, object] | None) -> bool:
+    """In strong convection, ILU a step at a time is the faster. A user's options ask for that too."""
+    return (
+        model.vertices.size >= FEWEST_VERTICES
+        and model.time.steps >= FEWEST_STEPS
+        and model.balance is model.factored
+        and model.balance.streamline_time is None
+        and not chosen_options(parameters, "forward_")
+    )
+
+
+class Windows:
+    """The equations of `StepMatrices`, for arrays of (owned vertices, steps of a window).
+
+    With `transposed`, the steps come from the last to the first. Use it in a `with` block.
+    """
+
+    def __init__(self, model: DiscreteTransport, tolerance: float, transposed: bool = False) -> None:
+        self._model, self._tolerance = model, tolerance
+        terms, weights = step_weights(model)
+        if transposed:
+            # An adjoint is handed on by the matrix of its own step, not by that of the next.
+            weights = weights[..., ::-1].copy()
+            weights[1] = np.concatenate([weights[1, :, :1], weights[1, :, :-1]], axis=1)
+        forms = {id(term.space): term.space for term in terms}
+        owners = np.array([[id(term.space) == key for term in terms] for key in forms])
+        self._matrices = [model.matrix(form, transposed) for form in forms.values()]
+        steps = model.time.steps
+        self._length = min(LENGTHS, key=lambda length: -steps % length)
+        # (current, previous or from the source; matrix; step). The last window may run over.
+        self._weights = np.pad(owners @ weights, [(0, 0), (0, 0), (0, self._length)], "edge")
+        self._system = self._without_terms()
+        self._solver: tuple[np.ndarray, PETSc.KSP] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._solver is not None:
+            self._solver[1].destroy()
+
+    def __iter__(self) -> Iterator[range]:
+        steps, length = self._model.time.steps, self._length
+        return (range(start, min(start + length, steps)) for start in range(0, steps, length))
+
+    def from_source(self, window: range, values: np.ndarray) -> np.ndarray:
+        return self._products(self._weights[2][:, window], values)
+
+    def from_source_summed(self, window: range, values: np.ndarray) -> np.ndarray:
+        pairs = zip(self._matrices, self._weights[2][:, window], strict=True)
+        vertices = self._model.vertices
+        return np.sum([multiply(m, vertices, values @ w) for m, w in pairs if w.any()], axis=0)
+
+    def solve(
+        self, window: range, before: np.ndarray, load: np.ndarray, fixed: np.ndarray
+    ) -> np.ndarray | None:
+        """`fixed` has the rows of the fixed vertices. None if the solver does not suit the flow."""
+        system, is_fixed, count = self._system, self._model.is_fixed, len(window)
+        weights = self._weights[:2, :, window.start : window.start + self._length]
+        ksp = self._solver_for(weights)
+        rows, values = np.zeros((2, *system.shape[:2]))
+        rhs, solution = system.create_vector(rows), system.create_vector(values)
+        if system.vertices.comm.allreduce(int(fixed.any())):
+            values[is_fixed, :count] = fixed
+            ksp.getOperators()[0].getPythonContext().couple(solution, rhs)
+            rhs.scale(-1)
+        rows[:, :count] += load
+        rows[:, :1] -= self._products(weights[1, :, :1], before[:, None])
+        rows[is_fixed] = 0
+        # The preconditioner's single precision must not depend on the units.
+        size = rhs.norm() or 1.0
+        rhs.scale(1 / size)
+        ksp.solve(rhs, solution)
+        solution.scale(size)
+        values[is_fixed, :count] = fixed
+        for vector in (rhs, solution):
+            vector.destroy()
+        return values[:, :count] if ksp.is_converged else None
+
+    def _products(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+        total = np.zeros(values.shape)
+        for matrix, of_matrix in zip(self._matrices, weights, strict=True):
+            if of_matrix.any():
+                total += of_matrix * multiply(matrix, self._model.vertices, values)
+        return total
+
+    def _without_terms(self) -> System:
+        model, length = self._model, self._length
+        unseen = sp.csr_array((1, model.vertices.size))
+        sensors = SensorTerm(0, 0, unseen, np.zeros((3, length)), np.zeros((1, length)))
+        constraints = model.is_fixed[:, None], np.zeros((length, 1), bool)
+        return System(model.vertices, model.space.points, self._matrices, [], sensors, *constraints)
+
+    def _solver_for(self, weights: np.ndarray) -> PETSc.KSP:
+        if self._solver is None or not np.array_equal(weights, self._solver[0]):
+            self.__exit__()
+            bands = np.stack([weights[1], weights[0], 0 * weights[0]], axis=1)
+            bands[:, 0, 0] = 0
+            terms = [KroneckerTerm(0, 0, number, each) for number, each in enumerate(bands)]
+            matrix = tensor_matrix(replace(self._system, terms=terms))
+            options = WINDOW_SOLVER | {"ksp_rtol": self._tolerance}
+            with configured_solver(matrix, options, "forward_window_") as ksp:
+                self._solver = weights, ksp
+            matrix.destroy()
+        return self._solver[1]

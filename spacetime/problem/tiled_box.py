@@ -1,0 +1,92 @@
+"""A box that needs no Firedrake mesh of its own size."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from .boxes import UNGRADED, check_box
+from .lattice import Lattice, graded_planes
+
+THINNEST_SLAB = 8  # cells
+# A larger tile takes longer to build, and a smaller one spends its time in Python.
+TILE_CUBES = 500
+
+
+class Box:
+    """The mesh of `box_mesh`, from the same arguments, but ready at once and whole on no rank.
+
+    Coefficients are UFL expressions of `firedrake.SpatialCoordinate(box)` and of constants.
+    `points` are this rank's vertices, in the order of a result's rows.
+    """
+
+    def __init__(
+        self,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        vertices: Sequence[int],
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        *,
+        grading: Sequence[float] = UNGRADED,
+    ) -> None:
+        check_box(lower, upper, vertices, grading)
+        axes = zip(lower, upper, vertices, grading, strict=True)
+        self.comm, self.lattice = comm, Lattice([graded_planes(*axis) for axis in axes], comm)
+
+    @property
+    def points(self) -> np.ndarray:
+        return self.lattice.points
+
+    @property
+    def reach(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each axis, the first and the last plane of the cubes that touch an owned vertex."""
+        lattice = self.lattice
+        first = np.clip(lattice.low - 1, 0, lattice.shape - 2)
+        return first, np.clip(lattice.high, first + 1, lattice.shape - 1)
+
+    def ufl_domain(self) -> fd.MeshGeometry:
+        """The tile: a few rows of cubes, which assembly moves through this rank's part."""
+        return self._tile
+
+    @cached_property
+    def tile_cubes(self) -> np.ndarray:
+        first, last = self.reach
+        _, rows, length = last - first
+        fitting = [count for count in range(1, rows + 1) if rows % count == 0]
+        chosen = min(fitting, key=lambda count: abs(np.log(count * length / TILE_CUBES)))
+        return np.array([1, chosen, length])
+
+    @property
+    def tile_places(self) -> np.ndarray:
+        """(3, the tile's vertices): the planes of the tile that each is on."""
+        return self._tile.spacetime_places
+
+    @cached_property
+    def _tile(self) -> fd.MeshGeometry:
+        planes = [np.arange(count + 1.0) for count in self.tile_cubes]
+        tile = fd.TensorBoxMesh(*planes, reorder=False, comm=MPI.COMM_SELF)
+        tile.spacetime_places = np.rint(tile.coordinates.dat.data_ro.T).astype(int)
+        return tile
+
+    @cached_property
+    def whole(self) -> fd.MeshGeometry:
+        """The Firedrake mesh, whose vertices are in another order."""
+        # The cells come row by row. That order suits the column kernels better than Firedrake's
+        # reordering does, and cutting it into slabs is far quicker than partitioning a graph.
+        has_slabs = THINNEST_SLAB * self.comm.size <= self.lattice.shape.min()
+        return fd.TensorBoxMesh(
+            *self.lattice.planes,
+            reorder=False,
+            distribution_parameters={"partitioner_type": "simple"} if has_slabs else {},
+            comm=self.comm,
+        )
+
+    def field(self, values: np.ndarray, family: str, degree: int) -> fd.Function:
+        """A function on the tile that stands for these values at the owned vertices or cubes."""
+        is_vector = family == "CG" and values.ndim == 2
+        space = fd.VectorFunctionSpace if is_vector else fd.FunctionSpace
+        function = fd.Function(space(self._tile, family, degree))
+        function.spacetime_values = values
+        return function

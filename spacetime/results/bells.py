@@ -1,0 +1,72 @@
+"""Sharing a hill among the sources that overlap in it, by fitting a round bell to each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .peaks import Hill
+
+# A fit pays as much for each of these as for a misfit of 1%: a bell that is this many widths from
+# where it was expected, or whose width or height has changed by these logarithms.
+FREE_SHIFT, FREE_WIDENING, FREE_GROWTH = 0.35, 0.04, 0.1
+MOST_ITERATIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Bell:
+    """height exp(-|x - position|^2 / (2 width^2)), which stands for this much of its hill's rate."""
+
+    position: np.ndarray
+    width: float
+    height: float
+    rate: float
+
+
+def whole_bell(hill: Hill) -> Bell:
+    """For a hill with one source, which need not have a bell's shape."""
+    height = hill.values.max()
+    squares = np.sum((hill.points - hill.position) ** 2, axis=1)
+    weights = hill.volumes * hill.values**2
+    falls = weights @ (squares * np.log(height / hill.values))
+    width = np.sqrt(weights @ squares**2 / (2 * falls)) if falls > 0 else hill.reach
+    return Bell(hill.position, float(width), height, hill.rate)
+
+
+def fitted_bells(hill: Hill, expected: Sequence[Bell]) -> tuple[list[Bell], float]:
+    """The bells nearest to those expected that make up the hill, and their relative misfit."""
+    start = np.array([[*b.position, np.log(b.width), np.log(b.height)] for b in expected])
+    free = np.array([[*[FREE_SHIFT * b.width] * 3, FREE_WIDENING, FREE_GROWTH] for b in expected])
+    values, points = hill.values, hill.points
+    weights = np.sqrt(hill.volumes / (hill.volumes @ values**2)) / 0.01
+    lower, upper = points.min(axis=0), points.max(axis=0)
+
+    def evaluate(now: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        offsets = (points.T - now[:, :3, None]) * np.exp(-now[:, 3, None, None])
+        bells = np.exp(now[:, 4:] - np.einsum("kan,kan->kn", offsets, offsets) / 2)
+        residual = weights * (values - bells.sum(axis=0))
+        return residual @ residual + np.sum(((now - start) / free) ** 2), residual, offsets, bells
+
+    now, damping = start, 0.1
+    cost, residual, offsets, bells = evaluate(now)
+    for _ in range(MOST_ITERATIONS):
+        by_shift = offsets * np.exp(-now[:, 3, None, None])
+        by_size = np.stack([np.sum(offsets**2, axis=1), np.ones(bells.shape)], axis=1)
+        slopes = np.concatenate([by_shift, by_size], axis=1) * (bells * weights)[:, None]
+        slopes = slopes.reshape(start.size, -1) * free.reshape(-1, 1)
+        matrix = slopes @ slopes.T + np.eye(start.size)
+        gradient = slopes @ residual - ((now - start) / free).ravel()
+        step = np.linalg.solve(matrix + damping * np.diag(matrix.diagonal()), gradient)
+        trial = now + np.clip(step.reshape(start.shape), -5, 5) * free
+        trial[:, :3] = np.clip(trial[:, :3], lower, upper)
+        if (outcome := evaluate(trial))[0] >= cost:
+            damping = 10 * damping + 0.1
+            continue
+        now, damping, earlier = trial, damping / 10, cost
+        cost, residual, offsets, bells = outcome
+        if cost > 0.99 * earlier:
+            break
+    masses = bells @ hill.volumes + np.finfo(float).tiny
+    rates = hill.rate * (masses / masses.sum())
+    found = [Bell(p[:3], *np.exp(p[3:]).tolist(), rate) for p, rate in zip(now, rates, strict=True)]  # type: ignore[call-arg]
+    return found, 0.01 * float(np.linalg.norm(residual))

@@ -1,0 +1,185 @@
+"""Following sources from level to level, through the hills that they share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from .bells import Bell, fitted_bells, whole_bell
+from .peaks import Hill
+
+# A track may vanish for this many levels.
+LONGEST_GAP = 3
+# A source is told from another in its hill only if it has this share of that one's height.
+FAINTEST_COMPANION = 0.25
+MOST_IN_A_HILL = 8
+# Bells that are this many widths apart stand for sources of their own, if they fit that much
+# better than fewer do.
+APART, BETTER = 2.0, 0.5
+# A track is a stray if it has less than both these shares: of the levels, and of all that is emitted.
+BRIEF, SLIGHT = 0.25, 0.05
+
+
+class Sighting(NamedTuple):
+    hill: int
+    bell: Bell
+    is_clear: bool  # alone in its hill, or well apart from the others there
+
+
+Track = dict[int, Sighting]  # by level
+
+
+def link(hills: Sequence[list[Hill]]) -> list[Track]:
+    """From each level's hills. The track that emits most comes first."""
+    tracks: list[Track] = []
+    # Sources are first met where they are furthest apart, and followed from there both ways.
+    first = int(np.argmax([_distinctness(of_level) for of_level in hills]))
+    levels = list(range(len(hills)))
+    for order, step in ((levels[first:], 1), (levels[::-1], -1), (levels, 1)):
+        for level in order:
+            _advance(tracks, hills[level], level, step)
+    for track in tracks:
+        _trim(track)
+    tracks = _without_strays([track for track in tracks if track], len(hills))
+    for level, of_level in enumerate(hills):
+        _settle([track for track in tracks if level in track], of_level, level)
+    return sorted(tracks, key=lambda track: -_amount(track))
+
+
+def _distinctness(hills: list[Hill]) -> float:
+    rates = np.array([hill.rate for hill in hills])
+    return float(np.sum(rates / rates.max()) ** 2 / np.sum((rates / rates.max()) ** 2)) if hills else 0
+
+
+def _advance(tracks: list[Track], hills: list[Hill], level: int, step: int) -> None:
+    """Carries on the tracks that the level lacks, and starts one for each source that is left."""
+    members: list[list[tuple[Track, Bell]]] = [[] for _ in hills]
+    arriving = []
+    for track in tracks:
+        if level in track:
+            members[track[level].hill].append((track, track[level].bell))
+        elif hills and (expected := _expected(track, level, step)) is not None:
+            arriving.append((track, expected))
+    taken = [len(each) for each in members]
+    for each, number in zip(arriving, _hills_for(arriving, hills, taken), strict=True):
+        if number is not None and len(members[number]) < MOST_IN_A_HILL:
+            members[number].append(each)
+    for number, hill in enumerate(hills):
+        if len(members[number]) > taken[number] or not taken[number]:
+            for track, sighting in _shared(hill, number, members[number], taken[number]):
+                if not track:
+                    tracks.append(track)
+                track[level] = sighting
+
+
+def _expected(track: Track, level: int, step: int) -> Bell | None:
+    """The last bell, moved on at its speed over the last few levels."""
+    seen = [n for n in range(level - step, level - step * (2 * LONGEST_GAP + 2), -step) if n in track]
+    if not seen or abs(level - seen[0]) > LONGEST_GAP + 1:
+        return None
+    last, before = seen[0], seen[min(2, len(seen) - 1)]
+    bell = track[last].bell
+    speed = (bell.position - track[before].bell.position) / (abs(last - before) or 1)
+    return replace(bell, position=bell.position + speed)
+
+
+def _hills_for(
+    arriving: list[tuple[Track, Bell]], hills: list[Hill], taken: list[int]
+) -> list[int | None]:
+    """Empty hills get a track each, and the other tracks join a hill that they stand on."""
+    if not arriving:
+        return []
+    bells = [bell for _, bell in arriving]
+    positions, widths = np.array([b.position for b in bells]), np.array([b.width for b in bells])
+    distances = cdist(positions, [hill.position for hill in hills])
+    distances /= np.add.outer(np.sqrt(3) * widths, [hill.reach for hill in hills])
+    # Of two near hills, a track goes on with the one that emits most alike.
+    ratios = np.divide.outer([bell.rate for bell in bells], [hill.rate for hill in hills])
+    costs = distances + 0.2 * np.minimum(abs(np.log(ratios)), 3)
+    is_open = (distances < 1) & (np.array(taken) == 0)
+    pairs = zip(*linear_sum_assignment(np.where(is_open, costs, 1e3)), strict=True)
+    own = {int(track): int(hill) for track, hill in pairs if is_open[track, hill]}
+
+    def under(number: int) -> int | None:
+        """Of a faint track's hills, none: it would only cut a piece out of another source."""
+        heights = []
+        for hill in hills:
+            offsets = np.linalg.norm(hill.points - positions[number], axis=1)
+            is_on = offsets.min() < widths[number]
+            is_on &= bells[number].height > FAINTEST_COMPANION**2 * hill.values.max()
+            heights.append(is_on * hill.values[offsets.argmin()])
+        return int(np.argmax(heights)) if max(heights) > bells[number].height / 2 else None
+
+    return [own[number] if number in own else under(number) for number in range(len(bells))]
+
+
+def _shared(
+    hill: Hill, number: int, members: list[tuple[Track, Bell]], certain: int
+) -> list[tuple[Track, Sighting]]:
+    """The first `certain` members stay. A second summit may show a source that has no track yet."""
+    members = members or [({}, whole_bell(hill))]
+    if len(members) == 1 and len(hill.summits) == 1:
+        return [(members[0][0], Sighting(number, whole_bell(hill), True))]
+    bells, misfit = fitted_bells(hill, [bell for _, bell in members])
+    heights = np.array([bell.height for bell in bells])
+    if (heights[certain:] < FAINTEST_COMPANION * heights.max()).any():
+        faintest = certain + int(heights[certain:].argmin())
+        return _shared(hill, number, members[:faintest] + members[faintest + 1 :], certain)
+    if len(members) < len(hill.summits) <= MOST_IN_A_HILL:
+        one = whole_bell(hill)
+        seeds = [replace(one, position=each, width=one.width / 1.2) for each in hill.summits]
+        more, less = fitted_bells(hill, fitted_bells(hill, seeds[: len(members) + 1])[0])
+        if less < BETTER * misfit and _are_clear(more).all():
+            distances = cdist([bell.position for _, bell in members], [b.position for b in more])
+            owners = dict(zip(linear_sum_assignment(distances)[1].tolist(), members, strict=True))
+            members, bells = [owners.get(k, ({}, bell)) for k, bell in enumerate(more)], more
+    bells = bells if len(bells) > 1 else [whole_bell(hill)]
+    sightings = map(Sighting, [number] * len(bells), bells, _are_clear(bells))
+    return [(track, sighting) for (track, _), sighting in zip(members, sightings, strict=True)]
+
+
+def _are_clear(bells: list[Bell], apart: float = APART) -> np.ndarray:
+    positions, widths = [bell.position for bell in bells], [bell.width for bell in bells]
+    distances = cdist(positions, positions) / np.add.outer(widths, widths) * 2
+    np.fill_diagonal(distances, np.inf)
+    heights = np.array([bell.height for bell in bells])
+    return (distances.min(axis=1) > apart) & (heights > FAINTEST_COMPANION * heights.max())
+
+
+def _trim(track: Track) -> None:
+    """Before a source is first seen clearly and after it last is, it may not be there at all."""
+    clear = [level for level, sighting in track.items() if sighting.is_clear]
+    margin = len(clear)
+    for level in list(track):
+        if not clear or not min(clear) - margin <= level <= max(clear) + margin:
+            del track[level]
+
+
+def _without_strays(tracks: list[Track], levels: int) -> list[Track]:
+    total = sum(map(_amount, tracks))
+
+    def is_stray(track: Track) -> bool:
+        clear = sum(sighting.is_clear for sighting in track.values())
+        seen = sum(each.bell.rate for each in track.values() if each.is_clear)
+        return clear < BRIEF * levels and seen < SLIGHT * total
+
+    kept = [track for track in tracks if not is_stray(track)]
+    return kept or tracks
+
+
+def _settle(tracks: list[Track], hills: list[Hill], level: int) -> None:
+    """Shares each hill among the tracks that are left in it."""
+    for number, hill in enumerate(hills):
+        inside = [track for track in tracks if track[level].hill == number]
+        bells = [track[level].bell for track in inside]
+        if inside and not np.isclose(sum(bell.rate for bell in bells) / hill.rate, 1):
+            bells = fitted_bells(hill, bells)[0] if len(bells) > 1 else [whole_bell(hill)]
+            for track, bell in zip(inside, bells, strict=True):
+                track[level] = track[level]._replace(bell=bell)
+
+
+def _amount(track: Track) -> float:
+    return sum(sighting.bell.rate for sighting in track.values())
