@@ -1,6 +1,8 @@
 """The default preconditioner: multilevel Schwarz with one time column to a subdomain."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -80,7 +82,7 @@ class ColumnSchwarzPC(PCBase):
             self._rhs = packed.create_columns(system.vertices.owned)
             self._x = packed.create_columns(packed.halo.size)
 
-            self._coarse = _coarse_correction(system, shared)
+            self._coarse = _coarse_correction(system, shared, PRECISIONS[self._precision])
             rows = self._coarse.interpolation
             self._transfer = Record(
                 rows.indptr.astype(np.int32),
@@ -165,7 +167,9 @@ def _damping(system: System, options: Options, is_coarse: bool) -> np.ndarray:
     return damping_factors(system, is_coarse)
 
 
-def _coarse_correction(system: System, options: Options) -> CoarseCorrection:
+def _coarse_correction(
+    system: System, options: Options, dtype: type[np.floating]
+) -> CoarseCorrection:
     direct_vertices = options.whole_number("direct_vertices", 27, least=8)
     vertices_per_rank = options.whole_number("vertices_per_rank", 200)
     coarsening = options.choice("coarsening", ["auto", "aggregation"])
@@ -183,10 +187,11 @@ def _coarse_correction(system: System, options: Options) -> CoarseCorrection:
     pairs = zip(coarse.terms, system.terms, strict=True)
     terms = [replace(term, bands=fine.bands) for term, fine in pairs]
     coarse = replace(coarse, terms=terms, pins=coarse_pins(system, interpolation, coarse.vertices))
+    solver: tuple[Any, str, dict[str, object]]
     if is_last:
         solver = (explicit_matrix, options.prefix + "direct_", DIRECT_SOLVE)
     else:
-        solver = (tensor_matrix, options.prefix + "coarse_", RECURSIVE_SOLVE)
+        solver = (partial(tensor_matrix, dtype=dtype), options.prefix + "coarse_", RECURSIVE_SOLVE)
     return CoarseCorrection(coarse, interpolation, ranks, *solver)
 
 

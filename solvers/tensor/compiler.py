@@ -60,7 +60,7 @@ class Library:
         return function(*map(_to_c, arguments))
 
     def zeros(self, *shape: int) -> np.ndarray:
-        """Aligned memory, with a vector to spare on each side."""
+        """Aligned memory, with a vector of zeros on each side, which shifts in time read."""
         size = int(np.prod(shape)) * self.dtype.itemsize
         raw = np.zeros(size + 3 * ALIGNMENT, np.uint8)
         start = ALIGNMENT + -raw.ctypes.data % ALIGNMENT

@@ -147,9 +147,25 @@ def add_to_owners(columns: sp.csr_array, rows: Distribution, values: np.ndarray)
 def to_petsc(rows: sp.csr_array, columns: Distribution) -> PETSc.Mat:
     """A distributed matrix from each rank's own rows."""
     rows.sort_indices()
-    indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
     sizes = ((rows.shape[0], None), (columns.owned, columns.size))
-    return PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=columns.comm)
+    # Handing over arrays is far quicker than having PETSc insert the rows.
+    parts = _split(rows, columns) if columns.comm.size > 1 else _arrays(rows.indptr, rows.indices, rows.data)
+    return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=columns.comm)
+
+
+def _split(rows: sp.csr_array, columns: Distribution) -> tuple[Any, ...]:
+    """The entries in this rank's own columns, numbered from its first, and the others."""
+    is_own = (rows.indices >= columns.start) & (rows.indices < columns.stop)
+    others = np.flatnonzero(~is_own)
+    before = np.searchsorted(others, rows.indptr)
+    return (
+        _arrays(rows.indptr - before, rows.indices[is_own] - columns.start, rows.data[is_own]),
+        _arrays(before, rows.indices[others], rows.data[others]),
+    )
+
+
+def _arrays(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> tuple[Any, ...]:
+    return starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values.astype(float)
 
 
 def own_rows(matrix: PETSc.Mat) -> sp.csr_array:

@@ -11,8 +11,8 @@ from .system import System
 class TensorOperator:
     """The context of a Python matrix."""
 
-    def __init__(self, system: System) -> None:
-        self._packed = packed = PackedSystem(system, np.float64)
+    def __init__(self, system: System, dtype: type[np.floating]) -> None:
+        self._packed = packed = PackedSystem(system, dtype)
         owned, ghosts = system.vertices.owned, len(packed.halo.ghosts)
         lead = _bandwidth(packed)
         size = max(min(2 * lead + 1, owned), 1)
@@ -51,9 +51,10 @@ def _bandwidth(packed: PackedSystem) -> int:
     return max(int((abs(own - read) * (read < owned)).max(initial=0)) for own, read in pairs)
 
 
-def tensor_matrix(system: System) -> PETSc.Mat:
+def tensor_matrix(system: System, dtype: type[np.floating] = np.float64) -> PETSc.Mat:
+    """`dtype` is the precision of its arithmetic."""
     matrix = PETSc.Mat().createPython(
-        (system.sizes, system.sizes), TensorOperator(system), comm=system.vertices.comm
+        (system.sizes, system.sizes), TensorOperator(system, dtype), comm=system.vertices.comm
     )
     matrix.setBlockSize(system.fields)
     matrix.setUp()

@@ -102,7 +102,7 @@ class PackedSystem:
             sensors.profile_numbers.astype(np.int32),
             sensors.values.astype(kernels.dtype),
             kernels.padded(sensors.profiles),
-            kernels.zeros(kernels.blocks + 2, len(kernels.products), kernels.lanes)[1:],
+            kernels.zeros(len(kernels.products), kernels.blocks + 1, kernels.lanes),
             self.create_columns(1),
         )
 

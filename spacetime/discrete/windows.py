@@ -20,7 +20,7 @@ FEWEST_VERTICES, FEWEST_STEPS = 30_000, 12
 LENGTHS = (32, 24, 16)  # steps; each fills whole vectors
 WINDOW_SOLVER = {
     "ksp_type": "gcr",
-    "ksp_gcr_restart": 2,
+    "ksp_gcr_restart": 1,
     "ksp_max_it": 20,
     "pc_type": "python",
     "pc_python_type": "spacetime.ColumnSchwarzPC",

@@ -10,8 +10,8 @@ ONE_LEVEL_SOLVE = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
 
 # PETSc's FGMRES(30) fills 48 vectors by its sixth iteration. The default preconditioner seldom
-# gains from them, so it starts with the 5 of GCR(2), and gets FGMRES only if progress is slow.
-LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 2}
+# gains from them, so it starts with the 3 of GCR(1), and gets FGMRES only if progress is slow.
+LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 1}
 
 INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 100}
 

@@ -191,7 +191,10 @@ class OuterSolver:
         return residual
 
     def _verdict(self, rhs: PETSc.Vec, solution: PETSc.Vec, reason: str | None) -> Outcome:
-        ksp, residual = self.ksp, self._residual(rhs, solution)
+        ksp, residual = self.ksp, self.ksp.norm / self._scale
+        # GCR carries the true residual along, as far as rounding lets it.
+        if not (self._is_lean and reason is None and ksp.its and residual > RESIDUAL_FLOOR):
+            residual = self._residual(rhs, solution)
         iterations = self._iterations or ksp.its  # a direct solve tests nothing
         tolerance = max(self._tolerance, ksp.atol / self._scale)
         if self._is_interrupted:

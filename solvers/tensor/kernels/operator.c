@@ -15,7 +15,7 @@ typedef struct {
   const int32_t *sensor_starts, *sensor_neighbours, *sensor_profiles;
   const real *sensor_values;
   const vec *profiles;       /* by profile and block: how a sensor entry's weight varies in time */
-  vec (*products)[PRODUCTS]; /* scratch, by block; a block of zeros lies before and after */
+  vec *products;             /* scratch; a vector of zeros lies before and after each */
   Block *column;             /* scratch */
 } Operator;
 
@@ -46,7 +46,8 @@ typedef struct {
 INLINE void spatial_products(const Operator *op, const Neighbour *read, ptrdiff_t reads,
                              ptrdiff_t first, const int count, ptrdiff_t ahead)
 {
-  vec sum[CHUNK][PRODUCTS];
+  const ptrdiff_t stride = op->layout->blocks + 1;
+  vec sum[CHUNK][PRODUCTS], *products = op->products;
   UNROLLED for (int c = 0; c < count; c++)
     UNROLLED for (int p = 0; p < PRODUCTS; p++) sum[c][p] = (vec){0};
   for (ptrdiff_t e = 0; e < reads; e++) {
@@ -60,7 +61,7 @@ INLINE void spatial_products(const Operator *op, const Neighbour *read, ptrdiff_
     }
   }
   UNROLLED for (int c = 0; c < count; c++)
-    UNROLLED for (int p = 0; p < PRODUCTS; p++) op->products[first + c][p] = sum[c][p];
+    UNROLLED for (int p = 0; p < PRODUCTS; p++) products[p * stride + first + c] = sum[c][p];
 }
 
 INLINE void add_sensor_term(const Operator *op, ptrdiff_t vertex, const Block *x, Pass pass,
@@ -74,9 +75,10 @@ INLINE void add_sensor_term(const Operator *op, ptrdiff_t vertex, const Block *x
       if (!is_written(pass, op->sensor_neighbours[e])) continue;
       const vec *in = &x[op->sensor_neighbours[e] * blocks + b][SENSOR_COLUMN];
       const vec weight = op->sensor_values[e] * op->profiles[op->sensor_profiles[e] * blocks + b];
-      if (term_bands[TERMS][0]) sum[0] += weight * earlier(b ? in[-FIELDS] : (vec){0}, *in);
+      if (term_bands[TERMS][0]) sum[0] += weight * SHUFFLE(b ? in[-FIELDS] : (vec){0}, *in, PICK_EARLIER);
       if (term_bands[TERMS][1]) sum[1] += weight * *in;
-      if (term_bands[TERMS][2]) sum[2] += weight * later(*in, b + 1 < blocks ? in[FIELDS] : (vec){0});
+      if (term_bands[TERMS][2])
+        sum[2] += weight * SHUFFLE(*in, b + 1 < blocks ? in[FIELDS] : (vec){0}, PICK_LATER);
     }
     UNROLLED for (int band = 0; band < 3; band++)
       if (term_bands[TERMS][band]) out[b][SENSOR_ROW] += op->time[b][TERMS][band] * sum[band];
@@ -92,6 +94,7 @@ static void apply_rows(const Operator *op, ptrdiff_t vertex, const Block *x, Pas
   Neighbour read[end - start + 1];
   ptrdiff_t reads = 0, done = 0;
   prefetch(op->values + start + 32 * pass.ahead, (end - start) * sizeof *op->values);
+  prefetch(op->neighbours + start + 32 * pass.ahead, 1);
   for (ptrdiff_t e = start; e < end; e++) {
     read[reads] = (Neighbour){x + op->neighbours[e] * blocks, op->values[e]};
     reads += is_written(pass, op->neighbours[e]);
@@ -100,7 +103,7 @@ static void apply_rows(const Operator *op, ptrdiff_t vertex, const Block *x, Pas
   UNROLLED for (int rest = 1; rest < CHUNK; rest++)
     if (blocks - done == rest) spatial_products(op, read, reads, done, rest, ahead);
 
-  const vec(*restrict products)[PRODUCTS] = op->products;
+  const vec *restrict products = op->products;
   const vec(*restrict time)[TERMS + 1][3] = op->time;
   for (ptrdiff_t b = 0; b < blocks; b++) {
     vec row[FIELDS] = {{0}}, drive = {0};
@@ -108,9 +111,8 @@ static void apply_rows(const Operator *op, ptrdiff_t vertex, const Block *x, Pas
       const int p = term_product[k];
       const int drives_pinned = term_row[k] == PINNED_FIELD && product_field[p] != PINNED_FIELD;
       vec *sum = drives_pinned ? &drive : &row[term_row[k]];
-      if (term_bands[k][0]) *sum += time[b][k][0] * earlier(products[b - 1][p], products[b][p]);
-      if (term_bands[k][1]) *sum += time[b][k][1] * products[b][p];
-      if (term_bands[k][2]) *sum += time[b][k][2] * later(products[b][p], products[b + 1][p]);
+      UNROLLED for (int band = 0; band < 3; band++)
+        if (term_bands[k][band]) *sum += time[b][k][band] * shifted(products + p * (blocks + 1) + b, band - 1);
     }
     if (HAS_PINS) row[PINNED] += op->layout->freedom[vertex * blocks + b] * drive;
     EACH_FIELD(f) out[b][f] = row[f];
@@ -147,12 +149,28 @@ INLINE void load_into_ring(const Layout *layout, const Ring *ring, ptrdiff_t ver
   if (!keep_constrained) zero_constrained(layout, vertex, ring->columns + place * layout->blocks);
 }
 
+static int is_zero(const Level *values, ptrdiff_t count)
+{
+  for (ptrdiff_t k = 0; k < count; k++) {
+    uint64_t bits[FIELDS], any = 0;
+    memcpy(bits, values + k, sizeof bits);
+    EACH_FIELD(f) any |= bits[f];
+    if (any) return 0;
+  }
+  return 1;
+}
+
 /* With `keep_constrained`, constrained unknowns act on the free rows, and their own rows are zero. */
 void multiply(const Operator *op, const Ring *ring, const Level *x, const Level *ghosts, Level *y,
               int64_t keep_constrained)
 {
   const Layout *layout = op->layout;
   const ptrdiff_t owned = layout->owned, levels = layout->levels;
+  /* PETSc's GCR multiplies even a first guess of zero. */
+  if (is_zero(ghosts, ring->ghosts * levels) && is_zero(x, owned * levels)) {
+    memset(y, 0, owned * levels * sizeof *y);
+    return;
+  }
   for (ptrdiff_t k = 0; k < ring->ghosts; k++)
     load_into_ring(layout, ring, owned + k, ring->size + k, ghosts + k * levels, keep_constrained);
   for (ptrdiff_t i = 0, next = 0; i < owned; i++) {

@@ -72,9 +72,13 @@ typedef lane_index index_vec __attribute__((vector_size(VECTOR_BYTES)));
 #define PICK_EARLIER(k) ((k) + LANES - 1)
 #define PICK_LATER(k) ((k) + 1)
 
-/* The values one place before, and one place after, those of `now`. */
-INLINE vec earlier(vec before, vec now) { return SHUFFLE(before, now, PICK_EARLIER); }
-INLINE vec later(vec now, vec after) { return SHUFFLE(now, after, PICK_LATER); }
+/* The values so many places after those of *at. */
+INLINE vec shifted(const vec *at, int places)
+{
+  vec result;
+  memcpy(&result, (const real *)at + places, sizeof result);
+  return result;
+}
 
 /* Not 1 - mask: -ffast-math would regroup (1 - mask) + tiny, and lose the tiny number. */
 INLINE vec one_where_zero(vec mask) { return (vec)((mask == 0) & (index_vec)((vec){0} + 1)); }
