@@ -19,7 +19,7 @@ def centres(t: float) -> np.ndarray:
 
 
 def source(x: np.ndarray, t: float) -> np.ndarray:
-    return np.exp(-cdist(x, centres(t), "sqeuclidean") / WIDTH**2).sum(axis=1)
+    return np.exp(-cdist(centres(t), x, "sqeuclidean") / WIDTH**2).sum(axis=0)
 
 
 EXAMPLE = Example(

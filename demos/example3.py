@@ -25,7 +25,7 @@ def centres(t: float) -> np.ndarray:
 
 
 def source(x: np.ndarray, t: float) -> np.ndarray:
-    return np.exp(-cdist(x, centres(t), "sqeuclidean")) @ STRENGTHS
+    return STRENGTHS @ np.exp(-cdist(centres(t), x, "sqeuclidean"))
 
 
 EXAMPLE = Example(

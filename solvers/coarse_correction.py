@@ -54,7 +54,8 @@ class CoarseCorrection:
         with agreed_options(coarse.vertices.comm):
             if vertices is not None:
                 system = replace(coarse, vertices=vertices)
-                self._rhs, self._solution = system.create_vector(), system.create_vector()
+                self._rhs = system.create_vector(self.values[: vertices.owned])
+                self._solution = system.create_vector()
                 self.ksp = _set_up_solver(create_matrix(system), prefix, defaults)
 
     def solve(self) -> None:
@@ -62,7 +63,7 @@ class CoarseCorrection:
         if self.ksp is not None:
             owned = self.values[: self.system.vertices.owned].reshape(-1)
             self.system.clear_constrained(owned)
-            self._rhs.array_w[:] = owned
+            self._rhs.stateIncrease()
             self.ksp.solve(self._rhs, self._solution)
             owned[:] = self._solution.array_r
         self._shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)

@@ -30,6 +30,8 @@ RECURSIVE_SOLVE = INEXACT_SOLVE | {
     "pc_type": "python",
     "pc_python_type": f"{__name__}.CoarseColumnSchwarzPC",
 }
+# As good for the two iterations that it mostly takes, with a third of the vectors.
+LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 2}
 DIRECT_SOLVE: dict[str, object] = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -41,7 +43,7 @@ class ColumnSchwarzPC(PCBase):
     """Sweeps forward over the vertices, corrects on a coarser mesh, and sweeps backward.
 
     A subdomain is one vertex over all time, solved exactly. Only space is coarsened. The coarse
-    system gets a few FGMRES iterations with this same method, down to a direct solve, so the outer
+    system gets a few Krylov iterations with this same method, down to a direct solve, so the outer
     Krylov method must be flexible.
 
     Options, after ``-columns_``:
@@ -53,7 +55,8 @@ class ColumnSchwarzPC(PCBase):
     ``coarse_sweeps``, ``coarse_damping``
         The same on all coarser levels.
     ``coarse_ksp_*``
-        The solver on coarser levels (FGMRES, tolerance 0.1, at most 4 iterations).
+        The solver on coarser levels (tolerance 0.1, at most 4 iterations). It is GCR(2), or FGMRES
+        if any of these is given.
     ``coarsening``
         ``auto`` (default) halves a grid and aggregates any other mesh; ``aggregation`` always does.
     ``aggregation_*``
@@ -191,7 +194,9 @@ def _coarse_correction(
     if is_last:
         solver = (explicit_matrix, options.prefix + "direct_", DIRECT_SOLVE)
     else:
-        solver = (partial(tensor_matrix, dtype=dtype), options.prefix + "coarse_", RECURSIVE_SOLVE)
+        is_lean = not options.all_under("coarse_ksp_")
+        defaults = RECURSIVE_SOLVE | (LEAN_SOLVE if is_lean else {})
+        solver = (partial(tensor_matrix, dtype=dtype), options.prefix + "coarse_", defaults)
     return CoarseCorrection(coarse, interpolation, ranks, *solver)
 
 

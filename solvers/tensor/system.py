@@ -1,5 +1,6 @@
 """A space-time system, described by its factors. Every operator and preconditioner starts here."""
 
+import mmap
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -148,10 +149,19 @@ class System:
         """Zeroes the constrained unknowns of this rank's part of a vector."""
         by_vertex = values.reshape(self.shape)
         vertices, fields = np.nonzero(self.fixed_vertices)
-        by_vertex[vertices, :, fields] = 0
-        by_vertex[:, self.fixed_levels] = 0
+        # Zeros are not written again, so that the pages of `sparse_zeros` stay untouched.
+        is_set = by_vertex[vertices, :, fields].any(axis=1)
+        by_vertex[vertices[is_set], :, fields[is_set]] = 0
+        for level, number in np.argwhere(self.fixed_levels):
+            by_vertex[np.flatnonzero(by_vertex[:, level, number]), level, number] = 0
         if self.pins is not None:
             by_vertex[..., self.pins.field][self.pins.mask] = 0
+
+    def sparse_zeros(self) -> np.ndarray:
+        """For a vector that is mostly zero. Only the pages that are written take memory."""
+        size = self.sizes[0]
+        memory = mmap.mmap(-1, 8 * max(size, 1), flags=mmap.MAP_PRIVATE)
+        return np.frombuffer(memory, count=size).reshape(self.shape)
 
     def create_vector(self, values: np.ndarray | None = None) -> PETSc.Vec:
         """A vector of zeros, or one that shares the memory of `values`."""

@@ -13,13 +13,15 @@ from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
-from ..runtime.progress import Progress
+from ..runtime.progress import with_progress
 from .model import DiscreteTransport
 from .sensors import evaluation_matrix, still_rows
 from .step_matrices import StepMatrices
 from .windows import Windows, suits_windows
 
-WINDOW_TOLERANCE = 1e-10
+# It leaves errors of about 1e-8 of the largest concentration.
+WINDOW_TOLERANCE = 1e-7
+DOING = "Marching"
 
 
 def march(
@@ -45,17 +47,13 @@ def march_model(
     solver_parameters: Mapping[str, object] | None,
 ) -> Iterator[np.ndarray]:
     source_at, done, level = _source_by_level(model, source), 0, model.initial
-    with Progress("Marching", model.mesh.comm) as progress:
-        yield level
-        if suits_windows(model, solver_parameters):
-            for done, level in enumerate(_by_windows(model, source_at), start=1):
-                progress.reach(done / model.time.steps)
-                yield level
-        if done < model.time.steps:
-            rest = _by_steps(model, source_at, solver_parameters, done, level)
-            for reached, level in enumerate(rest, start=done + 1):
-                progress.reach(reached / model.time.steps)
-                yield level
+    yield level
+    if suits_windows(model, solver_parameters):
+        for level in _by_windows(model, source_at):
+            done += 1
+            yield level
+    if done < model.time.steps:
+        yield from _by_steps(model, source_at, solver_parameters, done, level)
 
 
 def _by_windows(
@@ -63,7 +61,7 @@ def _by_windows(
 ) -> Iterator[np.ndarray]:
     """Stops at a window that does not converge."""
     times, last = model.time.times, model.initial
-    with Windows(model, WINDOW_TOLERANCE) as windows:
+    with Windows(model, WINDOW_TOLERANCE, DOING) as windows:
         for window in windows:
             sources = np.array([source_at(level) for level in [*window, window.stop]])
             load = np.array([model.flux_load(times[n], times[n + 1]) for n in window]).T
@@ -88,7 +86,7 @@ def _by_steps(
     sources = [rhs.duplicate(), rhs.duplicate()]
     concentration.array_w[:] = initial
     sources[1].array_w[:] = source_at(first)
-    for level in range(first + 1, len(times)):
+    for level in with_progress(range(first + 1, len(times)), DOING, model.mesh.comm):
         step.move_to(level - 1)
         sources.reverse()
         sources[1].array_w[:] = source_at(level)

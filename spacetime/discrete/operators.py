@@ -116,7 +116,7 @@ def _given_load(
 
 def right_hand_side(discrete: DiscreteProblem, operator: Operator) -> np.ndarray:
     system, seen = discrete.system, discrete.observations
-    rows, offsets = np.zeros(system.shape), seen.offsets(seen.data)
+    rows, offsets = system.sparse_zeros(), seen.offsets(seen.data)
     if operator.given_load is not None:
         rows += operator.given_load.array_r.reshape(system.shape)
         if discrete.problem.readings.estimates_background:

@@ -7,7 +7,8 @@ from .model import DiscreteTransport
 from .step_matrices import StepMatrices
 from .windows import Windows, suits_windows
 
-TOLERANCE = 1e-7
+# Each leaves errors of about 1e-6 of the largest value.
+TOLERANCE, WINDOW_TOLERANCE = 1e-7, 1e-5
 DOING = "Finding the sensitivity"
 
 
@@ -28,8 +29,8 @@ def sensitivity(model: DiscreteTransport, near: np.ndarray, read: np.ndarray) ->
 
 def _by_windows(model: DiscreteTransport, near: np.ndarray, loads: np.ndarray) -> np.ndarray | None:
     total, last = np.zeros((2, model.vertices.owned))
-    with Windows(model, TOLERANCE, transposed=True) as windows:
-        for window in with_progress(list(windows), DOING, model.mesh.comm):
+    with Windows(model, WINDOW_TOLERANCE, DOING, transposed=True) as windows:
+        for window in windows:
             load = np.zeros((len(total), len(window)))
             load[near] = loads[:, ::-1][:, window]
             adjoints = windows.solve(window, last, load, 0 * load[model.is_fixed])

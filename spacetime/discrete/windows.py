@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..runtime.krylov import chosen_options, configured_solver
+from ..runtime.progress import Progress
 from ..solvers.tensor.distribution import multiply
 from ..solvers.tensor.matrix import tensor_matrix
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
@@ -17,7 +18,8 @@ from .step_matrices import step_weights
 
 # On a smaller mesh, or for fewer steps, the set-up costs more than it saves.
 FEWEST_VERTICES, FEWEST_STEPS = 30_000, 12
-LENGTHS = (32, 24, 16)  # steps; each fills whole vectors
+LENGTHS = (48, 40, 32, 24, 16)  # steps; each fills whole vectors
+WINDOW_OVERHEAD = 16  # what a window costs beside its steps, in steps
 WINDOW_SOLVER = {
     "ksp_type": "gcr",
     "ksp_gcr_restart": 1,
@@ -44,8 +46,11 @@ class Windows:
     With `transposed`, the steps come from the last to the first. Use it in a `with` block.
     """
 
-    def __init__(self, model: DiscreteTransport, tolerance: float, transposed: bool = False) -> None:
+    def __init__(
+        self, model: DiscreteTransport, tolerance: float, doing: str, transposed: bool = False
+    ) -> None:
         self._model, self._tolerance = model, tolerance
+        self._progress = Progress(doing, model.mesh.comm)
         terms, weights = step_weights(model)
         if transposed:
             # An adjoint is handed on by the matrix of its own step, not by that of the next.
@@ -55,7 +60,7 @@ class Windows:
         owners = np.array([[id(term.space) == key for term in terms] for key in forms])
         self._matrices = [model.matrix(form, transposed) for form in forms.values()]
         steps = model.time.steps
-        self._length = min(LENGTHS, key=lambda length: -steps % length)
+        self._length = min(LENGTHS, key=lambda n: -(-steps // n) * (n + WINDOW_OVERHEAD))
         # (current, previous or from the source; matrix; step). The last window may run over.
         self._weights = np.pad(owners @ weights, [(0, 0), (0, 0), (0, self._length)], "edge")
         self._system = self._without_terms()
@@ -65,6 +70,10 @@ class Windows:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._progress.__exit__()
+        self._free_solver()
+
+    def _free_solver(self) -> None:
         if self._solver is not None:
             self._solver[1].destroy()
 
@@ -99,12 +108,18 @@ class Windows:
         # The preconditioner's single precision must not depend on the units.
         size = rhs.norm() or 1.0
         rhs.scale(1 / size)
+        ksp.setMonitor(lambda _, __, residual: self._follow(window, residual))
         ksp.solve(rhs, solution)
+        ksp.monitorCancel()
         solution.scale(size)
         values[is_fixed, :count] = fixed
         for vector in (rhs, solution):
             vector.destroy()
         return values[:, :count] if ksp.is_converged else None
+
+    def _follow(self, window: range, residual: float) -> None:
+        share = np.log(max(residual, self._tolerance)) / np.log(self._tolerance)
+        self._progress.reach((window.start + share * len(window)) / self._model.time.steps)
 
     def _products(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         total = np.zeros(values.shape)
@@ -122,7 +137,7 @@ class Windows:
 
     def _solver_for(self, weights: np.ndarray) -> PETSc.KSP:
         if self._solver is None or not np.array_equal(weights, self._solver[0]):
-            self.__exit__()
+            self._free_solver()
             bands = np.stack([weights[1], weights[0], 0 * weights[0]], axis=1)
             bands[:, 0, 0] = 0
             terms = [KroneckerTerm(0, 0, number, each) for number, each in enumerate(bands)]

@@ -39,7 +39,8 @@ def fitted_bells(hill: Hill, expected: Sequence[Bell]) -> tuple[list[Bell], floa
     free = np.array([[*[FREE_SHIFT * b.width] * 3, FREE_WIDENING, FREE_GROWTH] for b in expected])
     values, points = hill.values, hill.points
     weights = np.sqrt(hill.volumes / (hill.volumes @ values**2)) / 0.01
-    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower, upper = hill.bounds
+    start[:, :3] = np.clip(start[:, :3], lower, upper)
 
     def evaluate(now: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         offsets = (points.T - now[:, :3, None]) * np.exp(-now[:, 3, None, None])

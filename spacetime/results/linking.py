@@ -41,9 +41,8 @@ def link(hills: Sequence[list[Hill]]) -> list[Track]:
     for order, step in ((levels[first:], 1), (levels[::-1], -1), (levels, 1)):
         for level in order:
             _advance(tracks, hills[level], level, step)
-    for track in tracks:
-        _trim(track)
-    tracks = _without_strays([track for track in tracks if track], len(hills))
+    tracks = _without_strays(tracks, len(hills))
+    _trim(tracks)
     for level, of_level in enumerate(hills):
         _settle([track for track in tracks if level in track], of_level, level)
     return sorted(tracks, key=lambda track: -_amount(track))
@@ -149,13 +148,19 @@ def _are_clear(bells: list[Bell], apart: float = APART) -> np.ndarray:
     return (distances.min(axis=1) > apart) & (heights > FAINTEST_COMPANION * heights.max())
 
 
-def _trim(track: Track) -> None:
-    """Before a source is first seen clearly and after it last is, it may not be there at all."""
-    clear = [level for level, sighting in track.items() if sighting.is_clear]
-    margin = len(clear)
-    for level in list(track):
-        if not clear or not min(clear) - margin <= level <= max(clear) + margin:
-            del track[level]
+def _trim(tracks: list[Track]) -> None:
+    """Long before a source is first seen clearly, or long after it last is, it may not be there.
+
+    Its hill then goes to the others in it.
+    """
+    for track in sorted(tracks, key=_amount):
+        clear = [level for level, sighting in track.items() if sighting.is_clear]
+        for level, sighting in list(track.items()):
+            is_near = clear and min(clear) - len(clear) <= level <= max(clear) + len(clear)
+            sharing = sum(level in other and other[level].hill == sighting.hill for other in tracks)
+            if sharing > 1 and not is_near:
+                del track[level]
+    tracks[:] = filter(None, tracks)
 
 
 def _without_strays(tracks: list[Track], levels: int) -> list[Track]:

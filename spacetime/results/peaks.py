@@ -27,6 +27,10 @@ class Hill:
     values: np.ndarray
     volumes: np.ndarray
 
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.points.min(axis=0), self.points.max(axis=0)
+
 
 class Landscape:
     """A mesh on which to find hills."""

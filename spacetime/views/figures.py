@@ -57,7 +57,9 @@ def plan_height(slicer: Slicer) -> float:
 
 
 def show_plan(panel: Axes, slicer: Slicer, image: np.ndarray, title: str, **colours: Any) -> Any:
-    panel.set(title=title, xlabel="x", ylabel="y")
+    panel.set(xlabel="x", ylabel="y")
+    # A stated height spares Matplotlib measuring all else around the panel.
+    panel.set_title(title, y=1)
     panel.locator_params(nbins=5)
     return panel.imshow(image, origin="lower", extent=slicer.extent, **colours)
 
@@ -68,6 +70,22 @@ def mark_sensors(panel: Axes, positions: np.ndarray, axis: int = 1) -> None:
         panel.plot(*positions.T[[0, axis]], "^", color="0.6", mec="k", mew=0.3, ms=size, zorder=1.5)
 
 
+def _panels(
+    size: tuple[float, float], rows: int, columns: int, gap: float, **more: Any
+) -> tuple[Figure, np.ndarray]:
+    """With margins in inches: fitting them to the labels would take longer than the drawing."""
+    figure, (width, height) = Figure(size), size
+    margins = {"left": 0.85 / width, "right": 1 - 1.3 / width, "wspace": gap, "hspace": 0.2}
+    margins |= {"bottom": 0.55 / height, "top": 1 - 0.35 / height}
+    return figure, figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **more)
+
+
+def _colour_bar(figure: Figure, image: Any, **more: Any) -> None:
+    width, margins = figure.get_figwidth(), figure.axes[0].get_gridspec().get_subplot_params()  # type: ignore[union-attr]
+    place = 1 - 1.1 / width, margins.bottom, 0.17 / width, margins.top - margins.bottom
+    figure.colorbar(image, cax=figure.add_axes(place), **more)
+
+
 def _slices(file: ResultFile, slicer: Slicer) -> Figure:
     """At three moments, the plane through the peak of the true source, or else the recovered."""
     levels = sorted({round(moment * (len(file.times) - 1)) for moment in MOMENTS})
@@ -75,8 +93,8 @@ def _slices(file: ResultFile, slicer: Slicer) -> Figure:
     rows["Recovered"] = "source"
     values = np.array([[file.finite_level(field, n) for n in levels] for field in rows.values()])
     low, high = colour_range(values.min(), values.max())
-    figure = Figure((3.6 * len(levels) + 1, plan_height(slicer) * len(rows)), layout="constrained")
-    axes = figure.subplots(len(rows), len(levels), sharex=True, sharey=True, squeeze=False)
+    size = 3.3 * len(levels) + 2.1, plan_height(slicer) * len(rows) + 0.2
+    figure, axes = _panels(size, len(rows), len(levels), gap=0.1)
     for column, time in enumerate(file.times[levels]):
         height = slicer.peak_height(values[0, column])
         for panel, name, shown in zip(axes[:, column], rows, values[:, column], strict=True):
@@ -85,13 +103,12 @@ def _slices(file: ResultFile, slicer: Slicer) -> Figure:
                 panel, slicer, slicer.image(shown, height), title, vmin=low, vmax=high
             )
             panel.label_outer()
-    figure.colorbar(image, ax=axes, label="source f")
+    _colour_bar(figure, image, label="source f")
     return figure
 
 
 def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
-    figure = Figure((12.5, 3.9), layout="constrained")
-    above, side, in_time = figure.subplots(1, 3, width_ratios=[1, 1, 1.3])
+    figure, [(above, side, in_time)] = _panels((13.5, 3.9), 1, 3, 0.27, width_ratios=[1, 1, 1.3])
     in_time.plot(file.times, emissions.rates, "k", lw=2, label="total")
     for number in np.unique(emissions.tracks["track"])[:MOST_TRACKS]:
         track, colour = emissions.tracks[emissions.tracks["track"] == number], f"C{number - 1}"
@@ -106,11 +123,12 @@ def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
             panel.plot(path[0], path[axis], "--", color="0.45", lw=1, zorder=1.8, clip_on=False)
     for panel, axis, title in (
         (above, 1, "From above; a ring marks the start"),
-        (side, 2, "From the side" + ("" if file.true_paths is None else "; true paths are dashed")),
+        (side, 2, "From the side" + ("" if file.true_paths is None else "; the truth is dashed")),
     ):
         mark_sensors(panel, file.sensors.positions, axis)
         limits = slicer.lower[axis], slicer.upper[axis]
-        panel.set(title=title, xlabel="x", ylabel="xyz"[axis], xlim=slicer.extent[:2], ylim=limits)
+        panel.set(xlabel="x", ylabel="xyz"[axis], xlim=slicer.extent[:2], ylim=limits)
+        panel.set_title(title, y=1)
         panel.locator_params(nbins=5)
     above.set_aspect("equal")
     in_time.set(title="Emission rate", xlabel=time_label(file.settings))
@@ -124,8 +142,8 @@ def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figu
     heights = {"Sensors": float(np.median(file.sensors.positions[:, 2]))}
     if emissions.tracks.size:
         heights["Track 1"] = float(np.median(emissions.tracks["z"][emissions.tracks["track"] == 1]))
-    figure = Figure((4.6 * len(heights) + 1, 1.25 * plan_height(slicer)), layout="constrained")
-    axes = figure.subplots(1, len(heights), squeeze=False)[0]
+    size = 4.2 * len(heights) + 2.1, 1.25 * plan_height(slicer)
+    figure, [axes] = _panels(size, 1, len(heights), gap=0.25)
     high = file.sensitivity.max()
     low = high / 10**SENSITIVITY_DECADES
     norm = LogNorm(low, high)
@@ -136,7 +154,8 @@ def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figu
             panel, slicer, values, f"{name}: z = {height:.4g}", norm=norm, cmap="magma"
         )
         mark_sensors(panel, file.sensors.positions)
-    figure.colorbar(image, ax=axes, label="summed reading for a unit rate", extend="min")
+    _colour_bar(figure, image, label="summed reading for a unit rate", extend="min")
+    figure.axes[-1].minorticks_off()
     return figure
 
 

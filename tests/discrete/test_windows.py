@@ -14,6 +14,11 @@ pytestmark = pytest.mark.parallel
 TIME = spacetime.TimeGrid(0, 1, 37)
 
 
+@pytest.fixture(autouse=True)
+def short_windows(monkeypatch):
+    monkeypatch.setattr(windows, "LENGTHS", [16])
+
+
 def readings_and_sensitivity(velocity):
     box = spacetime.Box(LOWER, UPPER, (9, 8, 7), grading=(2, 1, 1))
     x, y, z = fd.SpatialCoordinate(box)
@@ -31,7 +36,7 @@ def test_windows_give_what_steps_do(velocity, monkeypatch):
     for module in (forward, sensitivity):
         monkeypatch.setattr(module, "StepMatrices", None)
     found = readings_and_sensitivity(velocity)
-    np.testing.assert_allclose(found[0], expected[0], atol=1e-8)
+    np.testing.assert_allclose(found[0], expected[0], atol=1e-7)
     np.testing.assert_allclose(found[1], expected[1], atol=1e-5 * expected[1].max())
 
 
@@ -44,4 +49,4 @@ def test_steps_take_over_from_a_window_that_fails(monkeypatch):
         lambda self, window, *more: None if window.start else solve(self, window, *more),
     )
     for found, values in zip(readings_and_sensitivity((1, 0.5, 0)), expected, strict=True):
-        np.testing.assert_allclose(found, values, atol=1e-8)
+        np.testing.assert_allclose(found, values, atol=1e-7)
