@@ -8,6 +8,7 @@ from harness import (
     COMM,
     add_problem_arguments,
     build_problem,
+    chosen_example,
     paper,
     peak_gigabytes,
     reset_peak_memory,
@@ -25,19 +26,23 @@ def main(command: Command) -> None:
 
     logging.getLogger("spacetime").setLevel(logging.WARNING)
     flags = command.arguments
-    contenders = Contenders(build_problem(command), flags.time_limit)
+    contenders = Contenders(
+        build_problem(command), chosen_example(command).source, flags.time_limit
+    )
     show(f"Example {flags.example}, {flags.vertices}^4, {COMM.size} rank(s)")
     show("| Method | Seconds | Forward runs | Times the default | Iterations | Error | Peak GB |")
     show("| --- " * 7 + "|")
+    peers = [name for name in METHODS[2:] if name in flags.peers]
+    found = {name: ([], []) for name in METHODS[:2] + peers}
+    # In turn, so that a machine that slows down slows them all.
+    for name in METHODS[:2] * flags.repeats + peers * flags.peer_repeats:
+        gc.collect()
+        PETSc.garbage_cleanup(COMM)
+        reset_peak_memory()
+        found[name][0].append(contenders.methods[name]())
+        found[name][1].append(peak_gigabytes())
     medians = {}
-    for name in METHODS[:2] + [name for name in METHODS[2:] if name in flags.peers]:
-        runs, memory = [], []
-        for _ in range(flags.repeats if name in METHODS[:2] else flags.peer_repeats):
-            gc.collect()
-            PETSc.garbage_cleanup(COMM)
-            reset_peak_memory()
-            runs.append(contenders.methods[name]())
-            memory.append(peak_gigabytes())
+    for name, (runs, memory) in found.items():
         medians[name] = seconds = median(run.seconds for run in runs)
         last = runs[-1]
         over = "" if last.is_finished else "over "

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 import reduced_cg
 import stepping
 import taped_adjoint
-from harness import Run, clock
+from harness import Run, clock, paper
 from petsc4py import PETSc
 
 import spacetime
@@ -28,12 +29,14 @@ class Contenders:
     The time spent on measuring that accuracy is taken off.
     """
 
-    def __init__(self, problem: spacetime.Problem, time_limit: float) -> None:
+    def __init__(self, problem: spacetime.Problem, source: paper.Source, time_limit: float) -> None:
         self._problem, self._time_limit = problem, time_limit
+        # The yardstick and the peers that march have a plain Firedrake mesh.
+        self._plain = replace(problem, transport=stepping.plain_transport(problem.time.steps + 1))
         self._converged = spacetime.solve(problem, solver_parameters={"ksp_rtol": 1e-10})
-        self.accuracy = self._error(spacetime.solve(problem).source, self._converged.source)
+        self.accuracy = self._error(spacetime.solve(problem).source)
         self.methods: dict[str, Callable[[], Run]] = {
-            "forward": partial(stepping.yardstick, problem, self._converged.source),
+            "forward": stepping.yardstick(self._plain.transport, problem.time, source),
             "default": self._default,
             "one-level": partial(self._schwarz, SCHWARZ),
             "two-level": partial(self._schwarz, SCHWARZ | {"schwarz_levels": 2}),
@@ -41,19 +44,19 @@ class Contenders:
             "adjoint": self._taped_adjoint,
         }
 
-    def _error(self, source: np.ndarray, converged: np.ndarray) -> float:
-        return self._converged.norm(source - converged) / self._converged.norm(converged)
+    def _error(self, source: np.ndarray) -> float:
+        return relative_error(self._converged, self._converged.source, source)
 
     def _default(self) -> Run:
         assembly.forget(self._problem.transport.mesh)
         started = clock()
         result = spacetime.solve(self._problem)
         seconds = clock() - started
-        return Run(seconds, result.iterations, self._error(result.source, self._converged.source))
+        return Run(seconds, result.iterations, self._error(result.source))
 
     def _schwarz(self, options: Mapping[str, object]) -> Run:
         assembly.forget(self._problem.transport.mesh)
-        race = self._race(self._converged.source)
+        race = self._race(self._converged, self._converged.source)
         with spacetime.Solver(
             self._problem, solver_parameters={**options, "ksp_rtol": 0}
         ) as solver:
@@ -74,30 +77,39 @@ class Contenders:
         return race.run
 
     @cached_property
+    def _on_plain(self) -> spacetime.Result:
+        return spacetime.solve(self._plain)
+
+    @cached_property
     def _minimiser(self) -> np.ndarray:
         """The peers minimise the discrete cost; the paper discretises its optimality system."""
-        earlier = np.zeros_like(self._converged.source)
-        for count, source in enumerate(reduced_cg.iterates(self._problem, 1e-10), start=1):
+        earlier = np.zeros_like(self._on_plain.source)
+        for count, source in enumerate(reduced_cg.iterates(self._plain, 1e-10), start=1):
             if count % 10 == 0:
-                if self._error(earlier, source) < self.accuracy / 5:
+                if relative_error(self._on_plain, source, earlier) < self.accuracy / 5:
                     break
                 earlier = source
         return source
 
     def _reduced_cg(self) -> Run:
-        race = self._race(self._minimiser)
-        for source in reduced_cg.iterates(self._problem):
+        race = self._race(self._on_plain, self._minimiser)
+        for source in reduced_cg.iterates(self._plain):
             if race.is_over(source.view):
                 break
         return race.run
 
     def _taped_adjoint(self) -> Run:
-        race = self._race(self._minimiser)
-        taped_adjoint.minimise(self._problem, lambda source: race.is_over(source.view))
+        race = self._race(self._on_plain, self._minimiser)
+        taped_adjoint.minimise(self._plain, lambda source: race.is_over(source.view))
         return race.run
 
-    def _race(self, converged: np.ndarray) -> "Race":
-        return Race(partial(self._error, converged=converged), self.accuracy, self._time_limit)
+    def _race(self, like: spacetime.Result, converged: np.ndarray) -> "Race":
+        return Race(partial(relative_error, like, converged), self.accuracy, self._time_limit)
+
+
+def relative_error(like: spacetime.Result, converged: np.ndarray, source: np.ndarray) -> float:
+    """For arrays on the mesh of the result `like`."""
+    return like.norm(source - converged) / like.norm(converged)
 
 
 class Race:

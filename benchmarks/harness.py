@@ -39,12 +39,15 @@ def add_problem_arguments(command: Command, vertices: int) -> None:
     add("--example", type=int, choices=[1, 2, 3], default=1, help="(%(default)s)")
 
 
+def chosen_example(command: Command) -> paper.Example:
+    return importlib.import_module(f"example{command.arguments.example}").EXAMPLE
+
+
 def build_problem(command: Command) -> "spacetime.Problem":
     """The example with 1% noise, and readings from its own mesh."""
     flags = command.arguments
-    example = importlib.import_module(f"example{flags.example}").EXAMPLE
     time = spacetime.TimeGrid(0, 1, flags.vertices - 1)
-    return paper.problem(example, paper.transport(flags.vertices), time)
+    return paper.problem(chosen_example(command), paper.transport(flags.vertices), time)
 
 
 def clock() -> float:
@@ -66,10 +69,14 @@ def reset_peak_memory() -> None:
     Path("/proc/self/clear_refs").write_text("5")
 
 
-def peak_gigabytes() -> float:
-    """Summed over ranks, since the last reset. Linux only."""
+def own_peak_gigabytes() -> float:
+    """Since the last reset. Linux only."""
     status = dict(line.split(":") for line in Path("/proc/self/status").read_text().splitlines())
-    return COMM.allreduce(int(status["VmHWM"].split()[0]) * 1024 / 1e9)
+    return int(status["VmHWM"].split()[0]) * 1024 / 1e9
+
+
+def peak_gigabytes() -> float:
+    return COMM.allreduce(own_peak_gigabytes())
 
 
 def show(text: str) -> None:

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from stepping import Stepping
 
 import spacetime
+from spacetime.discrete.assembly import space_on
 from spacetime.discrete.sensors import evaluation_matrix
 from spacetime.forms.equations import TIME_MASS, TIME_STIFFNESS
-from spacetime.solvers.tensor.distribution import Distribution
 from spacetime.solvers.tensor.system import tridiagonal
 
 
@@ -68,10 +68,10 @@ class Penalty:
 
 def iterates(problem: spacetime.Problem, tolerance: float = 1e-8) -> Iterator[np.ndarray]:
     """Each iteration's source, as (owned vertices, levels). `tolerance` is the time steps'."""
-    stepping, readings = Stepping(problem, tolerance), problem.readings
+    stepping, readings = Stepping(problem.transport, problem.time.step, tolerance), problem.readings
     penalty = Penalty(problem, stepping)
-    own = Distribution.from_owned(COMM, stepping.space.dof_dset.size).own
-    sensors = evaluation_matrix(stepping.space, readings.positions, readings.names)[:, own]
+    space = space_on(problem.transport.mesh)
+    sensors = evaluation_matrix(space, readings.positions, readings.names)[:, space.vertices.own]
 
     def back_from_sensors(series: np.ndarray) -> np.ndarray:
         means = np.pad(series[1:] + series[:-1], [(1, 1), (0, 0)]) / 2

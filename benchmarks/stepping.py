@@ -1,18 +1,27 @@
 """The examples' forward model in plain Firedrake and PETSc, as the peers use it."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
-from harness import Run, clock
+from harness import Run, clock, paper
 from petsc4py import PETSc
 
 import spacetime
 
 
+def plain_transport(vertices: int) -> spacetime.Transport:
+    """The examples' on the mesh that a Firedrake user would have, whose order suits ILU best."""
+    mesh = fd.BoxMesh(*[vertices - 1] * 3, *[2 * paper.L] * 3)
+    mesh.coordinates.dat.data[:] -= paper.L
+    return replace(paper.transport(vertices), mesh=mesh)
+
+
 class Stepping:
     """Crank-Nicolson steps with zero boundary values. Arrays are (levels, owned vertices)."""
 
-    def __init__(self, problem: spacetime.Problem, tolerance: float) -> None:
-        model, step = problem.transport, problem.time.step
+    def __init__(self, model: spacetime.Transport, step: float, tolerance: float) -> None:
         self.space = space = fd.FunctionSpace(model.mesh, "CG", 1)
         u, w = fd.TrialFunction(space), fd.TestFunction(space)
         wind = fd.Constant(model.velocity)
@@ -70,9 +79,16 @@ class Stepping:
         return solver
 
 
-def yardstick(problem: spacetime.Problem, source: np.ndarray) -> Run:
-    """One forward simulation: the time loop alone."""
-    stepping, by_level = Stepping(problem, 1e-8), np.ascontiguousarray(source.T)
-    started = clock()
-    stepping.forward(by_level)
-    return Run(clock() - started, stepping.iterations)
+def yardstick(
+    model: spacetime.Transport, time: spacetime.TimeGrid, source: paper.Source
+) -> Callable[[], Run]:
+    """A function that times one forward simulation: the time loop alone."""
+    stepping, points = Stepping(model, time.step, 1e-8), model.mesh.coordinates.dat.data_ro
+    by_level = np.array([source(points, moment) for moment in time.times])
+
+    def timed() -> Run:
+        stepping.iterations, started = 0, clock()
+        stepping.forward(by_level)
+        return Run(clock() - started, stepping.iterations)
+
+    return timed

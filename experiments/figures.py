@@ -21,6 +21,7 @@ import spacetime
 from spacetime.cli import Command
 
 COMM = MPI.COMM_WORLD
+PAPERS_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,12 @@ class Comparison:
         self._titles: list[str] = []
 
     def add(self, label: str, problem: "spacetime.Problem") -> None:
-        result = spacetime.solve(problem, operator=self._command.arguments.operator)
+        try:
+            result = spacetime.solve(problem, operator=self._command.arguments.operator)
+        except spacetime.ConvergenceError as stopped:
+            # With H1-L2, the iterate that meets the paper's test of the residual.
+            if (result := stopped.result).residual > PAPERS_TOLERANCE:
+                raise
         true_source = paper.at_vertices(self._example.source, problem.transport, problem.time)
         error = result.report(true_source)["relative_error"]
         with tempfile.TemporaryDirectory(dir=self._command.arguments.out) as own_folder:

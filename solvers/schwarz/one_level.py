@@ -7,11 +7,14 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..errors import agreed_options
+from ..options import Options
 from ..tensor.system import System
+from .block_ilu import MOST_FILL, BlockILU
 from .decomposition import Partition, Subdomain, own_subdomains
-from .subdomain_matrices import subdomain_matrices
+from .subdomain_matrices import block_matrix, subdomain_factors
 
 VARIANTS = ("restrict", "interpolate", "basic")
+SUBDOMAIN_SOLVE = {"ksp_type": "preonly", "pc_type": "ilu"}
 
 
 class OneLevel:
@@ -30,12 +33,15 @@ class OneLevel:
         variant: str,
         prefix: str,
         sub_defaults: Mapping[str, object],
+        dtype: type[np.floating],
     ) -> None:
         self._parts, self._overlap, self._variant = parts, overlap, variant
         self._comm = comm = system.vertices.comm
         subdomains = own_subdomains(system, parts, overlap)
         self._sizes = comm.allgather([each.is_core.size * system.fields for each in subdomains])
-        matrices = subdomain_matrices(system, subdomains)
+        factors = subdomain_factors(system, subdomains)
+        fill = _fill_of_plain_ilu(sub_defaults, prefix + "sub_")
+        own_ilu = None if fill is None else BlockILU(system, fill, dtype)
 
         # PCASM would cut its matrices out of a global one. It gets an empty one to cut from, and
         # then the real subdomain matrices in place of the empty pieces.
@@ -56,9 +62,13 @@ class OneLevel:
             if not subdomains:
                 solvers[0].setType("preonly")
                 solvers[0].getPC().setType("none")
-            for ksp, subdomain, matrix in zip(solvers, subdomains, matrices, strict=False):
-                _factorise(ksp, matrix)
-                self._drop_overlap(ksp, subdomain, system.fields)
+            for ksp, own in zip(solvers, factors, strict=False):
+                if own_ilu is None:
+                    _factorise(ksp, block_matrix(system, own))
+                else:
+                    ksp.getPC().setType("python")
+                    ksp.getPC().setPythonContext(own_ilu(own))
+                self._drop_overlap(ksp, own.subdomain, system.fields)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._asm.apply(x, y)
@@ -88,6 +98,14 @@ class OneLevel:
             ksp.setPostSolve(lambda _, rhs, solution: drop(solution))
         elif self._variant == "interpolate":
             ksp.setPreSolve(lambda _, rhs, solution: drop(rhs))
+
+
+def _fill_of_plain_ilu(defaults: Mapping[str, object], prefix: str) -> int | None:
+    """None if the options ask for more than ILU(k). Only PETSc's own solvers know the others."""
+    options = {**defaults, **Options(prefix).all_under("")}
+    fill = str(options.pop("pc_factor_levels", 0))
+    is_plain = options == SUBDOMAIN_SOLVE and fill.isdecimal() and int(fill) <= MOST_FILL
+    return int(fill) if is_plain else None
 
 
 def _factorise(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 from petsc4py import PETSc
 from petsctools import PCBase
 
@@ -13,9 +14,10 @@ from ..tensor.matrix import tensor_matrix
 from ..tensor.system import System, at_coarse_vertices
 from .decomposition import Partition, partition
 from .nested import nested_space, time_interpolation, with_longer_steps
-from .one_level import VARIANTS, OneLevel
+from .one_level import SUBDOMAIN_SOLVE, VARIANTS, OneLevel
 
-SUBDOMAIN_SOLVE = {"ksp_type": "preonly", "pc_type": "ilu"}
+# Below this many unknowns, the factors are too small for their memory to matter.
+FEWEST_FOR_SINGLE = 100_000
 COARSE_SOLVE = INEXACT_SOLVE | {
     "ksp_type": "gmres",
     "pc_type": "python",
@@ -38,6 +40,8 @@ class SchwarzPC(PCBase):
         ``restrict`` (default), ``interpolate`` or ``basic``.
     ``sub_*``, ``coarse_sub_*``
         The subdomain solver (point-block ILU(0)), and what differs on the coarse level.
+    ``precision``
+        In which plain ILU(k) is stored: ``single``, ``double``, or ``auto`` (default) by its size.
     ``coarsen_space``, ``coarsen_time``
         Whole ratios (2, 2).
     ``restriction``
@@ -119,7 +123,12 @@ def _one_level(
     if sub_defaults["pc_type"] == "lu":
         # PETSc would keep a block matrix's own order, in which a full factorisation fills in.
         sub_defaults.setdefault("pc_factor_mat_ordering_type", "nd")
-    return OneLevel(system, parts, overlap, options.choice("type", VARIANTS), prefix, sub_defaults)
+    precision = options.choice("precision", ["auto", "single", "double"])
+    is_single = precision == "single" or (
+        precision == "auto" and system.sizes[1] >= FEWEST_FOR_SINGLE
+    )
+    variant, dtype = options.choice("type", VARIANTS), np.float32 if is_single else np.float64
+    return OneLevel(system, parts, overlap, variant, prefix, sub_defaults, dtype)
 
 
 class _CoarseLevel:

@@ -1,6 +1,7 @@
 """Subdomain matrices, straight from the factors."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,19 +14,43 @@ from ..tensor.system import System
 from .decomposition import Subdomain
 
 
-def subdomain_matrices(system: System, subdomains: Sequence[Subdomain]) -> Iterator[PETSc.Mat]:
-    """The system's entries among each subdomain's unknowns, in point blocks, made one at a time.
+@dataclass(frozen=True, eq=False)
+class SubdomainFactors:
+    """The system's entries among a subdomain's vertices, in one sparsity pattern.
 
     Leaving out the other entries puts zero conditions on the artificial boundaries.
     """
-    in_space = {each.space_part: each.vertices for each in subdomains}
-    factors = dict(zip(in_space, _fetch_factors(system, list(in_space.values())), strict=True))
+
+    subdomain: Subdomain
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray  # (entries, matrices)
+    sensor_of_entry: np.ndarray  # a row of `sensor_series`, or -1
+    sensor_series: np.ndarray  # (the sensor term's entries, all levels)
+    is_free: np.ndarray  # (vertices, fields)
+    pinned: np.ndarray | None  # (vertices, all levels)
+
+
+def subdomain_factors(system: System, subdomains: Sequence[Subdomain]) -> list[SubdomainFactors]:
+    parts = {each.space_part: each.vertices for each in subdomains}
+    vertices = list(parts.values())
     is_free = system.vertices.allgather(~system.fixed_vertices)
-    pinned = _fetch_pins(system, [each.vertices for each in subdomains])
-    return (
-        _block_matrix(system, each, factors[each.space_part], is_free[each.vertices], own_pinned)
-        for each, own_pinned in zip(subdomains, pinned, strict=True)
-    )
+    fetched = zip(_fetch_factors(system, vertices), _fetch_pins(system, vertices), strict=True)
+    in_space = {
+        number: (*_in_one_pattern(system, own, matrices), is_free[own], pinned)
+        for (number, own), (matrices, pinned) in zip(parts.items(), fetched, strict=True)
+    }
+    return [SubdomainFactors(each, *in_space[each.space_part]) for each in subdomains]
+
+
+def _in_one_pattern(
+    system: System, vertices: np.ndarray, matrices: list[sp.csr_array]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    term, size = system.sensors, len(vertices)
+    sensors = sensor_entries(term.evaluation[:, vertices], term.weights, slice(None))
+    numbers = np.arange(1.0, len(sensors.rows) + 1), (sensors.rows, sensors.columns)
+    starts, columns, values = common_pattern([*matrices, sp.csr_array(numbers, (size, size))])
+    return starts, columns, values[:, :-1], values[:, -1].astype(np.int32) - 1, sensors.series()
 
 
 def _fetch_pins(system: System, parts: list[np.ndarray]) -> list[np.ndarray | None]:
@@ -49,22 +74,12 @@ def _fetch_factors(system: System, parts: list[np.ndarray]) -> list[list[sp.csr_
     return [[matrix[at][:, at].sorted_indices() for matrix in fetched] for at in places]
 
 
-def _block_matrix(
-    system: System,
-    subdomain: Subdomain,
-    factors: list[sp.csr_array],
-    is_free: np.ndarray,
-    pinned: np.ndarray | None,
-) -> PETSc.Mat:
-    size, fields, levels = len(subdomain.vertices), system.fields, subdomain.levels
-    term = system.sensors
-    sensors = sensor_entries(term.evaluation[:, subdomain.vertices], term.weights, slice(None))
-    sensor_numbers = sp.csr_array(
-        (np.arange(1.0, len(sensors.rows) + 1), (sensors.rows, sensors.columns)), (size, size)
-    )
-    starts, columns, values = common_pattern([*factors, sensor_numbers])
-    rows, at_sensors = entry_rows(starts), np.flatnonzero(values[:, -1])
-    sensor_series = sensors.series()
+def block_matrix(system: System, own: SubdomainFactors) -> PETSc.Mat:
+    """In point blocks, for PETSc's own solvers."""
+    size, fields, levels = len(own.subdomain.vertices), system.fields, own.subdomain.levels
+    columns, values, is_free, pinned = own.columns, own.values, own.is_free, own.pinned
+    rows, at_sensors = entry_rows(own.starts), np.flatnonzero(own.sensor_of_entry >= 0)
+    term, sensor_series = system.sensors, own.sensor_series
 
     # A row of blocks holds the earlier level's entries, then its own level's, then the later's.
     order = np.argsort(np.tile(rows, 3), kind="stable")

@@ -149,7 +149,11 @@ def to_petsc(rows: sp.csr_array, columns: Distribution) -> PETSc.Mat:
     rows.sort_indices()
     sizes = ((rows.shape[0], None), (columns.owned, columns.size))
     # Handing over arrays is far quicker than having PETSc insert the rows.
-    parts = _split(rows, columns) if columns.comm.size > 1 else _arrays(rows.indptr, rows.indices, rows.data)
+    parts = (
+        _split(rows, columns)
+        if columns.comm.size > 1
+        else _arrays(rows.indptr, rows.indices, rows.data)
+    )
     return PETSc.Mat().createAIJWithArrays(sizes, parts, comm=columns.comm)
 
 

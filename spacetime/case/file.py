@@ -97,7 +97,7 @@ def read_case(
     source: Path | Mapping[str, Any],
     comm: MPI.Comm = MPI.COMM_WORLD,
     with_readings: bool = True,
-    check_size: Callable[[int, int], None] = lambda vertices, levels: None,
+    check_size: Callable[[int, int, bool], None] = lambda vertices, levels, is_box: None,
     period: Mapping[str, str | None] | None = None,
 ) -> Case:
     """From a file or its content. `check_size` is called on all ranks, as soon as it can be.
@@ -106,7 +106,7 @@ def read_case(
     """
     text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(source, period or {}))
     if domain is not None:
-        check_size(domain.vertices, timeline.steps + 1)
+        check_size(domain.vertices, timeline.steps + 1, isinstance(domain, Box))
 
     def read_tables() -> Case:
         with recording() as tables:
@@ -114,7 +114,7 @@ def read_case(
 
     read = on_first_rank(comm, read_tables)
     if domain is None:
-        check_size(read.domain.vertices, read.time.steps + 1)
+        check_size(read.domain.vertices, read.time.steps + 1, isinstance(read.domain, Box))
     return read
 
 

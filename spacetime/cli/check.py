@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.domain import Box
 from ..case.file import Case, read_case
 from ..case.formulas import Formula
 from ..case.values import Tabled
@@ -37,7 +38,7 @@ def run(command: Command) -> None:
         model.flux_load(start, end)
 
     vertices, levels, balance = model.vertices.size, time.steps + 1, model.balance
-    needed = needed_bytes(vertices, levels, comm.size, operator, pc)
+    needed = needed_bytes(vertices, levels, comm.size, operator, pc, isinstance(case.domain, Box))
     scheme = (
         "Crank-Nicolson" if balance.implicitness == 0.5 else f"theta = {balance.implicitness:.2f}"
     )

@@ -79,13 +79,13 @@ class Command:
         for number in SIGNALS:
             signal.signal(number, signal.getsignal(number) or signal.SIG_DFL)
 
-    def check_memory(self, vertices: int, levels: int) -> None:
+    def check_memory(self, vertices: int, levels: int, is_box: bool = True) -> None:
         """Refuses a problem that is too large. With no levels, it is for a forward run."""
         from mpi4py import MPI
 
         from ..inversion.memory import check_memory
 
-        check_memory(vertices, levels, MPI.COMM_WORLD, *self.solver_choice())
+        check_memory(vertices, levels, MPI.COMM_WORLD, *self.solver_choice(), is_box)
 
     def solver_choice(self) -> tuple[str, str]:
         """The operator and the preconditioner that the command line asks for."""

@@ -25,7 +25,7 @@ def run(command: Command) -> None:
     case = read_case(
         flags.case,
         with_readings=False,
-        check_size=lambda vertices, _: command.check_memory(vertices, 0),
+        check_size=lambda vertices, _, is_box: command.check_memory(vertices, 0, is_box),
     )
     source = (
         case.simulated_source if flags.source is None else Formula(flags.source, IN_SPACE_AND_TIME)

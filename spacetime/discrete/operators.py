@@ -42,7 +42,9 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
     mat_type = options.get("mat_type", "baij")
     check_choice("mat_type", mat_type, ["baij", "aij"])
     space = space_time_space(model.space.firedrake_mesh, time.step, time.steps)
-    form = space_time_form(discrete.terms, space, time.step, model.clocks, model.space.on_firedrake_mesh)
+    form = space_time_form(
+        discrete.terms, space, time.step, model.clocks, model.space.on_firedrake_mesh
+    )
     # Optimising this form takes twice as long as compiling it, and saves next to nothing.
     plain = {"mode": "vanilla"}
     matrix = fd.assemble(form, mat_type=mat_type, form_compiler_parameters=plain).petscmat

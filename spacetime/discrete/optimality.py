@@ -120,13 +120,8 @@ class DiscreteProblem:
             model.space.coarser_spaces(),
         )
 
-    def better_posed_system(self) -> System | None:
-        """A system to precondition with, if this one leaves steady sources almost unpenalised.
-
-        In it they cost as much as the slowest wave in time does. None if they nearly do already.
-        """
-        if not self.penalty.steady_is_cheap:
-            return None
+    def better_posed_system(self) -> System:
+        """One to precondition with, in which steady sources cost as much as the slowest wave."""
         terms = self._kronecker_terms(self.penalty.weights[0], self.penalty.slowest_wave)
         return replace(self.system, terms=terms)
 

@@ -5,19 +5,29 @@ from mpi4py import MPI
 from ..runtime.memory import refuse_beyond_memory
 
 # Bytes, fitted to the peaks in docs/performance.md. A node is a vertex at a time level.
-PER_RANK = 250e6
-PER_VERTEX = 9e3
-PER_NODE = 310
-PER_NODE_OF_ENTRIES = 3400  # an assembled matrix, or the subdomains' ILU(0)
+PER_RANK = 330e6
+PER_VERTEX = 2.5e3
+PER_VERTEX_OF_MESH = 7e3  # Firedrake's, which a Box does without
+PER_VERTEX_OF_MARCH = 6e3
+PER_NODE = 180
+PER_NODE_OF_ENTRIES = 3400  # an assembled matrix, or its ILU(0)
+PER_NODE_OF_SCHWARZ = 1700  # ILU(0) in single precision, with the overlap
 PER_NODE_OF_FGMRES = 1150
 
 
-def needed_bytes(vertices: float, levels: int, ranks: int, operator: str, pc: str) -> float:
+def needed_bytes(
+    vertices: float, levels: int, ranks: int, operator: str, pc: str, is_box: bool
+) -> float:
     """Summed over the ranks. With no levels, it is what the mesh and a forward run need."""
-    per_node = PER_NODE + PER_NODE_OF_ENTRIES * (operator == "assembled")
-    if not pc.endswith("ColumnSchwarzPC"):
+    # A box's assembled matrix is copied into the box's own order.
+    per_node = PER_NODE + PER_NODE_OF_ENTRIES * (operator == "assembled") * (1 + is_box)
+    if pc.endswith(".SchwarzPC"):
+        per_node += PER_NODE_OF_SCHWARZ + PER_NODE_OF_FGMRES
+    elif not pc.endswith("ColumnSchwarzPC"):
         per_node += PER_NODE_OF_ENTRIES * (pc != "none") + PER_NODE_OF_FGMRES
-    return ranks * PER_RANK + float(vertices) * (PER_VERTEX + float(levels) * per_node)
+    per_vertex = max(PER_VERTEX + float(levels) * per_node, PER_VERTEX_OF_MARCH)
+    per_vertex += PER_VERTEX_OF_MESH * (operator == "assembled" or not is_box)
+    return ranks * PER_RANK + float(vertices) * per_vertex
 
 
 def check_memory(
@@ -26,9 +36,11 @@ def check_memory(
     comm: MPI.Comm,
     operator: str = "tensor",
     pc: str = "ColumnSchwarzPC",
+    is_box: bool = True,
 ) -> None:
     size = f"{vertices:,} vertices" + (f" at {levels:,} time levels" if levels else "")
     cure = "Use fewer vertices or steps"
     if operator != "tensor" or not pc.endswith("ColumnSchwarzPC"):
         cure += ", or the default operator and preconditioner"
-    refuse_beyond_memory(needed_bytes(vertices, levels, comm.size, operator, pc), size, cure, comm)
+    needed = needed_bytes(vertices, levels, comm.size, operator, pc, is_box)
+    refuse_beyond_memory(needed, size, cure, comm)

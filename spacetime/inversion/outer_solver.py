@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
+from ..forms.terms import Unknown
 from ..runtime.errors import InputError
 from ..runtime.interruption import is_requested
 from ..runtime.krylov import configured_solver, stop_reason
@@ -29,6 +30,15 @@ WATCHED_RANGE = 1e3
 TIGHTEST = 1e-12
 # A guess's small residual proves little, and its error shows only once the residual has fallen.
 LEAST_GAIN = 10
+
+# With almost unpenalised steady sources, the bound on that error may be this many.
+STEADY_SLACK, TIGHTEST_FOR_STEADY = 1000, 1e-14
+PACE_KNOWN = 50  # iterations
+UNSETTLED = (
+    "the solve did not converge: after {} iterations the relative residual is {:.2e}, but beta_space "
+    "is so weak that steady patterns between the sensors may still be far off. Use a larger "
+    "beta_space, or automatic weights"
+)
 
 UNSUPPORTED = 56  # PETSC_ERR_SUP
 Reason = PETSc.KSP.ConvergedReason
@@ -54,11 +64,12 @@ class Aim:
 
 
 class OuterSolver:
-    """The preconditioner is built from `approximation`. If that `is_easier`, not just near the
-    matrix, each iteration is an inner solve with it.
+    """The preconditioner is built from `approximation`.
 
-    One application of its preconditioner would not do: it makes errors in just the directions
-    that the true residual hardly shows. The iterations that count are then the inner ones.
+    `hidden` is 0 unless steady sources are almost unpenalised, and the residual hardly shows them.
+    It then tells by what factor the approximation's inverse may understate an error. Above 1, that
+    is an easier system, and each iteration is an inner solve with it: one application of its
+    preconditioner would make errors in just those sources. The inner iterations then count.
     `is_slow` tells that a like system has needed long restarts.
     """
 
@@ -67,11 +78,12 @@ class OuterSolver:
         system: System,
         matrix: PETSc.Mat,
         approximation: PETSc.Mat,
-        is_easier: bool,
+        hidden: float,
         is_slow: bool,
         chosen: Mapping[str, object],
         prefix: str,
     ) -> None:
+        self._hidden, is_easier = hidden, hidden > 1
         defaults = default_options(chosen, is_easier, is_slow)
         self.is_slow = is_slow
         self.options = defaults | dict(chosen)
@@ -81,7 +93,7 @@ class OuterSolver:
             self._inner = _nest(self.ksp) if is_easier else None
         self._most_inner = self._inner.max_it if self._inner else 0
         self._watches_source = (
-            pc_name(chosen) == DEFAULT_PC and not is_easier and self.ksp.type in ("gcr", "fgmres")
+            pc_name(chosen) == DEFAULT_PC and not hidden and self.ksp.type in ("gcr", "fgmres")
         )
         self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
 
@@ -120,6 +132,8 @@ class OuterSolver:
         self._run(rhs, solution, first, self._aim.has_guess and ksp.type != "preonly")
         if not ksp.is_converged:
             return stop_reason(ksp)
+        if self._hidden:
+            return self._settle_steady_sources(rhs, solution)
         allowed = SOURCE_SLACK * self._tolerance
         self._limit = min(self._limit, 4 * self._iterations)
         while self._watches_source and ksp.is_converged and ksp.rtol > TIGHTEST:
@@ -129,6 +143,32 @@ class OuterSolver:
             tighter = self._norms[-1] / self._scale * allowed / error / 2
             self._run(rhs, solution, max(min(tighter, ksp.rtol / 2), TIGHTEST), has_guess=True)
         return None
+
+    def _settle_steady_sources(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
+        """Goes on until the source's error has a bound, while the pace promises one in time."""
+        ksp, allowed = self.ksp, STEADY_SLACK * self._tolerance
+        while (bound := self._hidden * self._correction(rhs, solution)) > allowed:
+            decades = np.log10(self._norms[len(self._norms) // 2] / self._norms[-1])
+            needed = np.log10(bound / allowed) * self._iterations / 2
+            is_too_slow = self._iterations > PACE_KNOWN and needed > decades * self._limit / 2
+            if is_too_slow or not ksp.is_converged or ksp.rtol <= TIGHTEST_FOR_STEADY:
+                return UNSETTLED
+            self._aim.show("  steady patterns between the sensors may be unsettled; going on")
+            tighter = self._norms[-1] / self._scale * max(allowed / bound / 2, 0.1)
+            self._run(rhs, solution, max(tighter, TIGHTEST_FOR_STEADY), has_guess=True)
+        return None
+
+    def _correction(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
+        """By what share of its size the preconditioner would change the source."""
+        system = self._system
+        residual, change = self._difference(rhs, solution), system.create_vector()
+        if self._inner:
+            self._inner.max_it = self._most_inner
+        self.ksp.pc.apply(residual, change)
+        sizes = [each.strideNorm(int(Unknown.SOURCE)) for each in (change, solution)]
+        for vector in (residual, change):
+            vector.destroy()
+        return sizes[0] / sizes[1] if sizes[1] else 0.0
 
     def _run(self, rhs: PETSc.Vec, solution: PETSc.Vec, tolerance: float, has_guess: bool) -> None:
         ksp = self.ksp
@@ -182,10 +222,14 @@ class OuterSolver:
         vector.destroy()
         return values
 
-    def _residual(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
+    def _difference(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> PETSc.Vec:
         difference = self._system.create_vector()
         self.ksp.getOperators()[0].mult(solution, difference)
         difference.axpy(-1, rhs)
+        return difference
+
+    def _residual(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
+        difference = self._difference(rhs, solution)
         residual = difference.norm() / self._scale
         difference.destroy()
         return residual
@@ -201,6 +245,8 @@ class OuterSolver:
             return Outcome(iterations, residual, "the run was interrupted", is_interrupted=True)
         if reason is None and residual <= max(RESIDUAL_SLACK * tolerance, RESIDUAL_FLOOR):
             return Outcome(iterations, residual, None)
+        if reason is UNSETTLED:
+            return Outcome(iterations, residual, reason.format(iterations, residual))
         if reason is None:
             reason = f"{stop_reason(ksp)}, but did not measure the true residual; "
             reason += "-ksp_type fgmres does"

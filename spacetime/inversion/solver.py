@@ -15,8 +15,9 @@ from ..problem.meshes import own_points
 from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
 from ..problem.statement import Problem
+from ..problem.tiled_box import Box
 from ..runtime.checks import check_choice
-from ..runtime.errors import ConvergenceError, InputError, Interrupted, notice
+from ..runtime.errors import ConvergenceError, InputError, Interrupted
 from ..runtime.krylov import chosen_options
 from ..runtime.timing import Stopwatch
 from ..views.results import Result
@@ -83,7 +84,8 @@ class Solver:
         self._watch = Stopwatch()
         with self._watch.phase("setup"):
             vertices = mesh.comm.allreduce(len(own_points(mesh)))
-            check_memory(vertices, levels, mesh.comm, operator, pc_name(options))
+            is_box = isinstance(mesh, Box)
+            check_memory(vertices, levels, mesh.comm, operator, pc_name(options), is_box)
             count = 3 * vertices * levels
             self._show(f"Solving for {count:,} unknowns with the {operator} operator")
             self._model = DiscreteTransport(problem.transport, problem.time)
@@ -161,11 +163,6 @@ class Solver:
 
     def _iterate(self, unknowns: np.ndarray, has_guess: bool) -> Outcome:
         solver = self._solver
-        if solver.discrete.penalty.steady_is_cheap and self._prints:
-            notice(
-                "beta_space is so weak beside beta_time that the residual hardly shows steady "
-                "patterns between the sensors; an iterative solve may leave them unsettled"
-            )
         aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)
         with self._watch.phase("solve"):
             if self._problem.regularisation.nonnegative:

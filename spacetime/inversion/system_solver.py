@@ -8,6 +8,7 @@ import numpy as np
 from ..discrete.backgrounds import system_matrix
 from ..discrete.operators import OPERATORS, right_hand_side, with_pins
 from ..discrete.optimality import DiscreteProblem, F
+from ..solvers.tensor.explicit import explicit_matrix
 from ..solvers.tensor.matrix import tensor_matrix
 from ..solvers.tensor.system import Pins, System
 from .defaults import pc_name
@@ -15,6 +16,10 @@ from .outer_solver import Aim, Outcome, OuterSolver
 
 # Right-hand sides further than this power of 2 from 1 are scaled, to stay within single precision.
 WIDEST_EXPONENT = 20
+# Almost unpenalised steady sources defeat the iteration, so a system this small is factorised.
+MOST_DIRECT_UNKNOWNS = 50_000
+DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+CHOOSES_ITERATION = ("pc_", "columns_", "inner_")
 
 
 class SystemSolver:
@@ -84,13 +89,18 @@ class SystemSolver:
         (_, options, prefix), discrete = self._settings, self.discrete
         self.system = discrete.system if pins is None else replace(discrete.system, pins=pins)
         plain = self.operator.matrix if pins is None else with_pins(self.operator, self.system)
-        is_ours = pc_name(options).startswith("spacetime.")
-        easier = discrete.better_posed_system() if is_ours else None
-        matrix = system_matrix(discrete, plain)
-        approximation = plain if easier is None else tensor_matrix(replace(easier, pins=pins))
+        matrix, approximation, hidden = system_matrix(discrete, plain), plain, 0.0
+        if discrete.penalty.steady_is_cheap and pc_name(options).startswith("spacetime."):
+            is_small = self.system.sizes[1] <= MOST_DIRECT_UNKNOWNS and pins is None
+            if is_small and not any(key.startswith(CHOOSES_ITERATION) for key in options):
+                approximation, hidden = explicit_matrix(self.system), 1.0
+                options = {**DIRECT, **options}
+            else:
+                approximation = tensor_matrix(replace(discrete.better_posed_system(), pins=pins))
+                hidden = discrete.penalty.slowest_wave / discrete.penalty.weights[1]
         self._own_matrices = [
             each for each in (matrix, plain, approximation) if each is not self.operator.matrix
         ]
         self.outer = OuterSolver(
-            self.system, matrix, approximation, easier is not None, is_slow, options, prefix
+            self.system, matrix, approximation, hidden, is_slow, options, prefix
         )

@@ -92,7 +92,9 @@ def expression(name: str, value: Any, mesh: Mesh, shape: tuple[int, ...] = ()) -
     if isinstance(value, Expr):
         if value.ufl_shape != shape:
             raise InputError(f"{name} must have the shape {shape}, not {value.ufl_shape}")
-        if any(domain is not ufl.domain.as_domain(mesh) for domain in ufl.domain.extract_domains(value)):
+        if any(
+            domain is not ufl.domain.as_domain(mesh) for domain in ufl.domain.extract_domains(value)
+        ):
             raise InputError(f"{name} is defined on another mesh")
         functions = ufl.algorithms.extract_coefficients(value) if isinstance(mesh, Box) else []
         if not all(hasattr(function, "spacetime_values") for function in functions):
@@ -110,9 +112,7 @@ def varies_in_time(value: object) -> bool:
     return callable(value) and not isinstance(value, Expr)
 
 
-def at_time(
-    name: str, value: Any, mesh: Mesh, clock: Clock, shape: tuple[int, ...] = ()
-) -> Expr:
+def at_time(name: str, value: Any, mesh: Mesh, clock: Clock, shape: tuple[int, ...] = ()) -> Expr:
     return expression(name, value(clock.time) if varies_in_time(value) else value, mesh, shape)
 
 

@@ -50,7 +50,9 @@ def link(hills: Sequence[list[Hill]]) -> list[Track]:
 
 def _distinctness(hills: list[Hill]) -> float:
     rates = np.array([hill.rate for hill in hills])
-    return float(np.sum(rates / rates.max()) ** 2 / np.sum((rates / rates.max()) ** 2)) if hills else 0
+    return (
+        float(np.sum(rates / rates.max()) ** 2 / np.sum((rates / rates.max()) ** 2)) if hills else 0
+    )
 
 
 def _advance(tracks: list[Track], hills: list[Hill], level: int, step: int) -> None:
@@ -76,7 +78,9 @@ def _advance(tracks: list[Track], hills: list[Hill], level: int, step: int) -> N
 
 def _expected(track: Track, level: int, step: int) -> Bell | None:
     """The last bell, moved on at its speed over the last few levels."""
-    seen = [n for n in range(level - step, level - step * (2 * LONGEST_GAP + 2), -step) if n in track]
+    seen = [
+        n for n in range(level - step, level - step * (2 * LONGEST_GAP + 2), -step) if n in track
+    ]
     if not seen or abs(level - seen[0]) > LONGEST_GAP + 1:
         return None
     last, before = seen[0], seen[min(2, len(seen) - 1)]

@@ -49,7 +49,9 @@ class BoxSurroundings(Surroundings):
 
     def neighbours(self, vertices: np.ndarray) -> np.ndarray:
         places = np.transpose(np.unravel_index(vertices, self._shape))[:, None] + STENCIL
-        return np.unique(places[((places >= 0) & (places < self._shape)).all(axis=2)] @ self._strides)
+        return np.unique(
+            places[((places >= 0) & (places < self._shape)).all(axis=2)] @ self._strides
+        )
 
     def highest(self, values: np.ndarray) -> np.ndarray:
         # The upper and the lower half of the stencil are each a cube's corners, and the highest

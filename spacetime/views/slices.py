@@ -90,7 +90,9 @@ class Slicer:
         points = self.lower + np.column_stack([x, y, 0 * x]) * (self.upper - self.lower)
         corners, weights, _ = lattice.locate(points)
         columns, starts = corners[0] * grid.shape[1] + corners[1], 4 * np.arange(len(x) + 1)
-        return sp.csr_array((weights.ravel(), columns.ravel(), starts), (len(x), grid[..., 0, 0].size))
+        return sp.csr_array(
+            (weights.ravel(), columns.ravel(), starts), (len(x), grid[..., 0, 0].size)
+        )
 
     @cached_property
     def _spans(self) -> tuple[np.ndarray, np.ndarray]:

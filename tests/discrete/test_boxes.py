@@ -71,7 +71,9 @@ def test_formulas_have_firedrakes_values_at_the_vertices():
         position, scale = fd.SpatialCoordinate(mesh), fd.Constant([1.0, 2.0, 3.0])
         x, y, z = position
         formulas = [
-            fd.exp(-fd.dot(position, scale) ** 2) / fd.sqrt(z) + fd.ln(z) * fd.erf(y) - abs(y) ** x,
+            fd.exp(-(fd.dot(position, scale) ** 2)) / fd.sqrt(z)
+            + fd.ln(z) * fd.erf(y)
+            - abs(y) ** x,
             fd.conditional(fd.And(x > 0.4, fd.Not(y < 0)), fd.atan2(y, z), fd.max_value(x, z)),
             fd.div(fd.grad(fd.sin(x * y) * fd.cosh(z))) + fd.variable(fd.tanh(y)),
             scale[1],

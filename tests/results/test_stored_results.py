@@ -153,6 +153,32 @@ def test_tracks_lie_between_vertices_and_keep_their_identity(tmp_path):
     assert emission["amount"][-1] == pytest.approx(volume * 3.6 * 0.6, rel=1e-3)
 
 
+def tracks_of(paths, heights, spread):
+    mesh = spacetime.Box((-2, -2, -2), (2, 2, 2), [15] * 3)
+    problem = plain_problem(mesh=mesh, steps=len(paths[0]) - 1)
+    result = spacetime.solve(problem, solver_parameters={"ksp_rtol": 0.5})
+    result.source[:] = sum(
+        height * np.exp(-np.sum(((mesh.points[:, None] - path) / spread) ** 2, axis=2))
+        for path, height in zip(paths, heights, strict=True)
+    )
+    return [result.tracks[result.tracks["track"] == k] for k in np.unique(result.tracks["track"])]
+
+
+@pytest.mark.parallel
+def test_sources_that_cross_keep_their_identity_and_their_rates():
+    along = np.linspace(-1.2, 1.2, 15)
+    paths = [np.outer(along, [1, 1, 0]), np.outer(along, [1, -1, 0]) + np.array([0, 0, 0.1])]
+    for track, path, height in zip(tracks_of(paths, [3, 2], 0.6), paths, [3, 2], strict=True):
+        np.testing.assert_allclose(track[["x", "y", "z"]].tolist(), path, atol=0.06)
+        np.testing.assert_allclose(track["rate"], height * (0.36 * np.pi) ** 1.5, rtol=0.15)
+
+
+def test_a_long_source_is_one_track_and_a_brief_ripple_is_none():
+    paths = [np.zeros((15, 3)), np.tile([1.5, 1.5, 1.5], (15, 1))]
+    [track] = tracks_of(paths, [1, 0.4 * (np.arange(15) == 7)], np.array([1.2, 0.5, 0.5]))
+    assert len(track) == 15
+
+
 def test_names_stay_text_and_the_page_needs_no_other_file(result, tmp_path):
     result.save(tmp_path)
     with (tmp_path / "sensor-fit.csv").open(encoding="utf-8-sig") as file:

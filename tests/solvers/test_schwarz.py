@@ -107,6 +107,23 @@ def test_the_default_is_point_block_ilu_in_the_papers_order(tiny, operator):
     assert difference(tiny.preconditioner(operator, space_parts=2, time_parts=2), expected) < 1e-10
 
 
+@pytest.mark.parallel
+def test_factors_in_single_precision_equal_the_dense_formula_as_far_as_they_can(tiny):
+    expected = tiny.one_level(halves(4, 2, 2, STEPS), 1, "restrict", inverse_of_block_ilu)
+    actual = tiny.preconditioner(space_parts=2, time_parts=2, precision="single")
+    assert 1e-10 < difference(actual, expected) < 1e-5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("fill", [0, 1, 2])
+def test_ilu_with_fill_and_shared_factors_equals_petscs(fill):
+    # The two middle parts in time are equal. Any further option hands the subdomains to PETSc.
+    long = Dense(plain_problem((4, 3, 3), steps=11))
+    options = {"space_parts": 2, "time_parts": 4, "sub_pc_factor_levels": fill}
+    expected = long.preconditioner(sub_pc_factor_mat_ordering_type="natural", **options)
+    assert difference(long.preconditioner(**options), expected) < 1e-10
+
+
 def grid_problem(vertices, steps):
     """Two levels of this have the same sensors. The floor is fixed, so that both are regular."""
     problem = plain_problem(vertices, steps)

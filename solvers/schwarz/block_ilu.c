@@ -1,0 +1,183 @@
+/* ILU(k) in point blocks on one space-time subdomain, straight from the system's factors.
+ *
+ * A node is a vertex at a level, numbered level by level. The factors are stored as `real`, but
+ * all sums are in double precision, so that a solve is exactly linear.
+ */
+
+#if FIELDS > 4
+#error "a block's column must fit four lanes"
+#endif
+
+typedef double Sums __attribute__((vector_size(32)));
+typedef real Stored __attribute__((vector_size(4 * sizeof(real))));
+typedef real Block[FIELDS][FIELDS]; /* by column. Reading one runs a little beyond its end */
+
+#define EACH_FIELD(f) UNROLLED for (int f = 0; f < FIELDS; f++)
+
+typedef struct {
+  int64_t vertices, levels;
+  const int32_t *starts, *neighbours;
+} Graph;
+
+/* Sorted rows. Each of the upper one starts with its diagonal, whose block is inverted. */
+typedef struct {
+  int64_t nodes;
+  int64_t *lower_starts, *upper_starts;
+  int32_t *lower, *upper;
+} Pattern;
+
+typedef struct {
+  int64_t matrices, terms; /* the sensor term is the last */
+  const double *values;    /* by entry of the graph and matrix */
+  const int32_t (*term)[3]; /* row, column and matrix */
+  const double *bands;      /* by level, band and term */
+  const int32_t *sensor_of_entry; /* -1 for none */
+  const double *sensor_series;    /* by that number and level */
+  const uint8_t (*is_free)[FIELDS], (*is_read)[FIELDS]; /* by node: its row, and its column */
+} Factors;
+
+#define EACH_ENTRY(graph, node, band, e, other)                                                    \
+  for (int64_t band = 0, level = (node) / (graph)->vertices, vertex = (node) % (graph)->vertices;  \
+       band < 3; band++)                                                                           \
+    if (level + band >= 1 && level + band <= (graph)->levels)                                      \
+      for (int64_t e = (graph)->starts[vertex], other;                                             \
+           e < (graph)->starts[vertex + 1] &&                                                      \
+           (other = (level + band - 1) * (graph)->vertices + (graph)->neighbours[e], 1); e++)
+
+/* Fills in the pattern, or returns 0 if either half needs more than `room` entries.
+ * `next` and `depth` have a place for each node and one more; `depths` one for each upper entry. */
+int find_pattern(const Graph *graph, int64_t fill, const Pattern *pattern, int64_t room,
+                 int32_t *next, int32_t *depth, uint8_t *depths)
+{
+  const int32_t end = pattern->nodes; /* the head of the row's sorted list, and its end */
+  int64_t lower = 0, upper = 0;
+  for (int32_t i = 0; i < end; i++) {
+    int32_t last = end;
+    EACH_ENTRY(graph, i, band, e, j) last = next[last] = j, depth[j] = 0;
+    next[last] = end;
+    for (int32_t k = next[end]; fill && k < i; k = next[k]) {
+      int32_t before = k;
+      for (int64_t e = pattern->upper_starts[k] + 1; e < pattern->upper_starts[k + 1]; e++) {
+        const int32_t j = pattern->upper[e], reached = depth[k] + depths[e] + 1;
+        if (reached > fill) continue;
+        while (next[before] < j) before = next[before];
+        if (next[before] != j) next[j] = next[before], next[before] = j, depth[j] = reached;
+        else if (reached < depth[j]) depth[j] = reached;
+      }
+    }
+    for (int32_t j = next[end]; j < end; j = next[j]) {
+      if (lower == room || upper == room) return 0;
+      if (j < i) pattern->lower[lower++] = j;
+      else depths[upper] = depth[j], pattern->upper[upper++] = j;
+    }
+    pattern->lower_starts[i + 1] = lower, pattern->upper_starts[i + 1] = upper;
+  }
+  return 1;
+}
+
+INLINE void add_column(Sums *sum, const real *column, double factor)
+{
+  Stored stored;
+  memcpy(&stored, column, sizeof stored);
+  *sum += factor * __builtin_convertvector(stored, Sums);
+}
+
+INLINE void store_block(const Sums *columns, Block block)
+{
+  EACH_FIELD(c) EACH_FIELD(r) block[c][r] = columns[c][r];
+}
+
+/* Gauss-Jordan by columns, with pivoting. */
+static void invert(Sums *columns, Block block)
+{
+  Sums inverse[FIELDS] = {{0}}, spare;
+  EACH_FIELD(c) inverse[c][c] = 1;
+  for (int p = 0; p < FIELDS; p++) {
+    int best = p;
+    for (int c = p + 1; c < FIELDS; c++)
+      if (__builtin_fabs(columns[c][p]) > __builtin_fabs(columns[best][p])) best = c;
+    spare = columns[best], columns[best] = columns[p], columns[p] = spare;
+    spare = inverse[best], inverse[best] = inverse[p], inverse[p] = spare;
+    const double scale = 1 / columns[p][p];
+    columns[p] *= scale, inverse[p] *= scale;
+    for (int c = 0; c < FIELDS; c++) {
+      const double factor = c == p ? 0 : columns[c][p];
+      columns[c] -= factor * columns[p], inverse[c] -= factor * inverse[p];
+    }
+  }
+  store_block(inverse, block);
+}
+
+/* Constrained unknowns get the identity's rows. */
+INLINE void assemble_row(const Graph *graph, const Factors *factors, int64_t i, const int32_t *slot,
+                         double (*row)[FIELDS][4])
+{
+  const int64_t terms = factors->terms;
+  EACH_ENTRY(graph, i, band, e, j) {
+    const double *in_time = factors->bands + (level * 3 + band) * terms;
+    const int64_t sensor = factors->sensor_of_entry[e];
+    for (int64_t k = 0; k < terms - (sensor < 0); k++) {
+      const int r = factors->term[k][0], c = factors->term[k][1];
+      const double in_space = k + 1 < terms ? factors->values[e * factors->matrices + factors->term[k][2]]
+                                            : factors->sensor_series[sensor * graph->levels + level];
+      if (factors->is_free[i][r] & factors->is_read[j][c]) row[slot[j]][c][r] += in_time[k] * in_space;
+    }
+  }
+  EACH_FIELD(f) row[slot[i]][f][f] += !factors->is_free[i][f];
+}
+
+/* `slot` has a zero for each node, and `row` room for the longest row and one block more. */
+void factorise(const Graph *graph, const Factors *factors, const Pattern *pattern, Block *lower,
+               Block *upper, int32_t *slot, Sums (*row)[FIELDS])
+{
+  for (int64_t i = 0; i < pattern->nodes; i++) {
+    const int64_t first = pattern->lower_starts[i], below = pattern->lower_starts[i + 1] - first;
+    const int64_t diagonal = pattern->upper_starts[i], above = pattern->upper_starts[i + 1] - diagonal;
+    for (int64_t k = 0; k < below; k++) slot[pattern->lower[first + k]] = 1 + k;
+    for (int64_t k = 0; k < above; k++) slot[pattern->upper[diagonal + k]] = 1 + below + k;
+    memset(row, 0, (1 + below + above) * sizeof *row);
+    assemble_row(graph, factors, i, slot, (double(*)[FIELDS][4])row);
+
+    for (int64_t k = 0; k < below; k++) {
+      const int64_t *starts = pattern->upper_starts + pattern->lower[first + k];
+      Sums multiplier[FIELDS] = {{0}};
+      EACH_FIELD(c) EACH_FIELD(m) multiplier[c] += (double)upper[starts[0]][c][m] * row[1 + k][m];
+      store_block(multiplier, lower[first + k]);
+      for (int64_t e = starts[0] + 1; e < starts[1]; e++) {
+        const int32_t target = slot[pattern->upper[e]];
+        if (target) EACH_FIELD(c) EACH_FIELD(m) row[target][c] -= (double)upper[e][c][m] * multiplier[m];
+      }
+    }
+    invert(row[1 + below], upper[diagonal]);
+    for (int64_t k = 1; k < above; k++) store_block(row[1 + below + k], upper[diagonal + k]);
+    for (int64_t k = 0; k < below; k++) slot[pattern->lower[first + k]] = 0;
+    for (int64_t k = 0; k < above; k++) slot[pattern->upper[diagonal + k]] = 0;
+  }
+}
+
+#define FETCHED_AHEAD 40 /* blocks */
+
+void solve(const Pattern *pattern, const Block *lower, const Block *upper,
+           const double (*rhs)[FIELDS], double (*x)[FIELDS])
+{
+  for (int64_t i = 0; i < pattern->nodes; i++) {
+    Sums sums[FIELDS] = {{0}};
+    for (int64_t e = pattern->lower_starts[i]; e < pattern->lower_starts[i + 1]; e++) {
+      __builtin_prefetch(lower + e + FETCHED_AHEAD);
+      EACH_FIELD(c) add_column(sums + c, lower[e][c], x[pattern->lower[e]][c]);
+    }
+    EACH_FIELD(c) if (c) sums[0] += sums[c];
+    EACH_FIELD(r) x[i][r] = rhs[i][r] - sums[0][r];
+  }
+  for (int64_t i = pattern->nodes - 1; i >= 0; i--) {
+    Sums sums[FIELDS] = {{0}}, solved = {0};
+    const int64_t diagonal = pattern->upper_starts[i];
+    for (int64_t e = pattern->upper_starts[i + 1] - 1; e > diagonal; e--) {
+      __builtin_prefetch(upper + e - FETCHED_AHEAD);
+      EACH_FIELD(c) add_column(sums + c, upper[e][c], x[pattern->upper[e]][c]);
+    }
+    EACH_FIELD(c) if (c) sums[0] += sums[c];
+    EACH_FIELD(c) add_column(&solved, upper[diagonal][c], x[i][c] - sums[0][c]);
+    EACH_FIELD(r) x[i][r] = solved[r];
+  }
+}
