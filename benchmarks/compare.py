@@ -33,7 +33,7 @@ def main(command: Command) -> None:
     show("| Method | Seconds | Forward runs | Times the default | Iterations | Error | Peak GB |")
     show("| --- " * 7 + "|")
     peers = [name for name in METHODS[2:] if name in flags.peers]
-    found = {name: ([], []) for name in METHODS[:2] + peers}
+    found: dict[str, tuple[list, list]] = {name: ([], []) for name in METHODS[:2] + peers}
     # In turn, so that a machine that slows down slows them all.
     for name in METHODS[:2] * flags.repeats + peers * flags.peer_repeats:
         gc.collect()

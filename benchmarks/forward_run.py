@@ -1,4 +1,4 @@
-"""The yardstick as a whole process: Example 1 forward in plain Firedrake, from mesh to last step."""
+"""The yardstick as a whole process: Example 1 in plain Firedrake, from mesh to last step."""
 
 import argparse
 import sys

@@ -33,6 +33,7 @@ def main() -> None:
     add("--yardstick", type=Path, default=ROOT / "benchmarks/forward_run.py", help="its script")
     add("--earlier", type=Path, help="a checkout of another version, to compare with")
     add("--repeats", type=int, default=3, help="(%(default)s)")
+    add("--same-mesh-only", action="store_true", help="leave out the README's and the paper's run")
     flags = parser.parse_args()
     groups = [
         {
@@ -44,7 +45,7 @@ def main() -> None:
     for name, command in (("25^4", demo()), ("--paper, 2 ranks", demo("--paper", ranks=2))):
         earlier = {f"{name}, earlier": (command, flags.earlier)} if flags.earlier else {}
         groups.append(earlier | {name: (command, ROOT)})
-    for group in groups:
+    for group in groups[:1] if flags.same_mesh_only else groups:
         # In turn, so that a machine that slows down slows them all.
         rounds = [[run(*each) for each in group.values()] for _ in range(flags.repeats)]
         times = [median(seconds for seconds, _ in runs) for runs in zip(*rounds, strict=True)]

@@ -15,11 +15,13 @@ LONG_ENOUGH, NEAR_ENOUGH = 0.5, 0.6
 
 
 def scores(folder: Path) -> tuple[np.ndarray, int]:
-    """For each true path, its track's share of the time and median distance; and the other tracks."""
+    """For each true path, its track's share of the time and median distance; and how many more."""
     result = spacetime.load(folder)
     with h5py.File(folder / "result.h5") as file:
         paths = file["true_paths"][:]
-    path_at = make_interp_spline(np.linspace(*result.times[[0, -1]], len(paths)), paths, k=1)
+    path_at = make_interp_spline(
+        np.linspace(result.times[0], result.times[-1], len(paths)), paths, k=1
+    )
     tracks = [result.tracks[result.tracks["track"] == k] for k in np.unique(result.tracks["track"])]
     shares = np.array([len(track) for track in tracks]) / len(result.times)
     offsets = [path_at(t["time"]) - np.array(t[["x", "y", "z"]].tolist())[:, None] for t in tracks]

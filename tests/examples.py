@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 
 import spacetime
+from spacetime.problem.meshes import own_points
 
 LOWER, UPPER = (0.0, -1.0, 0.5), (1.0, 0.5, 1.25)
 TIGHT = {"ksp_rtol": 1e-11}
@@ -63,7 +64,7 @@ def shaken_mesh(vertices, comm=fd.COMM_WORLD):
 
 def in_sorted_order(mesh, values):
     """All ranks' rows of `values`, with the vertices sorted by x, then y, then z."""
-    points = np.concatenate(mesh.comm.allgather(mesh.coordinates.dat.data_ro))
+    points = np.concatenate(mesh.comm.allgather(own_points(mesh)))
     order = np.lexsort(np.round(points, 9).T[::-1])
     return np.concatenate(mesh.comm.allgather(np.array(values)))[order]
 

@@ -41,7 +41,7 @@ def problem(
     return Problem(transport, time, readings, regularisation)
 
 
-def transport(stated: CaseTransport, domain: Domain, comm: MPI.Comm) -> Transport:
+def transport(stated: CaseTransport, domain: Domain, comm: MPI.Intracomm) -> Transport:
     mesh = _mesh(domain, comm)
     by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
     for face, marker in stated.check_faces(domain, boundary_markers(mesh)).items():
@@ -57,7 +57,7 @@ def transport(stated: CaseTransport, domain: Domain, comm: MPI.Comm) -> Transpor
     )
 
 
-def _mesh(domain: Domain, comm: MPI.Comm) -> Mesh:
+def _mesh(domain: Domain, comm: MPI.Intracomm) -> Mesh:
     if isinstance(domain, Box):
         corners = domain.lower.tolist(), domain.upper.tolist()
         return tiled_box.Box(*corners, domain.counts, comm, grading=domain.grading)

@@ -66,12 +66,12 @@ class Case:
     outdoors: Outdoors | None
     tables: Sequence[Summary] = ()
 
-    def build_transport(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Transport":
+    def build_transport(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> "Transport":
         from . import building  # here, so that reading alone does not start Firedrake
 
         return building.transport(self.transport, self.domain, comm)
 
-    def build_problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> "Problem":
+    def build_problem(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> "Problem":
         from . import building
 
         transport = self.build_transport(comm)

@@ -83,8 +83,8 @@ class StepMatrices:
         model = self._model
         if not self._factors or model.balance is not model.factored:
             set_step(model.clocks, self._step)
-            rows = [model.matrix(term.space, self._transposed) for term in self._terms]
-            self._factors = [to_petsc(each, model.vertices) for each in rows]
+            parts = [model.matrix(term.space, self._transposed) for term in self._terms]
+            self._factors = [to_petsc(each, model.vertices) for each in parts]
         totals = self.current, self.previous, self.from_source
         for total, weights in zip(totals, self._weights[..., self._step], strict=True):
             total.zeroEntries()

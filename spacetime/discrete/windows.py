@@ -30,7 +30,7 @@ WINDOW_SOLVER = {
 
 
 def suits_windows(model: DiscreteTransport, parameters: Mapping[str, object] | None) -> bool:
-    """In strong convection, ILU a step at a time is the faster. A user's options ask for that too."""
+    """In strong convection, ILU a step at a time is faster. A user's options are for that too."""
     return (
         model.vertices.size >= FEWEST_VERTICES
         and model.time.steps >= FEWEST_STEPS

@@ -35,9 +35,9 @@ LEAST_GAIN = 10
 STEADY_SLACK, TIGHTEST_FOR_STEADY = 1000, 1e-14
 PACE_KNOWN = 50  # iterations
 UNSETTLED = (
-    "the solve did not converge: after {} iterations the relative residual is {:.2e}, but beta_space "
-    "is so weak that steady patterns between the sensors may still be far off. Use a larger "
-    "beta_space, or automatic weights"
+    "the solve did not converge: after {} iterations the relative residual is {:.2e}, but "
+    "beta_space is so weak that steady patterns between the sensors may still be far off. Use a "
+    "larger beta_space, or automatic weights"
 )
 
 UNSUPPORTED = 56  # PETSC_ERR_SUP

@@ -50,7 +50,7 @@ def harvest(
     ]
     tracks = [row for number, (leak, _) in pairs for row in _track(number, leak, time, unit)]
     fit = _sensor_fit(problem, model, misfit)
-    figures = {
+    figures: dict[str, Any] = {
         "format": FORMAT,
         "leaks": len(pairs),
         "moving": [number for number, (leak, _) in pairs if leak.moves],

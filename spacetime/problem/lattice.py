@@ -31,7 +31,7 @@ class Lattice:
     Vertices are numbered rank by rank, and then by x, y and z.
     """
 
-    def __init__(self, planes: Sequence[np.ndarray], comm: MPI.Comm) -> None:
+    def __init__(self, planes: Sequence[np.ndarray], comm: MPI.Intracomm) -> None:
         self.planes, self.comm = planes, comm
         self.shape = np.array([len(each) for each in planes])
         self._parts = parts = _most_compact_parts(self.shape, comm.size)
@@ -85,7 +85,7 @@ class Lattice:
         return np.flatnonzero(self.places[axis] == is_upper * (self.shape[axis] - 1))
 
     def locate(self, points: np.ndarray) -> tuple[Places, np.ndarray, np.ndarray]:
-        """Each point's cell, as its corners, and their weights; and how many cells it is outside."""
+        """Each point's cell, as its corners and their weights; and how many cells it is outside."""
         cubes, shares = [], []
         for planes, along in zip(self.planes, points.T, strict=True):
             cube = np.clip(np.searchsorted(planes, along, side="right") - 1, 0, len(planes) - 2)
@@ -110,7 +110,7 @@ def lattice_cells(shape: Sequence[int] | np.ndarray) -> np.ndarray:
 
 
 def lattice_shape(vertices: np.ndarray, cells: np.ndarray) -> tuple[int, int, int] | None:
-    """That of a box whose vertices and cells are as a result's file has them; None for any other."""
+    """That of a box whose vertices and cells are as a result's file has them, or else None."""
     x, y, z = (len(np.unique(along)) for along in vertices.T)
     is_box = x * y * z == len(vertices) and np.array_equal(cells, lattice_cells((x, y, z)))
     return (x, y, z) if is_box else None

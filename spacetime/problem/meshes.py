@@ -18,7 +18,7 @@ def box_mesh(
     lower: Sequence[float],
     upper: Sequence[float],
     vertices: Sequence[int],
-    comm: MPI.Comm = MPI.COMM_WORLD,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
     *,
     grading: Sequence[float] = UNGRADED,
 ) -> fd.MeshGeometry:

@@ -27,7 +27,7 @@ class Box:
         lower: Sequence[float],
         upper: Sequence[float],
         vertices: Sequence[int],
-        comm: MPI.Comm = MPI.COMM_WORLD,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
         *,
         grading: Sequence[float] = UNGRADED,
     ) -> None:

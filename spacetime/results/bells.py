@@ -15,7 +15,7 @@ MOST_ITERATIONS = 12
 
 @dataclass(frozen=True, eq=False)
 class Bell:
-    """height exp(-|x - position|^2 / (2 width^2)), which stands for this much of its hill's rate."""
+    """height exp(-|x - position|^2 / (2 width^2)), which has this much of its hill's rate."""
 
     position: np.ndarray
     width: float

@@ -19,7 +19,7 @@ MOST_IN_A_HILL = 8
 # Bells that are this many widths apart stand for sources of their own, if they fit that much
 # better than fewer do.
 APART, BETTER = 2.0, 0.5
-# A track is a stray if it has less than both these shares: of the levels, and of all that is emitted.
+# A track is a stray if it has less than both these shares: of the levels, and of all emissions.
 BRIEF, SLIGHT = 0.25, 0.05
 
 

@@ -15,7 +15,7 @@ class Surroundings:
 
     def __init__(self, vertices: np.ndarray, cells: np.ndarray) -> None:
         count, quarters = len(vertices), abs(signed_volumes(vertices, cells)) / 4
-        self.volumes = np.bincount(cells.ravel(), np.repeat(quarters, 4), count)
+        self.volumes: np.ndarray = np.bincount(cells.ravel(), np.repeat(quarters, 4), count)
         graph = sp.eye_array(count, dtype=bool, format="csr")
         for ends in combinations(cells.T, 2):
             graph = graph + sp.csr_array((np.ones(len(cells), bool), ends), shape=graph.shape)

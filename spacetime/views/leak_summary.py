@@ -5,8 +5,8 @@ from datetime import datetime
 import numpy as np
 
 from ..problem.dates import SECONDS, Calendar
+from ..problem.ordering import signed_volumes
 from ..results.leaks import ESTIMATES, FoundLeaks
-from ..results.peaks import cell_volumes
 from .leak_tables import UNLISTED
 
 
@@ -41,7 +41,7 @@ def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
 
 
 def detection_sentence(leaks: FoundLeaks) -> str:
-    volumes = np.repeat(cell_volumes(leaks.vertices, leaks.cells), 4)
+    volumes = np.repeat(abs(signed_volumes(leaks.vertices, leaks.cells)), 4)
     shares = np.bincount(leaks.cells.ravel(), volumes) * ~np.isnan(leaks.detection_limit)
     order = np.argsort(leaks.detection_limit)
     ranks = np.searchsorted(shares[order].cumsum(), np.array([0.5, 0.9]) * shares.sum())

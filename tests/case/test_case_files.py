@@ -138,8 +138,6 @@ def test_formulas_and_tables_give_the_model_of_the_api(comm, shared_folder):
         for model in (from_case, from_api)
     )
     np.testing.assert_allclose(found, expected, atol=1e-9)
-    heights = np.unique(
-        np.concatenate(comm.allgather(from_case.mesh.coordinates.dat.data_ro[:, 2]))
-    )
+    heights = np.unique(np.concatenate(comm.allgather(from_case.mesh.points[:, 2])))
     np.testing.assert_allclose(heights, np.array([0, 1, 3, 7]) / 7)
     assert case.readings.paths["D"].at(np.array([0.5])).tolist() == [[0.5, 0.5, 0.25]]

@@ -167,11 +167,12 @@ def test_a_speed_is_never_converted_twice(tmp_path, caplog, more, speed):
 
 @pytest.mark.parametrize("name", AREAS)
 def test_boundaries_have_their_areas(name):
-    from spacetime.problem.meshes import boundary_areas
+    from spacetime.discrete.model import DiscreteTransport
 
     [path] = (path for path in (FAULTS / name).glob("*.msh") if path.stem in ("mesh", "site"))
     mesh, names = spacetime.read_gmsh(path)
-    areas = boundary_areas(mesh)
+    model = DiscreteTransport(spacetime.Transport(mesh, 1.0), spacetime.TimeGrid(0, 1, 1))
+    areas = model.boundary_areas()
     assert {title: areas[marker] for title, marker in names.items()} == pytest.approx(AREAS[name])
 
 

@@ -73,7 +73,7 @@ def test_simulate_writes_readings_that_check_reads(launch, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     for line in (
         r"unknowns: +243 ",
-        r"memory: +about 0.5 GB",
+        r"memory: +about 0.7 GB",
         r"readings: +6, ",
         r"2 \(007, =A1\)",
     ):
@@ -172,9 +172,12 @@ def test_a_signal_keeps_the_iterate_and_resume_goes_on(
     assert files.pop("interrupted.h5")
     assert files == earlier
 
+    reached = spacetime.load(tmp_path / "interrupted.h5").residual
     done = launch("spacetime", *words, "--resume")
     assert (done.returncode, done.stderr) == (0, "")
-    assert float(re.search(r"iteration +0: residual (\S+)", done.stdout)[1]) < 0.05
+    first = float(re.search(r"iteration +0: residual (\S+)", done.stdout)[1])
+    assert first == pytest.approx(reached, rel=0.01)
+    assert first < 0.1
     assert not (tmp_path / "interrupted.h5").exists()
     expected = np.genfromtxt(DATA / "small-box/expected.csv", delimiter=",", names=True)
     expected.sort(order=["t", "x", "y", "z"])

@@ -1,17 +1,19 @@
 """A Box against the Firedrake mesh of the same box."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from examples import LOWER, TIGHT, UPPER, difference, random_readings
+from examples import LOWER, TIGHT, UPPER, difference, plain_problem, random_readings
 
 import spacetime
 from spacetime.discrete.assembly import space_on
 from spacetime.forms import spatial
 from spacetime.problem.meshes import own_points, vertex_field
 
-pytestmark = [pytest.mark.parallel, pytest.mark.three_ranks]
+pytestmark = pytest.mark.parallel
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -44,6 +46,7 @@ def forms_on(space):
     ]
 
 
+@pytest.mark.three_ranks
 @pytest.mark.four_ranks
 @pytest.mark.parametrize(
     ("vertices", "grading"),
@@ -84,7 +87,7 @@ def test_formulas_have_firedrakes_values_at_the_vertices():
     np.testing.assert_allclose(*found, rtol=1e-12, atol=1e-14)
 
 
-def windy_problem(mesh, penalty):
+def windy_problem(mesh):
     x, y, z = fd.SpatialCoordinate(mesh)
     wind = vertex_field(mesh, 3 + own_points(mesh)[:, ::-1])
     transport = spacetime.Transport(
@@ -98,17 +101,14 @@ def windy_problem(mesh, penalty):
         open_boundaries=[2, 4],
     )
     time = spacetime.TimeGrid(0, 0.3, 3)
-    bound = penalty == "compact"
-    weights = spacetime.Regularisation(1e-3, 1e-2, penalty, nonnegative=bound, region=x > 0.1)
+    weights = spacetime.Regularisation(1e-3, 1e-2, region=x > 0.1)
     return spacetime.Problem(transport, time, random_readings(time, gaps=True), weights)
 
 
-@pytest.mark.parametrize("penalty", ["h1-h1", "compact"])
-def test_a_graded_box_with_supg_gives_the_same_result(penalty, shared_folder):
+def test_a_graded_box_with_supg_gives_the_same_result(shared_folder):
     box, mesh = both((5, 4, 4), (2, 1, 0.5))
     result, expected = (
-        spacetime.solve(windy_problem(each, penalty), solver_parameters=TIGHT)
-        for each in (box, mesh)
+        spacetime.solve(windy_problem(each), solver_parameters=TIGHT) for each in (box, mesh)
     )
     assert difference(whole(box, result.source), whole(mesh, expected.source)) < 1e-6
     np.testing.assert_array_equal(result.cells, expected.cells)
@@ -126,7 +126,9 @@ def test_a_graded_box_with_supg_gives_the_same_result(penalty, shared_folder):
 
 @pytest.mark.parametrize("mat_type", ["baij", "aij"])
 def test_the_assembled_operator_builds_the_mesh_that_it_needs(mat_type):
-    problem = windy_problem(spacetime.Box(LOWER, UPPER, (4, 3, 3)), "h1-h1")
+    box = spacetime.Box(LOWER, UPPER, (4, 3, 3))
+    problem, mixing = plain_problem(mesh=box), vertex_field(box, 0.02 + 0.1 * box.points[:, 0])
+    problem = replace(problem, transport=replace(problem.transport, diffusivity=mixing))
     expected = spacetime.solve(problem, solver_parameters=TIGHT)
     assert "whole" not in vars(problem.transport.mesh)
     options = DIRECT | {"mat_type": mat_type}

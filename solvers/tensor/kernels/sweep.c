@@ -23,7 +23,7 @@ INLINE int is_seen(const Operator *op, ptrdiff_t vertex)
   return op->sensor_starts[vertex] < op->sensor_starts[vertex + 1];
 }
 
-/* Puts each vertex in the first batch that has room and holds none of its neighbours. Vertices that
+/* Puts each vertex in the first batch that has room and holds none that it is coupled to. Those that
  * a sensor sees keep among themselves, because the others are quicker to solve. */
 void schedule(const Operator *op, int32_t *batch_of, int32_t *lane_of, int32_t *filled,
               int32_t *closed_to, int32_t *kind_of)
@@ -34,6 +34,8 @@ void schedule(const Operator *op, int32_t *batch_of, int32_t *lane_of, int32_t *
     const int kind = is_seen(op, i);
     for (int32_t e = op->starts[i]; e < op->starts[i + 1]; e++)
       if (op->neighbours[e] < i) closed_to[batch_of[op->neighbours[e]]] = i;
+    for (int32_t e = op->sensor_starts[i]; e < op->sensor_starts[i + 1]; e++)
+      if (op->sensor_neighbours[e] < i) closed_to[batch_of[op->sensor_neighbours[e]]] = i;
     while (IS_SHUT(first_open[kind])) first_open[kind]++;
     int32_t batch = first_open[kind];
     while (IS_SHUT(batch) || (filled[batch] && closed_to[batch] == i)) batch++;
