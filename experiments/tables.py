@@ -1,5 +1,6 @@
 """The paper's four tables: iterations and seconds of space-time Schwarz on its three examples.
 
+"first-rows" has two of their rows alone, which need less memory than the others beside them.
 Each runs at the paper's size if that fits in --memory, and else at the largest size that does.
 """
 
@@ -23,11 +24,11 @@ from spacetime.cli import Command
 
 EXAMPLES = (example1.EXAMPLE, example2.EXAMPLE, example3.EXAMPLE)
 TIME_PARTS = 4
-# A 3 x 3 block of doubles and its column number, and the blocks in a row of ILU(k) far from any
-# boundary. Small subdomains have fewer.
-BLOCK_BYTES = 76
+# A 3 x 3 block in single precision, less what equal subdomains share, and the blocks in a row of
+# ILU(k) far from any boundary. Small subdomains have fewer.
+BLOCK_BYTES = 30
 BLOCKS_BY_FILL = (45, 130, 300, 500)
-KRYLOV_VECTORS = 70
+KRYLOV_VECTORS = 56
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ def one_and_two_levels(
 
 # A table is a list of groups, and a group's rows share one mesh.
 TABLES = {
+    "first-rows": [[Row(41, 256, (47, 55, 81))], [Row(49, 128, (83, 85, 93), (3, 1))]],
     "fill": [
         [
             Row(41, 256, papers, fill=fill)
@@ -118,10 +120,10 @@ def largest_fitting(group: list[Row], gigabytes: float) -> list[Row]:
     raise spacetime.InputError(f"no mesh of this table fits in {gigabytes:g} GB")
 
 
-@lru_cache(maxsize=1)
-def problems(vertices: int) -> list["spacetime.Problem"]:
-    model, time = paper.transport(vertices), spacetime.TimeGrid(0, 1, vertices - 1)
-    return [paper.problem(example, model, time) for example in EXAMPLES]
+@lru_cache(maxsize=len(EXAMPLES))
+def posed(example: int, vertices: int) -> "spacetime.Problem":
+    time = spacetime.TimeGrid(0, 1, vertices - 1)
+    return paper.problem(EXAMPLES[example - 1], paper.transport(vertices), time)
 
 
 def measure(problem: "spacetime.Problem", row: Row, operator: str) -> str:
@@ -151,7 +153,7 @@ def main(command: Command) -> None:
                     "{}, {}".format(*row.ratios) if row.ratios else "one level",
                     row.fill,
                     row.overlap,
-                    *(measure(problem, row, flags.operator) for problem in problems(row.vertices)),
+                    *(measure(posed(k, row.vertices), row, flags.operator) for k in (1, 2, 3)),
                     " / ".join(map(str, row.papers_iterations or ())),
                 ]
                 lines.append(f"| {' | '.join(map(str, cells))} |")

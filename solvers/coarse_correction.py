@@ -56,7 +56,8 @@ class CoarseCorrection:
                 system = replace(coarse, vertices=vertices)
                 self._rhs = system.create_vector(self.values[: vertices.owned])
                 self._solution = system.create_vector()
-                self.ksp = _set_up_solver(create_matrix(system), prefix, defaults)
+                self._matrix = create_matrix(system)
+                self.ksp = _set_up_solver(self._matrix, prefix, defaults)
 
     def solve(self) -> None:
         self._shared.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -69,8 +70,11 @@ class CoarseCorrection:
         self._shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
     def destroy(self) -> None:
+        """In parallel, PETSc would keep what is merely dropped."""
         if self.ksp is not None:
-            self.ksp.destroy()
+            for each in (self.ksp, self._matrix, self._rhs, self._solution):
+                each.destroy()
+        self._shared.destroy()
 
     def view(self, viewer: PETSc.Viewer) -> None:
         system = self.system

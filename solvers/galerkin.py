@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from .tensor.distribution import own_rows, to_petsc
+from .tensor.distribution import to_petsc, transformed
 from .tensor.system import CoarseSpace, System, at_coarse_vertices
 
 
@@ -52,7 +52,8 @@ def galerkin_system(fine: System, space: CoarseSpace) -> System:
         matrix = fine.matrices[number]
         if (row, column) != (None, None):
             matrix = (kept(row, own_fine) @ matrix @ kept(column)).tocsr()
-        matrices.append(own_rows(to_petsc(matrix, fine.vertices).ptap(interpolation)))
+        matrices.append(transformed(matrix, fine.vertices, lambda each: each.ptap(interpolation)))
+    interpolation.destroy()
 
     sensors = fine.sensors
     evaluation = (sensors.evaluation @ kept(cut(sensors.column)))[:, own_fine] @ rows

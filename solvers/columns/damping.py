@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..tensor.distribution import own_rows, to_petsc
+from ..tensor.distribution import transformed
 from ..tensor.system import System
 
 # The fields couple strongly near sensors, with weak penalties, and on coarse levels.
@@ -83,7 +83,7 @@ def skewness(system: System) -> np.ndarray:
         for steady, diagonal in (np.split(sample, 2) for sample in samples.T):
             parts = [w * system.matrices[t.matrix] for w, t in zip(steady, own, strict=True) if w]
             rows = sum(parts[1:], parts[0])
-            transposed = own_rows(to_petsc(rows, system.vertices).transpose(PETSc.Mat()))
+            transposed = transformed(rows, system.vertices, lambda m: m.transpose(PETSc.Mat()))
             diagonals = system.diagonals[:, [term.matrix for term in own]] @ diagonal
             # A coarse vertex that stands for fixed ones alone has an empty row.
             sizes = np.where(diagonals != 0, abs(2 * diagonals), np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..tensor.distribution import Halo, own_rows, to_petsc
+from ..tensor.distribution import Halo, transformed
 from ..tensor.packing import common_pattern, entry_rows
 from ..tensor.sensor_entries import sensor_entries
 from ..tensor.system import System
@@ -67,7 +67,7 @@ def _fetch_factors(system: System, parts: list[np.ndarray]) -> list[list[sp.csr_
     wanted = np.unique(np.concatenate([np.zeros(0, int), *parts]))
     rows = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
     fetched = [
-        own_rows(to_petsc(matrix, system.vertices).createSubMatrices(rows)[0])
+        transformed(matrix, system.vertices, lambda each: each.createSubMatrices(rows)[0])
         for matrix in system.matrices
     ]
     places = [np.searchsorted(wanted, vertices) for vertices in parts]

@@ -1,5 +1,6 @@
 """Which rank owns which vertex, and how ranks read each other's."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -176,3 +177,16 @@ def own_rows(matrix: PETSc.Mat) -> sp.csr_array:
     """This rank's rows of a distributed matrix, with global column numbers."""
     starts, columns, values = matrix.getValuesCSR()
     return sp.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
+
+
+def transformed(
+    rows: sp.csr_array, columns: Distribution, transform: Callable[[PETSc.Mat], PETSc.Mat]
+) -> sp.csr_array:
+    """The own rows of what PETSc makes of a distributed matrix."""
+    matrix = to_petsc(rows, columns)
+    result = transform(matrix)
+    result_rows = own_rows(result)
+    # In parallel, PETSc keeps what is merely dropped.
+    for each in (result, matrix):
+        each.destroy()
+    return result_rows

@@ -64,7 +64,7 @@ class Windows:
         # (current, previous or from the source; matrix; step). The last window may run over.
         self._weights = np.pad(owners @ weights, [(0, 0), (0, 0), (0, self._length)], "edge")
         self._system = self._without_terms()
-        self._solver: tuple[np.ndarray, PETSc.KSP] | None = None
+        self._solver: tuple[np.ndarray, PETSc.KSP, PETSc.Mat] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -74,8 +74,8 @@ class Windows:
         self._free_solver()
 
     def _free_solver(self) -> None:
-        if self._solver is not None:
-            self._solver[1].destroy()
+        for each in self._solver[1:] if self._solver else ():
+            each.destroy()
 
     def __iter__(self) -> Iterator[range]:
         steps, length = self._model.time.steps, self._length
@@ -95,12 +95,12 @@ class Windows:
         """`fixed` has the rows of the fixed vertices. None if the solver does not suit the flow."""
         system, is_fixed, count = self._system, self._model.is_fixed, len(window)
         weights = self._weights[:2, :, window.start : window.start + self._length]
-        ksp = self._solver_for(weights)
+        ksp, matrix = self._solver_for(weights)
         rows, values = np.zeros((2, *system.shape[:2]))
         rhs, solution = system.create_vector(rows), system.create_vector(values)
         if system.vertices.comm.allreduce(int(fixed.any())):
             values[is_fixed, :count] = fixed
-            ksp.getOperators()[0].getPythonContext().couple(solution, rhs)
+            matrix.getPythonContext().couple(solution, rhs)
             rhs.scale(-1)
         rows[:, :count] += load
         rows[:, :1] -= self._products(weights[1, :, :1], before[:, None])
@@ -135,7 +135,7 @@ class Windows:
         constraints = model.is_fixed[:, None], np.zeros((length, 1), bool)
         return System(model.vertices, model.space.points, self._matrices, [], sensors, *constraints)
 
-    def _solver_for(self, weights: np.ndarray) -> PETSc.KSP:
+    def _solver_for(self, weights: np.ndarray) -> tuple[PETSc.KSP, PETSc.Mat]:
         if self._solver is None or not np.array_equal(weights, self._solver[0]):
             self._free_solver()
             bands = np.stack([weights[1], weights[0], 0 * weights[0]], axis=1)
@@ -144,6 +144,5 @@ class Windows:
             matrix = tensor_matrix(replace(self._system, terms=terms))
             options = WINDOW_SOLVER | {"ksp_rtol": self._tolerance}
             with configured_solver(matrix, options, "forward_window_") as ksp:
-                self._solver = weights, ksp
-            matrix.destroy()
-        return self._solver[1]
+                self._solver = weights, ksp, matrix
+        return self._solver[1:]
