@@ -23,7 +23,7 @@ def source(x: np.ndarray, t: float) -> np.ndarray:
 
 
 EXAMPLE = Example(
-    "Example 1: two moving Gaussian sources", source, {"h1-h1": (3.6e-5, 3.6e-3)}, centres
+    "Example 1: two moving Gaussian sources", source, {"h1-h1": (3.6e-5, 3.6e-3)}, centres=centres
 )
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ EXAMPLE = Example(
     "Example 2: four constant sources",
     source,
     {"h1-h1": (1e-5, 1e-3), "h1-l2": (1e-5, 1e-8)},
-    centres,
+    centres=centres,
 )
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ EXAMPLE = Example(
     "Example 3: eight moving sources",
     source,
     {"h1-h1": (3.6e-5, 3.6e-1)},
-    centres,
+    centres=centres,
     paper_size={"vertices": 64, "steps": 47, "sensors": 21},
 )
 

@@ -28,10 +28,10 @@ class Example:
     title: str
     source: Source
     weights: dict[str, tuple[float, float]]
-    centres: Callable[[float], np.ndarray]
     paper_size: dict[str, int] = field(
         default_factory=lambda: {"vertices": 40, "steps": 39, "sensors": 14}
     )
+    centres: Callable[[float], np.ndarray] | None = None  # of the true sources, for the figure
 
 
 def transport(vertices: int) -> "spacetime.Transport":
@@ -53,7 +53,8 @@ def at_vertices(
     source: Source, model: "spacetime.Transport", time: "spacetime.TimeGrid"
 ) -> np.ndarray:
     """The source's nodal interpolant, as (owned vertices, levels)."""
-    points = model.mesh.points
+    mesh = model.mesh
+    points = mesh.points if isinstance(mesh, spacetime.Box) else mesh.coordinates.dat.data_ro
     values = np.empty((len(points), time.steps + 1), order="F")
     for level, moment in enumerate(time.times):
         values[:, level] = source(points, moment)
@@ -150,7 +151,8 @@ def invert(example: Example, command: Command) -> None:
             data_model=None if finer == 1 else transport(data_vertices),
         )
     true_source = at_vertices(example.source, model, time)
-    paths = np.array([example.centres(moment) for moment in np.linspace(0, 1, PATH_POINTS)])
+    moments = np.linspace(0, 1, PATH_POINTS)
+    paths = np.array([example.centres(moment) for moment in moments]) if example.centres else None
     command.invert(replace(posed, regularisation=regularisation), true_source, true_paths=paths)
 
 

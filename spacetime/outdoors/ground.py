@@ -1,10 +1,10 @@
 """Where on a site a leak may be."""
 
 from collections.abc import Callable
-from itertools import permutations
 
 import numpy as np
 
+from ..problem.lattice import lattice_cells
 from ..runtime.errors import InputError
 from .record import Record
 
@@ -56,7 +56,4 @@ class Ground:
         upper = self.upper - 1e-6 * self._cell
         axes = map(np.linspace, self.lower + 1e-6 * self._cell, upper, counts)
         vertices = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        numbers = np.arange(len(vertices)).reshape(counts)
-        strides = counts[1] * counts[2], counts[2], 1
-        paths = [np.cumsum([0, *each]) for each in permutations(strides)]
-        return vertices, (numbers[:-1, :-1, :-1].reshape(-1, 1, 1) + paths).reshape(-1, 4)
+        return vertices, lattice_cells(counts)

@@ -1,5 +1,6 @@
 """Following sources from level to level, through the hills that they share."""
 
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,7 +16,8 @@ from .peaks import Hill
 LONGEST_GAP = 3
 # A source is told from another in its hill only if it has this share of that one's height.
 FAINTEST_COMPANION = 0.25
-MOST_IN_A_HILL = 8
+# A noisy field has thousands of hills. Only the largest few at a level are searched for more.
+MOST_IN_A_HILL, MOST_SHARED_HILLS = 8, 12
 # Bells that are this many widths apart stand for sources of their own, if they fit that much
 # better than fewer do.
 APART, BETTER = 2.0, 0.5
@@ -65,11 +67,13 @@ def _advance(tracks: list[Track], hills: list[Hill], level: int, step: int) -> N
         elif hills and (expected := _expected(track, level, step)) is not None:
             arriving.append((track, expected))
     taken = [len(each) for each in members]
-    for each, number in zip(arriving, _hills_for(arriving, hills, taken), strict=True):
+    largest = np.argsort([-hill.rate for hill in hills])[:MOST_SHARED_HILLS].tolist()
+    for each, number in zip(arriving, _hills_for(arriving, hills, taken, largest), strict=True):
         if number is not None and len(members[number]) < MOST_IN_A_HILL:
             members[number].append(each)
     for number, hill in enumerate(hills):
         if len(members[number]) > taken[number] or not taken[number]:
+            hill = hill if number in largest else replace(hill, summits=hill.summits[:1])
             for track, sighting in _shared(hill, number, members[number], taken[number]):
                 if not track:
                     tracks.append(track)
@@ -90,7 +94,7 @@ def _expected(track: Track, level: int, step: int) -> Bell | None:
 
 
 def _hills_for(
-    arriving: list[tuple[Track, Bell]], hills: list[Hill], taken: list[int]
+    arriving: list[tuple[Track, Bell]], hills: list[Hill], taken: list[int], largest: list[int]
 ) -> list[int | None]:
     """Empty hills get a track each, and the other tracks join a hill that they stand on."""
     if not arriving:
@@ -109,12 +113,12 @@ def _hills_for(
     def under(number: int) -> int | None:
         """Of a faint track's hills, none: it would only cut a piece out of another source."""
         heights = []
-        for hill in hills:
+        for hill in (hills[k] for k in largest):
             offsets = np.linalg.norm(hill.points - positions[number], axis=1)
             is_on = offsets.min() < widths[number]
             is_on &= bells[number].height > FAINTEST_COMPANION**2 * hill.values.max()
             heights.append(is_on * hill.values[offsets.argmin()])
-        return int(np.argmax(heights)) if max(heights) > bells[number].height / 2 else None
+        return largest[np.argmax(heights)] if max(heights) > bells[number].height / 2 else None
 
     return [own[number] if number in own else under(number) for number in range(len(bells))]
 
@@ -157,12 +161,13 @@ def _trim(tracks: list[Track]) -> None:
 
     Its hill then goes to the others in it.
     """
+    sharing = Counter((level, seen.hill) for track in tracks for level, seen in track.items())
     for track in sorted(tracks, key=_amount):
         clear = [level for level, sighting in track.items() if sighting.is_clear]
         for level, sighting in list(track.items()):
             is_near = clear and min(clear) - len(clear) <= level <= max(clear) + len(clear)
-            sharing = sum(level in other and other[level].hill == sighting.hill for other in tracks)
-            if sharing > 1 and not is_near:
+            if sharing[level, sighting.hill] > 1 and not is_near:
+                sharing[level, sighting.hill] -= 1
                 del track[level]
     tracks[:] = filter(None, tracks)
 
@@ -181,10 +186,12 @@ def _without_strays(tracks: list[Track], levels: int) -> list[Track]:
 
 def _settle(tracks: list[Track], hills: list[Hill], level: int) -> None:
     """Shares each hill among the tracks that are left in it."""
-    for number, hill in enumerate(hills):
-        inside = [track for track in tracks if track[level].hill == number]
-        bells = [track[level].bell for track in inside]
-        if inside and not np.isclose(sum(bell.rate for bell in bells) / hill.rate, 1):
+    by_hill = defaultdict(list)
+    for track in tracks:
+        by_hill[track[level].hill].append(track)
+    for number, inside in by_hill.items():
+        hill, bells = hills[number], [track[level].bell for track in inside]
+        if not np.isclose(sum(bell.rate for bell in bells) / hill.rate, 1):
             bells = fitted_bells(hill, bells)[0] if len(bells) > 1 else [whole_bell(hill)]
             for track, bell in zip(inside, bells, strict=True):
                 track[level] = track[level]._replace(bell=bell)
