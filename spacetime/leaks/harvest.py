@@ -1,6 +1,7 @@
 """From the best explanation to a result in the user's units."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 

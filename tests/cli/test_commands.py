@@ -16,6 +16,8 @@ import pytest
 from conftest import CLEAN_ENVIRONMENT
 from folders import DATA
 
+import spacetime
+
 SMALL_BOX = DATA / "small-box/case.toml"
 ROOT = DATA.parent.parent
 ROOM = ROOT / "demos/cases/room"
