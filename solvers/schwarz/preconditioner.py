@@ -13,7 +13,7 @@ from ..pins import coarse_pins
 from ..tensor.matrix import tensor_matrix
 from ..tensor.system import System, at_coarse_vertices
 from .decomposition import Partition, partition
-from .nested import nested_space, time_interpolation, with_longer_steps
+from .nested import nested_space, time_interpolation, time_restrictions, with_longer_steps
 from .one_level import SUBDOMAIN_SOLVE, VARIANTS, OneLevel
 
 # Below this many unknowns, the factors are too small for their memory to matter.
@@ -45,7 +45,7 @@ class SchwarzPC(PCBase):
     ``coarsen_space``, ``coarsen_time``
         Whole ratios (2, 2).
     ``restriction``
-        ``transpose`` (default) or ``injection``.
+        ``transpose`` (default), ``injection``, or ``steps``, which sums the rows of short steps.
     ``composition``
         ``multiplicative`` (default) or ``additive``.
     ``coarse_ksp_*``
@@ -137,7 +137,7 @@ class _CoarseLevel:
     def __init__(self, system: System, parts: Partition, options: Options) -> None:
         self._system = system
         self.composition = options.choice("composition", ["multiplicative", "additive"])
-        self._restriction = options.choice("restriction", ["transpose", "injection"])
+        self._restriction = options.choice("restriction", ["transpose", "injection", "steps"])
         self._ratios = [options.whole_number(f"coarsen_{axis}", 2) for axis in ("space", "time")]
         in_space, in_time = self._ratios
         self._in_time = time_interpolation(system.levels, in_time, f"-{options.prefix}coarsen_time")
@@ -167,10 +167,13 @@ class _CoarseLevel:
             options.prefix + "coarse_",
             COARSE_SOLVE,
         )
-        self._from_space, self._from_time = self.correction.interpolation, self._in_time
+        self._from_space = self.correction.interpolation
+        self._from_time = np.array([self._in_time.T] * system.fields)
         if self._restriction == "injection":
             self._from_space = at_coarse_vertices(self._from_space)
-            self._from_time = (self._in_time == 1).astype(float)
+            self._from_time = (self._from_time == 1).astype(float)
+        elif self._restriction == "steps":
+            self._from_time = time_restrictions(system, self._in_time)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         system, values = self._system, self.correction.values
@@ -178,7 +181,8 @@ class _CoarseLevel:
         residual = x.array_r.copy()
         system.clear_constrained(residual)
         restricted = self._from_space.T @ residual.reshape(-1, column)
-        values[:] = self._from_time.T @ restricted.reshape(-1, system.levels, system.fields)
+        for field, in_time in enumerate(self._from_time):
+            values[..., field] = restricted[:, field :: system.fields] @ in_time.T
         self.correction.solve()
         result = self.correction.interpolation @ (self._in_time @ values).reshape(-1, column)
         system.clear_constrained(result)

@@ -8,7 +8,7 @@ from ..runtime.memory import refuse_beyond_memory
 PER_RANK = 330e6
 PER_VERTEX = 2.5e3
 PER_VERTEX_OF_MESH = 7e3  # Firedrake's, which a Box does without
-PER_VERTEX_OF_MARCH = 6e3
+PER_VERTEX_OF_MARCH = 7e3
 PER_NODE = 180
 PER_NODE_OF_ENTRIES = 3400  # an assembled matrix, or its ILU(0)
 PER_NODE_OF_SCHWARZ = 1700  # ILU(0) in single precision, with the overlap

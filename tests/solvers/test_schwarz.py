@@ -140,6 +140,7 @@ def grid_problem(vertices, steps):
         ((5, 3, 3), (2, 2), "transpose", "multiplicative"),
         ((5, 3, 3), (2, 2), "injection", "multiplicative"),
         ((5, 3, 3), (2, 2), "transpose", "additive"),
+        ((5, 3, 3), (2, 2), "steps", "multiplicative"),
         ((4, 4, 4), (3, 1), "transpose", "multiplicative"),
         ((5, 3, 3), (1, 4), "injection", "additive"),
     ],
@@ -160,6 +161,12 @@ def test_two_levels_equal_their_dense_formula(vertices, ratios, restriction, com
         fine.is_free, coarse.is_free
     )
     restrict = prolong.T if restriction == "transpose" else np.isclose(prolong.T, 1)
+    if restriction == "steps":
+        # The rows of C are those of the steps that end at a level, and G's of those that start.
+        of_c = np.array([[1, 0, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 0, 1, 1]])
+        rules = zip([of_c, of_c[::-1, ::-1], in_time.T], np.eye(3), strict=True)
+        restrict = sum(np.kron(np.kron(rule, in_space.T), np.diag(own)) for rule, own in rules)
+        restrict = restrict * np.outer(coarse.is_free, fine.is_free)
     correction = prolong @ np.linalg.solve(coarse.matrix, restrict)
     one_level = fine.one_level(
         [((0, 0, 0, 0), (9, 9, 9, 2)), ((0, 0, 0, 3), (9, 9, 9, 4))], 1, "restrict"
