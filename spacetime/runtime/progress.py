@@ -21,7 +21,7 @@ _bars: list[Any] = []
 
 def is_terminal() -> bool:
     """A rank cannot tell where mpiexec sends its output, so ./run looks before it starts that."""
-    return sys.stderr.isatty() or os.environ.get("SPACETIME_TERMINAL") == "1"
+    return (sys.stdout.isatty() and sys.stderr.isatty()) or os.environ.get("SPACETIME_TERMINAL") == "1"
 
 
 def clear_of_bars() -> AbstractContextManager[object]:
@@ -71,7 +71,9 @@ class Progress:
         if self._bar is None:
             # Under mpiexec the terminal's width is unknown.
             width = None if sys.stderr.isatty() else 79
-            bar = tqdm(desc=self._what, total=1.0, bar_format=BAR, ncols=width, leave=False)
+            # On the stream of the other lines, because mpiexec does not keep two in order.
+            looks = {"bar_format": BAR, "ncols": width, "leave": False, "file": sys.stdout}
+            bar = tqdm(desc=self._what, total=1.0, **looks)
             bar.start_t -= gone
             self._bar = bar
             _bars.append(bar)

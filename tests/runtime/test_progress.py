@@ -19,14 +19,14 @@ def slow_work(monkeypatch, caplog):
 @pytest.mark.parallel
 def test_a_log_gets_plain_lines_from_one_rank(slow_work, caplog, capsys, comm):
     assert slow_work() == [0, 1, 2, 3]
-    assert capsys.readouterr().err == ""
+    assert capsys.readouterr() == ("", "")
     assert caplog.messages[:1] == ["  Marching: 25%, about 12 s to go"] * (comm.rank == 0)
 
 
 def test_a_terminal_gets_a_bar_and_no_lines(slow_work, caplog, capsys, monkeypatch):
     monkeypatch.setenv("SPACETIME_TERMINAL", "1")
     slow_work()
-    shown = capsys.readouterr().err
+    shown = capsys.readouterr().out
     assert "Marching  75%|" in shown
     assert "to go" in shown
     assert caplog.messages == []
