@@ -28,6 +28,9 @@ def report_failure(error: BaseException) -> int:
     if comm is not None:
         # mpiexec ends all ranks as soon as one exits with a failure.
         comm.Barrier()
+    elif not is_first_rank():
+        # Before MPI has started, waiting is the only way to let the first rank speak.
+        time.sleep(PATIENCE_SECONDS)
     return status
 
 

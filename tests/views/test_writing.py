@@ -96,7 +96,7 @@ def test_a_slice_covers_the_box_once(height):
 
 @pytest.mark.parallel
 def test_a_failure_while_drawing_keeps_the_result(result, shared_folder, monkeypatch):
-    monkeypatch.setitem(sys.modules, "spacetime.views.figures", None)
+    monkeypatch.setitem(sys.modules, "spacetime.views.report_page", None)
     with pytest.raises(spacetime.InputError, match=r"result is saved in .*ModuleNotFoundError"):
         result.save(shared_folder)
     assert set(contents(shared_folder)) == WITHOUT_PLOTS
