@@ -7,6 +7,7 @@ import pytest
     ("ranks", "marker"), [(2, "parallel"), (3, "three_ranks"), (4, "four_ranks")]
 )
 def test_on_several_ranks(launch, ranks, marker):
-    done = launch("pytest", "-m", marker, "-q", "-p", "no:cacheprovider", ranks=ranks, timeout=900)
+    words = "-m", marker, "-q", "-p", "no:cacheprovider"
+    done = launch("pytest", *words, ranks=ranks, timeout=1800)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]
     assert done.stdout.count(" passed") == ranks

@@ -21,7 +21,8 @@ _bars: list[Any] = []
 
 def is_terminal() -> bool:
     """A rank cannot tell where mpiexec sends its output, so ./run looks before it starts that."""
-    return (sys.stdout.isatty() and sys.stderr.isatty()) or os.environ.get("SPACETIME_TERMINAL") == "1"
+    is_direct = sys.stdout.isatty() and sys.stderr.isatty()
+    return is_direct or os.environ.get("SPACETIME_TERMINAL") == "1"
 
 
 def clear_of_bars() -> AbstractContextManager[object]:
