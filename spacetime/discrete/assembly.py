@@ -36,7 +36,9 @@ def spatial_matrix(space: Space, form: ufl.Form, transposed: bool = False) -> sp
             "the diffusivity, the velocity or the decay is not finite all over the mesh"
         )
     for _, other in list(of_mesh.values())[:1]:
-        matrix.indices, matrix.indptr = other.indices, other.indptr
+        # Meshes on different communicators can compare equal, and then share this cache.
+        if np.array_equal(matrix.indices, other.indices):
+            matrix.indices = other.indices
     of_mesh[key] = values, matrix
     return matrix
 
