@@ -33,11 +33,15 @@ _MODULES = {
     "solve": "inversion.solver",
 }
 __all__ = list(_MODULES)
+# Firedrake must be the one to start PETSc, or the command line's options are lost.
+_START_PETSC = ("solvers.", "discrete.", "inversion.", "leaks.", "case.")
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'spacetime' has no attribute '{name}'")
+    if _MODULES[name].startswith(_START_PETSC):
+        import_module("firedrake")
     return getattr(import_module(f".{_MODULES[name]}", __name__), name)
 
 
