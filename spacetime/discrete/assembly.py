@@ -1,7 +1,7 @@
 """Spatial matrices, each assembled once for as long as its mesh and coefficients stay the same."""
 
 import hashlib
-from weakref import WeakKeyDictionary
+import weakref
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +16,8 @@ from .mesh_space import MeshSpace
 from .space import Space
 
 # By mesh, then by the form's signature and side: the values that went in, and the matrix.
-_assembled: WeakKeyDictionary[Mesh, dict[tuple[str, bool], tuple[bytes, sp.csr_array]]]
-_assembled = WeakKeyDictionary()
+# A mesh goes by its id, because those on different communicators can compare equal.
+_assembled: dict[int, dict[tuple[str, bool], tuple[bytes, sp.csr_array]]] = {}
 
 
 def space_on(mesh: Mesh) -> Space:
@@ -26,7 +26,9 @@ def space_on(mesh: Mesh) -> Space:
 
 def spatial_matrix(space: Space, form: ufl.Form, transposed: bool = False) -> sp.csr_array:
     """The owned rows of the form's matrix, which are shared and must not be changed."""
-    of_mesh, key = _assembled.setdefault(space.mesh, {}), (form.signature(), transposed)
+    if id(space.mesh) not in _assembled:
+        weakref.finalize(space.mesh, _assembled.pop, id(space.mesh), None)
+    of_mesh, key = _assembled.setdefault(id(space.mesh), {}), (form.signature(), transposed)
     values = _fingerprint(space, form)
     if all(space.comm.allgather(key in of_mesh and of_mesh[key][0] == values)):
         return of_mesh[key][1]
@@ -36,7 +38,6 @@ def spatial_matrix(space: Space, form: ufl.Form, transposed: bool = False) -> sp
             "the diffusivity, the velocity or the decay is not finite all over the mesh"
         )
     for _, other in list(of_mesh.values())[:1]:
-        # Meshes on different communicators can compare equal, and then share this cache.
         if np.array_equal(matrix.indices, other.indices):
             matrix.indices = other.indices
     of_mesh[key] = values, matrix
@@ -44,7 +45,7 @@ def spatial_matrix(space: Space, form: ufl.Form, transposed: bool = False) -> sp
 
 
 def forget(mesh: Mesh) -> None:
-    _assembled.pop(mesh, None)
+    _assembled.get(id(mesh), {}).clear()
 
 
 def _fingerprint(space: Space, form: ufl.Form) -> bytes:

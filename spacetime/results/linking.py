@@ -148,12 +148,12 @@ def _shared(
     return [(track, sighting) for (track, _), sighting in zip(members, sightings, strict=True)]
 
 
-def _are_clear(bells: list[Bell], apart: float = APART) -> np.ndarray:
+def _are_clear(bells: list[Bell]) -> np.ndarray:
     positions, widths = [bell.position for bell in bells], [bell.width for bell in bells]
     distances = cdist(positions, positions) / np.add.outer(widths, widths) * 2
     np.fill_diagonal(distances, np.inf)
     heights = np.array([bell.height for bell in bells])
-    return (distances.min(axis=1) > apart) & (heights > FAINTEST_COMPANION * heights.max())
+    return (distances.min(axis=1) > APART) & (heights > FAINTEST_COMPANION * heights.max())
 
 
 def _trim(tracks: list[Track]) -> None:
