@@ -21,7 +21,6 @@ import spacetime
 from spacetime.cli import Command
 
 COMM = MPI.COMM_WORLD
-PAPERS_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -42,12 +41,7 @@ class Comparison:
         self._titles: list[str] = []
 
     def add(self, label: str, problem: "spacetime.Problem") -> None:
-        try:
-            result = spacetime.solve(problem, operator=self._command.arguments.operator)
-        except spacetime.ConvergenceError as stopped:
-            # With H1-L2, the iterate that meets the paper's test of the residual.
-            if (result := stopped.result).residual > PAPERS_TOLERANCE:
-                raise
+        result = spacetime.solve(problem, operator=self._command.arguments.operator)
         true_source = paper.at_vertices(self._example.source, problem.transport, problem.time)
         error = result.report(true_source)["relative_error"]
         with tempfile.TemporaryDirectory(dir=self._command.arguments.out) as own_folder:
@@ -131,21 +125,26 @@ def noise_and_penalties(command: Command) -> None:
     problem = paper.problem(example2.EXAMPLE, model, time, **finer)
     views = [View(moment, 0, x) for moment in moments[::2] for x in (-0.95, 0.95)]
     figure = Comparison(command, example2.EXAMPLE, views)
-    for penalty, weights in example2.EXAMPLE.weights.items():
-        regularisation = spacetime.Regularisation(*weights, penalty)
-        figure.add(penalty.upper(), replace(problem, regularisation=regularisation))
+    weights = example2.EXAMPLE.weights
+    for label, regularisation in {
+        "H1-H1": spacetime.Regularisation(*weights["h1-h1"]),
+        "H1-L2, β₂ = 1e-4": spacetime.Regularisation(weights["h1-l2"][0], 1e-4, "h1-l2"),
+        "H1-L2, β₂ = 1e-8": spacetime.Regularisation(*weights["h1-l2"], "h1-l2"),
+    }.items():
+        figure.add(label, replace(problem, regularisation=regularisation))
     figure.save("example2-penalties.png")
 
 
 def sensors(command: Command) -> None:
-    """Example 3, with readings from the inversion's own mesh."""
     size, vertices = example3.EXAMPLE.paper_size, command.arguments.vertices
-    model = paper.transport(vertices or size["vertices"])
-    time = spacetime.TimeGrid(0, 1, vertices - 1 if vertices else size["steps"])
+    steps = vertices - 1 if vertices else size["steps"]
+    vertices = vertices or size["vertices"]
+    model, time = paper.transport(vertices), spacetime.TimeGrid(0, 1, steps)
+    finer = {"finer": 2, "data_model": paper.transport(2 * vertices - 1)}
     views = [View(0, 2, -2), View(10 / 47, 2, -1.2), View(1, 2, -2)]
     figure = Comparison(command, example3.EXAMPLE, views)
     for count in (21, 9):
-        problem = paper.problem(example3.EXAMPLE, model, time, sensors=count)
+        problem = paper.problem(example3.EXAMPLE, model, time, sensors=count, **finer)
         figure.add(f"{count}³ sensors", problem)
     figure.save("example3-sensors.png")
 

@@ -21,7 +21,8 @@ ROOMS = {
     "discrete": f"forms {TENSOR} runtime problem",
     "results": "solvers.tensor runtime problem",
     "views": "runtime problem results",
-    "inversion": f"forms {TENSOR} runtime problem discrete results views",
+    "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady",
+    "inversion.steady": "solvers.tensor runtime discrete inversion",
     "leaks": "solvers.tensor runtime problem discrete results views",
     "outdoors": "runtime problem case results views",
     "cli": "runtime problem tables case discrete results views inversion leaks outdoors",
@@ -82,3 +83,12 @@ def test_tables_and_views_start_no_solver(launch, rooms, heavy):
     done = launch("python", "-c", f"import sys, {', '.join(names)}; print(*sys.modules)")
     assert set(names) <= set(done.stdout.split())
     assert not set(heavy.split()) & set(done.stdout.split())
+
+
+@pytest.mark.parametrize("name", ["solve", "SchwarzPC"])
+def test_the_command_lines_options_count_whichever_name_loads_first(launch, name):
+    program = f"from spacetime import {name}; from petsc4py import PETSc; "
+    done = launch(
+        "python", "-c", program + "print(PETSc.Options()['ksp_rtol'])", "-ksp_rtol", "0.5"
+    )
+    assert (done.stdout, done.stderr) == ("0.5\n", "")

@@ -5,7 +5,7 @@ equations alone, and a zero first guess already meets the initial and boundary c
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
@@ -52,13 +52,7 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
 
     # On this mesh Firedrake neither evaluates at points nor integrates over the sides.
     # A sensor that moves joins vertices that share no cell.
-    rows = sum(_boundary_rows(discrete), sensor_rows(system))
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-    matrix.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
-    indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
-    matrix.setValuesCSR(*indices, rows.data, PETSc.InsertMode.ADD)
-    matrix.assemble()
+    _add_rows(matrix, sum(_boundary_rows(discrete), sensor_rows(system)))
 
     given_load = _given_load(discrete, matrix.mult)
     matrix.zeroRowsColumns(matrix.getOwnershipRange()[0] + system.constrained, diag=1.0)
@@ -69,14 +63,26 @@ def assembled(discrete: DiscreteProblem, options: Mapping[str, object]) -> Opera
 OPERATORS = {"tensor": tensor, "assembled": assembled}
 
 
-def with_pins(operator: Operator, system: System) -> PETSc.Mat:
-    """The operator's matrix with the further constraints of `system`."""
+def varied(operator: Operator, system: System, *added: KroneckerTerm) -> PETSc.Mat:
+    """The operator's matrix with the further constraints of `system`, and with further terms."""
+    whole = replace(system, terms=[*system.terms, *added]) if added else system
     if operator.matrix.getType() == "python":
-        return tensor_matrix(system)
+        return tensor_matrix(whole)
     matrix = operator.matrix.copy()
+    for term in added:
+        _add_rows(matrix, kronecker_rows(system, system.matrices[term.matrix], term))
     matrix.zeroRowsColumns(matrix.getOwnershipRange()[0] + system.constrained, diag=1.0)
-    system.attach_to(matrix)
+    whole.attach_to(matrix)
     return matrix
+
+
+def _add_rows(matrix: PETSc.Mat, rows: sp.csr_array) -> None:
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    matrix.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
+    indices = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType))
+    matrix.setValuesCSR(*indices, rows.data, PETSc.InsertMode.ADD)
+    matrix.assemble()
 
 
 def check_operator(name: str, model: DiscreteTransport) -> None:

@@ -120,10 +120,13 @@ class DiscreteProblem:
             model.space.coarser_spaces(),
         )
 
-    def better_posed_system(self) -> System:
-        """One to precondition with, in which steady sources cost as much as the slowest wave."""
-        terms = self._kronecker_terms(self.penalty.weights[0], self.penalty.slowest_wave)
-        return replace(self.system, terms=terms)
+    @property
+    def anchor(self) -> KroneckerTerm:
+        """A term at the middle level that makes a steady source as dear as the slowest wave."""
+        time, bands = self.time, np.zeros((3, self.time.steps + 1))
+        cost = self.penalty.slowest_wave * (time.end - time.start)
+        bands[1, time.steps // 2] = cost * self.scaling.of_term(F, F)
+        return KroneckerTerm(int(F), int(F), self._number(self.model.mass), bands)
 
     def add_given_values(self, unknowns: np.ndarray) -> bool:
         """Adds the initial and boundary concentrations, and tells whether any is not zero."""

@@ -20,8 +20,8 @@ class Scaling:
     @classmethod
     def of(cls, units: Units, penalty: Penalty, is_balanced: bool) -> "Scaling":
         rows = units.equations
-        # No solve could meet the tolerance in the rows of almost unpenalised steady sources.
-        if is_balanced and not penalty.steady_is_cheap:
+        # Almost unpenalised steady sources need solves whose residual tells of the source.
+        if is_balanced or penalty.steady_is_cheap:
             rows[Unknown.SOURCE] *= _smooth_cost(units, penalty)
         return cls(units.unknowns, rows)
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from petsc4py import PETSc
+
 DEFAULT_PC = "spacetime.ColumnSchwarzPC"
 # The paper's.
 TOLERANCES = {"ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 1000}
@@ -13,7 +15,9 @@ RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", 
 # gains from them, so it starts with the 3 of GCR(1), and gets FGMRES only if progress is slow.
 LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 1}
 
-INNER_SOLVE = {"inner_ksp_type": "fgmres", "inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 100}
+# The loosest tolerance and the most iterations of each solve that a weak H1-L2 penalty takes.
+INNER_LIMITS = {"inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 200}
+MOST_INNER_IN_ALL = 5000
 
 
 def pc_name(chosen: Mapping[str, object]) -> str:
@@ -21,20 +25,25 @@ def pc_name(chosen: Mapping[str, object]) -> str:
     return str(chosen.get("pc_python_type", DEFAULT_PC) if kind == "python" else kind)
 
 
-def default_options(
-    chosen: Mapping[str, object], is_nested: bool, is_slow: bool
-) -> dict[str, object]:
+def default_options(chosen: Mapping[str, object], is_slow: bool) -> dict[str, object]:
     """The options that go with those the user chose."""
     defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python", **TOLERANCES}
     if chosen.get("pc_type", "python") == "python":
         defaults["pc_python_type"] = DEFAULT_PC
     names_method = any(key.startswith(("ksp_type", "ksp_gmres")) for key in chosen)
-    if is_nested:
-        defaults |= INNER_SOLVE
-    elif pc_name(chosen).endswith(".SchwarzPC") and str(chosen.get("schwarz_levels", 1)) == "1":
+    if pc_name(chosen).endswith(".SchwarzPC") and str(chosen.get("schwarz_levels", 1)) == "1":
         defaults |= ONE_LEVEL_SOLVE
     elif pc_name(chosen) == DEFAULT_PC and not names_method and not is_slow:
         defaults |= LEAN_SOLVE
     if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
         defaults["ksp_pc_side"] = "right"
     return defaults
+
+
+def inner_options(chosen: Mapping[str, object], prefix: str) -> dict[str, object]:
+    """The options of the solves that a weak H1-L2 penalty takes, whose names may begin inner_."""
+    inner = {key: value for key, value in chosen.items() if key.startswith("inner_ksp_")}
+    for key in inner:
+        PETSc.Options(prefix).hasName(key)  # so that it counts as used
+    renamed = {key.removeprefix("inner_"): inner[key] for key in inner if key not in INNER_LIMITS}
+    return {"ksp_type": "fgmres", "ksp_max_it": MOST_INNER_IN_ALL, **chosen, **renamed}

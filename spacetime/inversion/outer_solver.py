@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
-from ..forms.terms import Unknown
 from ..runtime.errors import InputError
 from ..runtime.interruption import is_requested
 from ..runtime.krylov import configured_solver, stop_reason
@@ -31,15 +30,7 @@ TIGHTEST = 1e-12
 # A guess's small residual proves little, and its error shows only once the residual has fallen.
 LEAST_GAIN = 10
 
-# With almost unpenalised steady sources, the bound on that error may be this many.
-STEADY_SLACK, TIGHTEST_FOR_STEADY = 1000, 1e-14
-PACE_KNOWN = 50  # iterations
-UNSETTLED = (
-    "the solve did not converge: after {} iterations the relative residual is {:.2e}, but "
-    "beta_space is so weak that steady patterns between the sensors may still be far off. Use a "
-    "larger beta_space, or automatic weights"
-)
-
+INTERRUPTED = "the run was interrupted"
 UNSUPPORTED = 56  # PETSC_ERR_SUP
 Reason = PETSc.KSP.ConvergedReason
 
@@ -66,10 +57,6 @@ class Aim:
 class OuterSolver:
     """The preconditioner is built from `approximation`.
 
-    `hidden` is 0 unless steady sources are almost unpenalised, and the residual hardly shows them.
-    It then tells by what factor the approximation's inverse may understate an error. Above 1, that
-    is an easier system, and each iteration is an inner solve with it: one application of its
-    preconditioner would make errors in just those sources. The inner iterations then count.
     `is_slow` tells that a like system has needed long restarts.
     """
 
@@ -78,24 +65,18 @@ class OuterSolver:
         system: System,
         matrix: PETSc.Mat,
         approximation: PETSc.Mat,
-        hidden: float,
         is_slow: bool,
         chosen: Mapping[str, object],
         prefix: str,
     ) -> None:
-        self._hidden, is_easier = hidden, hidden > 1
-        defaults = default_options(chosen, is_easier, is_slow)
+        defaults = default_options(chosen, is_slow)
         self.is_slow = is_slow
         self.options = defaults | dict(chosen)
         self._system, self._prefix = system, prefix
         self._is_lean = LEAN_SOLVE.items() <= defaults.items()
         with configured_solver(matrix, self.options, prefix, approximation) as self.ksp:
-            self._inner = _nest(self.ksp) if is_easier else None
-        self._most_inner = self._inner.max_it if self._inner else 0
-        self._watches_source = (
-            pc_name(chosen) == DEFAULT_PC and not hidden and self.ksp.type in ("gcr", "fgmres")
-        )
-        self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
+            self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
+        self._watches_source = pc_name(chosen) == DEFAULT_PC and self.ksp.type in ("gcr", "fgmres")
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, aim: Aim) -> Outcome:
         ksp = self.ksp
@@ -132,8 +113,6 @@ class OuterSolver:
         self._run(rhs, solution, first, self._aim.has_guess and ksp.type != "preonly")
         if not ksp.is_converged:
             return stop_reason(ksp)
-        if self._hidden:
-            return self._settle_steady_sources(rhs, solution)
         allowed = SOURCE_SLACK * self._tolerance
         self._limit = min(self._limit, 4 * self._iterations)
         while self._watches_source and ksp.is_converged and ksp.rtol > TIGHTEST:
@@ -143,32 +122,6 @@ class OuterSolver:
             tighter = self._norms[-1] / self._scale * allowed / error / 2
             self._run(rhs, solution, max(min(tighter, ksp.rtol / 2), TIGHTEST), has_guess=True)
         return None
-
-    def _settle_steady_sources(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
-        """Goes on until the source's error has a bound, while the pace promises one in time."""
-        ksp, allowed = self.ksp, STEADY_SLACK * self._tolerance
-        while (bound := self._hidden * self._correction(rhs, solution)) > allowed:
-            decades = np.log10(self._norms[len(self._norms) // 2] / self._norms[-1])
-            needed = np.log10(bound / allowed) * self._iterations / 2
-            is_too_slow = self._iterations > PACE_KNOWN and needed > decades * self._limit / 2
-            if is_too_slow or not ksp.is_converged or ksp.rtol <= TIGHTEST_FOR_STEADY:
-                return UNSETTLED
-            self._aim.show("  steady patterns between the sensors may be unsettled; going on")
-            tighter = self._norms[-1] / self._scale * max(allowed / bound / 2, 0.1)
-            self._run(rhs, solution, max(tighter, TIGHTEST_FOR_STEADY), has_guess=True)
-        return None
-
-    def _correction(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> float:
-        """By what share of its size the preconditioner would change the source."""
-        system = self._system
-        residual, change = self._difference(rhs, solution), system.create_vector()
-        if self._inner:
-            self._inner.max_it = self._most_inner
-        self.ksp.pc.apply(residual, change)
-        sizes = [each.strideNorm(int(Unknown.SOURCE)) for each in (change, solution)]
-        for vector in (residual, change):
-            vector.destroy()
-        return sizes[0] / sizes[1] if sizes[1] else 0.0
 
     def _run(self, rhs: PETSc.Vec, solution: PETSc.Vec, tolerance: float, has_guess: bool) -> None:
         ksp = self.ksp
@@ -183,15 +136,13 @@ class OuterSolver:
             self._run(rhs, solution, tolerance, has_guess=True)
 
     def destroy(self) -> None:
-        if self._inner is not None:
-            self._inner.destroy()
         self.ksp.destroy()
 
     def _follow_progress(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
         # Each restart, and each new solve, tests its starting point again.
         if not self._norms or iteration not in (0, self._last):
             if self._norms:
-                self._iterations += self._inner.its if self._inner else 1
+                self._iterations += 1
             self._norms.append(norm)
             self._aim.show(f"  iteration {self._iterations:3d}: residual {norm / self._scale:.2e}")
             if self._norms[0] > (goal := ksp.rtol * self._scale) > 0 and norm > 0:
@@ -200,8 +151,6 @@ class OuterSolver:
                 self._error.record(norm, self._iterate_so_far())
         self._last = iteration
         left = self._limit - self._iterations
-        if self._inner:
-            self._inner.max_it = max(min(self._most_inner, left), 1)
         is_slow = self._is_lean and any(
             gain * norm > self._norms[-1 - count]
             for count, gain in SLOW_GAINS.items()
@@ -242,11 +191,9 @@ class OuterSolver:
         iterations = self._iterations or ksp.its  # a direct solve tests nothing
         tolerance = max(self._tolerance, ksp.atol / self._scale)
         if self._is_interrupted:
-            return Outcome(iterations, residual, "the run was interrupted", is_interrupted=True)
+            return Outcome(iterations, residual, INTERRUPTED, is_interrupted=True)
         if reason is None and residual <= max(RESIDUAL_SLACK * tolerance, RESIDUAL_FLOOR):
             return Outcome(iterations, residual, None)
-        if reason is UNSETTLED:
-            return Outcome(iterations, residual, reason.format(iterations, residual))
         if reason is None:
             reason = f"{stop_reason(ksp)}, but did not measure the true residual; "
             reason += "-ksp_type fgmres does"
@@ -255,18 +202,3 @@ class OuterSolver:
             f"{residual:.2e}, not {tolerance:.0e} ({reason})"
         )
         return Outcome(iterations, residual, failure)
-
-
-def _nest(ksp: PETSc.KSP) -> PETSc.KSP:
-    """Moves the preconditioner into an inner solver, which takes its place."""
-    pc, wrapper = ksp.getPC(), PETSc.PC().create(ksp.comm)
-    wrapper.setType("ksp")
-    matrix, approximation = ksp.getOperators()
-    wrapper.setOperators(matrix, approximation)
-    inner = wrapper.getKSP()
-    inner.setOptionsPrefix((ksp.getOptionsPrefix() or "") + "inner_")
-    inner.setFromOptions()
-    pc.setReusePreconditioner(True)
-    inner.setPC(pc)
-    ksp.setPC(wrapper)
-    return inner

@@ -4,19 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..discrete.backgrounds import system_matrix
-from ..discrete.operators import OPERATORS, right_hand_side, with_pins
+from ..discrete.operators import OPERATORS, right_hand_side, varied
 from ..discrete.optimality import DiscreteProblem, F
 from ..solvers.tensor.explicit import explicit_matrix
-from ..solvers.tensor.matrix import tensor_matrix
 from ..solvers.tensor.system import Pins, System
-from .defaults import pc_name
+from .defaults import inner_options, pc_name
 from .outer_solver import Aim, Outcome, OuterSolver
+from .steady.anchored import AnchoredSystem
+from .steady.solver import SteadySolver
 
 # Right-hand sides further than this power of 2 from 1 are scaled, to stay within single precision.
 WIDEST_EXPONENT = 20
-# Almost unpenalised steady sources defeat the iteration, so a system this small is factorised.
+# Almost unpenalised steady sources take many solves, so a system this small is factorised.
 MOST_DIRECT_UNKNOWNS = 50_000
 DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CHOOSES_ITERATION = ("pc_", "columns_", "inner_")
@@ -59,7 +61,7 @@ class SystemSolver:
         # PETSc does nothing for a factor of 1.
         rhs.scale(1 / scale)
         solution.scale(1 / scale)
-        outcome = self.outer.solve(rhs, solution, aim)
+        outcome = (self._steady or self.outer).solve(rhs, solution, aim)
         for vector in (rhs, solution):
             vector.scale(scale)
             vector.destroy()
@@ -77,8 +79,11 @@ class SystemSolver:
 
     def _close_outer(self) -> None:
         self.outer.destroy()
+        if self._steady is not None:
+            self._steady.destroy()
         for matrix in self._own_matrices:
-            matrix.destroy()
+            if matrix is not self.operator.matrix:
+                matrix.destroy()
 
     def _set_up(self, discrete: DiscreteProblem, is_slow: bool = False) -> None:
         name, options, _ = self._settings
@@ -88,19 +93,31 @@ class SystemSolver:
     def _set_up_outer(self, pins: Pins | None, is_slow: bool) -> None:
         (_, options, prefix), discrete = self._settings, self.discrete
         self.system = discrete.system if pins is None else replace(discrete.system, pins=pins)
-        plain = self.operator.matrix if pins is None else with_pins(self.operator, self.system)
-        matrix, approximation, hidden = system_matrix(discrete, plain), plain, 0.0
-        if discrete.penalty.steady_is_cheap and pc_name(options).startswith("spacetime."):
-            is_small = self.system.sizes[1] <= MOST_DIRECT_UNKNOWNS and pins is None
-            if is_small and not any(key.startswith(CHOOSES_ITERATION) for key in options):
-                approximation, hidden = explicit_matrix(self.system), 1.0
-                options = {**DIRECT, **options}
-            else:
-                approximation = tensor_matrix(replace(discrete.better_posed_system(), pins=pins))
-                hidden = discrete.penalty.slowest_wave / discrete.penalty.weights[1]
-        self._own_matrices = [
-            each for each in (matrix, plain, approximation) if each is not self.operator.matrix
-        ]
-        self.outer = OuterSolver(
-            self.system, matrix, approximation, hidden, is_slow, options, prefix
-        )
+        plain = self.operator.matrix if pins is None else varied(self.operator, self.system)
+        matrix = system_matrix(discrete, plain)
+        self._own_matrices = [matrix, plain]
+        self._steady: SteadySolver | None = None
+        if discrete.penalty.steady_is_cheap:
+            self._set_up_for_weak_penalty(matrix, plain, is_slow)
+        else:
+            self.outer = OuterSolver(self.system, matrix, plain, is_slow, options, prefix)
+
+    def _set_up_for_weak_penalty(self, matrix: PETSc.Mat, plain: PETSc.Mat, is_slow: bool) -> None:
+        (_, options, prefix), discrete, system = self._settings, self.discrete, self.system
+        is_chosen = any(key.startswith(CHOOSES_ITERATION) for key in options)
+        is_factorised = system.sizes[1] <= MOST_DIRECT_UNKNOWNS and not is_chosen
+        options = {**DIRECT, **options} if is_factorised else options
+        solved, entries = matrix, plain
+        # LU needs no anchor, unless there are unknown backgrounds, which its factors leave out.
+        added = [] if pc_name(options) == "lu" and matrix is plain else [discrete.anchor]
+        if added:
+            entries = varied(self.operator, system, *added)
+            solved, options = system_matrix(discrete, entries), inner_options(options, prefix)
+            self._own_matrices += [solved, entries]
+        if is_factorised and entries.getType() == "python":
+            entries = explicit_matrix(replace(system, terms=[*system.terms, *added]))
+            self._own_matrices.append(entries)
+        self.outer = OuterSolver(system, solved, entries, is_slow, options, prefix)
+        if added:
+            anchored = AnchoredSystem(discrete, system, self.outer, options)
+            self._steady = SteadySolver(matrix, anchored)

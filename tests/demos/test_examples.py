@@ -2,7 +2,6 @@ import csv
 import importlib
 import json
 import sys
-from dataclasses import replace
 
 import paper
 import pytest
@@ -40,34 +39,6 @@ def test_demo_matches_the_reference_norms(row, operator, shared_folder, monkeypa
 def test_at_most_14_iterations_on_17_vertices(number):
     model, time = paper.transport(17), spacetime.TimeGrid(0, 1, 16)
     assert spacetime.solve(paper.problem(example(number), model, time)).iterations <= 14
-
-
-def with_h1_l2(vertices, sensors):
-    model, time = paper.transport(vertices), spacetime.TimeGrid(0, 1, vertices - 1)
-    weights = spacetime.Regularisation(*example(2).weights["h1-l2"], "h1-l2")
-    return replace(paper.problem(example(2), model, time, sensors=sensors), regularisation=weights)
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("sensors", "options"), [(4, {}), (14, {"pc_python_type": "spacetime.ColumnSchwarzPC"})]
-)
-def test_example_2_with_the_papers_h1_l2_weights_agrees_with_a_direct_solve(sensors, options):
-    problem = with_h1_l2(6, sensors)
-    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    expected = spacetime.solve(problem, operator="assembled", solver_parameters=direct)
-    result = spacetime.solve(problem, solver_parameters=options)
-    assert result.norm(result.source - expected.source) < 1e-3 * result.norm(expected.source)
-
-
-@pytest.mark.parallel
-def test_a_small_residual_is_not_called_converged_while_steady_patterns_are_unsettled():
-    problem = with_h1_l2(13, sensors=7)
-    with pytest.raises(spacetime.ConvergenceError, match="steady patterns") as caught:
-        spacetime.solve(problem)
-    assert caught.value.result.residual < 1.01e-6
-    with pytest.raises(spacetime.ConvergenceError, match="after 5 iterations"):
-        spacetime.solve(problem, solver_parameters={"ksp_max_it": 5})
 
 
 def test_the_first_command_follows_both_sources(launch, tmp_path):

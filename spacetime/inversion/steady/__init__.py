@@ -1,0 +1,1 @@
+"""Weak H1-L2 penalties, which leave steady sources almost free: see docs/method.md."""
