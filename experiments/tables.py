@@ -25,9 +25,9 @@ from spacetime.cli import Command
 EXAMPLES = (example1.EXAMPLE, example2.EXAMPLE, example3.EXAMPLE)
 TIME_PARTS = 4
 # A 3 x 3 block in single precision, less what equal subdomains share, and the blocks in a row of
-# ILU(k) far from any boundary. Small subdomains have fewer.
+# ILU(k), fitted to the peaks of subdomains with about ten nodes an axis.
 BLOCK_BYTES = 30
-BLOCKS_BY_FILL = (45, 130, 300, 500)
+BLOCKS_BY_FILL = (45, 110, 210, 330)
 KRYLOV_VECTORS = 56
 
 
