@@ -23,12 +23,14 @@ import spacetime
 from spacetime.cli import Command
 
 EXAMPLES = (example1.EXAMPLE, example2.EXAMPLE, example3.EXAMPLE)
+NUMBERS = (1, 2, 3)
 TIME_PARTS = 4
 # A 3 x 3 block in single precision, less what equal subdomains share, and the blocks in a row of
 # ILU(k), fitted to the peaks of subdomains with about ten nodes an axis.
 BLOCK_BYTES = 30
 BLOCKS_BY_FILL = (45, 110, 210, 330)
-KRYLOV_VECTORS = 56
+# Those of a solve that restarts, and all else that grows with the unknowns.
+VECTORS = 95
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Row:
         if self.ratios:
             coarse = [(self.vertices - 1) / ratio + 1 + 2 * cuts for ratio in self.ratios]
             nodes += coarse[0] ** 3 * coarse[1]
-        vectors = KRYLOV_VECTORS * 24 * self.vertices**4
+        vectors = VECTORS * 24 * self.vertices**4
         return (nodes * BLOCKS_BY_FILL[self.fill] * BLOCK_BYTES + vectors) / 1e9
 
     def options(self) -> dict[str, object]:
@@ -155,7 +157,12 @@ def main(command: Command) -> None:
                     "{}, {}".format(*row.ratios) if row.ratios else "one level",
                     row.fill,
                     row.overlap,
-                    *(measure(posed(k, row.vertices), row, flags.operator) for k in (1, 2, 3)),
+                    *(
+                        measure(posed(k, row.vertices), row, flags.operator)
+                        if k in (flags.example or NUMBERS)
+                        else "not run"
+                        for k in NUMBERS
+                    ),
                     " / ".join(map(str, row.papers_iterations or ())),
                 ]
                 lines.append(f"| {' | '.join(map(str, cells))} |")
@@ -169,5 +176,6 @@ if __name__ == "__main__":
     command.parser.formatter_class = argparse.RawDescriptionHelpFormatter
     add = command.parser.add_argument
     add("--table", action="append", choices=list(TABLES), help="may be repeated (default: all)")
-    add("--memory", type=float, default=20, metavar="GB", help="for all ranks (%(default)s)")
+    add("--example", action="append", type=int, choices=NUMBERS, help="likewise")
+    add("--memory", type=float, default=22, metavar="GB", help="for all ranks (%(default)s)")
     raise SystemExit(command.run(main))
