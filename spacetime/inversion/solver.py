@@ -17,7 +17,7 @@ from ..problem.regularisation import Regularisation
 from ..problem.statement import Problem
 from ..problem.tiled_box import Box
 from ..runtime.checks import check_choice
-from ..runtime.errors import ConvergenceError, InputError, Interrupted
+from ..runtime.errors import ConvergenceError, InputError, Interrupted, notice
 from ..runtime.krylov import chosen_options
 from ..runtime.timing import Stopwatch
 from ..views.results import Result
@@ -162,7 +162,13 @@ class Solver:
             return search, search.run()
 
     def _iterate(self, unknowns: np.ndarray, has_guess: bool) -> Outcome:
-        solver = self._solver
+        solver, penalty = self._solver, self._solver.discrete.penalty
+        if penalty.steady_is_cheap and self._prints:
+            notice(
+                "beta_space is so weak that steady patterns between the sensors cost almost "
+                f"nothing, and can swamp the source; about {penalty.slowest_wave:.0e} would keep "
+                "them out"
+            )
         aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)
         with self._watch.phase("solve"):
             if self._problem.regularisation.nonnegative:

@@ -92,6 +92,17 @@ def test_a_small_residual_is_not_called_converged_while_steady_patterns_are_unse
     assert distance(caught.value.result, expected) > 1e-2
 
 
+def test_a_notice_names_a_weight_that_keeps_steady_patterns_out(caplog):
+    problem = example(6, 4)
+    swamped = spacetime.solve(problem)
+    assert "about 1e-04 would keep them out" in caplog.text
+    caplog.clear()
+    advised = replace(problem.regularisation, beta_space=1e-4)
+    result = spacetime.solve(replace(problem, regularisation=advised))
+    assert not caplog.text
+    assert result.norm(result.source) < swamped.norm(swamped.source) / 10
+
+
 def test_inner_options_reach_the_solves():
     options = {"inner_ksp_type": "gcr", "inner_ksp_max_it": 3, "ksp_max_it": 12}
     counts = []
