@@ -3,7 +3,6 @@
 from mpi4py import MPI
 
 from ..runtime.memory import available_bytes, refuse_beyond_memory
-from ..solvers.tensor.system import System
 
 # Bytes, fitted to the peaks in docs/performance.md. A node is a vertex at a time level.
 PER_RANK = 330e6
@@ -47,11 +46,10 @@ def check_memory(
     refuse_beyond_memory(needed, size, cure, comm)
 
 
-def spare_beside_fgmres(system: System) -> float:
+def spare_beside_fgmres(vertices: int, levels: int, comm: MPI.Comm) -> float:
     """The bytes that a weak H1-L2 penalty's solves leave. Refuses a system that they do not fit."""
-    comm, vertices = system.vertices.comm, system.vertices.size
-    needed = needed_bytes(vertices, system.levels, comm.size, "tensor", "ColumnSchwarzPC", True)
-    needed += vertices * system.levels * PER_NODE_OF_FGMRES
+    needed = needed_bytes(vertices, levels, comm.size, "tensor", "ColumnSchwarzPC", True)
+    needed += vertices * levels * PER_NODE_OF_FGMRES
     cure = "Use fewer vertices or steps, or a larger beta_space"
     refuse_beyond_memory(needed, "the solves of so weak a penalty", cure, comm)
     return available_bytes(comm) - needed

@@ -24,7 +24,8 @@ class AnchoredSystem:
         chosen: Mapping[str, object],
     ) -> None:
         self.discrete, self.system, self.solver = discrete, system, solver
-        self.spare_bytes = spare_beside_fgmres(system)
+        vertices = system.vertices
+        self.spare_bytes = spare_beside_fgmres(vertices.size, system.levels, vertices.comm)
         self._loosest, self._longest = (
             float(str(chosen.get(name, value))) for name, value in INNER_LIMITS.items()
         )
