@@ -136,15 +136,14 @@ def noise_and_penalties(command: Command) -> None:
 
 
 def sensors(command: Command) -> None:
+    """Example 3, with readings from the inversion's own mesh."""
     size, vertices = example3.EXAMPLE.paper_size, command.arguments.vertices
-    steps = vertices - 1 if vertices else size["steps"]
-    vertices = vertices or size["vertices"]
-    model, time = paper.transport(vertices), spacetime.TimeGrid(0, 1, steps)
-    finer = {"finer": 2, "data_model": paper.transport(2 * vertices - 1)}
+    model = paper.transport(vertices or size["vertices"])
+    time = spacetime.TimeGrid(0, 1, vertices - 1 if vertices else size["steps"])
     views = [View(0, 2, -2), View(10 / 47, 2, -1.2), View(1, 2, -2)]
     figure = Comparison(command, example3.EXAMPLE, views)
     for count in (21, 9):
-        problem = paper.problem(example3.EXAMPLE, model, time, sensors=count, **finer)
+        problem = paper.problem(example3.EXAMPLE, model, time, sensors=count)
         figure.add(f"{count}³ sensors", problem)
     figure.save("example3-sensors.png")
 
