@@ -75,6 +75,7 @@ def test_sparse_sensors_take_a_few_hundred_iterations():
     assert spacetime.solve(example(13, 7)).iterations < 600
 
 
+@pytest.mark.parallel
 def test_a_small_residual_is_not_called_converged_while_steady_patterns_are_unsettled():
     posed = example(6, 4)
     problem, nearby = (
@@ -90,6 +91,8 @@ def test_a_small_residual_is_not_called_converged_while_steady_patterns_are_unse
         solver.solve(guess=guess)
     assert caught.value.result.residual < 1e-5
     assert distance(caught.value.result, expected) > 1e-2
+    with pytest.raises(spacetime.ConvergenceError, match="after 5 iterations"):
+        spacetime.solve(posed, solver_parameters=ITERATIVE | {"ksp_max_it": 5})
 
 
 def test_a_notice_names_a_weight_that_keeps_steady_patterns_out(caplog):
@@ -119,13 +122,14 @@ def test_an_interrupted_solve_goes_on_from_its_result(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "spacetime")
 
     def signal_at_first_news(line):
-        if "steady patterns" in line.msg:
+        if "times their goal" in line.msg:
             signal.raise_signal(signal.SIGUSR1)
 
     with monkeypatch.context() as patch, deferred_signals():
         patch.setattr(logging.getLogger("spacetime"), "filters", [signal_at_first_news])
         with pytest.raises(spacetime.Interrupted) as stop:
             spacetime.solve(problem, solver_parameters=ITERATIVE)
+    assert stop.value.result.iterations > 0
     with spacetime.Solver(problem, solver_parameters=ITERATIVE) as solver:
         assert distance(solver.solve(guess=stop.value.result), direct(problem)) < 1e-3
 
