@@ -1,28 +1,32 @@
 """The subdomains' ILU(k), with no matrix beside it. Equal subdomains share their factors."""
 
 import hashlib
+from collections.abc import Callable
 from importlib.resources import files
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..tensor.compiler import Library, Record, simd_header
 from ..tensor.system import System
+from .budget import Budget
 from .subdomain_matrices import SubdomainFactors
 
 # Depths of fill are stored in a byte.
 MOST_FILL = 100
 
+# The pattern, and the lower and upper blocks.
+Factors = tuple[Record, np.ndarray, np.ndarray]
+
 
 class Factorised:
     """The context of a subdomain's Python PC."""
 
-    def __init__(self, kernels: Library, fill: int, *arguments: Any) -> None:
-        self._kernels, self._fill, self._arguments = kernels, fill, arguments
+    def __init__(self, kernels: Library, fill: int, factors: Callable[[], Factors]) -> None:
+        self._kernels, self._fill, self._factors = kernels, fill, factors
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._kernels.call("solve", *self._arguments, x.array_r, y.array_w)
+        self._kernels.call("solve", *self._factors(), x.array_r, y.array_w)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         precision = "single" if self._kernels.dtype == np.float32 else "double"
@@ -30,13 +34,16 @@ class Factorised:
 
 
 class BlockILU:
-    """Creating it is collective; calling it with a subdomain is not."""
+    """Creating it is collective; calling it with a subdomain is not.
 
-    def __init__(self, system: System, fill: int, dtype: type[np.floating]) -> None:
+    Factors that the budget refuses are computed again at each use.
+    """
+
+    def __init__(self, system: System, fill: int, dtype: type[np.floating], budget: Budget) -> None:
         source = (files(__package__) / "block_ilu.c").read_text()
         code = "\n".join([f"#define FIELDS {system.fields}", simd_header(dtype), source])
         self._kernels = Library(code, dtype, system.vertices.comm)
-        self._system, self._fill = system, fill
+        self._system, self._fill, self._budget = system, fill, budget
         self._patterns: dict[bytes, tuple[Record, np.ndarray]] = {}
         self._factorised: dict[bytes, Factorised] = {}
 
@@ -64,12 +71,19 @@ class BlockILU:
         if (key := _digest(*graph, np.array(levels))) not in self._patterns:
             self._patterns[key] = self._pattern(record, nodes, 2 * levels * len(graph[1]))
         pattern, starts = self._patterns[key]
-        lower, upper = (kernels.zeros(count, fields, fields) for count in starts[:, -1])
         longest = int(np.diff(starts).sum(axis=0).max())
-        row = kernels.zeros((longest + 1) * fields * 32 // kernels.dtype.itemsize)
-        slots = np.zeros(nodes, np.int32)
-        kernels.call("factorise", record, factors, pattern, lower, upper, slots, row)
-        return Factorised(kernels, self._fill, pattern, lower, upper)
+
+        def compute() -> Factors:
+            lower, upper = (kernels.zeros(count, fields, fields) for count in starts[:, -1])
+            row = kernels.zeros((longest + 1) * fields * 32 // kernels.dtype.itemsize)
+            slots = np.zeros(nodes, np.int32)
+            kernels.call("factorise", record, factors, pattern, lower, upper, slots, row)
+            return pattern, lower, upper
+
+        if not self._budget.grants(int(starts[:, -1].sum()) * fields**2 * kernels.dtype.itemsize):
+            return Factorised(kernels, self._fill, compute)
+        kept = compute()
+        return Factorised(kernels, self._fill, lambda: kept)
 
     def _pattern(self, graph: Record, nodes: int, room: int) -> tuple[Record, np.ndarray]:
         starts, columns = np.zeros((2, nodes + 1), np.int64), np.empty((2, room), np.int32)

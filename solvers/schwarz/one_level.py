@@ -10,6 +10,7 @@ from ..errors import agreed_options
 from ..options import Options
 from ..tensor.system import System
 from .block_ilu import MOST_FILL, BlockILU
+from .budget import Budget
 from .decomposition import Partition, Subdomain, own_subdomains
 from .subdomain_matrices import block_matrix, subdomain_factors
 
@@ -34,6 +35,7 @@ class OneLevel:
         prefix: str,
         sub_defaults: Mapping[str, object],
         dtype: type[np.floating],
+        budget: Budget,
     ) -> None:
         self._parts, self._overlap, self._variant = parts, overlap, variant
         self._comm = comm = system.vertices.comm
@@ -41,7 +43,7 @@ class OneLevel:
         self._sizes = comm.allgather([each.is_core.size * system.fields for each in subdomains])
         factors = subdomain_factors(system, subdomains)
         fill = _fill_of_plain_ilu(sub_defaults, prefix + "sub_")
-        own_ilu = None if fill is None else BlockILU(system, fill, dtype)
+        own_ilu = None if fill is None else BlockILU(system, fill, dtype, budget)
 
         # PCASM would cut its matrices out of a global one. It gets an empty one to cut from, and
         # then the real subdomain matrices in place of the empty pieces.

@@ -12,12 +12,14 @@ from ..options import Options
 from ..pins import coarse_pins
 from ..tensor.matrix import tensor_matrix
 from ..tensor.system import System, at_coarse_vertices
+from .budget import Budget
 from .decomposition import Partition, partition
 from .nested import nested_space, time_interpolation, time_restrictions, with_longer_steps
 from .one_level import SUBDOMAIN_SOLVE, VARIANTS, OneLevel
 
 # Below this many unknowns, the factors are too small for their memory to matter.
 FEWEST_FOR_SINGLE = 100_000
+NO_LIMIT = 1e30
 COARSE_SOLVE = INEXACT_SOLVE | {
     "ksp_type": "gmres",
     "pc_type": "python",
@@ -42,6 +44,8 @@ class SchwarzPC(PCBase):
         The subdomain solver (point-block ILU(0)), and what differs on the coarse level.
     ``precision``
         In which plain ILU(k) is stored: ``single``, ``double``, or ``auto`` (default) by its size.
+    ``memory``
+        The GB, over all ranks, in which plain ILU(k) is kept. The rest is factorised at each use.
     ``coarsen_space``, ``coarsen_time``
         Whole ratios (2, 2).
     ``restriction``
@@ -57,17 +61,20 @@ class SchwarzPC(PCBase):
     def initialize(self, pc: PETSc.PC) -> None:
         with _event("Setup"):
             self._system = system = System.behind(pc)
-            options = Options(self.full_prefix)
+            options, comm = Options(self.full_prefix), system.vertices.comm
             has_two_levels = options.choice("levels", ["1", "2"]) == "2"
             time_parts = options.whole_number("time_parts", 1)
-            one_to_a_rank = max(system.vertices.comm.size // time_parts, 1)
+            one_to_a_rank = max(comm.size // time_parts, 1)
             parts = partition(
                 system, options.whole_number("space_parts", one_to_a_rank), time_parts
             )
             overlap = options.whole_number("overlap", 1, least=0)
-            # The coarse level comes first: it is quick, and its ratios may be refused.
-            self._coarse = _CoarseLevel(system, parts, options) if has_two_levels else None
-            self._fine = _one_level(system, parts, overlap, options, self.full_prefix)
+            budget = Budget(1e9 * options.number_between("memory", NO_LIMIT, 0, np.inf) / comm.size)
+            # The coarse level comes first: it is much used, and its ratios may be refused.
+            self._coarse = _CoarseLevel(system, parts, options, budget) if has_two_levels else None
+            self._fine = _one_level(system, parts, overlap, options, self.full_prefix, budget)
+            kept, refused = comm.allreduce(np.array([budget.granted, budget.refused]))
+            self.share_not_kept = float(refused / max(kept + refused, 1))
             self._correction, self._residual = system.create_vector(), system.create_vector()
 
     def update(self, pc: PETSc.PC) -> None:
@@ -107,17 +114,17 @@ class CoarseSchwarzPC(SchwarzPC):
 
     def initialize(self, pc: PETSc.PC) -> None:
         self._system, self._coarse = System.behind(pc), None
-        parts = pc.getOperators()[1].getAttr("spacetime_partition")
+        parts, budget = pc.getOperators()[1].getAttr("spacetime_fine_level")
         options = Options(self.parent_prefix.removesuffix("coarse_"))
         overlap = options.whole_number("coarse_overlap", 1, least=0)
-        self._fine = _one_level(self._system, parts, overlap, options, self.parent_prefix)
+        self._fine = _one_level(self._system, parts, overlap, options, self.parent_prefix, budget)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._fine.apply(x, y)
 
 
 def _one_level(
-    system: System, parts: Partition, overlap: int, options: Options, prefix: str
+    system: System, parts: Partition, overlap: int, options: Options, prefix: str, budget: Budget
 ) -> OneLevel:
     sub_defaults = SUBDOMAIN_SOLVE | options.all_under("sub_")
     if sub_defaults["pc_type"] == "lu":
@@ -128,13 +135,13 @@ def _one_level(
         precision == "auto" and system.sizes[1] >= FEWEST_FOR_SINGLE
     )
     variant, dtype = options.choice("type", VARIANTS), np.float32 if is_single else np.float64
-    return OneLevel(system, parts, overlap, variant, prefix, sub_defaults, dtype)
+    return OneLevel(system, parts, overlap, variant, prefix, sub_defaults, dtype, budget)
 
 
 class _CoarseLevel:
     """Interpolation * inexact coarse solve * restriction."""
 
-    def __init__(self, system: System, parts: Partition, options: Options) -> None:
+    def __init__(self, system: System, parts: Partition, options: Options, budget: Budget) -> None:
         self._system = system
         self.composition = options.choice("composition", ["multiplicative", "additive"])
         self._restriction = options.choice("restriction", ["transpose", "injection", "steps"])
@@ -156,7 +163,7 @@ class _CoarseLevel:
 
         def create_matrix(coarse: System) -> PETSc.Mat:
             matrix = tensor_matrix(coarse)
-            matrix.setAttr("spacetime_partition", coarse_parts)
+            matrix.setAttr("spacetime_fine_level", (coarse_parts, budget))
             return matrix
 
         self.correction = CoarseCorrection(

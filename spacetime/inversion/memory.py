@@ -13,6 +13,9 @@ PER_NODE = 180
 PER_NODE_OF_ENTRIES = 3400  # an assembled matrix, or its ILU(0)
 PER_NODE_OF_SCHWARZ = 1700  # ILU(0) in single precision, with the overlap
 PER_NODE_OF_FGMRES = 1150
+PER_NODE_OF_LONG_SCHWARZ = 2300  # all but the factors, once the Krylov method has restarted
+# What a budget may count on, of all the memory.
+USABLE = 0.9
 
 
 def needed_bytes(
@@ -44,6 +47,12 @@ def check_memory(
         cure += ", or the default operator and preconditioner"
     needed = needed_bytes(vertices, levels, comm.size, operator, pc, is_box)
     refuse_beyond_memory(needed, size, cure, comm)
+
+
+def gigabytes_for_factors(vertices: int, levels: int, comm: MPI.Comm) -> float:
+    """What a long solve leaves to SchwarzPC."""
+    others = comm.size * PER_RANK + vertices * (PER_VERTEX + levels * PER_NODE_OF_LONG_SCHWARZ)
+    return max(round((USABLE * available_bytes(comm) - others) / 1e9, 1), 0.1)
 
 
 def spare_beside_fgmres(vertices: int, levels: int, comm: MPI.Comm) -> float:

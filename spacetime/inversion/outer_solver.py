@@ -15,6 +15,7 @@ from ..solvers.errors import explain
 from ..solvers.tensor.system import System
 from .accuracy import SourceError
 from .defaults import DEFAULT_PC, LEAN_SOLVE, default_options, pc_name
+from .memory import gigabytes_for_factors
 
 # By a number of iterations, the least that they must gain for the lean solver to go on.
 SLOW_GAINS = {2: 1.2, 6: 10}
@@ -70,6 +71,9 @@ class OuterSolver:
         prefix: str,
     ) -> None:
         defaults = default_options(chosen, is_slow)
+        if pc_name(chosen).endswith(".SchwarzPC"):
+            size = system.vertices.size, system.levels, system.vertices.comm
+            defaults["schwarz_memory"] = gigabytes_for_factors(*size)
         self.is_slow = is_slow
         self.options = defaults | dict(chosen)
         self._system, self._prefix = system, prefix
@@ -77,6 +81,12 @@ class OuterSolver:
         with configured_solver(matrix, self.options, prefix, approximation) as self.ksp:
             self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
         self._watches_source = pc_name(chosen) == DEFAULT_PC and self.ksp.type in ("gcr", "fgmres")
+
+    @property
+    def share_not_kept(self) -> float:
+        """Of the preconditioner's factors, for want of memory."""
+        context = self.ksp.pc.getPythonContext() if self.ksp.pc.type == "python" else None
+        return getattr(context, "share_not_kept", 0.0)
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, aim: Aim) -> Outcome:
         ksp = self.ksp

@@ -169,6 +169,12 @@ class Solver:
                 f"nothing, and can swamp the source; about {penalty.slowest_wave:.0e} would keep "
                 "them out"
             )
+        if (share := solver.outer.share_not_kept) and self._prints:
+            notice(
+                f"{max(share, 0.01):.0%} of the subdomains' factors do not fit in -schwarz_memory "
+                f"{solver.outer.options.get('schwarz_memory')} (GB), so each iteration computes "
+                "them again, which is slow"
+            )
         aim = Aim(has_guess, gain=LEAST_GAIN if has_guess else 1, show=self._show)
         with self._watch.phase("solve"):
             if self._problem.regularisation.nonnegative:

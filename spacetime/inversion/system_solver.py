@@ -12,6 +12,7 @@ from ..discrete.optimality import DiscreteProblem, F
 from ..solvers.tensor.explicit import explicit_matrix
 from ..solvers.tensor.system import Pins, System
 from .defaults import inner_options, pc_name
+from .memory import spare_beside_fgmres
 from .outer_solver import Aim, Outcome, OuterSolver
 from .steady.anchored import AnchoredSystem
 from .steady.solver import SteadySolver
@@ -111,6 +112,7 @@ class SystemSolver:
         # LU needs no anchor, unless there are unknown backgrounds, which its factors leave out.
         added = [] if pc_name(options) == "lu" and matrix is plain else [discrete.anchor]
         if added:
+            spare = spare_beside_fgmres(system.vertices.size, system.levels, system.vertices.comm)
             entries = varied(self.operator, system, *added)
             solved, options = system_matrix(discrete, entries), inner_options(options, prefix)
             self._own_matrices += [solved, entries]
@@ -119,5 +121,5 @@ class SystemSolver:
             self._own_matrices.append(entries)
         self.outer = OuterSolver(system, solved, entries, is_slow, options, prefix)
         if added:
-            anchored = AnchoredSystem(discrete, system, self.outer, options)
+            anchored = AnchoredSystem(discrete, system, self.outer, options, spare)
             self._steady = SteadySolver(matrix, anchored)

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -112,6 +114,43 @@ def test_factors_in_single_precision_equal_the_dense_formula_as_far_as_they_can(
     expected = tiny.one_level(halves(4, 2, 2, STEPS), 1, "restrict", inverse_of_block_ilu)
     actual = tiny.preconditioner(space_parts=2, time_parts=2, precision="single")
     assert 1e-10 < difference(actual, expected) < 1e-5
+
+
+@pytest.mark.parallel
+def test_factors_that_are_not_kept_equal_the_dense_formula(tiny):
+    expected = tiny.one_level(halves(4, 2, 2, STEPS), 1, "restrict", inverse_of_block_ilu)
+    actual = tiny.preconditioner(space_parts=2, time_parts=2, memory=1e-9)
+    assert difference(actual, expected) < 1e-10
+
+
+def test_the_factors_keep_within_their_memory():
+    matrix = tensor_matrix(DiscreteProblem(plain_problem((9, 9, 9), steps=8)).system)
+
+    def held_bytes(**options):
+        options = schwarz(space_parts=8, time_parts=2, levels=2, **options)
+        tracemalloc.start()
+        with configured_solver(matrix, options, "") as ksp:
+            held = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        ksp.destroy()
+        return held
+
+    held_bytes()  # loads the kernels
+    none, some, everything = held_bytes(memory=1e-9), held_bytes(memory=0.015), held_bytes()
+    assert 7.5e6 < some - none < 15e6 < (everything - none) / 2
+
+
+@pytest.mark.parallel
+def test_a_small_machine_keeps_fewer_factors_and_says_so(monkeypatch, caplog, comm):
+    problem = plain_problem((13, 13, 13), steps=12)
+    options = schwarz(space_parts=8, time_parts=2, levels=2, precision="double", overlap=2)
+    roomy = spacetime.solve(problem, solver_parameters=options)
+    assert "-schwarz_memory" not in caplog.text
+    monkeypatch.setattr("spacetime.inversion.memory.available_bytes", lambda comm: 5e8)
+    cramped = spacetime.solve(problem, solver_parameters=options)
+    assert ("do not fit in -schwarz_memory 0.1" in caplog.text) == (comm.rank == 0)
+    assert cramped.iterations == roomy.iterations
+    assert cramped.residual == pytest.approx(roomy.residual, rel=1e-6)
 
 
 @pytest.mark.parallel
@@ -262,6 +301,7 @@ def test_a_hierarchys_coarse_level_saves_iterations(comm):
         ({"time_parts": 6}, "5 time levels cannot be split into 6"),
         ({"space_parts": 999}, "175 vertices cannot be split"),
         ({"overlap": -1}, "-schwarz_overlap must be a whole number, at least 0"),
+        ({"memory": "plenty"}, "-schwarz_memory must be a number above 0"),
         ({"type": "none"}, "restrict, interpolate, basic"),
         ({"space_parts": 1, "sub_pc_type": "nonsense"}, "nonsense"),
     ],

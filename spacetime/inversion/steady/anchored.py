@@ -9,7 +9,6 @@ from ...runtime.interruption import is_requested
 from ...solvers.tensor.distribution import multiply
 from ...solvers.tensor.system import System
 from ..defaults import INNER_LIMITS
-from ..memory import spare_beside_fgmres
 from ..outer_solver import SOURCE_SLACK, TIGHTEST, Aim, OuterSolver
 
 
@@ -22,10 +21,10 @@ class AnchoredSystem:
         system: System,
         solver: OuterSolver,
         chosen: Mapping[str, object],
+        spare_bytes: float,
     ) -> None:
         self.discrete, self.system, self.solver = discrete, system, solver
-        vertices = system.vertices
-        self.spare_bytes = spare_beside_fgmres(vertices.size, system.levels, vertices.comm)
+        self.spare_bytes = spare_bytes
         self._loosest, self._longest = (
             float(str(chosen.get(name, value))) for name, value in INNER_LIMITS.items()
         )
