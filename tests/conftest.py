@@ -11,7 +11,12 @@ import pytest
 # Its ranks share their cores with the other worker, so they must not spin while they wait.
 CLEAN_ENVIRONMENT = dict(os.environ) | {"OMPI_MCA_mpi_yield_when_idle": "1"}
 # Open MPI 5 adds these to the output of a run that fails, and has no quiet mode.
-LAUNCHER_NOTICE = re.compile(r"-{74}\n(prterun|MPI_ABORT) .*?-{74}\n\0?", re.DOTALL)
+# The second comes now and then, when its launcher loses touch with a rank that it is ending.
+LAUNCHER_NOTICE = re.compile(
+    r"-{74}\n(prterun|MPI_ABORT) .*?-{74}\n\0?"
+    r"|\[\S+:\d+\] (PMIX|PRTE) ERROR: [^\n]* in file \S+ at line \d+\n",
+    re.DOTALL,
+)
 
 
 def pytest_xdist_auto_num_workers(config):
