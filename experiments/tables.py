@@ -1,7 +1,8 @@
 """The paper's four tables: iterations and seconds of space-time Schwarz on its three examples.
 
 "first-rows" has two of their rows alone, which need less memory than the others beside them.
-Each runs at the paper's size if that fits in --memory, and else at the largest size that does.
+Each runs at the paper's size if that fits in --memory with all its factors kept, and else at the
+largest size that does.
 """
 
 import argparse

@@ -13,7 +13,7 @@ PER_NODE = 180
 PER_NODE_OF_ENTRIES = 3400  # an assembled matrix, or its ILU(0)
 PER_NODE_OF_SCHWARZ = 1700  # ILU(0) in single precision, with the overlap
 PER_NODE_OF_FGMRES = 1150
-PER_NODE_OF_LONG_SCHWARZ = 2300  # all but the factors, once the Krylov method has restarted
+PER_NODE_OF_LONG_SCHWARZ = 2500  # all but the factors, once the Krylov method has restarted
 # What a budget may count on, of all the memory.
 USABLE = 0.9
 
