@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import spacetime
+from spacetime.cli.arguments import is_first_rank
 
 NAMES = ("x", "y", "rate")
 IN_TIME = 1800.0  # seconds
@@ -55,6 +56,9 @@ def main() -> None:
         table = np.concatenate([located(flags, start=start, end=end)[0] for start, end in windows])
     else:
         table, report = located(flags)
+    if not is_first_rank():
+        return
+    if not flags.windows:
         print(
             {
                 key: round(value, 1)
