@@ -18,6 +18,8 @@ from spacetime.cli import Command
 NAMES = ["x", "y", "z", "rate"]
 # The constants were tuned on the seeds below this one.
 FIRST_SEED = 1000
+# Degrees on the stated wind, and factors on its speed and on the diffusivity.
+WRONG_AIRS = [(10, 1, 1), (-10, 1, 1), (0, 1.2, 1), (0, 0.8, 1), (0, 1, 2)]
 
 
 def matched(truth: np.ndarray, table: np.ndarray) -> np.ndarray:
@@ -50,10 +52,11 @@ def cases(flags: Any, comm: Any) -> Iterator[tuple[str, "spacetime.Problem", np.
     mesh = open_yard.yard_mesh(comm=MPI.COMM_SELF)
     seeds = range(flags.first, flags.first + flags.cases)
     for seed in () if flags.folders else seeds[comm.rank :: comm.size]:
-        yard = open_yard.random_yard(seed)
+        yard = open_yard.random_yard(seed, seed % 2 + 1 if flags.wrong_air else flags.leaks)
+        air = WRONG_AIRS[seed % len(WRONG_AIRS)] if flags.wrong_air else ()
         yield (
             f"seed {seed}",
-            yard.problem(mesh),
+            yard.problem(mesh, *air),
             np.reshape([k.means() for k in yard.leaks], (-1, 4)),
         )
 
@@ -64,21 +67,26 @@ def main(command: Command) -> None:
     logging.getLogger("spacetime").setLevel(logging.ERROR)
     own = []
     for name, problem, truth in cases(command.arguments, MPI.COMM_WORLD):
-        table = spacetime.locate(problem).table
+        result = spacetime.locate(problem)
+        table = result.table
         own.append((len(truth), len(table), matched(truth, table)))
-        print(f"{name}: {len(table)} found of {len(truth)}", flush=True)
+        print(f"{name}: {len(table)} found of {len(truth)} in {sum(result.seconds.values()):.1f} s", flush=True)
+        m = own[-1][2]; print("      ", (m[:, 1, :3] - m[:, 0, :3]).round(2).tolist(), (m[:, 1, 3] / m[:, 0, 3]).round(2), [round(float(result.figures["calibrated"][k]), 2) for k in ("velocity_factor", "diffusivity_factor", "vane_offset_degrees")], result.figures["moving"], np.round(result.figures["sizes"], 1), len(result.sources))  # DEBUG
     if (scores := MPI.COMM_WORLD.reduce(own)) is None:
         return
     true, found = np.array([each[:2] for each in scores]).T
     truth, best, low, high = np.concatenate([each[2] for each in scores]).transpose(1, 0, 2)
     distances = np.linalg.norm((best - truth)[:, :3], axis=1)
     print(f"right count: {np.sum(true == found)} of {len(true)}; too many: {np.sum(found > true)}")
+    for count in np.unique(true):
+        print(f"  with {count} leak(s): {np.sum(found[true == count] == count)} of {np.sum(true == count)}")
     print(f"empty yards with a leak: {np.sum(found[true == 0] > 0)} of {np.sum(true == 0)}")
     print(
         f"position error of {len(truth)} leaks: median {np.median(distances):.2f}, most "
         f"{distances.max():.2f}"
     )
-    print(f"rate error: median {np.median(abs(best[:, 3] / truth[:, 3] - 1)):.1%}")
+    errors = best[:, 3] / truth[:, 3] - 1
+    print(f"rate error: median {np.median(abs(errors)):.1%}, with its sign {np.median(errors):+.1%}")
     holds, widths = ((low <= truth) & (truth <= high)).mean(axis=0), np.median(high - low, axis=0)
     for name, share, width in zip(NAMES, holds, widths, strict=True):
         print(
@@ -92,4 +100,6 @@ if __name__ == "__main__":
     command.parser.add_argument("folders", type=Path, nargs="*")
     command.parser.add_argument("--cases", type=int, default=120, help="(%(default)s)")
     command.parser.add_argument("--first", type=int, default=FIRST_SEED, help="seed (%(default)s)")
+    command.parser.add_argument("--leaks", type=int, help="in each yard (0 to 4, by the seed)")
+    command.parser.add_argument("--wrong-air", action="store_true", help="with 1 or 2 leaks")
     sys.exit(command.run(main))

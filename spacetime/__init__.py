@@ -25,8 +25,8 @@ _MODULES = {
     "Transport": "problem.transport",
     "box_mesh": "problem.meshes",
     "load": "views.results",
-    "locate": "leaks.locate",
-    "locate_site": "outdoors.site",
+    "locate": "locating.on_mesh",
+    "locate_site": "locating.outdoors",
     "march": "discrete.forward",
     "read_gmsh": "case.gmsh",
     "simulate": "discrete.forward",
@@ -34,7 +34,7 @@ _MODULES = {
 }
 __all__ = list(_MODULES)
 # Firedrake must be the one to start PETSc, or the command line's options are lost.
-_START_PETSC = ("solvers.", "discrete.", "inversion.", "leaks.", "case.")
+_START_PETSC = ("solvers.", "discrete.", "inversion.", "locating.on_mesh", "case.")
 
 
 def __getattr__(name: str) -> Any:

@@ -158,8 +158,8 @@ def _read_rest(
     if air is not None:
         time = time if "steps" in case.get("time", {}) else outdoors.chosen_steps(readings, time)
         site = outdoors.read_outdoors(case, air, readings, timeline, time)
-        case = outdoors.completed(case, site, readings, list(leaks.candidates.values()))
-        leaks = replace(leaks, moving=case.get("leaks", {}).get("moving", False))
+        places = [each.position for each in leaks.candidates.values()]
+        case = outdoors.completed(case, site, readings, places)
         if "background" not in sensors:
             readings.background = outdoors.clean_air(readings)
     domain = domain or read_domain(case)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..problem.boxes import box_corners
-from ..problem.leaks import check_moving
+from ..problem.leaks import Candidate, check_moving
+from ..tables.numbers import read_numbers
 from ..tables.positions import read_positions
-from ..tables.quantities import CaseUnits
+from ..tables.quantities import CaseUnits, length_factors
+from ..tables.table import Table
 from .formulas import Formula
 from .sections import Section
 from .table_settings import table_formats
@@ -20,23 +22,36 @@ KEYS = ["region", "candidates", "moving"]
 @dataclass(frozen=True, eq=False)
 class CaseLeaks:
     region: Any
-    candidates: dict[str, np.ndarray]
+    candidates: dict[str, Candidate]
     moving: bool | str
 
 
 def read_leaks(section: Section, units: CaseUnits) -> CaseLeaks:
-    moving, candidates = section.get("moving", "auto"), dict[str, np.ndarray]()
+    moving, candidates = section.get("moving", "auto"), dict[str, Candidate]()
     with section.naming_errors():
         check_moving(moving)
     if "candidates" in section:
         for form in table_formats(section, "candidates"):
-            _, names, positions, ends = read_positions(form, units, "candidate")
+            table, names, positions, ends = read_positions(form, units, "candidate")
             if not np.isnan(ends).all():
                 raise section.error("a candidate is a point, and cannot have a far end")
             if twice := set(names) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
-            candidates |= dict(zip(names, positions, strict=True))
+            candidates |= dict(
+                zip(names, map(Candidate, positions, _radii(table, units)), strict=True)
+            )
     return CaseLeaks(read_region(section), candidates, moving)
+
+
+def _radii(table: Table, units: CaseUnits) -> list[float]:
+    """A blank is a point."""
+    if "radius" not in table.roles:
+        return [0.0] * len(table.rows)
+    place = table.place("radius")
+    radii = read_numbers(table, [place], may_have_gaps=True, are_places=True)
+    if (radii < 0).any():
+        raise table.error([place], radii < 0, "is no radius")
+    return np.nan_to_num(length_factors(table, units, ("radius",)) * radii)[0].tolist()
 
 
 def read_region(section: Section) -> Any:

@@ -1,16 +1,19 @@
 """A case's [outdoors]: what it stands for, chosen from the sensors and the record."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..problem.geography import project
 from ..problem.readings import Readings
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number
 from ..runtime.errors import InputError
-from ..tables.fields import check_holes, read_velocity
+from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_velocity
+from ..tables.positions import WIDEST_SITE
 from .formulas import Formula
 from .gas import Air
 from .sections import Section
@@ -19,6 +22,7 @@ from .timeline import Timeline
 from .values import IN_SPACE_AND_TIME, Tabled
 
 KEYS = ["gas", "molar_mass", "wind", "wind_height", "pressure", "temperature"]
+KEYS += ["latitude", "longitude"]
 OPEN_FACES = ("xmin", "xmax", "ymin", "ymax", "zmax")
 # The box reaches this share of the sensors' extent beyond them, and at least this many metres.
 MARGIN, LEAST_MARGIN = 0.25, 20.0
@@ -32,10 +36,12 @@ CLEAN_PERCENTILE = 20
 @dataclass(frozen=True, eq=False)
 class Outdoors:
     air: Air
-    wind: Series
+    anemometers: dict[str, Series]
+    wind: Series  # their mean
     wind_height: float
     extent: float
     centre: tuple[float, float] | None  # the longitude and latitude of x = y = 0
+    location: tuple[float, float] | None  # the same of the site, for the sun
     states_background: bool
     needs_mesh: str  # what the case says that no closed-form plume can follow, if anything
 
@@ -57,9 +63,8 @@ def read_outdoors(
     case: Section, air: Air, readings: Readings, timeline: Timeline, time: TimeGrid
 ) -> Outdoors:
     section = case.section("outdoors", KEYS)
-    form, *more = table_formats(section, "wind")
-    if more or not isinstance(wind := read_velocity(form, timeline, None), Series):
-        raise section.error("wind must be one table in time")
+    anemometers = _anemometers(section, timeline)
+    wind = _mean_wind(list(anemometers.values()))
     points = _places(readings)
     height = section.get("wind_height", max(float(np.median(points[:, 2])), 1.0))
     with section.naming_errors():
@@ -67,15 +72,61 @@ def read_outdoors(
         wind.at(time.times[[0, -1]])
         if points[:, 2].min() < 0:
             raise InputError("a sensor is below the ground; heights count from there")
-    check_holes(form.file, wind, time.start, time.end)
     causes = [f"[{name}]" for name in ("transport", "boundary", "initial") if case.get(name, {})]
     causes += ["a mesh"] * ("mesh" in case.get("domain", {})) + ["paths"] * bool(readings.paths)
-    causes += ["moving leaks"] * (case.get("leaks", {}).get("moving", False) is not False)
+    if causes:
+        check_holes(Path(", ".join(anemometers)), wind, time.start, time.end)
     is_stated = case["sensors"].get("background", "estimate") != "estimate"
     extent = max(float(np.ptp(points[:, :2], axis=0).max()), LEAST_MARGIN)
+    centre, location = timeline.units.centre, _location(section, timeline)
     return Outdoors(
-        air, wind, height, extent, timeline.units.centre, is_stated, " and ".join(causes)
+        air, anemometers, wind, height, extent, centre, location, is_stated, " and ".join(causes)
     )
+
+
+def _anemometers(section: Section, timeline: Timeline) -> dict[str, Series]:
+    found: dict[str, Series] = {}
+    for form in table_formats(section, "wind"):
+        for name, own in anemometers_in(form).items():
+            if not isinstance(wind := read_velocity(own, timeline, None), Series):
+                raise section.error("wind must be a table in time")
+            found[f"{name} ({len(found) + 1})" if name in found else name] = wind
+    return found
+
+
+def _mean_wind(winds: list[Series]) -> Series:
+    """At each time, of those whose tables have no hole there."""
+    if len(winds) == 1:
+        return winds[0]
+    times = np.unique(np.concatenate([each.times for each in winds]))
+    totals, counts = np.zeros((len(times), 3)), np.zeros((len(times), 1))
+    for wind in winds:
+        gaps = np.diff(wind.times, prepend=-np.inf, append=np.inf)
+        is_near = gaps[np.searchsorted(wind.times, times)] <= LONG_HOLE * np.median(gaps[1:-1])
+        is_near |= np.isin(times, wind.times)
+        totals[is_near] += wind.at(times[is_near])
+        counts[is_near] += 1
+    return Series(times, totals / counts)
+
+
+def _location(section: Section, timeline: Timeline) -> tuple[float, float] | None:
+    if "latitude" not in section and "longitude" not in section:
+        return timeline.units.centre
+    longitude, latitude = section["longitude"], section["latitude"]
+    with section.naming_errors():
+        for name, value, most in (("longitude", longitude, 360), ("latitude", latitude, 90)):
+            check_number(name, value)
+            if abs(value) > most:
+                raise InputError(f"{name} must be in degrees, from -{most} to {most}, not {value:g}")
+        if centre := timeline.units.centre:
+            if np.hypot(*project(centre, np.array(longitude), np.array(latitude))) > WIDEST_SITE:
+                raise InputError("latitude and longitude are far from those of the sensors")
+        if timeline.calendar is None or timeline.calendar.origin.tzinfo is None:
+            raise InputError(
+                "latitude and longitude place the sun, which needs dates with a time zone; set "
+                "`zone` under [time]"
+            )
+    return longitude, latitude
 
 
 def completed(

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 from ..case.file import Case, read_case
 from ..case.formulas import Formula
-from ..outdoors.checkpoints import forget
+from ..leaks.checkpoints import forget
 from ..runtime.checks import check_whole_number
 from ..runtime.errors import notice
 from ..views.leak_summary import summary_text
@@ -20,7 +20,7 @@ def run(command: Command) -> None:
     if case.outdoors is None or case.outdoors.needs_mesh:
         leaks = _on_mesh(command, case)
     else:
-        from ..outdoors.site import locate_case
+        from ..locating.outdoors import locate_case
 
         command.check_output()
         leaks = locate_case(case, None, flags.seed, flags.out, comm)
@@ -35,25 +35,17 @@ def run(command: Command) -> None:
 def _on_mesh(command: Command, case: Case) -> Leaks:
     command.start_firedrake()
     from ..case.building import condition_on_mesh
-    from ..leaks.locate import locate
-    from ..leaks.memory import check_mesh_size
+    from ..dispersion.mesh.memory import check_mesh_size
+    from ..locating.on_mesh import locate_on_mesh
 
     check_mesh_size(case.domain.vertices, MPI.COMM_WORLD)
     command.check_output()
     if case.outdoors is not None and MPI.COMM_WORLD.rank == 0:
-        notice(
-            f"the case has {case.outdoors.needs_mesh}, so it is solved on its mesh, with the wind "
-            "and the mixing as they are, and with no calibration"
-        )
+        notice(f"the case has {case.outdoors.needs_mesh}, so it is solved on its mesh")
     with command.phase("mesh", "Building the mesh"):
         problem = case.build_problem()
     asked, region = case.leaks, case.leaks.region
     if isinstance(region, Formula):
         region = condition_on_mesh(region, problem.transport.mesh)
-    return locate(
-        problem,
-        region=region,
-        candidates=asked.candidates,
-        moving=asked.moving,
-        seed=command.arguments.seed,
-    )
+    seed = command.arguments.seed
+    return locate_on_mesh(problem, region, asked.candidates, asked.moving, seed, case.calendar)

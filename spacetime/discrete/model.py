@@ -62,6 +62,7 @@ class DiscreteTransport:
 
         lower, upper = bounds(self.mesh)
         extent, speed = float(np.cbrt(np.prod(upper - lower))), velocity.sizes.mean()
+        self.diffusivity, self.velocity, self.extent = diffusivity, velocity, extent
         typical_diffusivity = diffusivity.sizes.mean() / np.sqrt(3)
         self.units = Units.of(extent, time.end - time.start, typical_diffusivity, speed)
 
@@ -86,6 +87,28 @@ class DiscreteTransport:
             self.balance = replace(
                 self.factored, diffusivity=diffusivity.exact_modes, velocity=velocity.exact_modes
             )
+
+    @property
+    def cell_size(self) -> float:
+        """That of a cubic lattice with as many vertices."""
+        return float(self.extent / (np.cbrt(self.vertices.size) - 1))
+
+    @property
+    def courant(self) -> float:
+        """The cells that the air crosses in a step, at its mean speed."""
+        return float(self.velocity.sizes.mean() * self.time.step / self.cell_size)
+
+    @property
+    def peclet(self) -> float:
+        """|v| h / 2a, for the mean speed and diffusivity."""
+        speed, diffusivity = self.velocity.sizes.mean(), self.mean_diffusivities()[:2].mean()
+        return float(speed * self.cell_size / (2 * diffusivity))
+
+    def mean_diffusivities(self) -> np.ndarray:
+        """Along x, y and z, over the cells and the steps."""
+        values, comm = self.diffusivity.in_cells, self.mesh.comm
+        totals = self.diffusivity.series.mean(axis=1) @ comm.allreduce(values.sum(axis=1))
+        return totals / comm.allreduce(values.shape[1])
 
     def matrix(self, form: ufl.Form, transposed: bool = False) -> sp.csr_array:
         return spatial_matrix(self.space, form, transposed)

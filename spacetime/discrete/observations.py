@@ -46,12 +46,17 @@ class Observations:
 
     def modelled(self, concentration: np.ndarray) -> np.ndarray:
         """The counterpart of `data`, for a concentration given as (owned vertices, levels)."""
-        near = np.unique(self._own.indices)
+        near, theta = np.unique(self._own.indices), self._model.balance.implicitness
         at_levels = self._model.mesh.comm.allreduce(self._own[:, near] @ concentration[near])
-        theta = self._model.balance.implicitness
-        by_row = (theta * at_levels[:, 1:] + (1 - theta) * at_levels[:, :-1]) * self._in_row
+        return self._by_sensor(theta * at_levels[:, 1:] + (1 - theta) * at_levels[:, :-1])
+
+    def of_step_means(self, concentration: np.ndarray) -> np.ndarray:
+        """The same for its means, as (owned vertices, steps)."""
+        return self._by_sensor(self._model.mesh.comm.allreduce(self._own @ concentration))
+
+    def _by_sensor(self, by_row: np.ndarray) -> np.ndarray:
         result = np.zeros(self.data.shape)
-        np.add.at(result, self._sensor_of_row, by_row)
+        np.add.at(result, self._sensor_of_row, by_row * self._in_row)
         return np.where(self.means.exists, result, np.nan)
 
     def rows_at(self, step: int) -> sp.csr_array:

@@ -1,1 +1,1 @@
-"""The footprints of the readings, and the inference of point leaks from them."""
+"""The model of a site: its sources, instruments and errors, its search and its posterior."""

@@ -1,168 +1,121 @@
-"""Fitting a given set of leaks to the data, and the evidence for that set."""
+"""Fitting given sources to the readings of some spans."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.optimize import least_squares
+from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import minimize
 
-from .leak import Leak, Response
-from .misfit import TYPICAL, Misfit, Signal, Sizes, likeliest_sizes, occam
-from .survey import Survey
+from ..dispersion.protocol import ErrorSizes
+from .errors import Errors, Signal, size_cost
+from .linearised import Linearised
+from .parameters import Parameters
+from .site import Explanation, Site
 
-# Prior odds against each, as logarithms. The model's error is never quite what is assumed, and
-# the excess must not pass for a leak.
-LEAK_COST, MOVING_COST, VARYING_COST, EDGE_COST, SIZE_COST = 6.0, 3.0, 1.0, 1.5, 5.0
-# A leak may be this share of a cell outside its region, at the cost of one deviation.
-GIVE = 0.02
-
-
-@dataclass(frozen=True, eq=False)
-class Explanation:
-    """Leaks and error sizes. Higher evidence, a logarithm, is better."""
-
-    leaks: tuple[Leak, ...]
-    sizes: Sizes
-    evidence: float = -np.inf
+CONVERGED = 0.05  # the fall in the cost at which a fit stops
+FIRST_DAMPING, LONGEST_STEP = 3.0, 1.0  # in prior deviations
+SIZE_RANGE = 6.0  # prior deviations
+SIZE_GAIN = 10.0  # a fit of the sizes stops at a fiftieth of this, or of what it has gained
 
 
-class Linearised:
-    """The model around some leaks. Parameters count in their prior deviations, from its centre."""
+class Quadratic:
+    """Minus the log-posterior near one point. `errors` are those of this point, unless given."""
 
-    def __init__(self, survey: Survey, leaks: Sequence[Leak]) -> None:
-        self.survey, self.leaks, sites = survey, tuple(leaks), survey.footprints.sites
-        self.responses: list[Response] = [leak.respond(survey.footprints) for leak in leaks]
-        spreads = [leak.spreads(sites.upper - sites.lower) for leak in leaks]
-        self.spreads = np.concatenate([[], *spreads])
-        self.starts = np.cumsum([0, *map(len, spreads)])
-        self.is_pulled = np.concatenate([np.zeros(0, bool), *(leak.is_pulled for leak in leaks)])
-        offsets = np.concatenate([[], *(leak.parameters for leak in leaks)])
-        offsets[self.starts[:-1]] -= np.log(survey.typical_rate)
-        self.pulls = offsets * self.is_pulled / self.spreads
+    def __init__(
+        self, parameters: Parameters, vector: np.ndarray, errors: Sequence[Errors] | None = None
+    ) -> None:
+        self.parameters, self.vector, self.now = parameters, vector, parameters.explanation(vector)
+        self._prior = parameters.prior(vector, self.now)
+        self.cost, self.gradient = self._prior[0], self._prior[1].copy()
+        self.information = np.zeros((parameters.size,) * 2)
+        self.errors: list[Errors] = []
+        for k, number in enumerate(parameters.focus):
+            model = Linearised(parameters, self.now, number)
+            self.errors.append(errors[k] if errors else Errors(model.signal, self.now.sizes))
+            cost, system, _ = model.whitened(self.errors[-1])
+            system = system.reshape(-1, system.shape[2])
+            products = system.T @ system
+            self.cost += cost
+            self.gradient[model.indices] -= products[0, 1:]
+            self.information[model.indices[:, None], model.indices] += products[1:, 1:]
 
-    @cached_property
-    def signal(self) -> Signal:
-        return Signal(self.survey, self.leaks, self.responses)
-
-    @cached_property
-    def slopes(self) -> np.ndarray:
-        """(readings, parameters)"""
-        rows = [np.zeros((0, self.survey.data.size)), *(each.slopes for each in self.responses)]
-        return np.ascontiguousarray(np.concatenate(rows).T) * self.spreads
-
-    def moved(self, change: np.ndarray) -> list[Leak]:
-        parts = np.split(change * self.spreads, self.starts[1:])
-        return [
-            leak.with_parameters(leak.parameters + part)
-            for leak, part in zip(self.leaks, parts, strict=False)
-        ]
-
-    def system(self, misfit: Misfit) -> tuple[np.ndarray, np.ndarray]:
-        """Residuals whose squares sum to twice the cost, and their Jacobian."""
-        modelled = sum(each.slopes[0] for each in self.responses)
-        data = misfit.whiten(np.column_stack([modelled - self.survey.data.ravel(), self.slopes]))
-        priors = np.column_stack([self.pulls, np.diag(self.is_pulled)])[self.is_pulled]
-        cell = self.survey.footprints.sites.cell_size
-        weights = [1 / (GIVE * cell * np.sqrt(len(each.breaches))) for each in self.responses]
-        pairs = list(zip(weights, self.responses, strict=True))
-        walls = np.zeros((sum(len(each.breaches) for each in self.responses), data.shape[1]))
-        if any(each.breaches.any() for each in self.responses):
-            walls[:, 0] = np.concatenate([weight * each.breaches for weight, each in pairs])
-            walls[:, 1:] = block_diag(*(w * each.breach_slopes for w, each in pairs)) * self.spreads
-        whole = np.concatenate([data, priors, walls])
-        return whole[:, 0], whole[:, 1:]
+    def step(self, damping: float) -> tuple[np.ndarray, float]:
+        """Levenberg and Marquardt's, and the fall in the cost that it promises."""
+        hessian = self.information + self._prior[2]
+        hessian.flat[:: len(hessian) + 1] += damping + 1e-10 * hessian.diagonal()
+        step = -cho_solve(cho_factor(hessian, check_finite=False), self.gradient, check_finite=False)
+        return step, float(damping * step @ step - step @ self.gradient) / 2
 
 
-def refined(
-    survey: Survey, guess: Explanation, misfit: Misfit | None, rounds: int, effort: int
+def fitted(
+    site: Site,
+    guess: Explanation,
+    focus: tuple[int, ...],
+    rounds: int,
+    steps: int = 6,
+    with_sizes: bool = False,
 ) -> Explanation:
-    """Fits leaks and errors in turn. The first round weighs by `misfit`, if there is one."""
-    model, sizes = Linearised(survey, guess.leaks), guess.sizes
+    """Each round takes the errors of the present signal, and some Gauss-Newton steps with them."""
     for _ in range(rounds):
-        misfit = misfit or Misfit(survey, model.signal, sizes)
-        model = Linearised(survey, _least_squares(model, misfit, effort))
-        (sizes, cost), misfit = likeliest_sizes(survey, model.signal, sizes), None
-    cost += _complexity(model, Misfit(survey, model.signal, sizes))
-    return Explanation(model.leaks, sizes, -cost if np.isfinite(cost) else -np.inf)
+        parameters = Parameters(site, guess, focus)
+        first = Quadratic(parameters, parameters.first)
+        last = _descended(first, steps)
+        guess = _tidied(site, last.now)
+        if with_sizes and parameters.is_global:
+            guess = with_likeliest_sizes(site, guess, focus)
+        if first.cost - last.cost < 10 * CONVERGED and guess.sizes == first.now.sizes:
+            break
+    return guess
 
 
-def predicted_cost(survey: Survey, leaks: Sequence[Leak], misfit: Misfit) -> float:
-    """What a fit from here would reach if the model were linear. It takes one evaluation."""
-    model = Linearised(survey, leaks)
-    residuals, jacobian = model.system(misfit)
-    precision, slope = jacobian.T @ jacobian + np.diag(~model.is_pulled), jacobian.T @ residuals
-    left = residuals @ residuals - slope @ np.linalg.solve(precision, slope)
-    return (left + np.linalg.slogdet(precision)[1]) / 2 + sum(map(_prior_cost, leaks))
+def with_likeliest_sizes(site: Site, now: Explanation, focus: Sequence[int]) -> Explanation:
+    signals = [Signal.of(site, now, number) for number in focus]
+    spans = [(Errors(signal, now.sizes), signal.residuals) for signal in signals]
+    prior = site.dispersion.error_prior
+    typical, spreads = np.log(prior.typical), np.array(prior.spreads)
 
+    def cost(logarithms: np.ndarray) -> float:
+        sizes, total = ErrorSizes(*np.exp(logarithms).tolist()), size_cost(site, logarithms)
+        for errors, residuals in spans:
+            errors.resize(sizes)
+            total += errors.cost(errors.whiten(residuals.copy()))
+        return total
 
-def is_needed(
-    survey: Survey, more: Explanation, fewer: Sequence[Leak], doubt: float, caution: float
-) -> bool:
-    """Whether more leaks still win if the model's error is `doubt` times what was fitted, and at
-    least `caution` times the typical.
-
-    That error is alike at neighbouring sensors, and a faint further leak fits it too well.
-    """
-    names = "lasting", "wandering", "timing"
-    raised = {n: max(doubt * getattr(more.sizes, n), caution * getattr(TYPICAL, n)) for n in names}
-    misfit = Misfit(survey, Linearised(survey, more.leaks).signal, more.sizes._replace(**raised))
-
-    def cost(leaks: Sequence[Leak]) -> float:
-        model = Linearised(survey, _least_squares(Linearised(survey, leaks), misfit, 10))
-        whitened = misfit.whiten(model.signal.residuals.flatten())
-        return whitened @ whitened / 2 + _complexity(model, misfit)
-
-    return cost(more.leaks) < cost(fewer)
-
-
-def _complexity(model: Linearised, misfit: Misfit) -> float:
-    cell = model.survey.footprints.sites.cell_size
-    cost = occam(misfit.whiten(model.slopes.copy())) + model.pulls @ model.pulls / 2
-    cost += sum(np.mean((each.breaches / (GIVE * cell)) ** 2) / 2 for each in model.responses)
-    return cost + sum(map(_prior_cost, model.leaks))
-
-
-def _prior_cost(leak: Leak) -> float:
-    shape = MOVING_COST * leak.moves + VARYING_COST * (len(leak.log_rate) > 1)
-    return (
-        LEAK_COST
-        + shape
-        + SIZE_COST * len(leak.log_size)
-        + EDGE_COST * np.count_nonzero(leak.is_free)
+    bounds = typical[:, None] + SIZE_RANGE * np.outer(spreads, [-1, 1])
+    bounds[-1, 0] = 0  # sensors are no better than they are stated or seen to be
+    first = cost(np.log(now.sizes))
+    found = minimize(
+        lambda logarithms: cost(logarithms) - first - SIZE_GAIN,
+        np.log(now.sizes),
+        method="L-BFGS-B",
+        bounds=bounds,
+        options={"ftol": 0.02, "gtol": 0.2, "maxiter": 10, "eps": 1e-5},
     )
+    return replace(now, sizes=ErrorSizes(*np.exp(found.x).tolist()))
 
 
-def _least_squares(model: Linearised, misfit: Misfit, effort: int) -> list[Leak]:
-    if not model.leaks:
-        return []
+def _descended(now: Quadratic, steps: int) -> Quadratic:
+    damping = FIRST_DAMPING
+    for _ in range(steps if now.parameters.size and np.isfinite(now.cost) else 0):
+        step, promised = now.step(damping)
+        if promised < CONVERGED:
+            break
+        step *= min(1, LONGEST_STEP / abs(step).max())
+        trial = Quadratic(now.parameters, now.vector + step, now.errors)
+        if trial.cost < now.cost:
+            now, damping = trial, damping / 3
+        else:
+            # Enough to halve the step that failed.
+            damping = max(4 * damping, 2 * promised / (step @ step))
+    return now
 
-    @lru_cache(maxsize=1)
-    def system(change: bytes) -> tuple[np.ndarray, np.ndarray]:
-        return Linearised(model.survey, model.moved(np.frombuffer(change))).system(misfit)
 
-    found = least_squares(
-        lambda change: system(change.tobytes())[0],
-        np.zeros(len(model.spreads)),
-        lambda change: system(change.tobytes())[1],
-        x_scale=0.3,
-        ftol=0.02 / model.survey.data.size,
-        max_nfev=effort,
+def _tidied(site: Site, now: Explanation) -> Explanation:
+    if not site.dispersion.has_memory:
+        return now
+    sources = (
+        source.with_releases(*(r.with_edges(r.edges, site.record.steps) for r in source.releases))
+        for source in now.sources
     )
-    tidy = [leak.with_edges(leak.edges) for leak in model.moved(found.x)]
-    return [leak for leak in tidy if len(leak.edges)]
-
-
-class Discount:
-    """Takes out of whitened values what a change in some parameters could explain."""
-
-    def __init__(self, whitened_slopes: np.ndarray) -> None:
-        self._directions, sizes, _ = np.linalg.svd(whitened_slopes, full_matrices=False)
-        self._shares = 1 - 1 / np.hypot(1, sizes)
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """In place."""
-        directions = self._directions.astype(values.dtype)
-        values -= (directions * self._shares.astype(values.dtype)) @ (directions.T @ values)
-        return values
+    return replace(now, sources=tuple(each for each in sources if each.releases))

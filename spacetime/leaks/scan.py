@@ -1,117 +1,151 @@
-"""Where and when a further leak would best explain what is left."""
+"""Where a further source would best explain what is left, by linear least squares."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from numpy.polynomial.legendre import legfit
+from scipy.ndimage import uniform_filter1d
 
-from .fit import Discount
-from .leak import Leak
-from .memory import SCANNED_VALUES
-from .misfit import Misfit
-from .survey import Survey
+from .errors import Errors
+from .linearised import Linearised
+from .parameters import Parameters
+from .site import Explanation, Site
+from .sources import Source
 
-PERIODS = 3  # of the record, in which a leak may be on or off during the scan of all places
+PERIODS = 12  # of a span, in which a source may be on or off during the scan of all places
+PERIODS_WITH_MEMORY = 3  # each needs a pass of its own
 MOST_EDGES = 60  # times at which it may switch during the scan of one place
-APART = 2.0  # cells between two places that are both tried
-CHUNK = 256  # vertices, whose responses then stay in the cache
+APART = 2.0  # resolutions between two places that are both tried
+SMOOTHING = 9  # steps over which the excess that is left sets the size of the errors
+MOST_SPANS = 4  # that a scan pools
 
 
-class Scanner:
-    def __init__(self, survey: Survey, random: np.random.Generator) -> None:
-        self._survey, footprints, sites = survey, survey.footprints, survey.footprints.sites
-        periods = np.array_split(np.arange(footprints.steps), min(PERIODS, footprints.steps))
-        rows = np.flatnonzero(sites.is_allowed[sites.kept])
-        if len(rows) > (most := max(int(SCANNED_VALUES / (PERIODS * footprints.size)), CHUNK)):
-            rows = np.sort(random.choice(rows, most, replace=False))
-        self._points = sites.points[sites.kept[rows]]
-        rates = [np.isin(np.arange(footprints.steps), period) for period in periods]
-        # (readings, periods, vertices)
-        self._responses = [
-            np.stack([footprints.summed(each, rows[k : k + CHUNK]) for each in rates], axis=1)
-            for k in range(0, len(rows), CHUNK)
-        ]
+class Leftover:
+    """What an explanation leaves in one span, and how a further source would show in that.
 
-    def candidates(
-        self, residuals: np.ndarray, misfit: Misfit, discount: Discount, count: int, bends: int
-    ) -> Iterator[Leak]:
-        """The best few, far apart. `residuals` are whitened and discounted.
+    Whatever a change in the explanation's own parameters could do counts for less.
+    """
 
-        With several `bends`, one more may follow the best place of each period.
-        """
-        by_run = np.concatenate(
-            [self._gains(chunk, residuals, misfit, discount) for chunk in self._responses], axis=2
+    def __init__(self, site: Site, now: Explanation, number: int, is_further_signal: bool = True) -> None:
+        self._site, self._now, self._number = site, now, number
+        self.span, self.air = site.dispersion.spans[number], now.air_in(number)
+        model = Linearised(Parameters(site, now, (number,)), now, number)
+        left = (site.record.excess[self.span] - model.signal.values) * site.record.exists[self.span]
+        further = np.maximum(uniform_filter1d(left, SMOOTHING, axis=0), left * site.is_peak[self.span])
+        self._errors = Errors(model.signal, now.sizes, np.maximum(further, 0) * is_further_signal, np.zeros(left.shape, bool))
+        self._slopes = self._errors.slopes[..., None]
+        jacobian = self._errors.whiten(np.ascontiguousarray(model.jacobian() * self._slopes))
+        jacobian = jacobian.reshape(left.size, -1)
+        squares, turn = np.linalg.eigh(jacobian.T @ jacobian)
+        roots = np.sqrt(1 + np.maximum(squares, 0))
+        self._directions = (jacobian @ turn / np.sqrt(roots * (1 + roots))).astype(np.float32)
+        self.residuals = self.whitened(left[..., None])[:, 0]
+
+    def whitened(self, values: np.ndarray) -> np.ndarray:
+        """(readings, columns), from (steps, sensors, columns)."""
+        scaled = np.multiply(values, self._slopes.astype(values.dtype), order="C")
+        flat = self._errors.whiten(scaled.astype(np.float32, copy=False)).reshape(
+            self._slopes.size, -1
         )
-        sites, steps = self._survey.footprints.sites, self._survey.footprints.steps
-        gains, by_period = by_run.max(axis=(0, 1)), by_run.diagonal(1)
-        trail = self._points[by_period.argmax(axis=0)]
-        is_far = np.linalg.norm(np.diff(trail, axis=0), axis=1) > APART * sites.cell_size
-        if (
-            bends > 1
-            and len(trail) == PERIODS
-            and is_far.all()
-            and by_period.max(axis=0).min() > gains.max() / 10
-        ):
-            # A leak that travels far fits no one place.
-            path = legfit(np.linspace(-1, 1, 2 * PERIODS + 1)[1::2], trail, PERIODS - 1)
-            unit = replace(Leak.steady(trail[0], 1.0, 0, steps, steps), path=path).with_terms(
-                bends=bends
-            )
-            for _, _, rate in list(spells(self._survey, unit, residuals, misfit, discount))[-1:]:
-                yield replace(unit, log_rate=np.log([rate]))
-        for _ in range(count):
-            if gains.max() <= 0:
-                return
-            point = self._points[gains.argmax()]
-            gains[np.linalg.norm(self._points - point, axis=1) < APART * sites.cell_size] = 0
-            unit = Leak.steady(point, 1.0, 0, steps, steps)
-            for start, end, rate in spells(self._survey, unit, residuals, misfit, discount):
-                yield Leak.steady(point, rate, start, end, steps)
+        if self._directions.size:
+            flat -= self._directions @ (self._directions.T @ flat)
+        return flat
 
-    def _gains(
-        self, responses: np.ndarray, residuals: np.ndarray, misfit: Misfit, discount: Discount
-    ) -> np.ndarray:
-        readings, periods, vertices = responses.shape
-        values = discount(misfit.whiten(responses.reshape(readings, -1).copy()))
-        matches = (residuals.astype(np.float32) @ values).reshape(periods, vertices)
-        values = values.reshape(responses.shape)
-        products = np.empty((periods, periods, vertices))
-        for a, b in zip(*np.triu_indices(periods), strict=True):
-            products[a, b] = products[b, a] = np.einsum("rv,rv->v", values[:, a], values[:, b])
-        return _gains(*_over_runs(matches, products), self._survey.typical_rate)
+    def by_period(self) -> tuple[np.ndarray, np.ndarray]:
+        """The periods' edges, and the gain of each place from edge a to edge b, at [a, b]."""
+        site, steps = self._site, self.span.stop - self.span.start
+        count = PERIODS_WITH_MEMORY if site.dispersion.has_memory else PERIODS
+        edges = np.unique(np.linspace(0, steps, count + 1).round().astype(int))
+        if site.dispersion.has_memory:
+            units = np.array([self._scanned(each) for each in _indicators(edges)])
+            matches, products = self.residuals @ units, np.einsum("arp,brp->abp", units, units)
+        else:
+            unit, starts = self._scanned(np.ones(steps)), edges * len(site.dispersion.sensors)
+            parts = list(map(slice, starts[:-1], starts[1:]))
+            matches = np.array([self.residuals[each] @ unit[each] for each in parts])
+            squares = np.array([np.einsum("rp,rp->p", unit[each], unit[each]) for each in parts])
+            products = np.eye(len(parts))[..., None] * squares
+        return self.span.start + edges, _gains(*_over_runs(matches, products))
+
+    def products(self, rates: np.ndarray) -> np.ndarray:
+        """(2, places): with the residuals and with itself, for a source with these rates."""
+        unit = self._scanned(rates / self._site.typical_rate)
+        return np.array([self.residuals @ unit, np.einsum("rp,rp->p", unit, unit)], float)
+
+    def spells(self, source: Source, sign: int = 1) -> Iterator[tuple[float, float, float]]:
+        """For a further source on this path: the rate, start and end that would gain most,
+        and those for the whole span if that gains a fair share as much."""
+        site, steps = self._site, self.span.stop - self.span.start
+        edges = np.unique(np.linspace(0, steps, MOST_EDGES + 1).round())
+        terms = site.typical_rate * _indicators(edges)
+        response = site.respond(source, self._number, self._now, terms, np.zeros(steps))
+        unit = self.whitened(response.by_rate.transpose(1, 2, 0)).astype(float)
+        matches, squares = _over_runs(sign * self.residuals @ unit, unit.T @ unit)
+        gains = _gains(matches, squares)
+        best = np.unravel_index(gains.argmax(), gains.shape)
+        for first, last in dict.fromkeys([(int(best[0]), int(best[1])), (0, len(edges) - 1)]):
+            if gains[first, last] > gains[best] / 3:
+                rate = site.typical_rate * matches[first, last] / squares[first, last]
+                yield rate, self.span.start + edges[first], self.span.start + edges[last]
+
+    def _scanned(self, rates: np.ndarray) -> np.ndarray:
+        site = self._site
+        return self.whitened(site.dispersion.scan(self.span, self.air, site.typical_rate * rates))
 
 
-def spells(
-    survey: Survey, leak: Leak, residuals: np.ndarray, misfit: Misfit, discount: Discount
-) -> Iterator[tuple[float, float, float]]:
-    """For a further source on this leak's path: the start, end and rate that would gain most,
-    and the rate for the whole record if that gains a fair share as much."""
-    steps, footprints = leak.steps, survey.footprints
-    edges = np.unique(np.linspace(0, steps, MOST_EDGES + 1).round())
-    middles, points = np.arange(steps)[:, None] + 0.5, leak.positions()[: None if leak.moves else 1]
-    is_within = (middles > edges[:-1]) & (middles < edges[1:])
-    cells = footprints.sites.cells_near(points)
-    values = footprints.respond(points, cells, is_within, np.zeros((steps, 0)))[0]
-    values = discount(misfit.whiten(np.ascontiguousarray(values.T, float)))
-    matches, squares = _over_runs(residuals @ values, values.T @ values)
-    gains = _gains(matches, squares, survey.typical_rate)
-    best = np.unravel_index(gains.argmax(), gains.shape)
-    for first, last in dict.fromkeys([(int(best[0]), int(best[1])), (0, len(edges) - 1)]):
-        if gains[first, last] > gains[best] / 3:
-            yield edges[first], edges[last], matches[first, last] / squares[first, last]
+def best_places(site: Site, gains: np.ndarray, count: int, least: float = 0) -> Iterator[int]:
+    """Their numbers among the region's places, well apart."""
+    region, gains = site.dispersion.region, gains.copy()
+    for _ in range(count):
+        if not gains[best := int(gains.argmax())] > least:
+            return
+        yield best
+        distances = np.linalg.norm(region.places - region.places[best], axis=1)
+        gains[distances < APART * region.resolution * (1 + (not site.dispersion.has_memory))] = 0
+
+
+def pooled_places(
+    site: Site, others: Explanation, history: Source, count: int
+) -> list[tuple[np.ndarray, float]]:
+    """The best places for a source with these releases, each with a factor on their rates."""
+    spans = site.dispersion.spans
+    numbers = strongest(site, history, site.spans_of([history]))
+    rates = {number: history.rates(spans[number]) for number in numbers}
+    scale = site.typical_rate / max(each.max() for each in rates.values())
+    matches, squares = np.sum(
+        [Leftover(site, others, k).products(scale * rates[k]) for k in numbers], axis=0
+    )
+    return [
+        (site.dispersion.region.places[k], scale * matches[k] / squares[k])
+        for k in best_places(site, _gains(matches, squares), count)
+    ]
+
+
+def strongest(site: Site, source: Source, numbers: Sequence[int]) -> list[int]:
+    """The few spans in which the sensors read most while it is on."""
+
+    def excess(number: int) -> float:
+        span = site.dispersion.spans[number]
+        read = np.maximum(site.transformed[span], 0) * site.record.exists[span]
+        return (source.rates(span) > 0) @ read.sum(axis=1)
+
+    return sorted(numbers, key=excess, reverse=True)[:MOST_SPANS]
+
+
+def _indicators(edges: np.ndarray) -> np.ndarray:
+    middles = np.arange(edges[-1]) + 0.5
+    return 1.0 * ((middles > edges[:-1, None]) & (middles < edges[1:, None]))
 
 
 def _over_runs(matches: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From sums over single periods, those over all from edge a to edge b, at [a, b]."""
     rest = [(0, 0)] * (matches.ndim - 1)
     before = np.pad(matches.astype(float).cumsum(axis=0), [(1, 0), *rest])
-    table = np.pad(products.cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0), *rest])
+    table = np.pad(products.astype(float).cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0), *rest])
     diagonal = np.einsum("aa...->a...", table)
     is_run = np.triu(np.ones((len(table),) * 2), 1).reshape(table.shape[:2] + (1,) * len(rest))
     return (before - before[:, None]) * is_run, diagonal + diagonal[:, None] - 2 * table
 
 
-def _gains(matches: np.ndarray, squares: np.ndarray, typical_rate: float) -> np.ndarray:
-    """The fall in the cost, with a prior that keeps out huge leaks where no sensor looks."""
-    return np.maximum(matches, 0) ** 2 / (2 * (np.maximum(squares, 0) + typical_rate**-2 / 100))
+def _gains(matches: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The fall in the cost. A prior of ten typical rates keeps huge sources from where none looks."""
+    return np.maximum(matches, 0) ** 2 / (2 * (np.maximum(squares, 0) + 0.01))

@@ -1,183 +1,354 @@
-"""Finding how many leaks there are, and of what kind: single changes, while the evidence rises."""
+"""Finding the sources: single changes, for as long as the evidence rises."""
 
-from collections.abc import Callable, Iterable, Iterator
-from operator import attrgetter
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
+from ..dispersion.protocol import TURN
 from ..runtime.errors import shared_map
 from ..runtime.progress import Progress
-from .changes import Changes, Leaks
-from .fit import Explanation, Linearised, is_needed, predicted_cost, refined
-from .leak import Leak
-from .misfit import TYPICAL, Misfit
-from .survey import Survey
+from .evidence import Contender, gain_over
+from .fit import fitted, with_likeliest_sizes
+from .priors import complexity
+from .proposals import Proposals, Sources
+from .scan import strongest
+from .site import Explanation, Site
+from .sources import Source
 
+MOST_SOURCES, MOST_ROUNDS, MOST_AT_ONCE = 24, 5, 8
 FINALISTS = 2  # of the rough fits, which are then finished
-ROUGH, THOROUGH = 10, 25  # evaluations in a fit
 LEAST_GAIN, WORTH_A_ROUND = 0.5, 8.0
-# A change that falls this far short, as predicted or after a rough fit, is given up.
-SCREEN, HOPELESS = 3.0, 12.0
-# A leak this near to a larger one, or this much smaller, must pass the test `is_needed`.
-SUSPECT_CELLS, SUSPECT_SHARE = 3.0, 0.2
-# Its doubt and caution: for any two neighbours, for a new suspect, and for one that is to stay.
-MILD, FIRM, STERN = (1.0, 1.2), (1.0, 2.5), (1.5, 2.5)
-# The model lets clean air in, so a plume that the wind brings back looks like a leak there.
-AT_OPENING = (8.0, 10.0)
-# With errors this many times the typical, shapes are revised sooner, and a further leak gets time
-# to prove itself.
-POOR, VERY_POOR = 2.0, 3.5
+HOPELESS = 12.0  # a change that falls this far short after a rough fit is given up
+MANY_SPANS = 6
+FEW_SPANS = 3  # within which a trial also fits the sizes of the errors
+TURNS = np.radians([45, -45, 90, -90, 180])  # that a vane may be mounted wrongly by
 
-evidence = attrgetter("evidence")
+
+class _Trial(NamedTuple):
+    gain: float
+    fit: Explanation
+    focus: tuple[int, ...]  # the spans that it changes
 
 
 class Search:
-    """The ranks share the trials."""
+    """The ranks share the trials. `now` is the best explanation so far."""
 
-    def __init__(self, survey: Survey, moving: bool | str, random: np.random.Generator) -> None:
-        self._survey, self._comm = survey, survey.footprints.sites.comm
-        self._changes = Changes(survey, moving, random)
-        self._progress = Progress("Searching", self._comm)
+    def __init__(self, site: Site, start: Explanation) -> None:
+        self.site, self.start, self.now = site, start, start
+        self._baselines: dict[tuple[int, ...], Contender] = {}
+        self._sample: Contender | None = None
+        self._tried: set[Hashable] = set()
+        self._progress, self._gained = Progress("Searching", site.comm), 0.0
 
-    def run(self) -> Explanation:
-        best = self._climbed(refined(self._survey, Explanation((), TYPICAL), None, 1, ROUGH))
-        while self._is_poor(best, VERY_POOR) and (leap := self._leapt(best)) is not best:
-            best = self._climbed(leap)
-        while (fewer := self._without_a_suspect(best)) is not None:
-            best = self._on_each(fewer, self._changes.reshaped)
-        return refined(self._survey, best, None, 2, THOROUGH)
-
-    def _climbed(self, best: Explanation) -> Explanation:
-        changes = self._changes
-        while True:
-            while (more := self._better(best, self._growing(best))) is not best:
-                newest = changes.reshaped(more, len(more.leaks) - 1)
-                best = self._better(more, self._screened(more, newest))
-                if self._is_poor(best):
-                    best = self._on_each(best, changes.reshaped)
-            if any(leak.log_size for leak in best.leaks) and len(best.leaks) > 1:
-                best = self._on_each(best, changes.widened)
-            for change in (
-                changes.reshaped,
-                changes.removed,
-                changes.merged,
-                changes.split,
-                changes.replaced,
-            ):
-                earlier, best = best, self._on_each(best, change)
-                if best.evidence > earlier.evidence + WORTH_A_ROUND or len(best.leaks) != len(
-                    earlier.leaks
-                ):
-                    break
-            else:
-                return best
-
-    def _growing(self, best: Explanation) -> Iterator[Leaks]:
-        yield from self._changes.added(best)
-        if len(best.leaks) == 1 and self._is_poor(best) and not best.leaks[0].log_size:
-            yield from self._changes.widened(best, 0)
-
-    def _leapt(self, best: Explanation) -> Explanation:
-        """While several leaks are missing, one more may gain nothing until the others adapt."""
-        now, changes = best, self._changes
-        for _ in range(2):
-            more = [*changes.added(now), *changes.split(now, _largest(now))]
-            if not (trials := self._fitted(now, more, best.evidence - 4 * HOPELESS)):
+    def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
+        """`keep` gets the explanation after each round."""
+        for _ in range(MOST_ROUNDS):
+            self._gained, count = 0.0, len(self.now.sources)
+            self._grow()
+            if not self.now.sources:
                 break
-            now = self._on_each(trials[0], changes.reshaped)
-            if self._wins(now, best):
-                return now
-        return best
+            self._calibrate()
+            self._revise()
+            self._calibrate()
+            keep(self.now)
+            if self._gained < WORTH_A_ROUND and count == len(self.now.sources):
+                break
+        return self.now
+
+    @property
+    def _proposals(self) -> Proposals:
+        return Proposals(self.site, self.now)
+
+    def _is_new(self, change: Hashable, spans: Iterable[int], *numbers: int) -> bool:
+        """Whether this change of these sources has not been tried with what is in these spans."""
+        site, sources = self.site, self.now.sources
+        parts = [site.dispersion.spans[k] for k in spans]
+
+        def outline(source: Source) -> Hashable:
+            own = [r for r in source.releases if any(map(r.is_in, parts))]
+            shapes = tuple((len(r.log_rate), *(r.edges // 2).tolist()) for r in own)
+            place = (source.path[0] // (2 * site.dispersion.region.resolution)).tolist()
+            return *place, len(source.path), source.size > 0, source.candidate, shapes
+
+        present = frozenset(outline(each) for each in sources if any(map(each.is_in, parts)))
+        key: Hashable = change, tuple(spans), present, *(outline(sources[k]) for k in numbers)
+        if len(parts) > MANY_SPANS:
+            # So long a record settles a place, whatever else changes.
+            key = change, *(outline(sources[k])[:-1] for k in numbers)  # type: ignore[index]
+        is_new = key not in self._tried
+        self._tried.add(key)
+        return is_new
+
+    def _spans_of(self, *numbers: int) -> tuple[int, ...]:
+        return self.site.spans_of(self.now.sources[k] for k in numbers)
+
+    def _grow(self) -> None:
+        for start, stop in self.site.given_spells or ():
+            is_empty = not any(each.rates(slice(start, stop)).any() for each in self.now.sources)
+            self._try(self._proposals.added_during(start, stop), is_forced=is_empty)
+        if self.site.given_spells is not None:
+            return
+        for span in spans_by_excess(self.site):
+            for _ in range(MOST_AT_ONCE):
+                self._retime(span)
+                if len(self.now.sources) >= MOST_SOURCES or not self._add(span):
+                    break
+        while len(self.now.sources) < MOST_SOURCES and self._try(self._proposals.bursts()):
+            pass
+
+    def _add(self, span: int) -> bool:
+        if not self._is_new("added", [span]):
+            return False
+        proposals = list(self._proposals.added(span))
+        for number, source in enumerate(self.now.sources if proposals else ()):
+            # An area may be what is missing, rather than a further point.
+            if not (source.size or self.site.dispersion.has_memory) and span in self._spans_of(number)[:FEW_SPANS]:
+                proposals += list(self._proposals.widened(number))[-1:]
+        if not self._try(proposals):
+            return False
+        self._choose_dispersion()
+        self._relinearise()
+        newest, spans = len(self.now.sources) - 1, self.site.dispersion.spans
+        for number in range(newest, -1, -1):
+            if number < len(self.now.sources) and self.now.sources[number].is_in(spans[span]):
+                if len(self.site.spans_of([self.now.sources[number]])) <= FEW_SPANS:
+                    self._try(self._proposals.reshaped(number), is_small=True)
+        return True
+
+    def _retime(self, span: int) -> None:
+        for number in reversed(range(len(self.now.sources))):
+            if number < len(self.now.sources) and self._is_new("retimed", [span], number):
+                self._try(self._proposals.retimed(number, span), is_small=True)
+
+    def _revise(self) -> None:
+        for change in (Proposals.removed, Proposals.relocated):
+            self._on_each(change)
+        if len(self.now.sources) == 1 and self._is_new("straightened", self._spans_of(0)):
+            # One source and the air can bend to suit each other.
+            straight = replace(self.start, sources=self.now.sources, sizes=self.now.sizes)
+            self._try(Proposals(self.site, straight).elsewhere(0), start=straight)
+        number = 0
+        while number < len(self.now.sources):
+            partners = self._proposals.partners(number)
+            # A pair that are each other's partners is tried once.
+            once = [k for k in partners if k > number or number not in self._proposals.partners(k)]
+            once = [k for k in once if self._is_new("merged", self._spans_of(number, k), number, k)]
+            number += not any(self._try(self._proposals.merged(number, k)) for k in once)
+        for change in (Proposals.widened, Proposals.split, Proposals.listed):
+            self._on_each(change)
+        self._on_each(Proposals.reshaped, is_small=True)
+        for number in reversed(range(len(self.now.sources))):
+            self._revise_events(number)
+        for number in reversed(range(len(self.now.sources))):
+            if self._is_new("fault", self._spans_of(number), number) and self._is_fault(self.now, number):
+                sources = self.now.sources
+                self._adopt(replace(self.now, sources=sources[:number] + sources[number + 1 :]))
+
+    def _revise_events(self, number: int) -> None:
+        site = self.site
+        for k in reversed(range(len(self.now.sources[number].releases))):
+            ends = [each.edges[[0, -1]] for each in self.now.sources[number].releases[k : k + 1]]
+            if ends and self._is_new(("simplified", ends[0][0]), site.spans_between(ends), number):
+                self._try(self._proposals.simplified(number, k), is_small=True)
+        pause = site.dispersion.longest_pause if site.given_spells is None else -1
+        for event in self.now.sources[number].events(pause):
+            is_one_of_many = len(self.now.sources[number].events(pause)) > 1
+            if is_one_of_many and self._is_new(event, site.spans_between([np.array(event)]), number):
+                self._try(self._proposals.detached(number, *event))
 
     def _on_each(
-        self, best: Explanation, change: Callable[[Explanation, int], Iterator[Leaks]]
-    ) -> Explanation:
-        is_small = change in (self._changes.reshaped, self._changes.removed, self._changes.widened)
-        for number in reversed(range(len(best.leaks))):
-            if number < len(best.leaks):
-                proposals = change(best, number)
-                best = self._better(
-                    best, self._screened(best, proposals) if is_small else proposals
-                )
-        return best
+        self, change: Callable[[Proposals, int], Iterable[Sources]], is_small: bool = False
+    ) -> None:
+        for number in reversed(range(len(self.now.sources))):
+            if number < len(self.now.sources) and self._is_new(change, self._spans_of(number), number):
+                self._try(change(self._proposals, number), is_small)
 
-    def _screened(self, best: Explanation, proposals: Iterable[Leaks]) -> list[Leaks]:
-        """Those that a linear model expects to gain most."""
-        listed, misfit = [*proposals, best.leaks], self._misfit(best)
-        costs = np.array([predicted_cost(self._survey, leaks, misfit) for leaks in listed])
-        return [
-            listed[k] for k in costs[:-1].argsort()[:FINALISTS] if costs[k] < costs[-1] + SCREEN
-        ]
+    def _calibrate(self) -> None:
+        """Fits all parameters together, and then the sizes of the errors."""
+        for _ in range(3):
+            self._relinearise()
+            earlier, focus = self.site.dispersion, self.site.spans_of(self.now.sources)
+            if not focus:
+                return
+            now = with_likeliest_sizes(self.site, self.now, focus)
+            self._adopt(fitted(self.site, now, focus, 2))
+            self._relinearise()
+            if self.site.dispersion is earlier:
+                return
 
-    def _better(self, best: Explanation, proposals: Iterable[Leaks]) -> Explanation:
-        for trial in self._fitted(best, list(proposals), best.evidence - HOPELESS):
-            if self._wins(trial, best):
-                self._progress.tell(f"{len(trial.leaks)} leak(s) so far")
-                return trial
-        return best
+    def _choose_dispersion(self) -> None:
+        site, focus = self.site, self.site.spans_of(self.now.sources)
+        if site.rival is not None:
+            own, usual = self._baseline(focus).own_evidence, site.dispersion
+            site.dispersion, site.rival = site.rival, None
+            other = self._finished(self.now, focus)
+            if Contender(site, other, focus).own_evidence > own + WORTH_A_ROUND:
+                self._adopt(other)
+            else:
+                site.dispersion = usual
 
-    def _fitted(self, now: Explanation, proposals: list[Leaks], least: float) -> list[Explanation]:
-        """The best few, in order."""
-        survey, misfit = self._survey, self._misfit(now)
+    def _relinearise(self) -> None:
+        site = self.site
+        emissions = [each.emission(site.whole) for each in self.now.sources]
+        if (dispersion := site.dispersion.about(self.now.air, emissions)) is not site.dispersion:
+            site.dispersion = dispersion
+            self._baselines.clear()
 
-        def rough(leaks: Leaks) -> Explanation:
-            return refined(survey, Explanation(leaks, now.sizes), misfit, 1, ROUGH)
+    def _adopt(self, now: Explanation) -> None:
+        self.now, self._sample = now, None
+        self._baselines.clear()
 
-        def finished(guess: Explanation) -> Explanation:
-            return max(guess, refined(survey, guess, None, 2, THOROUGH), key=evidence)
-
-        trials = sorted(shared_map(self._comm, rough, proposals), key=evidence, reverse=True)
-        trials = [each for each in trials[:FINALISTS] if each.evidence > least]
-        return sorted(shared_map(self._comm, finished, trials), key=evidence, reverse=True)
-
-    def _wins(self, trial: Explanation, best: Explanation) -> bool:
-        if trial.evidence < best.evidence + LEAST_GAIN:
+    def _try(
+        self, proposals: Iterable[Sources], is_small: bool = False, is_forced: bool = False, start: Explanation | None = None
+    ) -> bool:
+        """Takes the best of these, if it is better than the present sources."""
+        comm, listed = self.site.comm, [each for each in proposals if self._keeps_spells(each)]
+        trials = []
+        for sources in listed:
+            focus = _focus(self.site, self.now.sources, sources)
+            if focus and (len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)):
+                guess = replace(start or self.now, sources=sources, sizes=self._baseline(focus).now.sizes)
+                trials.append(_Trial(0.0, guess, focus))
+        first = (self._linearly, -HOPELESS / 2) if is_small else (self._roughly, -HOPELESS)
+        for stage, least in (first, (self._thoroughly, LEAST_GAIN)):
+            trials = sorted(shared_map(comm, stage, trials), key=lambda trial: -trial.gain)
+            least = max([-np.inf if is_forced else least, *(t.gain - HOPELESS for t in trials[:1])])
+            trials = [each for each in trials[:FINALISTS] if each.gain >= least]
+        if not trials:
             return False
-        suspects = self._suspects(trial.leaks) if len(trial.leaks) > len(best.leaks) else []
-        if len(suspects) <= len(self._suspects(best.leaks)):
+        gain, best, focus = trials[0]
+        if len(best.sources) > len(self.now.sources) and self._is_fault(best, len(best.sources) - 1):
+            return False
+        self._gained += gain
+        self._adopt(best)
+        self._baselines[focus] = Contender(self.site, best, focus)
+        self._progress.tell(f"{len(self.now.sources)} source(s) so far")
+        return True
+
+    def _is_promising(self, sources: Sources, start: Explanation | None) -> bool:
+        """Tries a change of long sources on their strongest spans alone."""
+        site, spans = self.site, self.site.dispersion.spans
+        changed = [each for each in self.now.sources if each not in sources]
+        focus = tuple(sorted({k for s in changed for k in strongest(site, s, site.spans_of([s]))[:2]}))
+
+        def sample(these: Sources, base: Explanation) -> Explanation:
+            parts = (
+                each.with_releases(
+                    *(r.between(spans[k].start, spans[k].stop) for r in each.releases for k in focus)
+                )
+                for each in these
+            )
+            return replace(base, sources=tuple(each for each in parts if each.releases))
+
+        if not focus:
             return True
-        return is_needed(
-            self._survey, trial, best.leaks, *self._test_for(trial.leaks[max(suspects)], FIRM)
-        )
+        if self._sample is None or self._sample.focus != focus:
+            self._sample = Contender(site, fitted(site, sample(self.now.sources, self.now), focus, 1), focus)
+        fit = fitted(site, sample(sources, start or self.now), focus, 1, 4)
+        is_alike = complexity(site, fit.sources) == complexity(site, self._sample.now.sources)
+        gain = Contender(site, fit, focus).gain_over(self._sample, least=-HOPELESS)
+        return gain > (WORTH_A_ROUND / 2 if is_alike else -WORTH_A_ROUND / 2)
 
-    def _without_a_suspect(self, best: Explanation) -> Explanation | None:
-        survey, changes, suspects = self._survey, self._changes, self._suspects(best.leaks)
-        for number in dict.fromkeys([*suspects, *range(len(best.leaks))]):
-            trials = list(changes.merged(best, number))
-            for others in changes.removed(best, number) if number in suspects else ():
-                rest = Explanation(others, best.sizes)
-                trials += [others, *changes.widened(rest, _largest(rest))]
-            test = self._test_for(best.leaks[number], STERN) if number in suspects else MILD
-            for fewer in trials:
-                if not is_needed(survey, best, fewer, *test):
-                    return refined(survey, Explanation(fewer, best.sizes), None, 2, THOROUGH)
+    def _linearly(self, trial: _Trial) -> _Trial:
+        """A linear model tells what a small change would gain, at the price of one evaluation."""
+        return self._judged(trial.fit, trial.focus, is_expected=True)
+
+    def _roughly(self, trial: _Trial) -> _Trial:
+        return self._judged(fitted(self.site, trial.fit, trial.focus, 1, 4), trial.focus)
+
+    def _thoroughly(self, trial: _Trial) -> _Trial:
+        return self._judged(self._finished(trial.fit, trial.focus), trial.focus)
+
+    def _judged(self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False) -> _Trial:
+        gain = Contender(self.site, fit, focus).gain_over(self._baseline(focus), is_expected, -HOPELESS)
+        return _Trial(gain, fit, focus)
+
+    def _finished(self, rough: Explanation, focus: tuple[int, ...]) -> Explanation:
+        return fitted(self.site, rough, focus, 3 if len(focus) <= FEW_SPANS else 2, with_sizes=len(focus) <= FEW_SPANS)
+
+    def _baseline(self, focus: tuple[int, ...]) -> Contender:
+        """The present sources, fitted as a trial in these spans is."""
+        if focus not in self._baselines:
+            self._baselines = dict(list(self._baselines.items())[-2:])
+            now = self._finished(self.now, focus) if len(focus) <= FEW_SPANS else self.now
+            self._baselines[focus] = Contender(self.site, now, focus)
+        return self._baselines[focus]
+
+    def _is_fault(self, now: Explanation, number: int) -> bool:
+        """Whether one sensor that reads high, whatever the wind, explains as much as this source."""
+        site, focus = self.site, self.site.spans_of([now.sources[number]])
+
+        def gain(sources: Sources) -> float:
+            return gain_over(site, fitted(site, replace(now, sources=sources), focus, 2), now, focus)
+
+        return max(shared_map(site.comm, gain, list(Proposals(site, now).as_fault(number))), default=0) > 0
+
+    def _keeps_spells(self, sources: Sources) -> bool:
+        def covered(these: Sources) -> set[float]:
+            return {release.edges[0] for each in these for release in each.releases}
+
+        return self.site.given_spells is None or covered(sources) >= covered(self.now.sources)
+
+
+def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
+    """The best explanation, with the vane as it is or, if the readings suggest that, turned."""
+    best = Search(site, start).run(keep)
+    if (turned := _turned_start(site, best)) is None:
+        return best
+    other = Search(site, turned).run()
+    focus = site.spans_of(best.sources + other.sources)
+    return other if other.sources and gain_over(site, other, best, focus) > 2 * WORTH_A_ROUND else best
+
+
+def spans_by_excess(site: Site) -> list[int]:
+    read = np.maximum(site.transformed, 0) ** 2 * site.record.exists
+    spans = site.dispersion.spans
+    used = [k for k, span in enumerate(spans) if site.record.exists[span].any()]
+    return sorted(used, key=lambda k: -read[spans[k]].sum())
+
+
+def _turned_start(site: Site, best: Explanation) -> Explanation | None:
+    """If one source explains the strongest spans better with the wind turned far."""
+    if site.dispersion.has_memory or site.given_spells is not None:
         return None
+    numbers = spans_by_excess(site)[:2]
 
-    def _test_for(self, suspect: Leak, usual: tuple[float, float]) -> tuple[float, float]:
-        sites = self._survey.footprints.sites
-        gaps = np.linalg.norm(sites.openings - suspect.mean_position(), axis=1)
-        return AT_OPENING if (gaps < 1.5 * sites.cell_size).any() else usual
+    def start(turn: float) -> Explanation:
+        empty = site.no_sources()
+        empty.air[TURN] = turn
+        return empty
 
-    def _suspects(self, leaks: Leaks) -> list[int]:
-        """Those that the error of a larger leak could feign, from the smallest."""
-        responses, exists = Linearised(self._survey, leaks).responses, self._survey.exists.ravel()
-        amounts = np.array([leak.rates().sum() for leak in leaks])
-        signals = np.array([abs(each.slopes[0]) @ exists for each in responses])
-        places = np.reshape([leak.mean_position() for leak in leaks], (-1, 3))
-        is_near = cdist(places, places) < SUSPECT_CELLS * self._survey.footprints.sites.cell_size
-        is_outdone = amounts[:, None] < amounts * np.where(is_near, 1, SUSPECT_SHARE)
-        is_outdone |= signals[:, None] < SUSPECT_SHARE / 2 * signals
-        return [number for number in amounts.argsort().tolist() if is_outdone[number].any()]
+    def gain(turn: float) -> float:
+        total, empty = 0.0, start(turn)
+        for number in numbers:
+            gains = [0.0]
+            for sources in list(Proposals(site, empty).added(number, 1))[-1:]:
+                focus = site.spans_of(sources)
+                fit = fitted(site, replace(empty, sources=sources), focus, 2)
+                if abs(fit.air[TURN] - turn) < TURNS[0] / 2:
+                    gains.append(gain_over(site, fit, site.no_sources(), focus))
+            total += max(gains)
+        return total
 
-    def _is_poor(self, now: Explanation, times: float = POOR) -> bool:
-        sizes = now.sizes
-        excess = max(sizes.lasting / TYPICAL.lasting, sizes.wandering / TYPICAL.wandering)
-        return bool(now.leaks) and excess > times
-
-    def _misfit(self, now: Explanation) -> Misfit:
-        return Misfit(self._survey, Linearised(self._survey, now.leaks).signal, now.sizes)
+    turns = [each for each in (0.0, *TURNS) if abs(each - best.air[TURN]) > TURNS[0] / 2]
+    own, *others = shared_map(site.comm, gain, [best.air[TURN], *turns])
+    return start(turns[np.argmax(others)]) if max(others) > own + WORTH_A_ROUND else None
 
 
-def _largest(now: Explanation) -> int:
-    return int(np.argmax([leak.rates().sum() for leak in now.leaks]))
+def _focus(site: Site, old: Sources, new: Sources) -> tuple[int, ...]:
+    """The spans in which two sets of sources differ. A short release that changes counts whole."""
+
+    def by_place(sources: Sources) -> dict[Hashable, Source]:
+        return {(s.path.tobytes(), s.size, s.candidate, s.fault): s for s in sources}
+
+    before, after, focus = by_place(old), by_place(new), set[int]()
+    focus.update(site.spans_of((before | after)[key] for key in before.keys() ^ after.keys()))
+    for one, other in ((before[key], after[key]) for key in before.keys() & after.keys()):
+        for release in set(one.releases) ^ set(other.releases):
+            own = site.spans_between([release.edges[[0, -1]]])
+            for span in (site.dispersion.spans[k] for k in own):
+                if len(own) <= FEW_SPANS or not np.allclose(one.rates(span), other.rates(span), 0.1, 0):
+                    focus.update(site.spans_between([np.array([span.start, span.stop])]))
+    return tuple(sorted(focus))

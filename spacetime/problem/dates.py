@@ -1,5 +1,6 @@
 """The dates that a problem's times stand for."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
@@ -33,3 +34,11 @@ class Calendar:
 
     def date(self, time: float) -> str:
         return (self.origin + timedelta(seconds=time * SECONDS[self.unit])).isoformat()
+
+
+def moment_text(calendar: Calendar | None, time: float, step: float) -> str:
+    """As precisely as steps of this length warrant."""
+    if calendar is None:
+        return f"{time:.{max(1 - math.floor(math.log10(step)), 0)}f}"
+    date, is_long = datetime.fromisoformat(calendar.date(time)), step * SECONDS[calendar.unit] >= 60
+    return date.isoformat(" ", "minutes" if is_long else "seconds").replace("+00:00", "Z")

@@ -1,7 +1,7 @@
 """What a user may say of the leaks to look for."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,16 +9,28 @@ from ..runtime.checks import numbers
 from ..runtime.errors import InputError
 
 
+class Candidate(NamedTuple):
+    """Equipment that may leak. A pond, or a group of equipment, has a radius."""
+
+    position: np.ndarray
+    radius: float = 0.0
+
+
 def check_moving(moving: Any) -> None:
     if not isinstance(moving, bool) and moving != "auto":
         raise InputError(f'moving must be true, false or "auto", not {moving!r}')
 
 
-def named_positions(candidates: Any) -> dict[str, np.ndarray]:
+def named_candidates(candidates: Any) -> dict[str, Candidate]:
     if not isinstance(candidates, Mapping):
         raise InputError("the candidates must map names to positions")
-    found = {str(name): numbers(f"candidate {name}", point) for name, point in candidates.items()}
-    for name, point in found.items():
-        if point.shape != (3,) or not np.isfinite(point).all():
-            raise InputError(f"candidate {name} needs a finite x, y and z")
-    return found
+    return {str(name): _candidate(name, each) for name, each in candidates.items()}
+
+
+def _candidate(name: object, given: Any) -> Candidate:
+    if isinstance(given, Candidate):
+        return given
+    values = numbers(f"candidate {name}", given)
+    if values.shape not in ((3,), (4,)) or not np.isfinite(values).all() or values[3:].sum() < 0:
+        raise InputError(f"candidate {name} needs a finite x, y and z, and perhaps a radius")
+    return Candidate(values[:3], float(values[3:].sum()))

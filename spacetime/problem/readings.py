@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -187,6 +188,14 @@ class Readings:
         if moving := set(names[(ends != self.positions).any(axis=1)].tolist()) & set(self.paths):
             raise InputError(f"{some_of(sorted(moving))} is a beam, and cannot have a path")
         return ends
+
+    def only(self, is_kept: np.ndarray) -> Self:
+        """The same sensors with these of the records."""
+        other = copy(self)
+        for name in ("times", "values"):
+            vars(other).pop(name, None)
+        other._keep(*(each[is_kept] for each in self.records))
+        return other
 
     def none_within(self, time: TimeGrid) -> InputError:
         """The error for readings that all lie outside this time."""

@@ -20,7 +20,21 @@ LEAKS = "leaks.h5"
 INTERVAL = (0.05, 0.95)
 ESTIMATES = ("x", "y", "z", "rate")
 BOUNDS = [f"{name}_{end}" for name in ESTIMATES for end in ("low", "high")]
-LEAK_ROW = np.dtype([("leak", int), *((n, float) for n in ("start", "end", *ESTIMATES, *BOUNDS))])
+AMOUNTS = ("amount", "amount_low", "amount_high")
+
+
+def _numbers(*names: str) -> list[tuple[str, type]]:
+    return [(name, float) for name in names]
+
+
+_OWNER = [("source", int), ("equipment", object)]
+LEAK_ROW = np.dtype(
+    [("leak", int), *_numbers("start", "end", *ESTIMATES, *BOUNDS), *_OWNER, *_numbers(*AMOUNTS), ("id", int)]
+)
+SOURCE_ROW = np.dtype([*_OWNER, *_numbers(*"xyz", *BOUNDS[:6], *AMOUNTS), ("off_site", bool)])
+FINDING_ROW = np.dtype([("instrument", object), *_numbers("start", "end"), ("finding", object)])
+# A file may lack these, and the table's columns from `source` on.
+OPTIONAL = ("sources", "instruments")
 ARRAYS = (
     *("table", "tracks", "times", "rates", "draws", "vertices", "cells", "detection_limit"),
     *("candidate_positions", "probabilities"),
@@ -45,6 +59,8 @@ class FoundLeaks:
     probabilities: np.ndarray  # (leaks, candidates + 1); the last is for none of them
     figures: dict[str, Any]  # of the report, as far as they are known
     comm: MPI.Comm
+    sources: np.ndarray | None = None  # of SOURCE_ROW
+    instruments: np.ndarray | None = None  # of FINDING_ROW
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
 
@@ -62,8 +78,9 @@ class FoundLeaks:
             file.create_dataset(
                 "candidate_names", data=self.candidate_names, dtype=h5py.string_dtype()
             )
-            for name in ARRAYS:
-                file[name] = getattr(self, name)
+            for name in (*ARRAYS, *OPTIONAL):
+                if (values := getattr(self, name)) is not None:
+                    file[name] = _with_text_as(values, h5py.string_dtype())
 
     @classmethod
     def read(cls, path: Path, comm: MPI.Comm) -> Self:
@@ -71,7 +88,7 @@ class FoundLeaks:
             with opened_result(path, FORMAT) as file:
                 report = json.loads(file.attrs["report"])
                 return cls(
-                    **{name: file[name][:] for name in ARRAYS},
+                    **{name: _read(file[name]) for name in (*ARRAYS, *(set(OPTIONAL) & set(file)))},
                     sensors=read_sensor_fit(file),
                     candidate_names=file["candidate_names"].asstr()[:].tolist(),
                     figures=report,
@@ -81,6 +98,21 @@ class FoundLeaks:
                 )
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
+
+
+def _with_text_as(values: np.ndarray, text: Any) -> np.ndarray:
+    if not values.dtype.hasobject:
+        return values
+    kinds = [(name, values.dtype[name]) for name in values.dtype.names or ()]
+    return np.array(values.tolist(), [(n, text if kind.hasobject else kind) for n, kind in kinds])
+
+
+def _read(dataset: h5py.Dataset) -> np.ndarray:
+    values = _with_text_as(dataset[:], object)
+    for name in values.dtype.names or ():
+        if values.dtype[name].hasobject:
+            values[name] = [each.decode() for each in values[name]]
+    return values
 
 
 def holds_leaks(path: Path) -> bool:

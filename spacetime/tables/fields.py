@@ -1,7 +1,8 @@
 """Tables of other quantities: series in time, and values at the mesh's vertices."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,16 +11,21 @@ from ..problem.readings import Records
 from ..problem.series import Series, from_compass
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError, notice
-from .keys import check_one_series
+from .keys import MOST_SERIES, check_one_series
 from .numbers import read_numbers
 from .quantities import CaseUnits, length_factors, rate_factor, read_directions
 from .repeats import without_repeats
+from .summaries import recording
 from .table import Table, has_times, roles_in
 from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis
+from .titles import folded
 
 LONG_HOLE = 5  # of a table's usual intervals
+WIND_LAYOUTS = [("time", "u", "v"), ("time", "speed", "direction"), ("x", "y", "z", "u", "v", "w")]
+WIND_TITLES = "time, u, v and perhaps w; or time, speed and direction; or x, y, z, u, v and w"
+ANEMOMETER = re.compile(r"(anemometer|mast|tower|instrument)[\W_]*(name|id|no|number)?")
 # The factors that a profile may apply; None if there is no profile.
 Scalings = Sequence[float] | None
 
@@ -34,9 +40,7 @@ class VertexValues:
 def read_velocity(
     form: TableFormat, timeline: TimeAxis, scalings: Scalings
 ) -> Series | VertexValues:
-    wanted = "time, u, v and perhaps w; or time, speed and direction; or x, y, z, u, v and w"
-    layouts = [("time", "u", "v"), ("time", "speed", "direction"), ("x", "y", "z", "u", "v", "w")]
-    table, layout = _open(form, layouts, wanted)
+    table, layout = _open(form, WIND_LAYOUTS, WIND_TITLES)
     table.check_units_setting(["speed", "w", *layout])
     if layout[0] == "x":
         return _velocity_field(table, timeline.units, scalings)
@@ -55,6 +59,21 @@ def read_velocity(
     _fill_upward_wind(table, times, values)
     check_one_series(table, times)
     return _series(table, times, values, "the wind")
+
+
+def anemometers_in(form: TableFormat) -> dict[str, TableFormat]:
+    """By name, the settings that read each one. A column may name several in one table."""
+    with recording():  # this look at the table is not the one that `check` tells of
+        table = _open(form, WIND_LAYOUTS, WIND_TITLES)[0]
+        places = [k for k, title in enumerate(table.titles) if ANEMOMETER.fullmatch(folded(title))]
+        for place in (*places, *table.roles.get("sensor", ())):
+            if place in table.used or table.is_ignored(place):
+                continue
+            table.keep_data_rows(list(time_places(table).values()))
+            title, names = table.titles[place], table.cells(place).unique().to_pylist()
+            if 1 < len(names) <= min(MOST_SERIES, len(table.rows) / 2) and all(names):
+                return {name: replace(form, where=form.where | {title: [name]}) for name in names}
+    return {form.file.name: form}
 
 
 def _velocity_field(table: Table, units: CaseUnits, scalings: Scalings) -> VertexValues:

@@ -40,7 +40,7 @@ def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") ->
     place, axes = table.place("sensor"), layout_of(table.titles)
     far_axes = tuple(f"{axis}2" for axis in axes)
     table.keep_data_rows(list(map(table.place, axes)))
-    table.check_units_setting([*axes, *far_axes])
+    table.check_units_setting([*axes, *far_axes, "radius"])
     points = _coordinates(table, axes, units, may_have_gaps=False)
     ends = np.full(points.shape, np.nan)
     if any(role.endswith("2") for role in table.roles):

@@ -33,6 +33,7 @@ TITLES = {
     "x2": "x2 xend easting2",
     "y2": "y2 yend northing2",
     "z2": "z2 zend height2",
+    "radius": "radius",
     "latitude": "latitude lat",
     "longitude": "longitude lon long lng",
     "latitude2": "latitude2 lat2",

@@ -29,6 +29,8 @@ VIEWS = (
     "weights.png",
     "leaks.csv",
     "leaks.geojson",
+    "sources.csv",
+    "instruments.csv",
     "rates.csv",
     "candidates.csv",
     "plan.png",

@@ -1,26 +1,38 @@
 """The short answer about leaks, for the terminal and the top of the page."""
 
-from datetime import datetime
+from typing import Any
 
 import numpy as np
 
-from ..problem.dates import SECONDS, Calendar
+from ..problem.dates import Calendar, moment_text
 from ..problem.ordering import signed_volumes
 from ..results.leaks import ESTIMATES, FoundLeaks
 from .leak_tables import UNLISTED
 
+PARTS = {0.1: "a tenth", 0.25: "a quarter", 0.5: "half", 0.9: "90%"}
+
 
 def headline(leaks: FoundLeaks) -> str:
+    if leaks.figures.get("status") == "inconclusive":
+        return "Inconclusive: no leak was located, but one cannot be ruled out"
     count = len(leaks.table)
     return {0: "No leak was found", 1: "1 leak was found"}.get(count, f"{count} leaks were found")
 
 
 def moment(leaks: FoundLeaks, time: float) -> str:
-    if calendar := Calendar.of(leaks.settings):
-        is_long = np.median(np.diff(leaks.times)) * SECONDS[calendar.unit] >= 60
-        date = datetime.fromisoformat(calendar.date(time))
-        return date.isoformat(" ", "minutes" if is_long else "seconds").replace("+00:00", "Z")
-    return f"{time:.{_decimals(np.median(np.diff(leaks.times)), 1)}f}"
+    return moment_text(Calendar.of(leaks.settings), time, float(np.median(np.diff(leaks.times))))
+
+
+def total_sentence(leaks: FoundLeaks) -> str:
+    """Empty if there is no total."""
+    if not leaks.figures.get("amount"):
+        return ""
+    factor, unit = (1e-3, " kg") if "rate_unit" in leaks.settings else (1, "")
+    places = len(set(leaks.table["source"].tolist()))
+    return (
+        f"In all, {_estimate(leaks.figures, 'amount', factor)}{unit} came from {places} "
+        f"{'place' if places == 1 else 'places'} on the site."
+    )
 
 
 def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
@@ -44,18 +56,18 @@ def detection_sentence(leaks: FoundLeaks) -> str:
     volumes = np.repeat(abs(signed_volumes(leaks.vertices, leaks.cells)), 4)
     shares = np.bincount(leaks.cells.ravel(), volumes) * ~np.isnan(leaks.detection_limit)
     order = np.argsort(leaks.detection_limit)
-    ranks = np.searchsorted(shares[order].cumsum(), np.array([0.5, 0.9]) * shares.sum())
-    half, most = leaks.detection_limit[order[ranks]]
+    ranks = np.searchsorted(shares[order].cumsum(), np.array(list(PARTS)) * shares.sum())
+    limits = zip(leaks.detection_limit[order[ranks]].tolist(), PARTS.values(), strict=True)
     subject = "Another steady leak" if len(leaks.table) else "A steady leak"
     subject += " that lasts an hour" * ("lag_seconds" in leaks.figures["calibrated"])
     unit = " g/s" * ("rate_unit" in leaks.settings)
-    if not np.isfinite(half):
-        return f"{subject} would not have been found in most of the region."
-    further = f", and from {most:.2g}{unit} in 90% of it" if np.isfinite(most) else ""
-    return (
-        f"{subject} would have been found from a rate of {half:.2g}{unit} in half of the "
-        f"region{further}."
-    )
+    stated = [(f"{limit:.2g}{unit}", part) for limit, part in limits if np.isfinite(limit)]
+    if not stated:
+        return f"{subject} could have been missed in nearly all of the region, at any rate."
+    (rate, part), *further = stated[-2:] if len(stated) == len(PARTS) else stated[-1:]
+    ending = f", and from {further[0][0]} in 90% of it" if further else ""
+    ending = ending or ". Elsewhere the wind too seldom takes it to a working sensor" * (len(stated) < 3)
+    return f"{subject} would have been found from a rate of {rate} in {part} of the region{ending}."
 
 
 def summary_text(leaks: FoundLeaks) -> str:
@@ -64,17 +76,18 @@ def summary_text(leaks: FoundLeaks) -> str:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines[0] += " Brackets hold 90% intervals."
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join([*lines, detection_sentence(leaks)])
+    warnings = [f"warning: {each}" for each in leaks.figures["warnings"]]
+    return "\n".join(filter(None, [*lines, total_sentence(leaks), detection_sentence(leaks), *warnings]))
 
 
 def _decimals(size: float, digits: int) -> int:
     return max(digits - int(np.floor(np.log10(size))), 0) if size > 0 else 0
 
 
-def _estimate(leak: np.void, name: str, factor: float = 1.0) -> str:
+def _estimate(leak: Any, name: str, factor: float = 1.0) -> str:
     """With as many digits as the interval's width warrants."""
     best, low, high = (factor * leak[name + end] for end in ("", "_low", "_high"))
-    decimals = max(_decimals((high - low) / 3, 0), _decimals(best, 1) * (name == "rate"))
+    decimals = max(_decimals((high - low) / 3, 0), _decimals(best, 1) * (name in ("rate", "amount")))
     if decimals > 6 or high > 1e9:
         return f"{best:.3g} ({low:.3g} to {high:.3g})"
     return f"{best:z.{decimals}f} ({low:z.{decimals}f} to {high:z.{decimals}f})"

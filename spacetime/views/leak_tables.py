@@ -1,6 +1,7 @@
 """The tables of located leaks."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,34 +12,27 @@ from .geojson import write_geojson
 from .tables import as_text, write_in_time, write_sensor_fit, write_table
 
 UNLISTED = "(none of these)"
+DEGREES = ["latitude", "longitude"]
 
 
 def write_leak_tables(folder: Path, leaks: FoundLeaks) -> None:
-    calendar, rows = Calendar.of(leaks.settings), leaks.table.tolist()
-    if calendar:
-        rows = [(row[0], *map(calendar.date, row[1:3]), *row[3:]) for row in rows]
-    titles = list(leaks.table.dtype.names or ())
-    if centre := leaks.settings.get("centre"):
-        degrees = project(centre, leaks.table["x"], leaks.table["y"], inverse=True)[::-1].T.tolist()
-        titles, rows = (
-            [*titles, "latitude", "longitude"],
-            [(*a, *b) for a, b in zip(rows, degrees, strict=True)],
-        )
-        write_geojson(
-            folder / "leaks.geojson", leaks, [dict(zip(titles, row, strict=True)) for row in rows]
-        )
-    write_table(folder / "leaks.csv", titles, rows)
+    titles, rows = _in_words(leaks, leaks.table)
+    if leaks.settings.get("centre"):
+        features = [dict(zip(titles, row, strict=True)) for row in rows]
+        write_geojson(folder / "leaks.geojson", leaks, features)
+    tables = {"leaks": leaks.table, "sources": leaks.sources, "instruments": leaks.instruments}
+    for name, table in tables.items():
+        if table is not None:
+            titles, rows = _in_words(leaks, table)
+            write_table(folder / f"{name}.csv", titles, [list(map(_cell, titles, row)) for row in rows])
     tracks = leaks.tracks.dtype.names or (), leaks.tracks.tolist()
     write_in_time(folder / "tracks.csv", leaks.settings, *tracks)
     write_sensor_fit(folder / "sensor-fit.csv", leaks.sensors)
 
-    middles = ((leaks.times[1:] + leaks.times[:-1]) / 2).tolist()
-    rates = [
-        [time, number, *values]
-        for step, time in enumerate(middles)
-        for number, values in enumerate(leaks.rates[:, :, step].tolist(), start=1)
-        if values[2] > 0
-    ]
+    middles = (leaks.times[1:] + leaks.times[:-1]) / 2
+    steps, numbers = np.nonzero(leaks.rates[:, 2].T > 0)
+    values = leaks.rates[numbers, :, steps].T.tolist()
+    rates = list(zip(middles[steps].tolist(), (numbers + 1).tolist(), *values, strict=True))
     titles = ["time", "leak", "rate", "rate_low", "rate_high"]
     write_in_time(folder / "rates.csv", leaks.settings, titles, rates)
 
@@ -50,3 +44,24 @@ def write_leak_tables(folder: Path, leaks: FoundLeaks) -> None:
             for k in np.argsort(-shares, kind="stable")
         ]
         write_table(folder / "candidates.csv", ["leak", "candidate", "probability"], ranked)
+
+
+def _in_words(leaks: FoundLeaks, table: np.ndarray) -> tuple[list[str], list[tuple[Any, ...]]]:
+    """Titles and rows, with dates for times, and with degrees if the sensors had them."""
+    columns = {name: table[name].tolist() for name in table.dtype.names or ()}
+    if calendar := Calendar.of(leaks.settings):
+        columns |= {n: list(map(calendar.date, columns[n])) for n in ("start", "end") if n in columns}
+    titles = list(columns)
+    if (centre := leaks.settings.get("centre")) and "x" in columns:
+        degrees = project(centre, table["x"], table["y"], inverse=True)[::-1].tolist()
+        columns |= dict(zip(DEGREES, degrees, strict=True))
+        # In leaks.csv they keep the place that programs know.
+        place = titles.index("rate_high") + 1 if "rate_high" in titles else len(titles)
+        titles[place:place] = DEGREES
+    return titles, list(zip(*(columns[title] for title in titles), strict=True))
+
+
+def _cell(title: str, value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return as_text(value) if title in ("equipment", "instrument") else value

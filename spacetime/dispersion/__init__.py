@@ -1,0 +1,1 @@
+"""What a leak of unit rate adds to each reading: one protocol, and the models behind it."""

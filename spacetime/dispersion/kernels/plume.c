@@ -1,0 +1,117 @@
+/* The Gaussian plume of docs/model.md, and its derivatives. Loops are written to vectorise. */
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* Metres: the plume's first width and depth. Then Briggs's bends of the spreads, per metre. */
+#define FIRST_WIDTH 1.2f
+#define FIRST_DEPTH 0.4f
+#define WIDTH_BEND 1e-4f
+#define DEPTH_BEND 1.5e-3f
+
+enum { VALUE, FRINGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, OUTPUTS };
+/* For each moment: the wind, now and as its mean over two earlier times; 1 / speed; and the squared
+   spreads per distance. */
+enum { EAST, NORTH, RECENT_EAST, RECENT_NORTH, PAST_EAST, PAST_NORTH, SLOWNESS, TURBULENT, MEANDERING, DEEP };
+#define RECENT 120.f
+#define PAST 480.f
+#define AT(row) wind[row * moments]
+/* For each point that is read: x, y, z, its squared blur, its share of its sensor, and that. */
+enum { POINT = 6 };
+
+/* exp(x) for x <= 0, to 1e-6. It stops at exp(-10), whose fourth power is still a normal number. */
+INLINE float falling(float x)
+{
+  float rest = (x < -10.f ? -10.f : x) * 1.44269504f;
+  int32_t whole = (int32_t)(rest - 0.5f);
+  float f = (rest - whole) * 0.69314718f, power;
+  int32_t bits = (whole + 127) << 23;
+  memcpy(&power, &bits, 4);
+  return power * (1 + f * (1 + f * (.5f + f * (1 / 6.f + f * (1 / 24.f + f * (1 / 120.f + f / 720))))));
+}
+
+INLINE void plume(const float *point, float x, float y, float z, float size2, const float *wind,
+                  int64_t moments, float *out)
+{
+  const float slowness = AT(SLOWNESS), turbulent = AT(TURBULENT), meandering = AT(MEANDERING), deep = AT(DEEP);
+  float dx = point[0] - x, dy = point[1] - y, below = point[2] - z, above = point[2] + z;
+  float flat = dx * dx + dy * dy, inverse = 1 / sqrtf(flat + 1e-4f);
+  float first = FIRST_WIDTH * FIRST_WIDTH + size2, squared = flat + first;
+  float distance = sqrtf(squared), near = 1 / squared;
+
+  /* The gas has come with the mean wind of its time on the way. */
+  float age = distance * slowness, recent = age < RECENT ? age / RECENT : 1;
+  float past = (age < RECENT ? 0 : age < PAST ? age - RECENT : PAST - RECENT) / (PAST - RECENT);
+  float east = (1 - recent) * AT(EAST) + (recent - past) * AT(RECENT_EAST) + past * AT(PAST_EAST);
+  float north = (1 - recent) * AT(NORTH) + (recent - past) * AT(RECENT_NORTH) + past * AT(PAST_NORTH);
+  float unit = 1 / sqrtf(east * east + north * north + 1e-12f);
+  east *= unit, north *= unit;
+  float cosine = (east * dx + north * dy) * inverse, sine = (east * dy - north * dx) * inverse;
+
+  float narrowing = 1 / (1 + WIDTH_BEND * distance), flattening = 1 / (1 + DEPTH_BEND * distance);
+  float grown = (turbulent + meandering) * narrowing, born = (first + point[3]) * near;
+  float risen = deep * squared * flattening;
+  float across = 1 / (grown + born), upward = 1 / (risen + FIRST_DEPTH * FIRST_DEPTH);
+
+  /* Each factor is the fourth power of the fringe's, which is twice as wide and as deep. */
+  float side = falling((cosine - 1) * across / 4);
+  float direct = falling(-below * below * upward / 8), image = falling(-above * above * upward / 8);
+  float peak = point[4] * 0.15915494f * slowness * sqrtf(across * upward * near);
+  out[FRINGE] = peak * side * (direct + image);
+  side *= side, direct *= direct, image *= image;
+  side *= side * peak, direct *= direct, image *= image;
+  float value = out[VALUE] = side * (direct + image);
+
+  /* By the angular and by the vertical variance, and by the squared distance. */
+  float by_across = value * across * ((1 - cosine) * across - 0.5f);
+  float by_upward = upward * (side * upward * (direct * below * below + image * above * above) - value) / 2;
+  float by_squared = near * (by_upward * risen * (1 + flattening) / 2 - value / 2
+                             - by_across * (born + grown * (1 - narrowing) / 2));
+  float by_cosine = value * across * inverse;
+  out[BY_X] = -2 * dx * by_squared - by_cosine * (east - cosine * dx * inverse);
+  out[BY_Y] = -2 * dy * by_squared - by_cosine * (north - cosine * dy * inverse);
+  out[BY_Z] = side * upward * (direct * below - image * above);
+  out[BY_SIZE] = 2 * size2 * (by_squared + by_across * near);
+  out[BY_TURN] = value * across * sine;
+  out[BY_WIDTH] = 2 * by_across * turbulent * narrowing;
+  out[BY_DEPTH] = 2 * by_upward * risen;
+}
+
+/* `path` is (3, moments) and `wind` (10, moments). Adds to `out`, (sensors, OUTPUTS, moments). */
+void respond(int64_t moments, const float *restrict wind, int64_t count, const float *restrict points,
+             const float *restrict path, double size, float *restrict out)
+{
+  const float size2 = size * size;
+  for (const float *point = points; point < points + count * POINT; point += POINT) {
+    float *to = out + (int64_t)point[5] * OUTPUTS * moments;
+#pragma GCC ivdep
+    for (int64_t t = 0; t < moments; t++) {
+      float found[OUTPUTS];
+      plume(point, path[t], path[moments + t], path[2 * moments + t], size2, wind + t, moments, found);
+#pragma GCC unroll 9
+      for (int k = 0; k < OUTPUTS; k++) to[k * moments + t] += found[k];
+    }
+  }
+}
+
+/* `places` is (3, many). Adds to `out`, (moments / gusts, sensors, many). */
+void couple(int64_t moments, const float *restrict wind, int64_t count, const float *restrict points,
+            int64_t many, const float *restrict places, double size, int64_t gusts, int64_t sensors,
+            const float *restrict rates, float *restrict out)
+{
+  const float size2 = size * size;
+  for (int64_t t = 0; t < moments; t++) {
+    const float rate = rates[t / gusts] / gusts;
+    for (const float *point = points; rate != 0 && point < points + count * POINT; point += POINT) {
+      float *to = out + (t / gusts * sensors + (int64_t)point[5]) * many;
+      for (int64_t p = 0; p < many; p++) {
+        float found[OUTPUTS];
+        plume(point, places[p], places[many + p], places[2 * many + p], size2, wind + t, moments, found);
+        to[p] += rate * found[VALUE];
+      }
+    }
+  }
+}

@@ -1,0 +1,1 @@
+"""The dispersion on a mesh: adjoint footprints of the readings."""

@@ -1,0 +1,186 @@
+"""The dispersion on a mesh: footprints, and how errors in the transport would change them."""
+
+from collections.abc import Sequence
+from copy import copy
+from functools import lru_cache
+
+import numpy as np
+
+from ..protocol import (
+    AIR_PARAMETERS,
+    LAG,
+    MIXING,
+    SPEED,
+    TURN,
+    AirPrior,
+    Emission,
+    ErrorPrior,
+    ErrorSizes,
+    Response,
+)
+from .flow import Flow
+from .footprints import Footprints
+
+# docs/model.md gives the origin of each constant.
+TYPICAL_ERRORS = ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0)
+ERROR_SPREADS = ErrorSizes(1.0, 1.0, 0.5, 0.4, 0.5, 0.3)
+GAIN, FAINT_GAIN, CAUTION = 0.04, 0.08, 3.0
+SITE_AIR = np.array([np.radians(1), 0.015, 0.03, 0, 0.03])
+ERROR_MEMORY = 8.0  # steps
+# The mesh's error grows as the square of a cell over the distance from a leak, or over its plume's
+# deviation. It has begun to at these numbers of cells.
+NEAR, WIDE, MOST_GROWTH = 5.0, 1.7, 20.0
+FAINT = 0.3  # below this share of the typical signal, errors fall only as the signal's square root
+CENTRE = 0.1  # the share of a Gaussian that its centre stands for
+# The footprints are marched again once the air is this far from theirs, but only so often.
+LINEAR_RANGE, MOST_MARCHES = np.array([np.radians(4), 0.13, 0.25, np.inf, np.inf]), 5
+SCANNED_VALUES = 5e7  # that are kept for the scans
+
+
+class MeshDispersion:
+    """The logarithm of each reading is taken as linear in the air, around that of `flow`."""
+
+    has_memory, moving_cost, longest_pause = True, 5.0, np.inf
+
+    def __init__(self, flow: Flow, footprints: Footprints) -> None:
+        self._flow, self._footprints, self._marches = flow, footprints, 1
+        self.region = region = footprints.region
+        self.spans, self.reference_steps = [slice(0, footprints.steps)], footprints.steps
+        self._paths = flow.sensor_paths(region)
+        self.sensors = self._paths.mean(axis=0)
+        self._sensitivities = np.zeros((AIR_PARAMETERS, footprints.steps, footprints.sensors))
+        self._scans = _scans(footprints)
+        self._around: list[Emission] = []
+        is_free = np.array([flow.can_turn, flow.speed > 0, True, False, True])
+        self.air_prior = AirPrior(
+            site=SITE_AIR * is_free,
+            freedom=np.full(AIR_PARAMETERS, 2.0),
+            source=np.array([np.radians(0.5), 0.01, 0.02, 0, 0]) * is_free,
+            span=np.zeros(AIR_PARAMETERS),
+        )
+        self.error_prior = ErrorPrior(
+            TYPICAL_ERRORS,
+            ERROR_SPREADS,
+            memory=ERROR_MEMORY,
+            is_skewed=False,
+            gain=GAIN,
+            faint_gain=FAINT_GAIN,
+            bearing=np.radians(0.5),
+            reach=NEAR * region.resolution,
+            caution=CAUTION,
+            noise_caution=1.0,
+        )
+
+    def respond(
+        self,
+        span: slice,
+        air: np.ndarray,
+        emission: Emission,
+        rate_terms: np.ndarray,
+        path_terms: np.ndarray,
+    ) -> Response:
+        points, size, rates = emission
+        by_value, by_slope = np.vstack([rates, rate_terms]).T, (rates * path_terms).T
+        rows = self._footprints.respond(points, by_value, by_slope).astype(float)
+        by_size, first = 0 * rows[0], by_value.shape[1]
+        if size:
+            rows *= CENTRE
+            for around in self._around_of(points, size):
+                part = (1 - CENTRE) / 6 * self._footprints.respond(around, by_value, by_slope)
+                rows += part
+                by_size += (around - points).mean(axis=0) @ part[first : first + 3]
+        factors = self._factors(air)
+        rows, by_size = rows.reshape(-1, *factors.shape) * factors, by_size.reshape(factors.shape)
+        values, typical = rows[0], np.sqrt(np.mean(rows[0] ** 2, axis=1, keepdims=True))
+        fringe = values + np.sqrt(FAINT * abs(values) * typical)
+        by_air = self._sensitivities * values
+        return Response(values, fringe, rows[1:first], rows[first:], by_size * factors, by_air)
+
+    def couple(
+        self, span: slice, air: np.ndarray, places: np.ndarray, size: float, rates: np.ndarray
+    ) -> np.ndarray:
+        weights = self.region.interpolation(places)
+        if size:
+            weights = CENTRE * weights
+            for around in self._around_of(places, size):
+                weights += (1 - CENTRE) / 6 * self.region.interpolation(around)
+        rows = np.unique(weights.indices)
+        values = weights[:, rows].astype(np.float32) @ self._footprints.summed(rates, rows)
+        return self._shaped(values, air)
+
+    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        return self._shaped(self._scans((rates / rates.max()).tobytes()) * float(rates.max()), air)
+
+    def error_growth(self, span: slice, points: np.ndarray) -> np.ndarray:
+        cells = self.region.size_at(points)[:, None]
+        distances = np.linalg.norm(self._paths - points[:, None], axis=2) + cells / 100
+        widths = self._flow.plume_widths(distances) / self.region.spacing_at(points[len(points) // 2])
+        growth = np.maximum((NEAR * cells / distances) ** 2, (WIDE / widths.min(axis=-1)) ** 2)
+        return np.hypot(1, np.minimum(growth, MOST_GROWTH))
+
+    def unsteadiness(self, span: slice) -> float:
+        return 1.0
+
+    def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "MeshDispersion":
+        is_far = (abs(air - self._flow.air) > LINEAR_RANGE).any() and self._marches < MOST_MARCHES
+        if not emissions or not (is_far or self._differs(emissions)):
+            return self
+        other = copy(self)
+        if is_far:
+            other._flow, other._marches = self._flow.with_air(air), self._marches + 1
+            other._footprints = other._flow.footprints(self.region)
+            other._scans = _scans(other._footprints)
+        other._sensitivities = other._flow.sensitivities(self.region, emissions)
+        other._around = list(emissions)
+        return other
+
+    def doubts(self, air: np.ndarray, emissions: Sequence[Emission]) -> list[str]:
+        return self._flow.doubts(self.region, self.sensors, emissions)
+
+    def calibration(
+        self,
+        air: np.ndarray,
+        deviations: np.ndarray,
+        events: Sequence[tuple[float, float, np.ndarray]],
+    ) -> dict[str, object]:
+        step = self._flow.time.step
+        return {
+            "vane_offset_degrees": -np.degrees(air[TURN]),
+            "vane_offset_deviation": np.degrees(deviations[TURN]),
+            "velocity_factor": np.exp(air[SPEED]),
+            "velocity_deviation": deviations[SPEED],
+            "diffusivity_factor": np.exp(air[MIXING]),
+            "diffusivity_deviation": deviations[MIXING],
+            "lag": step * air[LAG],
+            "lag_deviation": step * deviations[LAG],
+            "substeps": self._flow.substeps,
+        }
+
+    def _factors(self, air: np.ndarray) -> np.ndarray:
+        change = (air.mean(axis=0) - self._flow.air) @ self._sensitivities.reshape(AIR_PARAMETERS, -1)
+        return np.exp(np.clip(change, -3, 3)).reshape(self._sensitivities.shape[1:])
+
+    def _shaped(self, values: np.ndarray, air: np.ndarray) -> np.ndarray:
+        """From (places, readings)."""
+        factors = self._factors(air).astype(np.float32)[..., None]
+        return np.multiply(values.T.reshape(*factors.shape[:2], -1), factors, order="C")
+
+    def _around_of(self, points: np.ndarray, size: float) -> list[np.ndarray]:
+        """Six points that have a Gaussian's variance, together with its centre."""
+        offsets = size * np.sqrt(3 / (1 - CENTRE)) * np.vstack([np.eye(3), -np.eye(3)])
+        return [np.clip(points + each, self.region.lower, self.region.upper) for each in offsets]
+
+    def _differs(self, emissions: Sequence[Emission]) -> bool:
+        """Whether the sensitivities were found for other emissions."""
+        return len(emissions) != len(self._around) or any(
+            np.linalg.norm(new.points.mean(axis=0) - old.points.mean(axis=0)) > self.region.resolution / 2
+            or abs(new.rates - old.rates).sum() > 0.3 * old.rates.sum()
+            for new, old in zip(emissions, self._around, strict=True)
+        )
+
+
+def _scans(footprints: Footprints):  # type: ignore[no-untyped-def]
+    """From the bytes of rates to (places, readings). The search asks for a few again and again."""
+    rows = footprints.region.scanned_rows
+    most = int(np.clip(SCANNED_VALUES / (len(rows) * footprints.size), 3, 6))
+    return lru_cache(most)(lambda rates: footprints.summed(np.frombuffer(rates), rows))

@@ -1,0 +1,158 @@
+/* Footprints between the vertices: u(x) = sum of phi_i(x) (u_i + slope_i . (x - x_i) / 2).
+   That is exact for quadratics, so a leak is not drawn to the vertices or away from them. */
+
+#include <math.h>
+
+#define LONGEST_WALK 40
+#define FLOATS 8
+typedef float floats __attribute__((vector_size(4 * FLOATS), aligned(4)));
+
+typedef struct {
+  const double *points;
+  const int32_t *cells, *across;  /* across: the cell beyond the face opposite each corner, or -1 */
+  const int32_t *starts, *columns;
+  const double *slopes;  /* three for each entry: from values to the gradient at a vertex */
+  const double *margins;  /* above zero where a leak may be */
+  const int32_t *kept;
+  int64_t widest;
+} Region;
+
+/* A source step's footprints: `count` readings from `first` on, in rows `stride` apart. */
+typedef struct { const float *values; int64_t stride, first, count; } Block;
+
+static double dot3(const double *a, const double *b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
+
+static void hat_functions(const Region *region, int cell, const double *x, double phi[4], double slope[4][3])
+{
+  const int32_t *corners = region->cells + 4 * cell;
+  const double *origin = region->points + 3 * corners[0];
+  double edges[3][3], offset[3];
+  for (int a = 0; a < 3; a++) {
+    offset[a] = x[a] - origin[a];
+    for (int k = 0; k < 3; k++) edges[k][a] = region->points[3 * corners[k + 1] + a] - origin[a];
+  }
+  for (int k = 0; k < 3; k++) {
+    const double *u = edges[(k + 1) % 3], *v = edges[(k + 2) % 3];
+    double normal[3] = {u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]};
+    for (int a = 0; a < 3; a++) slope[k + 1][a] = normal[a] / dot3(normal, edges[k]);
+    phi[k + 1] = dot3(slope[k + 1], offset);
+  }
+  phi[0] = 1 - phi[1] - phi[2] - phi[3];
+  for (int a = 0; a < 3; a++) slope[0][a] = -slope[1][a] - slope[2][a] - slope[3][a];
+}
+
+/* Walks from `cell` to the one that holds x, or as near as the boundary allows. */
+static int walk(const Region *region, int cell, const double *x, double phi[4], double slope[4][3])
+{
+  for (int steps = 0, last = -1;; steps++) {
+    hat_functions(region, cell, x, phi, slope);
+    int next = -1;
+    double lowest = -1e-12;
+    for (int k = 0; k < 4; k++) {
+      int other = region->across[4 * cell + k];
+      if (phi[k] < lowest && other >= 0 && other != last) lowest = phi[k], next = other;
+    }
+    if (next < 0 || steps == LONGEST_WALK) return cell;
+    last = cell, cell = next;
+  }
+}
+
+/* If the linear function `value` is below zero: how far x is from that, and which way it grows. */
+static void note_breach(double value, const double *slope, double *breach)
+{
+  double size = sqrt(dot3(slope, slope));
+  if (value >= -1e-9 * size || size == 0 || -value / size <= breach[0]) return;
+  breach[0] = -value / size;
+  for (int a = 0; a < 3; a++) breach[1 + a] = -slope[a] / size;
+}
+
+/* The rows that count at x, and for each its weight and that weight's gradient. */
+static int stencil(const Region *region, int cell, const double *x, int32_t *rows, double (*weights)[4])
+{
+  double phi[4], slope[4][3];
+  cell = walk(region, cell, x, phi, slope);
+  int count = 0;
+  for (int k = 0; k < 4; k++) {
+    int vertex = region->cells[4 * cell + k];
+    double half[3];
+    for (int a = 0; a < 3; a++) half[a] = (x[a] - region->points[3 * vertex + a]) / 2;
+    for (int m = region->starts[vertex]; m < region->starts[vertex + 1]; m++) {
+      int row = region->kept[region->columns[m]], at = 0;
+      if (row < 0) continue;
+      while (at < count && rows[at] != row) at++;
+      if (at == count) rows[count] = row, memset(weights[count++], 0, 4 * sizeof(double));
+      const double *recovered = region->slopes + 3 * m;
+      double share = (region->columns[m] == vertex) + dot3(recovered, half);
+      weights[at][0] += phi[k] * share;
+      for (int a = 0; a < 3; a++) weights[at][1 + a] += slope[k][a] * share + phi[k] * recovered[a] / 2;
+    }
+  }
+  return count;
+}
+
+/* For each point, `widest` rows and weights. */
+void weigh(const Region *region, int64_t count, const double *points, const int32_t *cells,
+           int32_t *rows, float *weights)
+{
+  double found[region->widest][4];
+  for (int64_t k = 0; k < count; k++) {
+    int used = stencil(region, cells[k], points + 3 * k, rows + k * region->widest, found);
+    for (int m = 0; m < used; m++) weights[k * region->widest + m] = found[m][0];
+  }
+}
+
+/* For each point, how far it is from where a leak may be, and the gradient of that. */
+void breach(const Region *region, int64_t count, const double *points, const int32_t *cells,
+            double (*breaches)[4])
+{
+  for (int64_t p = 0; p < count; p++) {
+    double phi[4], slope[4][3], margin = 0, rise[3] = {0};
+    int cell = walk(region, cells[p], points + 3 * p, phi, slope);
+    for (int k = 0; k < 4; k++) {
+      double own = region->margins[region->cells[4 * cell + k]];
+      margin += phi[k] * own;
+      for (int a = 0; a < 3; a++) rise[a] += slope[k][a] * own;
+      if (region->across[4 * cell + k] < 0) note_breach(phi[k], slope[k], breaches[p]);
+    }
+    note_breach(margin, rise, breaches[p]);
+    /* Deep in a forbidden part the margin may be flat. */
+    if (margin < 0 && dot3(rise, rise) == 0) breaches[p][0] += 1 / sqrt(dot3(slope[0], slope[0]));
+  }
+}
+
+/* The readings of a leak that is at points[step], or at the one point if `places` is 1. Each step
+   adds its footprint times by_value[step] to the first rows of `out`, and the footprint's
+   gradient times by_slope[step] to three further rows for each entry. */
+void respond(const Region *region, const Block *blocks, int64_t steps, int64_t places,
+             const double *points, const int32_t *cells, int64_t values, const float *by_value,
+             int64_t slopes, const float *by_slope, float *out, int64_t stride)
+{
+  int32_t rows[region->widest];
+  double found[region->widest][4];
+  float weights[region->widest][4];
+  int used = 0;
+  for (int64_t step = 0; step < steps; step++) {
+    if (step < places) {
+      used = stencil(region, cells[step], points + 3 * step, rows, found);
+      for (int m = 0; m < used; m++) for (int a = 0; a < 4; a++) weights[m][a] = found[m][a];
+    }
+    const float *of_value = by_value + step * values, *of_slope = by_slope + step * slopes;
+    int is_on = 0;
+    for (int k = 0; k < values; k++) is_on |= of_value[k] != 0;
+    const Block *block = blocks + step;
+    for (int64_t column = 0; is_on && column < block->count; column += FLOATS) {
+      floats sums[4] = {0};
+      for (int m = 0; m < used; m++) {
+        floats footprint = *(const floats *)(block->values + rows[m] * block->stride + column);
+        UNROLLED for (int a = 0; a < 4; a++) sums[a] += weights[m][a] * footprint;
+      }
+      if (column + FLOATS > block->count)
+        for (int l = block->count - column; l < FLOATS; l++) for (int a = 0; a < 4; a++) sums[a][l] = 0;
+      float *to = out + block->first + column;
+      for (int k = 0; k < values; k++, to += stride)
+        if (of_value[k] != 0) *(floats *)to += of_value[k] * sums[0];
+      for (int k = 0; k < slopes; k++)
+        UNROLLED for (int a = 1; a < 4; a++, to += stride) *(floats *)to += of_slope[k] * sums[a];
+    }
+  }
+}

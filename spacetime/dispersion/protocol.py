@@ -1,0 +1,149 @@
+"""What the inference needs of a model of dispersion. Times count in steps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+# The errors of the transport, as places in the vector `air`: the wind's turn, anticlockwise in
+# radians; the logarithms of factors on its speed, on the mixing and on the plume's depth; and the
+# steps by which the readings lag.
+TURN, SPEED, MIXING, DEPTH, LAG = range(5)
+AIR_PARAMETERS = 5
+
+
+class AirPrior(NamedTuple):
+    """The prior deviations of the parts of `air`. Zero fixes a part."""
+
+    site: np.ndarray  # of Student's t, with `freedom` degrees
+    freedom: np.ndarray
+    source: np.ndarray  # lasts for as long as a source
+    span: np.ndarray  # changes from one end of a span to the other
+
+
+class ErrorSizes(NamedTuple):
+    """The model's errors at a sensor. docs/model.md has the formula."""
+
+    scatter: float  # the share of the signal that changes from step to step
+    fringe: float  # the share of the fringe that does
+    wandering: float  # the share of both that comes and goes over `ErrorPrior.memory` steps
+    lasting: float  # the share of one source's signal that lasts for a span
+    timing: float  # the share of a step by which changes come early or late
+    noise: float  # a factor on the sensors' own noise
+
+
+class ErrorPrior(NamedTuple):
+    typical: ErrorSizes
+    spreads: ErrorSizes  # of their logarithms
+    memory: float  # steps
+    is_skewed: bool  # whether errors are factors rather than terms
+    # Errors that last for a source, and are alike at sensors within `reach` of each other.
+    gain: float  # the share of its signal
+    faint_gain: float  # the share of its fringe
+    bearing: float  # radians
+    reach: float
+    caution: float  # the factor on typical errors with which explanations are compared
+    noise_caution: float  # the same for the noise
+
+
+class Emission(NamedTuple):
+    """One source within a span."""
+
+    points: np.ndarray  # (1, 3) if it stands still, or a row for each step
+    size: float  # the deviation of a Gaussian, or 0 for a point
+    rates: np.ndarray  # for each step
+
+
+class Response(NamedTuple):
+    """An emission's readings and their derivatives. The last two axes are steps and sensors."""
+
+    values: np.ndarray
+    fringe: np.ndarray  # what a sensor might read if the plume strayed; never below `values`
+    by_rate: np.ndarray  # for each change of the rates
+    by_path: np.ndarray  # for each term of the path, three: by x, y and z
+    by_size: np.ndarray  # by its logarithm
+    by_air: np.ndarray
+
+
+class Region(Protocol):
+    """Where a source may be, and the prior of its place."""
+
+    lower: np.ndarray  # the corners of the part that is on the site
+    upper: np.ndarray
+    places: np.ndarray  # that a scan tries
+    resolution: float  # the distance within which two places are hard to tell apart
+    equipment: np.ndarray  # along x, y and z: how far a leak may be from its candidate's position
+
+    def breaches(self, points: np.ndarray) -> np.ndarray:
+        """(points, 4): how far each is from where a source may be, and the gradient of that."""
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        """The density of an unlisted place. It goes on smoothly across a breach."""
+
+    def height_prior(self) -> tuple[float, float] | None:
+        """The mean and the deviation of the height in `log_prior`, if it is not uniform."""
+
+    def is_on_site(self, points: np.ndarray) -> np.ndarray: ...
+
+    def displacement(self, point: np.ndarray) -> np.ndarray:
+        """The deviations of a leak from the place where the model sees its plume begin."""
+
+    def mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Vertices and tetrahedra for the maps, and which of the vertices are on the site."""
+
+
+class Dispersion(Protocol):
+    """Readings in a span depend only on what is emitted in that span.
+
+    Within a span, `air` is (2, air): it goes evenly from its first row to its second.
+    """
+
+    @property
+    def region(self) -> Region: ...
+
+    spans: Sequence[slice]
+    sensors: np.ndarray  # their positions
+    has_memory: bool  # whether a reading depends on earlier steps than its own
+    air_prior: AirPrior
+    error_prior: ErrorPrior
+    longest_pause: float  # steps, within one event
+    reference_steps: int  # that the leak of the detection map lasts
+    moving_cost: float  # the logarithm of the odds against a source that moves
+
+    def respond(
+        self,
+        span: slice,
+        air: np.ndarray,
+        emission: Emission,
+        rate_terms: np.ndarray,
+        path_terms: np.ndarray,
+    ) -> Response:
+        """The terms are (terms, steps): changes of the rates, and weights of shifts."""
+
+    def couple(
+        self, span: slice, air: np.ndarray, places: np.ndarray, size: float, rates: np.ndarray
+    ) -> np.ndarray:
+        """(steps, sensors, places) in single precision, for these rates at each place."""
+
+    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
+        """`couple` for points at the region's `places`."""
+
+    def error_growth(self, span: slice, points: np.ndarray) -> np.ndarray | float:
+        """The factor on a source's lasting error, by step and sensor."""
+
+    def unsteadiness(self, span: slice) -> np.ndarray | float:
+        """The factor on the errors that come and go, by step."""
+
+    def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "Dispersion":
+        """One that is accurate near this air and these emissions of all steps. Collective."""
+
+    def doubts(self, air: np.ndarray, emissions: Sequence[Emission]) -> list[str]:
+        """Why it may be too coarse, or wrong, for these emissions of all steps."""
+
+    def calibration(
+        self,
+        air: np.ndarray,
+        deviations: np.ndarray,
+        events: Sequence[tuple[float, float, np.ndarray]],
+    ) -> dict[str, object]:
+        """The site's air in the user's terms. Each event has its start, its end and its air."""

@@ -1,0 +1,151 @@
+"""What stands between the readings and an all-clear, in words."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..dispersion.protocol import MIXING, SPEED, TURN
+from ..runtime.checks import point_text, some_of
+from .estimates import Estimate
+from .record import Finding, runs
+from .site import Explanation, Site
+
+# An excess is unexplained if it passes this multiple of the fringe by so many deviations of clean
+# air: in one reading, or in the mean of several.
+FRINGES, IN_ONE, IN_MEAN, SEVERAL = 3.0, 12.0, 4.0, 15
+PAUSE = 30  # steps, within one stretch
+NEARLY_ALL = 0.95  # of the readings, which an all-clear needs
+SHORTEST_GAP = 10  # steps, of one that is named
+POOR_FIT = 0.5  # the share of the excess, where sources are on, that they leave unexplained
+NOTABLE_TURN, NOTABLE_FACTOR = np.radians(8), np.array([1.15, 1.5])
+Moment = Callable[[float], str]
+
+
+def unexplained(
+    site: Site, fringe: np.ndarray, offsets: np.ndarray, names: Sequence[str], factors: np.ndarray
+) -> list[Finding]:
+    """`factors` turn readings into concentrations."""
+    record, findings = site.record, []
+    is_read = record.exists | record.is_unplaced
+    over = (record.excess - np.minimum(offsets, 2 * record.offset) - FRINGES * fringe) / site.clean_air * is_read
+    means = uniform_filter1d(np.clip(over, -IN_ONE, IN_ONE), SEVERAL, axis=0)
+    is_left = (over > IN_ONE) | ((means > IN_MEAN) & (over > IN_MEAN))
+    for sensor in np.flatnonzero(is_left.any(axis=0)).tolist():
+        for start, stop in runs(is_left[:, sensor], PAUSE).tolist():
+            own, steps = is_left[start:stop, sensor], slice(start, stop)
+            peak = (record.excess + record.background)[steps, sensor][own].max() / factors[sensor]
+            is_spike = site.is_peak[steps, sensor][own].all()
+            text = f"spikes to {peak:.3g}" if is_spike else f"reads up to {peak:.3g}"
+            if record.is_unplaced[steps, sensor][own].mean() > 0.5:
+                text += " while the wind is not known"
+            ends = record.levels[[start, stop]].tolist()
+            findings.append(Finding(names[sensor], *ends, f"{text}, which is unexplained"))
+    return findings
+
+
+def gaps(site: Site, names: Sequence[str]) -> list[Finding]:
+    """Where sensors have no readings for much longer than is usual for them."""
+    record, findings = site.record, []
+    is_absent = ~(record.exists | record.is_unplaced)
+    for name, own in zip(names, is_absent.T, strict=True):
+        stretches = runs(own)
+        lengths = np.diff(stretches).ravel()
+        usual = np.median(lengths) if len(lengths) > SHORTEST_GAP / 2 else 0
+        for start, stop in stretches[lengths >= max(min(SHORTEST_GAP, len(own) / 5), 3 * usual)]:
+            ends = record.levels[[start, stop]].tolist()
+            middle = np.mean(ends)
+            if not any(f.instrument == name and f.is_outage and f.start <= middle <= f.end for f in record.findings):
+                findings.append(Finding(name, *ends, "has no readings", True))
+    return findings
+
+
+def working_share(site: Site, findings: Sequence[Finding], names: Sequence[str]) -> float:
+    """Of the sensors' time, with a wind to go with it."""
+    record = site.record
+    is_out, middles = record.is_unplaced.copy(), (record.levels[1:] + record.levels[:-1]) / 2
+    for each in findings:
+        if each.is_outage and each.instrument in names:
+            is_out[(middles >= each.start) & (middles <= each.end), names.index(each.instrument)] = True
+    return float(1 - np.mean(is_out & ~record.exists))
+
+
+def in_words(findings: Sequence[Finding], moment: Moment) -> list[str]:
+    """Instruments with the same finding at the same times share a sentence."""
+    sentences = []
+    for (text, start, end), alike in groupby(
+        sorted(findings, key=lambda each: (each.start, each.end, each.text)),
+        lambda each: (each.text, each.start, each.end),
+    ):
+        names = [each.instrument for each in alike]
+        who = names[0] if len(names) == 1 else f"each of {some_of(names, 8)}"
+        when = f"at {moment(start)}" if start == end else f"from {moment(start)} to {moment(end)}"
+        sentences.append(f"{who} {text}, {when}")
+    return sentences
+
+
+def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str]:
+    found, turn = [], (best.air[TURN] + np.pi) % (2 * np.pi) - np.pi
+    if not best.sources:
+        return found
+    if abs(turn) > np.pi - 2 * NOTABLE_TURN:
+        found.append(
+            "the wind does not fit as it is given, and is taken as reversed. A direction must be "
+            "where the wind comes from, and u and v where it goes."
+        )
+    elif abs(turn) > NOTABLE_TURN:
+        sense = "anticlockwise" if turn > 0 else "clockwise"
+        found.append(f"the readings fit the wind turned {abs(np.degrees(turn)):.0f} degrees {sense}, which is used")
+    if site.dispersion.has_memory:
+        factors = np.exp(best.air[[SPEED, MIXING]])
+        for name, factor, limit in zip(("velocity", "diffusivity"), factors, NOTABLE_FACTOR, strict=True):
+            if not 1 / limit < factor < limit:
+                found.append(f"the readings fit the {name} times {factor:.2f}, which is used")
+    modelled = np.arcsinh(values / site.knee)
+    is_used = site.record.exists & (values > site.clean_air)
+    left, whole = site.residuals(site.whole, modelled)[is_used], site.transformed[is_used]
+    noise = np.sum((site.clean_air / np.hypot(values, site.knee))[is_used] ** 2)
+    limit = POOR_FIT if site.dispersion.error_prior.is_skewed else POOR_FIT**4
+    if left @ left - noise > limit * (whole @ whole) > 0:
+        found.append(
+            f"the model misses the readings by about {np.sqrt(left @ left / (whole @ whole)):.0%}. "
+            "Check the wind, the mixing and the backgrounds; for a source that is spread out, use "
+            "invert."
+        )
+    return found
+
+
+def about_a_source(site: Site, number: int, found: Estimate, seen: np.ndarray, moment: Moment) -> list[str]:
+    """`seen` is its signal, (steps, sensors)."""
+    levels, sentences = site.record.levels, []
+
+    def between(start: float, end: float) -> str:
+        return " to ".join(moment(np.interp(each, np.arange(len(levels)), levels)) for each in (start, end))
+
+    if not found.is_on_site:
+        offset = found.place - site.dispersion.sensors.mean(axis=0)
+        return [
+            f"an excess comes from beyond the site, at a bearing of "
+            f"{np.degrees(np.arctan2(*offset[:2])) % 360:.0f} degrees, and is not listed as a leak "
+            f"(source {number}): {some_of(between(*each.period) for each in found.events)}"
+        ]
+    is_seen = (seen > 2 * site.clean_air) & site.record.exists
+    if np.count_nonzero(is_seen.any(axis=0)) < 2:
+        sentences.append(
+            f"one sensor alone sees source {number}, so its distance and its rate are poorly known"
+        )
+    if found.source.size:
+        sentences.append(
+            f"source {number} is no point: it covers an area about {4 * found.source.size:.2g} "
+            f"across, around {point_text(np.round(found.place[:2], 1))}"
+        )
+    is_on = found.source.rates(site.whole) > 0
+    blind = [each for each in runs(is_on & ~is_seen.any(axis=1)).tolist()]
+    blind = [each for each in blind if each[1] - each[0] >= site.dispersion.reference_steps]
+    if blind:
+        sentences.append(
+            f"no working sensor was downwind of source {number} from "
+            f"{some_of(between(*each) for each in blind)}; it is taken to have been on"
+        )
+    return sentences

@@ -1,0 +1,167 @@
+"""Laplace's approximation of the posterior, and the evidence that it gives."""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..dispersion.protocol import TURN, ErrorSizes
+from .errors import Errors, size_cost, source_correlations
+from .linearised import MOST_KEPT, Linearisation
+from .priors import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
+from .site import Explanation, Site
+
+LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
+OWN_SHARE = 0.5  # of what an explanation loses with its own errors, beside the common ones
+FEIGNED = 0.15  # the share of a source's amount that its errors may pass for
+PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains
+
+
+class WhitenedSpan(NamedTuple):
+    """A span's residuals and Jacobian, each of unit variance."""
+
+    indices: np.ndarray
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    errors: Errors
+    weights: np.ndarray
+    values: np.ndarray
+    cost: float
+
+
+class Laplace:
+    """In the spans `focus`. The parameters are followed by each source's shared errors: those that
+    last for as long as it does, and are alike at neighbouring sensors. A faint further source
+    would otherwise fit them."""
+
+    def __init__(
+        self,
+        models: Linearisation,
+        errors: Callable[[int], Errors] | None = None,
+        caution: float = 1.0,
+    ) -> None:
+        """`errors`, by span, take the place of its own. `caution` scales the shared ones."""
+        self._models, self._errors, self._caution = models, errors, caution
+        self.site, self.now, self.parameters = site, now, parameters = models.site, models.now, models.parameters
+        focus = models.focus
+        self._count = 2 * site.sensor_modes.shape[1]
+        self._firsts, size = {}, parameters.size
+        for k, source in enumerate(now.sources):
+            if any(source.is_in(site.dispersion.spans[number]) for number in focus):
+                self._firsts[k], size = size, size + self._count
+
+        self.cost, gradient, hessian = models.prior
+        self._walls = hessian * (hessian.diagonal() > 2) * (hessian.diagonal() > 2)[:, None]
+        self.precision, self.slope = np.eye(size), np.zeros(size)
+        self.slope[: parameters.size] = -gradient
+        if len(self._firsts) > 1:
+            correlations = source_correlations(site, [now.sources[k] for k in self._firsts])
+            shared = slice(parameters.size, size)
+            self.precision[shared, shared] = np.kron(np.linalg.inv(correlations), np.eye(self._count))
+            self.cost += self._count * np.linalg.slogdet(correlations)[1] / 2
+        for number in focus:
+            span = self.span(number)
+            self.precision[span.indices[:, None], span.indices] += span.jacobian.T @ span.jacobian
+            self.slope[span.indices] += span.residuals @ span.jacobian
+            self.cost += span.cost
+        self.precision.flat[:: size + 1] *= 1 + 1e-10
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return np.linalg.cholesky(self.precision)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The step to the posterior's centre. Places stay within their region."""
+        held, size = self.precision.copy(), self.parameters.size
+        held[:size, :size] += self._walls
+        return np.linalg.solve(held, self.slope)
+
+    def evidence(self, is_expected: bool = False) -> float:
+        """With `is_expected`, what a fit from here would reach if the model were linear."""
+        site, size = self.site, self.parameters.size
+        if not (np.isfinite(self.cost) and np.isfinite(self.precision).all()):
+            return -np.inf
+        gain = self.slope @ self.mean / 2
+        if not is_expected and size:
+            # A long step that the fit itself could not take is not to be had.
+            own, precision = self.slope[:size], self.precision[:size, :size] + self._walls
+            gain -= max(own @ np.linalg.solve(precision, own) / 2 - LINEAR_GAIN, 0)
+        cost = self.cost - gain + np.log(self.root.diagonal()).sum()
+        cost += 0 if self._errors else size_cost(site, np.log(self.now.sizes))
+        cost += FIRST_SOURCE_COST * bool(self.now.sources)
+        return float(-cost - sum(source_cost(site, each) + unevenness_cost(each) for each in self.now.sources))
+
+    def shifts(self, normal: np.ndarray) -> np.ndarray:
+        """From standard normal columns to rows of deviations from the mean."""
+        return solve_triangular(self.root.T, normal).T
+
+    def span(self, number: int) -> WhitenedSpan:
+        model, prior = self._models[number], self.site.dispersion.error_prior
+        signal = model.signal
+        errors = self._errors(number) if self._errors else Errors(signal, self.now.sizes)
+        shapes = [
+            each
+            for own in signal.responses
+            for each in (prior.gain * own.values + prior.faint_gain * (own.fringe - own.values), prior.bearing * own.by_air[TURN])
+        ]
+        cost, system, weights = model.whitened(errors, shapes)
+        known = 1 + len(model.indices)
+        shared = system[..., known:, None] * (self._caution * self.site.sensor_modes[:, None])
+        jacobian = np.concatenate([system[..., 1:known], shared.reshape(*weights.shape, -1)], axis=2)
+        further = np.array([self._firsts[k] for k in model.active], int)[:, None] + np.arange(self._count)
+        indices, residuals = np.append(model.indices, further), system[..., 0].ravel()
+        return WhitenedSpan(
+            indices, residuals, jacobian.reshape(weights.size, -1), errors, weights, signal.values, cost
+        )
+
+
+class Contender(Linearisation):
+    """An explanation that is compared with others in some spans."""
+
+    @cached_property
+    def own_evidence(self) -> float:
+        return Laplace(self).evidence()
+
+    def gain_over(self, old: "Contender", is_expected: bool = False, least: float = -np.inf) -> float:
+        """The logarithm of the odds. One that is below `least` may be given as any such."""
+        site = self.site
+        sign = 1 if complexity(site, self.now.sources) >= complexity(site, old.now.sources) else -1
+        more, less = (self, old)[::sign]
+        gain = _cautious_gain(more, less, is_expected)
+        # A plume that should have strayed to sensors which read clean air loses here.
+        if site.dispersion.error_prior.is_skewed and not is_expected and (sign < 0 or gain > least):
+            gain += OWN_SHARE * min(more.own_evidence - less.own_evidence - gain, 0)
+        return sign * gain if np.isfinite(gain) else -np.inf
+
+
+def gain_over(site: Site, new: Explanation, old: Explanation, focus: tuple[int, ...]) -> float:
+    return Contender(site, new, focus).gain_over(Contender(site, old, focus))
+
+
+def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float:
+    """Of the fuller explanation, if both have the plainer one's errors, taken on the high side.
+
+    Errors are never quite what is assumed. What is left of them must not pass for a source, a
+    pause or a movement, and no explanation must win by its errors alone.
+    """
+    site, fitted, prior = more.site, more.now.sizes, more.site.dispersion.error_prior
+    # The errors of a large source can feign a small one, but not an equal.
+    amounts = [each.rates(site.whole).sum() for each in more.now.sources if prior.caution > 1]
+    is_further = len(amounts) > len(less.now.sources)
+    share = min(amounts) / max(amounts) if is_further else FEIGNED
+    caution = 1 + (prior.caution - 1) / (1 + (share / FEIGNED) ** 2)
+    raised = np.maximum(fitted, caution * np.array(prior.typical))
+    sizes, explained = ErrorSizes(*raised[:-1], fitted.noise * prior.noise_caution), {}
+
+    @lru_cache(MOST_KEPT)
+    def errors(number: int) -> Errors:
+        own, other = less[number].signal, more[number].signal
+        spikes, further = (own.spikes, other.spikes), np.maximum(other.values - own.values, 0)
+        explained[number] = int(spikes[0].sum()) - int(spikes[1].sum())
+        return Errors(own, sizes, further, spikes[0] | spikes[1])
+
+    first, second = (Laplace(each, errors, caution).evidence(is_expected) for each in (more, less))
+    return first - second + sum(explained.values()) * (site.spike_cost - PEAK_COST)

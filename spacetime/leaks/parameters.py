@@ -1,0 +1,168 @@
+"""The continuous parameters that a fit within some spans may change, as one vector."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .priors import (
+    MODE_SPREAD,
+    PATH_SPREAD,
+    RATE_SPREAD,
+    SIZE_SPREAD,
+    UNIFORM,
+    candidate_priors,
+)
+from .site import Explanation, Site
+from .sources import Release, Source
+
+NONE = np.zeros(0, int)
+# A source may be this share of the region's resolution outside it, at the cost of one deviation.
+GIVE = 0.02
+
+
+class SourceIndices(NamedTuple):
+    """Where a source's parameters are in the vector. Those that are held have no place."""
+
+    path: np.ndarray
+    size: np.ndarray
+    air: np.ndarray
+    rates: list[np.ndarray]  # for each release
+    edges: list[np.ndarray]
+
+
+class Parameters:
+    """Each counts in its prior deviation. What also acts beyond the spans `focus` is held."""
+
+    def __init__(self, site: Site, start: Explanation, focus: tuple[int, ...]) -> None:
+        self.site, self.start, self.focus = site, start, focus
+        self._rows: list[np.ndarray] = []
+        self.size, prior, self._inside = 0, site.dispersion.air_prior, set(focus)
+        self.site_parts, self.source_parts, self.span_parts = map(
+            np.flatnonzero, (prior.site, prior.source, prior.span)
+        )
+        beyond = set(site.spans_of(start.sources)) - self._inside
+        self.is_global = not beyond
+        self.air = self._add_air(start.air, prior.site) if self.is_global else NONE
+        self._freedom = prior.freedom[self.site_parts][: len(self.air)]
+        knots = sorted({k + end for k in focus for end in (0, 1)} - beyond - {k + 1 for k in beyond})
+        self.span_air = {k: self._add_air(start.span_air[k], prior.span) for k in knots}
+        self.sources = [self._add_source(each) for each in start.sources]
+        values, means, self.spreads, pulled = np.hstack([np.zeros((4, 0)), *self._rows])
+        self._means, self.is_pulled = means, pulled > 0
+        self.first = (values - means) / self.spreads
+
+    def values(self, vectors: np.ndarray) -> np.ndarray:
+        return self._means + vectors * self.spreads
+
+    def explanation(self, vector: np.ndarray) -> Explanation:
+        values, start = self.values(vector), self.start
+        air, span_air = start.air.copy(), start.span_air.copy()
+        air[self.site_parts[: len(self.air)]] = values[self.air]
+        for number, indices in self.span_air.items():
+            span_air[number, self.span_parts] = values[indices]
+        pairs = zip(start.sources, self.sources, strict=True)
+        sources = tuple(self._source(*pair, values) for pair in pairs)
+        return Explanation(sources, air, span_air, start.sizes)
+
+    def prior(self, vector: np.ndarray, now: Explanation) -> tuple[float, np.ndarray, np.ndarray]:
+        """Minus its logarithm, the gradient of that, and the Gauss-Newton Hessian."""
+        precisions, squares = self.is_pulled.astype(float), vector**2
+        costs, freedom = precisions * squares / 2, self._freedom
+        costs[self.air] = (freedom + 1) / 2 * np.log1p(squares[self.air] / freedom)
+        precisions[self.air] = (freedom + 1) / (freedom + squares[self.air])
+        cost, gradient, hessian = costs.sum(), precisions * vector, np.diag(precisions)
+
+        region = self.site.dispersion.region
+        for source, indices in zip(now.sources, self.sources, strict=True):
+            if not len(indices.path):
+                continue
+            if source.candidate is None:
+                flat, nudge = indices.path[:2], region.resolution / 20
+                places = source.path[0] + nudge * np.eye(3)
+                places[:, 2] = (region.height_prior() or source.path[0, 2:])[0]
+                logarithms = region.log_prior(places)
+                cost -= logarithms[2] + np.log(UNIFORM * self.spreads[indices.path[:3]]).sum()
+                slope = (logarithms[2] - logarithms[:2]) / nudge * self.spreads[flat]
+                # A sharp edge of the region has no slope to follow.
+                slope *= abs(logarithms[2] - logarithms[:2]) < 0.5
+                gradient[flat] += slope
+                hessian[flat[:, None], flat] += np.outer(slope, slope)
+            times = np.linspace(*source.period, 9)
+            breaches = region.breaches(source.points_at(times) if source.moves else source.path)
+            if breaches[:, 0].any():
+                terms = replace(source, path=np.eye(len(source.path))).points_at(times)
+                slopes = terms[: len(breaches), :, None] * breaches[:, None, 1:]
+                weight = 1 / (GIVE * region.resolution * np.sqrt(len(breaches)))
+                slopes = weight * slopes.reshape(len(breaches), -1) * self.spreads[indices.path]
+                cost += np.sum((weight * breaches[:, 0]) ** 2) / 2
+                gradient[indices.path] += weight * breaches[:, 0] @ slopes
+                hessian[np.ix_(indices.path, indices.path)] += slopes.T @ slopes
+        return cost, gradient, hessian
+
+    def free_edges(self, release: Release) -> np.ndarray:
+        """Without memory, a reading cannot tell when in its step a switch came."""
+        if not self.site.dispersion.has_memory or self.site.given_spells is not None:
+            return NONE
+        return np.flatnonzero((release.edges > 0) & (release.edges < self.site.record.steps))
+
+    def _add(self, values: object, means: object, spreads: object, pulled: object) -> np.ndarray:
+        row = np.empty((4, np.size(values)))  # type: ignore[arg-type]
+        row[0], row[1], row[2], row[3] = values, means, spreads, pulled
+        self._rows.append(row)
+        self.size += row.shape[1]
+        return np.arange(self.size - row.shape[1], self.size)
+
+    def _add_air(self, air: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+        return self._add(air[spreads > 0], 0, spreads[spreads > 0], True)
+
+    def _add_source(self, source: Source) -> SourceIndices:
+        site, rates, edges = self.site, [], []
+        for release in source.releases:
+            if not self._inside.issuperset(site.spans_between([release.edges[[0, -1]]])):
+                rates.append(NONE)
+                edges.append(NONE)
+                continue
+            orders = np.arange(len(release.log_rate))
+            spreads = np.where(orders, MODE_SPREAD / np.sqrt(np.maximum(orders, 1)), RATE_SPREAD)
+            means = np.log(site.typical_rate) * (orders == 0)
+            rates.append(self._add(release.log_rate, means, spreads, True))
+            free = release.edges[self.free_edges(release)]
+            edges.append(self._add(free, 0, site.record.steps / UNIFORM, False))
+        if source.fault is not None or not all(map(len, rates)):
+            return SourceIndices(NONE, NONE, NONE, rates, edges)
+        wide = np.log(3 * site.dispersion.region.resolution)
+        size = self._add(np.log(source.size), wide, SIZE_SPREAD, True) if source.size else NONE
+        air = self._add_air(source.air, site.dispersion.air_prior.source)
+        return SourceIndices(self._add_path(source), size, air, rates, edges)
+
+    def _add_path(self, source: Source) -> np.ndarray:
+        region = self.site.dispersion.region
+        extent, orders = region.upper - region.lower, np.arange(len(source.path))
+        means, pulled = np.zeros(source.path.shape), np.ones(source.path.shape)
+        spreads = PATH_SPREAD * np.outer(np.maximum(orders, 1) ** -1.5, extent)
+        if source.candidate is not None:
+            means[0], spreads[0] = (each[source.candidate] for each in candidate_priors(self.site))
+        else:
+            means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
+            if height := region.height_prior():
+                means[0, 2], spreads[0, 2], pulled[0, 2] = *height, True
+        return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
+
+    def _source(self, source: Source, indices: SourceIndices, values: np.ndarray) -> Source:
+        if not any(map(len, indices.rates)):
+            return source
+        releases = []
+        for release, rates, free in zip(source.releases, indices.rates, indices.edges, strict=True):
+            edges = release.edges
+            if len(free):
+                edges = edges.copy()
+                edges[self.free_edges(release)] = values[free]
+            releases.append(Release(edges, values[rates], release.period) if len(rates) else release)
+        if not len(indices.path):
+            return replace(source, releases=tuple(releases))
+        air = source.air.copy()
+        air[self.source_parts] = values[indices.air]
+        size = float(np.exp(np.minimum(values[indices.size], 30)).sum())
+        path = values[indices.path].reshape(-1, 3)
+        return Source(path, tuple(releases), source.period, size, air, source.candidate)

@@ -1,0 +1,96 @@
+"""What is expected of sources before the readings. Costs are logarithms of odds against."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import gammaln
+
+from .site import Site
+from .sources import Release, Source
+
+# docs/model.md gives the origin of each constant.
+FIRST_SOURCE_COST, SOURCE_COST, SIZE_COST, VARYING_COST = 3.0, 3.0, 8.0, 2.0
+FAULT_COST = 4.0  # about what a place's uncertainty costs, so that only the wind decides
+FAULT_STEP_COST = 0.4  # a fault that goes on seldom flickers as a plume does
+UNLISTED = 0.1  # the probability that a source is at none of the candidates
+# Deviations: of the logarithms of a rate, of its first Fourier mode and of a size; and of a path's
+# first term, as a share of the region.
+RATE_SPREAD, MODE_SPREAD, SIZE_SPREAD, PATH_SPREAD = 2.5, 0.35, 1.0, 0.12
+RELEASE_SPREAD = 1.2  # of the logarithms of one source's rates
+# A switch is expected once in this many steps, and at least once in the record.
+SWITCH_STEPS, EDGE_COST = 200, 1.5
+UNIFORM = np.sqrt(2 * np.pi)  # a range over the deviation of a Gaussian that is as dense
+
+
+def switch_cost(site: Site) -> float:
+    """Of an edge, with the choice of its step unless that is a parameter of the fit."""
+    if site.dispersion.has_memory:
+        return EDGE_COST
+    return EDGE_COST + float(np.log(min(site.record.steps, SWITCH_STEPS)))
+
+
+def source_cost(site: Site, source: Source) -> float:
+    """Of all that is discrete in it."""
+    cost = SOURCE_COST + site.dispersion.moving_cost * source.moves
+    cost += sum(_release_cost(site, each) for each in source.releases)
+    # One release's end is the next one's start, if only the rate changes.
+    shared = sum(a.edges[-1] == b.edges[0] for a, b in zip(source.releases, source.releases[1:], strict=False))
+    cost -= shared * switch_cost(site) * (site.given_spells is None)
+    if source.fault is not None:
+        # Only on top of the sensor can a plume be as blind to the wind as a fault is.
+        distance = np.linalg.norm(source.path[0] - site.dispersion.sensors[source.fault])
+        steps = sum(np.diff(each.edges)[::2].sum() for each in source.releases)
+        is_apart = distance > 1.5 * site.dispersion.region.resolution
+        return cost + FAULT_COST + FAULT_STEP_COST * steps * is_apart
+    if source.candidate is None:
+        return cost + SIZE_COST * (source.size > 0) - np.log(UNLISTED) * bool(site.candidates)
+    is_area = list(site.candidates.values())[source.candidate].radius > 0
+    cost += SIZE_COST * (source.size > 0 and not is_area)
+    return cost + np.log(len(site.candidates) / (1 - UNLISTED))
+
+
+def unevenness_cost(source: Source) -> float:
+    """The releases of one source are more alike than those of different ones."""
+    levels = np.array([each.log_rate[0] for each in source.releases])
+    return float(np.sum((levels - np.median(levels)) ** 2)) / (2 * RELEASE_SPREAD**2)
+
+
+def complexity(site: Site, sources: Sequence[Source]) -> float:
+    """Orders explanations from the plainer to the fuller."""
+    terms = sum(len(s.path) + sum(len(r.log_rate) for r in s.releases) for s in sources)
+    return round(100 * len(sources) + terms + sum(source_cost(site, each) for each in sources), 6)
+
+
+def candidate_priors(site: Site) -> tuple[np.ndarray, np.ndarray]:
+    """(candidates, 3): the means and the deviations of a leak's place at each."""
+    listed = site.candidates.values()
+    radii = np.array([each.radius for each in listed])[:, None] * [1, 1, 0]
+    centres = np.reshape([each.position for each in listed], (-1, 3))
+    return centres, np.hypot(site.dispersion.region.equipment, radii / 2)
+
+
+def log_place_priors(site: Site, points: np.ndarray) -> np.ndarray:
+    """(candidates + 1, points): the density of a leak there at each, and last at none."""
+    centres, spreads = candidate_priors(site)
+    unlisted = site.dispersion.region.log_prior(points)
+    if not len(centres):
+        return unlisted[None]
+    squares = np.sum(((points - centres[:, None]) / spreads[:, None]) ** 2, axis=2)
+    levels = np.log((1 - UNLISTED) / len(centres) / np.prod(UNIFORM * spreads, axis=1))
+    return np.vstack([levels[:, None] - squares / 2, unlisted + np.log(UNLISTED)])
+
+
+def _release_cost(site: Site, release: Release) -> float:
+    edges, cost = release.edges, VARYING_COST * (len(release.log_rate) > 1)
+    if site.given_spells is not None:
+        return cost
+    switches = np.count_nonzero((edges > 0) & (edges < site.record.steps))
+    apart = switches * switch_cost(site)
+    if len(edges) < 6 or site.dispersion.has_memory:
+        return cost + apart
+    # Bursts: spells and pauses have geometric lengths, whose means are learnt.
+    lengths, bursts = np.diff(edges), 2 * switch_cost(site)
+    for own in (lengths[::2], lengths[1::2]):
+        ends, stays = len(own), max(own.sum() - len(own), 0)
+        bursts += gammaln(ends + stays + 2) - gammaln(ends + 1) - gammaln(stays + 1)
+    return cost + min(apart, bursts)

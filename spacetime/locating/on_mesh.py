@@ -1,0 +1,147 @@
+"""Locating the leaks of a problem on a mesh."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..discrete.model import DiscreteTransport
+from ..discrete.observations import Observations
+from ..dispersion.mesh.dispersion import MeshDispersion
+from ..dispersion.mesh.flow import Flow
+from ..dispersion.mesh.memory import check_mesh_size
+from ..dispersion.mesh.region import MeshRegion
+from ..leaks.backgrounds import sensor_noise
+from ..leaks.inference import infer
+from ..leaks.instruments import screened
+from ..leaks.record import Finding, Record
+from ..leaks.site import Site
+from ..problem.dates import Calendar
+from ..problem.leaks import check_moving, named_candidates
+from ..problem.meshes import own_points
+from ..problem.statement import Problem
+from ..problem.transport import describe
+from ..runtime.checks import check_whole_number
+from ..runtime.progress import announce
+from ..runtime.timing import Stopwatch
+from ..views.results import Leaks
+
+PRECISION = 1e-4  # of the largest excess: no sensor is taken to be better
+BACKGROUND_SPREAD = 5.0  # times the largest excess, if the background is to be estimated
+RAISED = 5.0  # deviations of the noise
+
+
+def locate(
+    problem: Problem,
+    *,
+    region: Any = None,
+    candidates: Mapping[str, Sequence[float] | ArrayLike] | None = None,
+    moving: bool | str = "auto",
+    seed: int = 0,
+) -> Leaks:
+    """Finds how many leaks there are, where, how large, and how sure that is.
+
+    `region` is like a `Regularisation`'s, and defaults to the problem's. `candidates` maps names to
+    positions, each perhaps followed by a radius.
+    """
+    return locate_on_mesh(problem, region, candidates or {}, moving, seed, None)
+
+
+def locate_on_mesh(
+    problem: Problem,
+    region: Any,
+    candidates: Any,
+    moving: bool | str,
+    seed: int,
+    calendar: Calendar | None,
+) -> Leaks:
+    check_moving(moving)
+    check_whole_number("the seed", seed, least=0)
+    region, watch = problem.regularisation.region if region is None else region, Stopwatch()
+    site = site_on_mesh(problem, region, candidates, moving, watch)
+    leaks = infer(site, problem.readings, calendar, seed, watch)
+    leaks.settings = {
+        "transport": describe(problem.transport),
+        "time": vars(problem.time),
+        "leaks": describe({"region": region, "moving": moving, "seed": seed}),
+    }
+    return leaks
+
+
+def site_on_mesh(
+    problem: Problem, region: Any, candidates: Any, moving: bool | str, watch: Stopwatch
+) -> Site:
+    listed, mesh = named_candidates(candidates), problem.transport.mesh
+    with watch.phase("setup"):
+        check_mesh_size(mesh.comm.allreduce(len(own_points(mesh))), mesh.comm)
+        model = DiscreteTransport(problem.transport, problem.time)
+        screen = screened(problem.readings, is_smooth=True)
+        kept = problem.readings.only(screen.is_kept) if screen.is_kept.any() else problem.readings
+        seen, places = Observations(kept, model), MeshRegion(model, region, len(kept.names))
+        places.check_candidates(listed)
+        flow = Flow(problem.transport, model, seen)
+    with watch.phase("footprints"):
+        announce(f"Tracing {seen.means.exists.sum():,} readings back through the air", mesh.comm)
+        dispersion = MeshDispersion(flow, flow.footprints(places))
+        record = _record(seen, flow, screen.findings, bool(screen.is_kept.any()))
+        # Readings from `simulate` have the errors of the user's steps, and fit those best.
+        stated = Flow(problem.transport, model, seen, False) if flow.substeps > 1 else None
+        rival = stated and MeshDispersion(stated, stated.footprints(places))
+    return Site(record, dispersion, listed, moving, mesh.comm, rival=rival)
+
+
+def _record(seen: Observations, flow: Flow, findings: list[Finding], is_usable: bool) -> Record:
+    readings, exists, given = seen.readings, seen.means.exists.T, flow.without_source()
+    excess, time = np.nan_to_num(seen.data.T - given), flow.time
+    # Neighbouring steps share a reading. This share of its variance is what counts over many.
+    weights = seen.means.weights.tocsr()
+    shares = np.sqrt(weights @ weights.sum(axis=0)).reshape(exists.T.shape).T
+    noise = shares * readings.factor * readings.absolute_noise
+    if not readings.absolute_noise.any():
+        # The smooth part of a signal drops out of the changes of its changes.
+        changes = np.diff(np.where(exists, excess, np.nan), axis=0)
+        own = sensor_noise(changes) / np.sqrt(3 if readings.relative_noise.any() else 1)
+        noise = np.minimum(own, np.median(own)) * exists
+    background = np.broadcast_to(readings.factor * readings.background, excess.shape)
+    relative, notices = shares * readings.relative_noise, []
+
+    estimates = readings.estimates_background
+    if not estimates and (level := _common_level(excess, exists, np.hypot(noise, relative * excess))):
+        estimates = True
+        notices.append(
+            f"all sensors read about {level / np.median(readings.factor):.3g} above their "
+            "background from the start, which no leak can cause. The backgrounds are estimated; "
+            "state them with `background`."
+        )
+    if estimates:
+        lowest = np.nan_to_num(np.ma.array(excess, mask=~exists).min(axis=0).filled(0))
+        background, excess = background + lowest, (excess - lowest) * exists
+    largest = max(abs(excess).max(), noise.max(), PRECISION * abs(background).max()) or 1.0
+    within = (each for each in findings if each.end >= time.start and each.start <= time.end)
+    return Record(
+        time.times,
+        excess,
+        exists & is_usable,
+        exists & False,
+        background,
+        given,
+        np.maximum(noise, PRECISION * largest),
+        relative,
+        0 * excess,
+        1.0,
+        np.full(excess.shape, BACKGROUND_SPREAD * largest * estimates),
+        findings=tuple(within),
+        notices=tuple(notices),
+    )
+
+
+def _common_level(excess: np.ndarray, exists: np.ndarray, noise: np.ndarray) -> float:
+    """An excess that most sensors have in their first step, and never fall far below; or 0."""
+    sensors = np.flatnonzero(exists[: max(len(exists) // 10, 1)].any(axis=0))
+    if len(sensors) < 3:
+        return 0.0
+    firsts = exists[:, sensors].argmax(axis=0), sensors
+    lowest = np.where(exists, excess, np.inf).min(axis=0)[sensors]
+    level, is_raised = np.median(excess[firsts]), excess[firsts] > RAISED * noise[firsts]
+    return float(level) if np.mean(is_raised & (lowest > level / 2)) >= 0.75 else 0.0
