@@ -21,11 +21,15 @@ def site(weeks: int, noise: float, vent: float) -> puff_site.PuffSite:
     random, made = np.random.default_rng(0), puff_site.random_site(0, 168 * weeks, 0, 0)
     angles = np.arange(8) * np.pi / 4
     made.sensors = np.column_stack([60 * np.cos(angles), 45 * np.sin(angles), 2.4 + 0 * angles])
-    made.equipment = np.array([[-30, 15, 1.5], [25, -15, 1.5], [28, 18, 2.5], [-25, -18, 2], [0, 0, 5], [0, 25, 1]])
+    made.equipment = np.array(
+        [[-30, 15, 1.5], [25, -15, 1.5], [28, 18, 2.5], [-25, -18, 2], [0, 0, 5], [0, 25, 1]]
+    )
     made.noise, rates = noise, np.zeros((PLACES + 1, made.minutes))
     for start in np.linspace(0, made.minutes, EVENTS_A_WEEK * weeks, endpoint=False).astype(int):
         first = start + random.integers(400)
-        rates[random.integers(PLACES), first : first + random.integers(60, 300)] = 10 ** random.uniform(-0.3, 0.7)
+        rates[random.integers(PLACES), first : first + random.integers(60, 300)] = (
+            10 ** random.uniform(-0.3, 0.7)
+        )
     rates[PLACES] = vent
     pairs = zip(made.equipment, rates, strict=False)
     made.sources = [puff_site.TrueSource("steady", *pair) for pair in pairs if pair[1].any()]

@@ -70,8 +70,10 @@ def main(command: Command) -> None:
         result = spacetime.locate(problem)
         table = result.table
         own.append((len(truth), len(table), matched(truth, table)))
-        print(f"{name}: {len(table)} found of {len(truth)} in {sum(result.seconds.values()):.1f} s", flush=True)
-        m = own[-1][2]; print("      ", (m[:, 1, :3] - m[:, 0, :3]).round(2).tolist(), (m[:, 1, 3] / m[:, 0, 3]).round(2), [round(float(result.figures["calibrated"][k]), 2) for k in ("velocity_factor", "diffusivity_factor", "vane_offset_degrees")], result.figures["moving"], np.round(result.figures["sizes"], 1), len(result.sources))  # DEBUG
+        print(
+            f"{name}: {len(table)} found of {len(truth)} in {sum(result.seconds.values()):.1f} s",
+            flush=True,
+        )
     if (scores := MPI.COMM_WORLD.reduce(own)) is None:
         return
     true, found = np.array([each[:2] for each in scores]).T
@@ -79,14 +81,18 @@ def main(command: Command) -> None:
     distances = np.linalg.norm((best - truth)[:, :3], axis=1)
     print(f"right count: {np.sum(true == found)} of {len(true)}; too many: {np.sum(found > true)}")
     for count in np.unique(true):
-        print(f"  with {count} leak(s): {np.sum(found[true == count] == count)} of {np.sum(true == count)}")
+        print(
+            f"  with {count} leak(s): {np.sum(found[true == count] == count)} of {np.sum(true == count)}"
+        )
     print(f"empty yards with a leak: {np.sum(found[true == 0] > 0)} of {np.sum(true == 0)}")
     print(
         f"position error of {len(truth)} leaks: median {np.median(distances):.2f}, most "
         f"{distances.max():.2f}"
     )
     errors = best[:, 3] / truth[:, 3] - 1
-    print(f"rate error: median {np.median(abs(errors)):.1%}, with its sign {np.median(errors):+.1%}")
+    print(
+        f"rate error: median {np.median(abs(errors)):.1%}, with its sign {np.median(errors):+.1%}"
+    )
     holds, widths = ((low <= truth) & (truth <= high)).mean(axis=0), np.median(high - low, axis=0)
     for name, share, width in zip(NAMES, holds, widths, strict=True):
         print(

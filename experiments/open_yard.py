@@ -41,8 +41,12 @@ class Yard:
     ) -> "spacetime.Problem":
         """The stated wind may be turned and scaled from the true one, and the diffusivity too."""
         wind = (self.wind.values @ [1, 1j, 0]) * speed * np.exp(1j * np.radians(degrees))
-        stated = spacetime.Series(self.wind.times, np.column_stack([wind.real, wind.imag, 0 * wind.real]))
-        transport = spacetime.Transport(mesh, mixing * DIFFUSIVITY, stated, open_boundaries=OPEN_FACES)
+        stated = spacetime.Series(
+            self.wind.times, np.column_stack([wind.real, wind.imag, 0 * wind.real])
+        )
+        transport = spacetime.Transport(
+            mesh, mixing * DIFFUSIVITY, stated, open_boundaries=OPEN_FACES
+        )
         return spacetime.Problem(transport, self.time, self.readings)
 
 

@@ -72,8 +72,12 @@ def random_site(
     heading += 0.15 * _wander(random, beats, 300) + 0.13 * _wander(random, beats, 20)
     wind = speed * np.exp(0.15 * _wander(random, beats, 100) + 1j * heading)
     heating = np.clip(sun, -0.7, 1) * np.clip(1.3 - speed / 6, 0, 1)
-    widths = random.uniform(0.08, 0.16) * np.exp(0.3 * heating + 0.15 * _wander(random, beats, 7200))
-    depths = 0.09 * np.exp(random.normal(0, 0.2) + 0.5 * heating + 0.1 * _wander(random, beats, 7200))
+    widths = random.uniform(0.08, 0.16) * np.exp(
+        0.3 * heating + 0.15 * _wander(random, beats, 7200)
+    )
+    depths = 0.09 * np.exp(
+        random.normal(0, 0.2) + 0.5 * heating + 0.1 * _wander(random, beats, 7200)
+    )
 
     equipment = np.zeros((0, 3))
     while len(equipment) < 6:
@@ -101,9 +105,14 @@ def excess(site: PuffSite) -> np.ndarray:
         turn = np.radians(random.normal(0, 2)) + 0.06 * _wander(random, len(site.wind), 120)
         drift = BEAT * (site.wind * np.exp(1j * turn)).cumsum()
         travel = BEAT * abs(site.wind).cumsum()
-        disc = np.sqrt(random.uniform(size=len(drift))) * np.exp(7j * random.uniform(0, 99, len(drift)))
+        disc = np.sqrt(random.uniform(size=len(drift))) * np.exp(
+            7j * random.uniform(0, 99, len(drift))
+        )
         origins = complex(*source.place[:2]) + source.radius * disc - drift
-        masses, own = BEAT * np.repeat(source.rates, BEATS), np.zeros((len(drift), len(site.sensors)))
+        masses, own = (
+            BEAT * np.repeat(source.rates, BEATS),
+            np.zeros((len(drift), len(site.sensors))),
+        )
         felt = np.flatnonzero(np.convolve(masses, np.ones(len(AGES) + 1))[: len(masses)] > 0)
         for now in np.array_split(felt, len(felt) // 1000 + 1):
             born = np.maximum(now[:, None] - AGES, 0)
@@ -111,13 +120,18 @@ def excess(site: PuffSite) -> np.ndarray:
             wide = 1.5 + site.widths[born].astype(np.float32) * gone
             deep = 0.4 + site.depths[born].astype(np.float32) * gone
             peaks = (masses[born] * (now[:, None] >= AGES)) / ((2 * np.pi) ** 1.5 * wide**2 * deep)
-            centres, height = (origins[born] + drift[now, None]).astype(np.complex64), float(source.place[2])
+            centres, height = (
+                (origins[born] + drift[now, None]).astype(np.complex64),
+                float(source.place[2]),
+            )
             for k, (x, y, z) in enumerate(site.sensors.tolist()):
                 vertical = sum(np.exp(-(((z + s * height) / deep) ** 2) / 2) for s in (-1, 1))
                 across = np.exp(-np.minimum((abs(centres - complex(x, y)) / wide) ** 2 / 2, 60))
                 own[now, k] = np.sum(peaks * across * vertical, axis=1)
         means = own.reshape(site.minutes, BEATS, -1).mean(axis=1)
-        total += means * np.exp(site.flicker * random.standard_normal(means.shape) - site.flicker**2 / 2)
+        total += means * np.exp(
+            site.flicker * random.standard_normal(means.shape) - site.flicker**2 / 2
+        )
     return total / GRAMS_PER_PPM
 
 
@@ -130,7 +144,9 @@ def write_case(site: PuffSite, folder: Path) -> Path:
     wind = site.wind.reshape(minutes, BEATS).mean(axis=1) * random.normal(1, 0.05)
     readings, wind = _with_faults(random, site, ppm + background, wind)
 
-    stamps = [f"{START + timedelta(seconds=60 * k + 30):%Y-%m-%dT%H:%M:%SZ}" for k in range(minutes)]
+    stamps = [
+        f"{START + timedelta(seconds=60 * k + 30):%Y-%m-%dT%H:%M:%SZ}" for k in range(minutes)
+    ]
     names, directions = [f"S{k + 1}" for k in range(count)], 270 - np.degrees(np.angle(wind))
     winds = np.column_stack([abs(wind).round(2), (directions - site.vane_degrees).round() % 360])
     tables = {
@@ -178,7 +194,9 @@ def _random_source(
     elif kind == "vent":
         rates = np.full(len(minutes), min(rate, 2.0))
     elif kind == "bursts":
-        rates = max(rate, 2) * np.maximum(spell(), spell()) * (minutes % random.integers(10, 20) == 0)
+        rates = (
+            max(rate, 2) * np.maximum(spell(), spell()) * (minutes % random.integers(10, 20) == 0)
+        )
     elif kind == "step":
         rates *= np.where(rates.cumsum() > rates.sum() / 2, random.choice([0.33, 3]), 1)
     elif kind == "neighbour":
@@ -192,7 +210,10 @@ def _with_faults(
 ) -> tuple[np.ndarray, np.ndarray]:
     minutes = np.arange(len(readings))
     for fault in sorted(site.faults, key=FAULTS.index):
-        own, start = readings[:, random.integers(readings.shape[1])], random.integers(len(minutes) - 240)
+        own, start = (
+            readings[:, random.integers(readings.shape[1])],
+            random.integers(len(minutes) - 240),
+        )
         during = slice(start, start + random.integers(60, 240))
         if fault == "frozen":
             own[during] = round(random.uniform(2, 10), 1)
@@ -213,7 +234,9 @@ def _with_faults(
         elif fault == "reversed":
             wind = -wind
         elif fault == "held":
-            is_sent = (readings > 3 + 6 * site.noise) | (minutes[:, None] % 60 == 0) | np.isnan(readings)
+            is_sent = (
+                (readings > 3 + 6 * site.noise) | (minutes[:, None] % 60 == 0) | np.isnan(readings)
+            )
             last = np.maximum.accumulate(minutes[:, None] * is_sent)
             readings = np.take_along_axis(readings, last, axis=0)
     return readings, wind

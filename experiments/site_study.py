@@ -40,7 +40,10 @@ def pairs(truth: list[TrueSource], found: np.ndarray) -> dict[int, int]:
     for k, source in enumerate(truth):
         x, y, _ = source.place
         distances[k] = np.hypot(found["x"] - x, found["y"] - y)
-        outside = [np.clip(v, found[f"{n}_low"], found[f"{n}_high"]) - v for n, v in zip("xy", (x, y), strict=True)]
+        outside = [
+            np.clip(v, found[f"{n}_low"], found[f"{n}_high"]) - v
+            for n, v in zip("xy", (x, y), strict=True)
+        ]
         gaps[k] = np.hypot(*outside) - source.radius
     own = linear_sum_assignment(distances + 1e6 * (gaps > NEAR))
     return {int(a): int(b) for a, b in zip(*own, strict=True) if gaps[a, b] <= NEAR}
@@ -49,7 +52,10 @@ def pairs(truth: list[TrueSource], found: np.ndarray) -> dict[int, int]:
 def score(seed: int) -> tuple[Counter[str], list[float], str]:
     site = random_site(seed)
     leaks, counts = located(site), Counter({"sites": 1, "minutes": site.minutes})
-    truth, found = [s for s in site.sources if s.kind != "neighbour"], leaks.sources[~leaks.sources["off_site"]]
+    truth, found = (
+        [s for s in site.sources if s.kind != "neighbour"],
+        leaks.sources[~leaks.sources["off_site"]],
+    )
     matches, errors, notes = pairs(truth, found), [], []
     counts["false sources"] = len(found) - len(matches)
     counts[leaks.report["status"]] = 1
@@ -66,26 +72,41 @@ def score(seed: int) -> tuple[Counter[str], list[float], str]:
             continue
         row = found[matches[k]]
         errors.append(float(np.hypot(row["x"] - source.place[0], row["y"] - source.place[1])))
-        for name, value in zip(("x", "y", "amount"), (*source.place[:2], 60 * source.rates.sum()), strict=True):
+        for name, value in zip(
+            ("x", "y", "amount"), (*source.place[:2], 60 * source.rates.sum()), strict=True
+        ):
             counts[f"holds {name}"] += row[f"{name}_low"] <= value <= row[f"{name}_high"]
         for event in leaks.table[leaks.table["source"] == row["source"]]:
             first, last = (round(event[end] / 60 + 0.5) for end in ("start", "end"))
             # For the part of a row in which the source was on, with its pauses.
             on = np.flatnonzero(source.rates[first:last])
             rate = source.rates[first:last][on[0] : on[-1] + 1].mean() if on.size else 0
-            counts.update({"events": 1, "holds rate": event["rate_low"] <= rate <= event["rate_high"]})
+            counts.update(
+                {"events": 1, "holds rate": event["rate_low"] <= rate <= event["rate_high"]}
+            )
             counts["rate within 2"] += rate / 2 < event["rate"] < 2 * rate
-            notes.append(f"{source.kind} {errors[-1]:.0f} m x{event['rate'] / (rate or np.nan):.2f}")
+            notes.append(
+                f"{source.kind} {errors[-1]:.0f} m x{event['rate'] / (rate or np.nan):.2f}"
+            )
     seconds = sum(leaks.seconds.values())
-    return counts, errors, f"{seconds:.1f} s, {counts['false sources']} false, {site.faults}, {notes}"
+    return (
+        counts,
+        errors,
+        f"{seconds:.1f} s, {counts['false sources']} false, {site.faults}, {notes}",
+    )
 
 
 def score_limit(seed: int) -> tuple[Counter[str], list[float], str]:
     """Adds a leak of the stated rate to an empty site, for an hour, at a random place and time."""
-    site, random = random_site(seed, hours=12, sources=0, faults=0), np.random.default_rng([seed, 3])
+    site, random = (
+        random_site(seed, hours=12, sources=0, faults=0),
+        np.random.default_rng([seed, 3]),
+    )
     empty = located(site)
     is_stated = np.isfinite(empty.detection_limit) & (empty.vertices[:, 2] < 6)
-    counts = Counter({"stated share": is_stated.sum() / np.sum(empty.vertices[:, 2] < 6), "sites": 1})
+    counts = Counter(
+        {"stated share": is_stated.sum() / np.sum(empty.vertices[:, 2] < 6), "sites": 1}
+    )
     if not is_stated.any():
         return counts, [], "no limit is stated"
     vertex, start = random.choice(np.flatnonzero(is_stated)), random.integers(site.minutes - HOUR)
@@ -95,7 +116,11 @@ def score_limit(seed: int) -> tuple[Counter[str], list[float], str]:
     leaks = located(site)
     is_found = (leaks.table["start"] < 60 * (start + HOUR)) & (leaks.table["end"] > 60 * start)
     counts.update({"leaks at the limit": 1, "found": is_found.any(), leaks.report["status"]: 1})
-    return counts, [], f"{rates.max():.2g} g/s at {empty.vertices[vertex].round()}: {leaks.report['status']} {len(leaks.sources)}"
+    return (
+        counts,
+        [],
+        f"{rates.max():.2g} g/s at {empty.vertices[vertex].round()}: {leaks.report['status']} {len(leaks.sources)}",
+    )
 
 
 def main() -> None:
@@ -110,7 +135,10 @@ def main() -> None:
         print(f"seed {seed}: {own[-1][2]}", flush=True)
     if (scores := comm.reduce(own)) is None:
         return
-    counts = {name: sum(each[0][name] for each in scores) for name in dict.fromkeys(n for each in scores for n in each[0])}
+    counts = {
+        name: sum(each[0][name] for each in scores)
+        for name in dict.fromkeys(n for each in scores for n in each[0])
+    }
     print(", ".join(f"{name}: {count:g}" for name, count in counts.items()))
     if errors := [error for each in scores for error in each[1]]:
         weeks = counts["minutes"] / 10080

@@ -117,7 +117,9 @@ def _location(section: Section, timeline: Timeline) -> tuple[float, float] | Non
         for name, value, most in (("longitude", longitude, 360), ("latitude", latitude, 90)):
             check_number(name, value)
             if abs(value) > most:
-                raise InputError(f"{name} must be in degrees, from -{most} to {most}, not {value:g}")
+                raise InputError(
+                    f"{name} must be in degrees, from -{most} to {most}, not {value:g}"
+                )
         if centre := timeline.units.centre:
             if np.hypot(*project(centre, np.array(longitude), np.array(latitude))) > WIDEST_SITE:
                 raise InputError("latitude and longitude are far from those of the sensors")

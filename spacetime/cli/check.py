@@ -104,6 +104,7 @@ def _outdoors(case: Case) -> dict[str, str]:
         return {}
     air, centre = site.air, site.centre
     method = "a closed-form plume, with the mixing, the vane and the backgrounds calibrated"
+    method += "; its depth follows the sun" * (site.location is not None)
     return {
         "air": f"{air.pressure / 100:g} hPa, {air.temperature:.5g} K"
         + (f", a gas of {air.molar_mass:g} g/mol" if air.molar_mass else ""),

@@ -68,7 +68,9 @@ class Ground:
         beyond = OFF_SITE / (2 * np.pi * np.log(2 * FARTHEST) * squares)
         # The fence is soft, so that a fit feels it.
         outside = np.maximum(abs(points[:, :2] - self._centre) - self._half, 0)
-        edge = np.clip(points[:, :2], *(self._centre + 0.999 * sign * self._half for sign in (-1, 1)))
+        edge = np.clip(
+            points[:, :2], *(self._centre + 0.999 * sign * self._half for sign in (-1, 1))
+        )
         share = self.is_on_site(edge) / (1 + np.sum(outside**2, axis=1) / self.resolution**2) ** 2
         level = beyond + share * (1 - OFF_SITE) / self._area
         mean, spread = self.height_prior()

@@ -180,7 +180,9 @@ class Plume:
     def spreads(self, air: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plume's width and depth in neutral air, as shares of the distance."""
         mixing, depth = np.minimum(air[MIXING], 5), np.minimum(air[DEPTH], 5)
-        return NEUTRAL_WIDTH * np.exp(mixing), NEUTRAL_DEPTH * np.exp(depth + DEPTH_WITH_WIDTH * mixing)
+        return NEUTRAL_WIDTH * np.exp(mixing), NEUTRAL_DEPTH * np.exp(
+            depth + DEPTH_WITH_WIDTH * mixing
+        )
 
     @property
     def _origin(self) -> np.ndarray:
@@ -190,14 +192,25 @@ class Plume:
     def _wind(self, span: slice, air: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The kernel's rows, and the change of the wind's logarithm in a step."""
         winds, rows, change = self._delayed(span.start, span.stop, float(air[0, LAG]))
-        parts = air[0, :, None] + (air[1] - air[0])[:, None] * (np.arange(len(change)) / len(change))
-        winds, (width, depth) = winds * np.exp(1j * parts[TURN].astype(np.float32)), self.spreads(parts)
+        parts = air[0, :, None] + (air[1] - air[0])[:, None] * (
+            np.arange(len(change)) / len(change)
+        )
+        winds, (width, depth) = (
+            winds * np.exp(1j * parts[TURN].astype(np.float32)),
+            self.spreads(parts),
+        )
         whole = np.empty((10, len(change)), np.float32)
-        whole[0:6:2], whole[1:6:2], whole[6] = winds.real, winds.imag, rows[0] * np.exp(-air[0, SPEED])
+        whole[0:6:2], whole[1:6:2], whole[6] = (
+            winds.real,
+            winds.imag,
+            rows[0] * np.exp(-air[0, SPEED]),
+        )
         whole[7], whole[8], whole[9] = width**2, rows[1], rows[2] * depth**2
         return whole, change
 
-    def _delay(self, start: int, stop: int, lag: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _delay(
+        self, start: int, stop: int, lag: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         weather, nudge = self._weather, self._step / 20
         moments = self._moments[start:stop].ravel() - USUAL_LAG - self._step * lag
         # Interpolation would copy the whole record.
@@ -205,7 +218,11 @@ class Plume:
         near = slice(max(first - 1, 0), last + 1)
         earlier, later, *means = (
             np.interp(moments + shift, weather.times[near], each[near])
-            for shift, each in ((-nudge, weather.wind), (nudge, weather.wind), *((0, m) for m in self._means))
+            for shift, each in (
+                (-nudge, weather.wind),
+                (nudge, weather.wind),
+                *((0, m) for m in self._means),
+            )
         )
         wind = (earlier + later) / 2
         squares, rows = abs(wind) ** 2 + DRIFT**2, np.ones((3, len(wind)))
@@ -218,7 +235,9 @@ class Plume:
 
 def _trailing_mean(weather: Weather, seconds: float) -> np.ndarray:
     shifts = seconds * (np.arange(8) + 0.5) / 8
-    return np.mean([np.interp(weather.times - each, weather.times, weather.wind) for each in shifts], 0)
+    return np.mean(
+        [np.interp(weather.times - each, weather.times, weather.wind) for each in shifts], 0
+    )
 
 
 def _read_points(readings: Readings) -> np.ndarray:

@@ -26,7 +26,10 @@ class Checkpoints:
         self._comm, self._path = site.comm, None
         if out is None:
             return
-        digest, record = hashlib.sha256(f"{__version__}{case}{site.candidates}".encode()), site.record
+        digest, record = (
+            hashlib.sha256(f"{__version__}{case}{site.candidates}".encode()),
+            site.record,
+        )
         probe = Source(site.dispersion.region.places[:1], (Release.steady(1.0, 0, record.steps),))
         spans = range(len(site.dispersion.spans))
         for each in (record.levels, record.excess, record.exists, record.noise):
@@ -73,4 +76,6 @@ def _explanation(stored: dict[str, Any]) -> Explanation:
         return Source(**own | arrays | {"releases": releases, "period": tuple(own["period"])})
 
     air, span_air = np.array(stored["air"]), np.array(stored["span_air"])
-    return Explanation(tuple(map(source, stored["sources"])), air, span_air, ErrorSizes(*stored["sizes"]))
+    return Explanation(
+        tuple(map(source, stored["sources"])), air, span_air, ErrorSizes(*stored["sizes"])
+    )

@@ -23,10 +23,14 @@ def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.nd
     windows = [
         (number, start)
         for number, span in enumerate(dispersion.spans)
-        for start in np.linspace(span.start, span.stop - length, _count(site, span)).round().astype(int)
+        for start in np.linspace(span.start, span.stop - length, _count(site, span))
+        .round()
+        .astype(int)
     ]
     chosen = np.unique(np.linspace(0, len(windows) - 1, MOST_WINDOWS).round().astype(int))
-    limits = shared_map(site.comm, lambda k: _in_window(site, best, *windows[k], places), chosen.tolist())
+    limits = shared_map(
+        site.comm, lambda k: _in_window(site, best, *windows[k], places), chosen.tolist()
+    )
     found = np.quantile(limits, FOUND, axis=0, method="inverted_cdf")
     if dispersion.error_prior.is_skewed:
         found[found > UNSEEN * np.quantile(np.min(limits, axis=0), 0.1, method="lower")] = np.inf
@@ -36,16 +40,22 @@ def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.nd
 def _count(site: Site, span: slice) -> int:
     """Windows overlap in a short record."""
     steps, length = span.stop - span.start, site.dispersion.reference_steps
-    return min(steps - length + 1, max(round(steps / length), MOST_WINDOWS // len(site.dispersion.spans)))
+    return min(
+        steps - length + 1, max(round(steps / length), MOST_WINDOWS // len(site.dispersion.spans))
+    )
 
 
-def _in_window(site: Site, best: Explanation, number: int, start: int, places: np.ndarray) -> np.ndarray:
+def _in_window(
+    site: Site, best: Explanation, number: int, start: int, places: np.ndarray
+) -> np.ndarray:
     dispersion, record, span = site.dispersion, site.record, site.dispersion.spans[number]
     signal, air = Signal.of(site, best, number), best.air_in(number)
     own = slice(start - span.start, start - span.start + dispersion.reference_steps)
     rates = np.zeros(span.stop - span.start)
     rates[own] = site.typical_rate
-    needed = FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + 2 * switch_cost(site) * (not rates.all())
+    needed = (
+        FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + 2 * switch_cost(site) * (not rates.all())
+    )
     needed = (np.sqrt(2 * needed) + ONE_IN_TEN) ** 2 / 2
     limits = []
     if dispersion.has_memory:

@@ -29,7 +29,11 @@ def unexplained(
     """`factors` turn readings into concentrations."""
     record, findings = site.record, []
     is_read = record.exists | record.is_unplaced
-    over = (record.excess - np.minimum(offsets, 2 * record.offset) - FRINGES * fringe) / site.clean_air * is_read
+    over = (
+        (record.excess - np.minimum(offsets, 2 * record.offset) - FRINGES * fringe)
+        / site.clean_air
+        * is_read
+    )
     means = uniform_filter1d(np.clip(over, -IN_ONE, IN_ONE), SEVERAL, axis=0)
     is_left = (over > IN_ONE) | ((means > IN_MEAN) & (over > IN_MEAN))
     for sensor in np.flatnonzero(is_left.any(axis=0)).tolist():
@@ -56,7 +60,10 @@ def gaps(site: Site, names: Sequence[str]) -> list[Finding]:
         for start, stop in stretches[lengths >= max(min(SHORTEST_GAP, len(own) / 5), 3 * usual)]:
             ends = record.levels[[start, stop]].tolist()
             middle = np.mean(ends)
-            if not any(f.instrument == name and f.is_outage and f.start <= middle <= f.end for f in record.findings):
+            if not any(
+                f.instrument == name and f.is_outage and f.start <= middle <= f.end
+                for f in record.findings
+            ):
                 findings.append(Finding(name, *ends, "has no readings", True))
     return findings
 
@@ -67,7 +74,9 @@ def working_share(site: Site, findings: Sequence[Finding], names: Sequence[str])
     is_out, middles = record.is_unplaced.copy(), (record.levels[1:] + record.levels[:-1]) / 2
     for each in findings:
         if each.is_outage and each.instrument in names:
-            is_out[(middles >= each.start) & (middles <= each.end), names.index(each.instrument)] = True
+            is_out[
+                (middles >= each.start) & (middles <= each.end), names.index(each.instrument)
+            ] = True
     return float(1 - np.mean(is_out & ~record.exists))
 
 
@@ -96,10 +105,14 @@ def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str
         )
     elif abs(turn) > NOTABLE_TURN:
         sense = "anticlockwise" if turn > 0 else "clockwise"
-        found.append(f"the readings fit the wind turned {abs(np.degrees(turn)):.0f} degrees {sense}, which is used")
+        found.append(
+            f"the readings fit the wind turned {abs(np.degrees(turn)):.0f} degrees {sense}, which is used"
+        )
     if site.dispersion.has_memory:
         factors = np.exp(best.air[[SPEED, MIXING]])
-        for name, factor, limit in zip(("velocity", "diffusivity"), factors, NOTABLE_FACTOR, strict=True):
+        for name, factor, limit in zip(
+            ("velocity", "diffusivity"), factors, NOTABLE_FACTOR, strict=True
+        ):
             if not 1 / limit < factor < limit:
                 found.append(f"the readings fit the {name} times {factor:.2f}, which is used")
     modelled = np.arcsinh(values / site.knee)
@@ -116,12 +129,16 @@ def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str
     return found
 
 
-def about_a_source(site: Site, number: int, found: Estimate, seen: np.ndarray, moment: Moment) -> list[str]:
+def about_a_source(
+    site: Site, number: int, found: Estimate, seen: np.ndarray, moment: Moment
+) -> list[str]:
     """`seen` is its signal, (steps, sensors)."""
     levels, sentences = site.record.levels, []
 
     def between(start: float, end: float) -> str:
-        return " to ".join(moment(np.interp(each, np.arange(len(levels)), levels)) for each in (start, end))
+        return " to ".join(
+            moment(np.interp(each, np.arange(len(levels)), levels)) for each in (start, end)
+        )
 
     if not found.is_on_site:
         offset = found.place - site.dispersion.sensors.mean(axis=0)

@@ -72,7 +72,11 @@ class Errors:
     """
 
     def __init__(
-        self, signal: Signal, sizes: ErrorSizes, further: np.ndarray | None = None, is_spike: np.ndarray | None = None
+        self,
+        signal: Signal,
+        sizes: ErrorSizes,
+        further: np.ndarray | None = None,
+        is_spike: np.ndarray | None = None,
     ) -> None:
         site, span = signal.site, signal.span
         record, prior, knee = site.record, site.dispersion.error_prior, site.knee
@@ -158,7 +162,10 @@ class Errors:
         expected size, and has Student's tails beyond."""
         squares = np.add.reduceat(innovations**2, self._starts)
         usual = np.minimum(squares, self._counts)
-        return float(self._level + np.sum(usual + self._sizes * np.log1p((squares - usual) / self._sizes)) / 2)
+        return float(
+            self._level
+            + np.sum(usual + self._sizes * np.log1p((squares - usual) / self._sizes)) / 2
+        )
 
     def weights(self, innovations: np.ndarray) -> np.ndarray:
         """(steps, sensors): the roots of the precisions that these residuals suggest."""

@@ -82,7 +82,9 @@ def estimate(
     if site.given_spells is None:
         periods = source.events(site.dispersion.longest_pause)
     else:
-        periods = list(dict.fromkeys(tuple(each.edges[[0, -1]].tolist()) for each in source.releases))
+        periods = list(
+            dict.fromkeys(tuple(each.edges[[0, -1]].tolist()) for each in source.releases)
+        )
     factor, events = _smearing(site, best, source), []
     for period in periods:
         bands, amounts, lengths = _rates(site, posterior, number, period)
@@ -94,7 +96,9 @@ def estimate(
         whole = amounts * np.maximum(1 + unseen / np.median(amounts), 0.05)
         events.append(Event(period, factor * bands, factor * whole, factor * amounts / lengths))
     is_on_site = site.given_spells is not None or region.is_on_site(seen).mean() > 0.5
-    return Estimate(source, _mode(places, source.place()), places, probabilities, is_on_site, events)
+    return Estimate(
+        source, _mode(places, source.place()), places, probabilities, is_on_site, events
+    )
 
 
 def _rates(
@@ -109,7 +113,9 @@ def _rates(
         whole = site.dispersion.spans[k]
         span = slice(max(whole.start, first), min(whole.stop, stop))
         rates = np.zeros((DRAWS, span.stop - span.start), np.float32)
-        for release, levels, free in zip(source.releases, indices.rates, indices.edges, strict=True):
+        for release, levels, free in zip(
+            source.releases, indices.rates, indices.edges, strict=True
+        ):
             if not release.is_in(span):
                 continue
             shares, edges = release.shares(span), np.clip(release.edges, start, end)[None]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.spatial.distance import pdist
 
 from ..dispersion.protocol import TURN, ErrorSizes
 from .errors import Errors, size_cost, source_correlations
@@ -15,7 +16,7 @@ from .site import Explanation, Site
 
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
 OWN_SHARE = 0.5  # of what an explanation loses with its own errors, beside the common ones
-FEIGNED = 0.15  # the share of a source's amount that its errors may pass for
+FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
 PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains
 
 
@@ -44,7 +45,11 @@ class Laplace:
     ) -> None:
         """`errors`, by span, take the place of its own. `caution` scales the shared ones."""
         self._models, self._errors, self._caution = models, errors, caution
-        self.site, self.now, self.parameters = site, now, parameters = models.site, models.now, models.parameters
+        self.site, self.now, self.parameters = site, now, parameters = (
+            models.site,
+            models.now,
+            models.parameters,
+        )
         focus = models.focus
         self._count = 2 * site.sensor_modes.shape[1]
         self._firsts, size = {}, parameters.size
@@ -53,13 +58,17 @@ class Laplace:
                 self._firsts[k], size = size, size + self._count
 
         self.cost, gradient, hessian = models.prior
-        self._walls = hessian * (hessian.diagonal() > 2) * (hessian.diagonal() > 2)[:, None]
         self.precision, self.slope = np.eye(size), np.zeros(size)
+        self.precision[parameters.air, parameters.air] = hessian[parameters.air, parameters.air]
+        is_held = (hessian.diagonal() > 2) & ~np.isin(np.arange(parameters.size), parameters.air)
+        self._walls = hessian * is_held * is_held[:, None]
         self.slope[: parameters.size] = -gradient
         if len(self._firsts) > 1:
             correlations = source_correlations(site, [now.sources[k] for k in self._firsts])
             shared = slice(parameters.size, size)
-            self.precision[shared, shared] = np.kron(np.linalg.inv(correlations), np.eye(self._count))
+            self.precision[shared, shared] = np.kron(
+                np.linalg.inv(correlations), np.eye(self._count)
+            )
             self.cost += self._count * np.linalg.slogdet(correlations)[1] / 2
         for number in focus:
             span = self.span(number)
@@ -92,7 +101,10 @@ class Laplace:
         cost = self.cost - gain + np.log(self.root.diagonal()).sum()
         cost += 0 if self._errors else size_cost(site, np.log(self.now.sizes))
         cost += FIRST_SOURCE_COST * bool(self.now.sources)
-        return float(-cost - sum(source_cost(site, each) + unevenness_cost(each) for each in self.now.sources))
+        return float(
+            -cost
+            - sum(source_cost(site, each) + unevenness_cost(each) for each in self.now.sources)
+        )
 
     def shifts(self, normal: np.ndarray) -> np.ndarray:
         """From standard normal columns to rows of deviations from the mean."""
@@ -105,16 +117,29 @@ class Laplace:
         shapes = [
             each
             for own in signal.responses
-            for each in (prior.gain * own.values + prior.faint_gain * (own.fringe - own.values), prior.bearing * own.by_air[TURN])
+            for each in (
+                prior.gain * own.values + prior.faint_gain * (own.fringe - own.values),
+                prior.bearing * own.by_air[TURN],
+            )
         ]
         cost, system, weights = model.whitened(errors, shapes)
         known = 1 + len(model.indices)
         shared = system[..., known:, None] * (self._caution * self.site.sensor_modes[:, None])
-        jacobian = np.concatenate([system[..., 1:known], shared.reshape(*weights.shape, -1)], axis=2)
-        further = np.array([self._firsts[k] for k in model.active], int)[:, None] + np.arange(self._count)
+        jacobian = np.concatenate(
+            [system[..., 1:known], shared.reshape(*weights.shape, -1)], axis=2
+        )
+        further = np.array([self._firsts[k] for k in model.active], int)[:, None] + np.arange(
+            self._count
+        )
         indices, residuals = np.append(model.indices, further), system[..., 0].ravel()
         return WhitenedSpan(
-            indices, residuals, jacobian.reshape(weights.size, -1), errors, weights, signal.values, cost
+            indices,
+            residuals,
+            jacobian.reshape(weights.size, -1),
+            errors,
+            weights,
+            signal.values,
+            cost,
         )
 
 
@@ -125,7 +150,9 @@ class Contender(Linearisation):
     def own_evidence(self) -> float:
         return Laplace(self).evidence()
 
-    def gain_over(self, old: "Contender", is_expected: bool = False, least: float = -np.inf) -> float:
+    def gain_over(
+        self, old: "Contender", is_expected: bool = False, least: float = -np.inf
+    ) -> float:
         """The logarithm of the odds. One that is below `least` may be given as any such."""
         site = self.site
         sign = 1 if complexity(site, self.now.sources) >= complexity(site, old.now.sources) else -1
@@ -148,11 +175,7 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     pause or a movement, and no explanation must win by its errors alone.
     """
     site, fitted, prior = more.site, more.now.sizes, more.site.dispersion.error_prior
-    # The errors of a large source can feign a small one, but not an equal.
-    amounts = [each.rates(site.whole).sum() for each in more.now.sources if prior.caution > 1]
-    is_further = len(amounts) > len(less.now.sources)
-    share = min(amounts) / max(amounts) if is_further else FEIGNED
-    caution = 1 + (prior.caution - 1) / (1 + (share / FEIGNED) ** 2)
+    caution = 1 + (prior.caution - 1) * _suspicion(more, less) if prior.caution > 1 else 1.0
     raised = np.maximum(fitted, caution * np.array(prior.typical))
     sizes, explained = ErrorSizes(*raised[:-1], fitted.noise * prior.noise_caution), {}
 
@@ -165,3 +188,13 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
 
     first, second = (Laplace(each, errors, caution).evidence(is_expected) for each in (more, less))
     return first - second + sum(explained.values()) * (site.spike_cost - PEAK_COST)
+
+
+def _suspicion(more: Contender, less: Contender) -> float:
+    """From 0 to 1. The errors of a source can feign a small one or a near one, but no other."""
+    site, sources = more.site, more.now.sources
+    if len(sources) <= max(len(less.now.sources), 1):
+        return 0.5
+    amounts = [each.rates(site.whole).sum() for each in sources]
+    gap = pdist([each.place() for each in sources]).min() / site.dispersion.region.resolution
+    return 1 / (1 + min(min(amounts) / max(amounts) / FEIGNED, (gap / NEAR) ** 2) ** 4)

@@ -44,7 +44,9 @@ class Quadratic:
         """Levenberg and Marquardt's, and the fall in the cost that it promises."""
         hessian = self.information + self._prior[2]
         hessian.flat[:: len(hessian) + 1] += damping + 1e-10 * hessian.diagonal()
-        step = -cho_solve(cho_factor(hessian, check_finite=False), self.gradient, check_finite=False)
+        step = -cho_solve(
+            cho_factor(hessian, check_finite=False), self.gradient, check_finite=False
+        )
         return step, float(damping * step @ step - step @ self.gradient) / 2
 
 

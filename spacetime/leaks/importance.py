@@ -34,7 +34,9 @@ def importance_draws(
         densities = np.append(densities, log_density(np.vstack(batch)))
         if not np.isfinite(densities).any():
             continue
-        logarithms = densities - logsumexp([_log_gaussian(points, *each) for each in mixture], axis=0)
+        logarithms = densities - logsumexp(
+            [_log_gaussian(points, *each) for each in mixture], axis=0
+        )
         if _effective_size(logarithms) >= ENOUGH:
             break
         parts = _adapted(points, logarithms, starts[0].covariance, random)

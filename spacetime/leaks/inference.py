@@ -38,13 +38,17 @@ def infer(
     with watch.phase("intervals"):
         best, odds = with_centred_switches(site, best)
         drawn = posterior(site, best, random) if best.sources else None
-        estimates = [estimate(site, drawn, k, odds, random) for k in range(len(best.sources)) if drawn]
+        estimates = [
+            estimate(site, drawn, k, odds, random) for k in range(len(best.sources)) if drawn
+        ]
     with watch.phase("map"):
         vertices, cells, is_on_site = site.dispersion.region.mesh()
         limits = np.where(is_on_site, np.inf, np.nan)
         if site.record.exists.any():
             limits[is_on_site] = detection_limits(site, best, vertices[is_on_site])
-        leaks = Outcome(site, best, drawn, estimates, readings, calendar).leaks(vertices, cells, limits)
+        leaks = Outcome(site, best, drawn, estimates, readings, calendar).leaks(
+            vertices, cells, limits
+        )
     for warning in leaks.figures["warnings"] if comm.rank == 0 else []:
         notice(warning)
     leaks.seconds = watch.seconds

@@ -31,6 +31,11 @@ def screened(readings: Readings, is_smooth: bool) -> Screened:
     parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
     interval = shortest_interval(readings)
     holds = np.array([_holding_time(times[own], values[own], interval) for own in parts])
+    if np.isfinite(holds).mean() >= MOST:
+        # A sensor that is seldom below its trigger still has the others' logger.
+        usual = np.nanmedian(holds)
+        pauses = [_pauses(times[own], values[own]) for own in parts]
+        holds[[(abs(each - usual) < 1.5 * interval).any() for each in pauses]] = usual
     rests = [_rests_on_its_floor(values[own]) for own in parts if own.stop > own.start]
     is_kept, findings = np.ones(len(values), bool), []
 
@@ -48,7 +53,9 @@ def screened(readings: Readings, is_smooth: bool) -> Screened:
         for start, stop in frozen_runs(read).tolist():
             if read[start] != floor:
                 kept[start:stop] = False
-                text = "is dead: it reads 0" if read[start] == 0 else f"is frozen at {read[start]:g}"
+                text = (
+                    "is dead: it reads 0" if read[start] == 0 else f"is frozen at {read[start]:g}"
+                )
                 findings.append(Finding(name, moments[start], moments[stop - 1], text, True))
         if name not in readings.paths:
             for k in np.flatnonzero(kept)[_spikes(read[kept], is_smooth)].tolist():
@@ -77,8 +84,12 @@ def shortest_interval(readings: Readings) -> float:
     return float(np.quantile(gaps, 0.02)) if gaps.size else np.inf
 
 
+def _pauses(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.diff(times[np.diff(values, prepend=np.nan) != 0])
+
+
 def _holding_time(times: np.ndarray, values: np.ndarray, interval: float) -> float:
-    gaps = np.diff(times[np.diff(values, prepend=np.nan) != 0])
+    gaps = _pauses(times, values)
     pauses = gaps[gaps >= SHORTEST_HOLD * interval]
     if len(pauses) < 2 or pauses.sum() < MOST * np.ptp(times):
         return np.nan

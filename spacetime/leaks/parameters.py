@@ -19,6 +19,7 @@ from .sources import Release, Source
 NONE = np.zeros(0, int)
 # A source may be this share of the region's resolution outside it, at the cost of one deviation.
 GIVE = 0.02
+TAIL_REACH = 40.0
 
 
 class SourceIndices(NamedTuple):
@@ -43,9 +44,14 @@ class Parameters:
         )
         beyond = set(site.spans_of(start.sources)) - self._inside
         self.is_global = not beyond
-        self.air = self._add_air(start.air, prior.site) if self.is_global else NONE
-        self._freedom = prior.freedom[self.site_parts][: len(self.air)]
-        knots = sorted({k + end for k in focus for end in (0, 1)} - beyond - {k + 1 for k in beyond})
+        self._freedom = prior.freedom[self.site_parts if self.is_global else NONE]
+        # Long tails reach far beyond their scale, and so must a fit's steps.
+        units = 1 + TAIL_REACH / prior.freedom**2
+        self.air = self._add_air(start.air, prior.site * units) if self.is_global else NONE
+        self._air_units = units[self.site_parts][: len(self.air)]
+        knots = sorted(
+            {k + end for k in focus for end in (0, 1)} - beyond - {k + 1 for k in beyond}
+        )
         self.span_air = {k: self._add_air(start.span_air[k], prior.span) for k in knots}
         self.sources = [self._add_source(each) for each in start.sources]
         values, means, self.spreads, pulled = np.hstack([np.zeros((4, 0)), *self._rows])
@@ -69,8 +75,9 @@ class Parameters:
         """Minus its logarithm, the gradient of that, and the Gauss-Newton Hessian."""
         precisions, squares = self.is_pulled.astype(float), vector**2
         costs, freedom = precisions * squares / 2, self._freedom
-        costs[self.air] = (freedom + 1) / 2 * np.log1p(squares[self.air] / freedom)
-        precisions[self.air] = (freedom + 1) / (freedom + squares[self.air])
+        scaled = squares[self.air] * self._air_units**2
+        costs[self.air] = (freedom + 1) / 2 * np.log1p(scaled / freedom)
+        precisions[self.air] = (freedom + 1) / (freedom + scaled) * self._air_units**2
         cost, gradient, hessian = costs.sum(), precisions * vector, np.diag(precisions)
 
         region = self.site.dispersion.region
@@ -158,7 +165,9 @@ class Parameters:
             if len(free):
                 edges = edges.copy()
                 edges[self.free_edges(release)] = values[free]
-            releases.append(Release(edges, values[rates], release.period) if len(rates) else release)
+            releases.append(
+                Release(edges, values[rates], release.period) if len(rates) else release
+            )
         if not len(indices.path):
             return replace(source, releases=tuple(releases))
         air = source.air.copy()

@@ -78,11 +78,17 @@ class _Place:
 
     def draws(self, random: np.random.Generator) -> tuple[int, np.ndarray, bool]:
         """The anchor's index, (draws, 4), and whether the sampler passed its check."""
-        site, laplace, spreads = self._site, self._laplace, self._laplace.parameters.spreads[self._own]
+        site, laplace, spreads = (
+            self._site,
+            self._laplace,
+            self._laplace.parameters.spreads[self._own],
+        )
         columns = np.eye(len(laplace.precision))[:, self._own]
         covariance = cho_solve(cho_factor(laplace.precision), columns)[self._own]
         centre = np.append(self._source.path[0], self._log_rates[self._release])
-        best = self._unbent(centre + laplace.mean[self._own] * spreads, covariance * np.outer(spreads, spreads))
+        best = self._unbent(
+            centre + laplace.mean[self._own] * spreads, covariance * np.outer(spreads, spreads)
+        )
         region, level = site.dispersion.region, self._straightened(centre[None])[0, 3]
         wide = np.diag(np.append((region.upper - region.lower) / UNIFORM, 0.5) ** 2)
         starts = [best, best, best._replace(covariance=4 * best.covariance), *self._rivals()]
@@ -91,7 +97,9 @@ class _Place:
         # A candidate's prior is too narrow for the others to hit.
         places, deviations = candidate_priors(site)
         for k in np.linalg.norm(places - centre[:3], axis=1).argsort()[:3].tolist():
-            starts.append(Gaussian(np.append(places[k], level), np.diag(np.append(deviations[k], 0.3) ** 2)))
+            starts.append(
+                Gaussian(np.append(places[k], level), np.diag(np.append(deviations[k], 0.3) ** 2))
+            )
         found, is_converged = importance_draws(self._log_density, starts, DRAWS, random)
         distinct, copies = np.unique(found, axis=0, return_inverse=True)
         return self._own[3], self._straightened(distinct, -1)[copies], is_converged
@@ -118,7 +126,9 @@ class _Place:
     def _coupled(self, number: int, places: np.ndarray) -> np.ndarray:
         site, best, span = self._site, self._laplace.now, self._site.dispersion.spans[number]
         air = best.air_in(number, self._source)
-        return site.dispersion.couple(span, air, places, self._source.size, self._source.rates(span))
+        return site.dispersion.couple(
+            span, air, places, self._source.size, self._source.rates(span)
+        )
 
     def _straightened(self, points: np.ndarray, sign: int = 1) -> np.ndarray:
         """With the rate's logarithm plus that of the signal per rate, which the readings fix."""
@@ -130,16 +140,23 @@ class _Place:
     def _unbent(self, mean: np.ndarray, covariance: np.ndarray) -> Gaussian:
         """A normal distribution, as it is after `_straightened`."""
         steps = np.sqrt(covariance.diagonal()) / 4
-        centre, *around = self._straightened(np.vstack([mean, mean + np.diag(steps), mean - np.diag(steps)]))
+        centre, *around = self._straightened(
+            np.vstack([mean, mean + np.diag(steps), mean - np.diag(steps)])
+        )
         slopes = (np.array(around[:4]) - around[4:]).T / (2 * steps)
         region = self._site.dispersion.region
         # Along a direction that the readings leave open, the region's size is the limit.
         limits = np.diag(np.append(region.upper - region.lower, np.inf) ** -2.0 * 4)
-        return Gaussian(centre, np.linalg.inv(np.linalg.inv(slopes @ covariance @ slopes.T) + limits))
+        return Gaussian(
+            centre, np.linalg.inv(np.linalg.inv(slopes @ covariance @ slopes.T) + limits)
+        )
 
     def _log_density(self, straight: np.ndarray) -> np.ndarray:
         site, region = self._site, self._site.dispersion.region
-        found, is_allowed = np.full(len(straight), -np.inf), region.breaches(straight[:, :3])[:, 0] == 0
+        found, is_allowed = (
+            np.full(len(straight), -np.inf),
+            region.breaches(straight[:, :3])[:, 0] == 0,
+        )
         if not is_allowed.any():
             return found
         points = self._straightened(straight[is_allowed], -1)
@@ -153,10 +170,14 @@ class _Place:
             residuals = span.errors.whiten(np.ascontiguousarray(residuals))
             residuals *= span.weights.astype(np.float32)[..., None]
             change = residuals.reshape(-1, len(points)) - span.residuals.astype(np.float32)[:, None]
-            costs += np.einsum("rp,rp->p", change, change, dtype=float) / 2 + span.residuals @ change
+            costs += (
+                np.einsum("rp,rp->p", change, change, dtype=float) / 2 + span.residuals @ change
+            )
             slopes[span.indices] += span.jacobian.T @ change
         gains = solve_triangular(self._root, slopes[self._rest], lower=True, check_finite=False)
         pulls = (self._log_rates[:, None] + changes - np.log(site.typical_rate)) / RATE_SPREAD
         priors = np.logaddexp.reduce(log_place_priors(site, points[:, :3]), axis=0)
-        found[is_allowed] = priors - costs + np.sum(gains**2, axis=0) / 2 - np.mean(pulls**2, axis=0) / 2
+        found[is_allowed] = (
+            priors - costs + np.sum(gains**2, axis=0) / 2 - np.mean(pulls**2, axis=0) / 2
+        )
         return np.where(np.isnan(found), -np.inf, found)

@@ -9,7 +9,7 @@ from .site import Site
 from .sources import Release, Source
 
 # docs/model.md gives the origin of each constant.
-FIRST_SOURCE_COST, SOURCE_COST, SIZE_COST, VARYING_COST = 3.0, 3.0, 8.0, 2.0
+FIRST_SOURCE_COST, SOURCE_COST, SIZE_COST, VARYING_COST = 2.0, 4.0, 8.0, 2.0
 FAULT_COST = 4.0  # about what a place's uncertainty costs, so that only the wind decides
 FAULT_STEP_COST = 0.4  # a fault that goes on seldom flickers as a plume does
 UNLISTED = 0.1  # the probability that a source is at none of the candidates
@@ -34,7 +34,10 @@ def source_cost(site: Site, source: Source) -> float:
     cost = SOURCE_COST + site.dispersion.moving_cost * source.moves
     cost += sum(_release_cost(site, each) for each in source.releases)
     # One release's end is the next one's start, if only the rate changes.
-    shared = sum(a.edges[-1] == b.edges[0] for a, b in zip(source.releases, source.releases[1:], strict=False))
+    shared = sum(
+        a.edges[-1] == b.edges[0]
+        for a, b in zip(source.releases, source.releases[1:], strict=False)
+    )
     cost -= shared * switch_cost(site) * (site.given_spells is None)
     if source.fault is not None:
         # Only on top of the sensor can a plume be as blind to the wind as a fault is.

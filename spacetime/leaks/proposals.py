@@ -61,7 +61,9 @@ class Proposals:
         """A further release with these ends, at a new place or a known one."""
         site, now = self._site, self._now
         unit = Source(np.zeros((1, 3)), (Release.steady(site.typical_rate, start, stop),))
-        places = pooled_places(site, now, unit, PLACES) or [(site.dispersion.region.places[0], 0.01)]
+        places = pooled_places(site, now, unit, PLACES) or [
+            (site.dispersion.region.places[0], 0.01)
+        ]
         for place, factor in places:
             yield *now.sources, self._as_asked(replace(unit, path=place[None]).scaled(factor))
 
@@ -105,6 +107,9 @@ class Proposals:
         if self._is_timed_by_step:
             timed = [each for each, _ in decoded(self._site, others, source, self._around(span))]
             timed = [each for each in _distinct(timed) if each.releases != source.releases]
+            # A path is that of one event.
+            pause = self._site.dispersion.longest_pause
+            timed = [each for each in timed if not source.moves or len(each.events(pause)) == 1]
         else:
             timed = list(self._rematched(number)) if self._site.given_spells is None else []
         return (self._with(number, each) for each in timed)
@@ -117,7 +122,7 @@ class Proposals:
                 yield self._with(
                     number, source.with_releases(*(r.with_modes(count) for r in source.releases))
                 )
-        if len(source.events(self._site.dispersion.longest_pause)) == 1:
+        if has_memory or source.moves or sum(len(each.edges) for each in source.releases) == 2:
             for count in _next_to(len(source.path), self._terms):
                 yield self._with(number, source.with_path_terms(count))
 
@@ -187,7 +192,9 @@ class Proposals:
         """One of its events as a source of its own, or as an event of another."""
         source, site = self._now.sources[number], self._site
         event, parts = _between(source, start, end), ((0, start), (end, np.inf))
-        rest = source.with_releases(*(r for ends in parts for r in _between(source, *ends).releases))
+        rest = source.with_releases(
+            *(r for ends in parts for r in _between(source, *ends).releases)
+        )
         others = replace(self._now, sources=self._with(number, rest))
         scanned = [place for place, _ in pooled_places(site, others, event, 2)]
         for place in (*scanned, *self._upwind(event)):
@@ -198,6 +205,25 @@ class Proposals:
                 moved = self._moved(event, heir.place()).releases
                 grown = heir.with_releases(*heir.releases, *moved)
                 yield *others.sources[:k], grown, *others.sources[k + 1 :]
+
+    def peeled(self, number: int, release: int) -> Iterator[Sources]:
+        """A rise in its rate as a release from elsewhere, while its own rate goes on."""
+        source, site = self._now.sources[number], self._site
+        own = source.releases[release]
+        around = [
+            each
+            for each in source.releases[max(release - 1, 0) : release + 2]
+            if own.edges[0] == each.edges[-1] or own.edges[-1] == each.edges[0]
+        ]
+        base = min(around, key=lambda each: each.log_rate[0], default=own)
+        if (ratio := float(np.exp(base.log_rate[0] - own.log_rate[0]))) > 0.7 or source.moves:
+            return
+        both = base.with_edges(np.append(base.edges, own.edges), site.record.steps)
+        rest = source.with_releases(both, *(r for r in source.releases if r not in (base, own)))
+        others = replace(self._now, sources=self._with(number, rest))
+        rise = source.with_releases(own.scaled(1 - ratio))
+        for place, _ in pooled_places(site, others, rise, 2):
+            yield *others.sources, self._moved(rise, place)
 
     def merged(self, number: int, other: int) -> Iterator[Sources]:
         """Two sources as one, which may last longer, vary, move or cover an area."""
@@ -260,7 +286,9 @@ class Proposals:
         site, source = self._site, self._now.sources[number]
         [release], steps = source.releases, site.record.steps
         edges, left = release.edges, Leftover(site, self._now, 0)
-        timed = [Release.steady(*s) for s in Leftover(site, self._without(number), 0).spells(source)]
+        timed = [
+            Release.steady(*s) for s in Leftover(site, self._without(number), 0).spells(source)
+        ]
         for _, start, end in list(left.spells(source))[:1]:
             timed.append(release.with_edges(np.append(edges, [start, end]), steps))
         for _, start, end in list(left.spells(source, -1))[:1]:

@@ -39,7 +39,9 @@ class Outcome:
         self._levels, self._calendar = site.record.levels, calendar
         self._step = float(np.median(np.diff(self._levels)))
         self._sources = sorted(estimates, key=lambda e: (not e.is_on_site, -np.median(e.amounts)))
-        listed = [(k, e) for k, each in enumerate(self._sources) if each.is_on_site for e in each.events]
+        listed = [
+            (k, e) for k, each in enumerate(self._sources) if each.is_on_site for e in each.events
+        ]
         self._events = sorted(listed, key=lambda pair: -np.median(pair[1].amounts))
 
         self._values, self._fringe, self._offsets = np.zeros((3, *site.record.excess.shape))
@@ -54,7 +56,9 @@ class Outcome:
         left = doubts.unexplained(site, self._fringe, self._offsets, names, self._readings.factor)
         findings = [*site.record.findings, *doubts.gaps(site, names)]
         working = doubts.working_share(site, findings, names)
-        is_clear = not (left or site.record.notices or self._sources) and working >= doubts.NEARLY_ALL
+        is_clear = (
+            not (left or site.record.notices or self._sources) and working >= doubts.NEARLY_ALL
+        )
 
         rates = np.zeros((len(events), 3, site.record.steps), np.float32)
         for own, (_, event) in zip(rates, events, strict=True):
@@ -95,7 +99,9 @@ class Outcome:
             sensors=fit,
             candidate_names=list(site.candidates),
             candidate_positions=np.reshape([c.position for c in site.candidates.values()], (-1, 3)),
-            probabilities=np.reshape([e.probabilities for e in owners], (-1, len(site.candidates) + 1)),
+            probabilities=np.reshape(
+                [e.probabilities for e in owners], (-1, len(site.candidates) + 1)
+            ),
             figures=figures,
             comm=site.comm,
         )
@@ -113,7 +119,10 @@ class Outcome:
         return [*self._site.candidates, ""][found.probabilities.argmax()]
 
     def _leak_row(self, number: int, owner: int, event: Event, identity: int) -> tuple[object, ...]:
-        found, (rate, *bounds) = self._sources[owner], np.quantile(event.mean_rates, [0.5, *INTERVAL])
+        found, (rate, *bounds) = (
+            self._sources[owner],
+            np.quantile(event.mean_rates, [0.5, *INTERVAL]),
+        )
         return (
             *(number + 1, *self._time(event.period), *found.place, rate, *_bounds(found), *bounds),
             *(owner + 1, self._equipment(found), *self._amount(event.amounts), identity),
@@ -122,7 +131,14 @@ class Outcome:
     def _source_row(self, number: int) -> tuple[object, ...]:
         found = self._sources[number]
         amounts = self._amount(found.amounts)
-        return number + 1, self._equipment(found), *found.place, *_bounds(found), *amounts, not found.is_on_site
+        return (
+            number + 1,
+            self._equipment(found),
+            *found.place,
+            *_bounds(found),
+            *amounts,
+            not found.is_on_site,
+        )
 
     def _track(self, number: int, owner: int, rates: np.ndarray) -> list[tuple[float, ...]]:
         """At the levels from its start to its end, or at the nearest if there is none."""
@@ -156,16 +172,25 @@ class Outcome:
         backgrounds = (site.record.background + self._offsets) / readings.factor
         ends = np.column_stack([backgrounds.min(axis=0), backgrounds.max(axis=0)])
         events = [
-            (*self._time(e.period).tolist(), self._mean_air(self._sources[k], e)) for k, e in self._events
+            (*self._time(e.period).tolist(), self._mean_air(self._sources[k], e))
+            for k, e in self._events
         ]
         return {
             "lasting_model_error": best.sizes.lasting,
             "wandering_model_error": best.sizes.wandering,
-            "further_absolute_noise": float(np.median(noise) * np.sqrt(max(1 - best.sizes.noise**-2, 0))),
+            "further_absolute_noise": float(
+                np.median(noise) * np.sqrt(max(1 - best.sizes.noise**-2, 0))
+            ),
             "further_relative_noise": best.sizes.scatter,
             "faintest_excess": float(4 * np.median(site.clean_air)),
             "noise": dict(zip(fit.names, (noise / readings.factor).tolist(), strict=True)),
-            "backgrounds": dict(zip(fit.names, (fit.background if site.dispersion.has_memory else ends).tolist(), strict=True)),
+            "backgrounds": dict(
+                zip(
+                    fit.names,
+                    (fit.background if site.dispersion.has_memory else ends).tolist(),
+                    strict=True,
+                )
+            ),
             **site.dispersion.calibration(best.air, deviations, sorted(events, key=lambda e: e[0])),
         }
 

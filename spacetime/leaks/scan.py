@@ -25,13 +25,22 @@ class Leftover:
     Whatever a change in the explanation's own parameters could do counts for less.
     """
 
-    def __init__(self, site: Site, now: Explanation, number: int, is_further_signal: bool = True) -> None:
+    def __init__(
+        self, site: Site, now: Explanation, number: int, is_further_signal: bool = True
+    ) -> None:
         self._site, self._now, self._number = site, now, number
         self.span, self.air = site.dispersion.spans[number], now.air_in(number)
         model = Linearised(Parameters(site, now, (number,)), now, number)
         left = (site.record.excess[self.span] - model.signal.values) * site.record.exists[self.span]
-        further = np.maximum(uniform_filter1d(left, SMOOTHING, axis=0), left * site.is_peak[self.span])
-        self._errors = Errors(model.signal, now.sizes, np.maximum(further, 0) * is_further_signal, np.zeros(left.shape, bool))
+        further = np.maximum(
+            uniform_filter1d(left, SMOOTHING, axis=0), left * site.is_peak[self.span]
+        )
+        self._errors = Errors(
+            model.signal,
+            now.sizes,
+            np.maximum(further, 0) * is_further_signal,
+            np.zeros(left.shape, bool),
+        )
         self._slopes = self._errors.slopes[..., None]
         jacobian = self._errors.whiten(np.ascontiguousarray(model.jacobian() * self._slopes))
         jacobian = jacobian.reshape(left.size, -1)

@@ -104,7 +104,10 @@ class Search:
         proposals = list(self._proposals.added(span))
         for number, source in enumerate(self.now.sources if proposals else ()):
             # An area may be what is missing, rather than a further point.
-            if not (source.size or self.site.dispersion.has_memory) and span in self._spans_of(number)[:FEW_SPANS]:
+            if (
+                not (source.size or self.site.dispersion.has_memory)
+                and span in self._spans_of(number)[:FEW_SPANS]
+            ):
                 proposals += list(self._proposals.widened(number))[-1:]
         if not self._try(proposals):
             return False
@@ -142,7 +145,9 @@ class Search:
         for number in reversed(range(len(self.now.sources))):
             self._revise_events(number)
         for number in reversed(range(len(self.now.sources))):
-            if self._is_new("fault", self._spans_of(number), number) and self._is_fault(self.now, number):
+            if self._is_new("fault", self._spans_of(number), number) and self._is_fault(
+                self.now, number
+            ):
                 sources = self.now.sources
                 self._adopt(replace(self.now, sources=sources[:number] + sources[number + 1 :]))
 
@@ -151,18 +156,23 @@ class Search:
         for k in reversed(range(len(self.now.sources[number].releases))):
             ends = [each.edges[[0, -1]] for each in self.now.sources[number].releases[k : k + 1]]
             if ends and self._is_new(("simplified", ends[0][0]), site.spans_between(ends), number):
-                self._try(self._proposals.simplified(number, k), is_small=True)
+                if not self._try(self._proposals.simplified(number, k), is_small=True):
+                    self._try(self._proposals.peeled(number, k))
         pause = site.dispersion.longest_pause if site.given_spells is None else -1
         for event in self.now.sources[number].events(pause):
             is_one_of_many = len(self.now.sources[number].events(pause)) > 1
-            if is_one_of_many and self._is_new(event, site.spans_between([np.array(event)]), number):
+            if is_one_of_many and self._is_new(
+                event, site.spans_between([np.array(event)]), number
+            ):
                 self._try(self._proposals.detached(number, *event))
 
     def _on_each(
         self, change: Callable[[Proposals, int], Iterable[Sources]], is_small: bool = False
     ) -> None:
         for number in reversed(range(len(self.now.sources))):
-            if number < len(self.now.sources) and self._is_new(change, self._spans_of(number), number):
+            if number < len(self.now.sources) and self._is_new(
+                change, self._spans_of(number), number
+            ):
                 self._try(change(self._proposals, number), is_small)
 
     def _calibrate(self) -> None:
@@ -201,15 +211,23 @@ class Search:
         self._baselines.clear()
 
     def _try(
-        self, proposals: Iterable[Sources], is_small: bool = False, is_forced: bool = False, start: Explanation | None = None
+        self,
+        proposals: Iterable[Sources],
+        is_small: bool = False,
+        is_forced: bool = False,
+        start: Explanation | None = None,
     ) -> bool:
         """Takes the best of these, if it is better than the present sources."""
         comm, listed = self.site.comm, [each for each in proposals if self._keeps_spells(each)]
         trials = []
         for sources in listed:
             focus = _focus(self.site, self.now.sources, sources)
-            if focus and (len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)):
-                guess = replace(start or self.now, sources=sources, sizes=self._baseline(focus).now.sizes)
+            if focus and (
+                len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)
+            ):
+                guess = replace(
+                    start or self.now, sources=sources, sizes=self._baseline(focus).now.sizes
+                )
                 trials.append(_Trial(0.0, guess, focus))
         first = (self._linearly, -HOPELESS / 2) if is_small else (self._roughly, -HOPELESS)
         for stage, least in (first, (self._thoroughly, LEAST_GAIN)):
@@ -219,7 +237,9 @@ class Search:
         if not trials:
             return False
         gain, best, focus = trials[0]
-        if len(best.sources) > len(self.now.sources) and self._is_fault(best, len(best.sources) - 1):
+        if len(best.sources) > len(self.now.sources) and self._is_fault(
+            best, len(best.sources) - 1
+        ):
             return False
         self._gained += gain
         self._adopt(best)
@@ -230,13 +250,24 @@ class Search:
     def _is_promising(self, sources: Sources, start: Explanation | None) -> bool:
         """Tries a change of long sources on their strongest spans alone."""
         site, spans = self.site, self.site.dispersion.spans
+        places = {each.path.tobytes() for each in self.now.sources}
+        if all(each.path.tobytes() in places for each in sources[:-1]) and len(sources) > len(
+            places
+        ):
+            return True
         changed = [each for each in self.now.sources if each not in sources]
-        focus = tuple(sorted({k for s in changed for k in strongest(site, s, site.spans_of([s]))[:2]}))
+        focus = tuple(
+            sorted({k for s in changed for k in strongest(site, s, site.spans_of([s]))[:2]})
+        )
 
         def sample(these: Sources, base: Explanation) -> Explanation:
             parts = (
                 each.with_releases(
-                    *(r.between(spans[k].start, spans[k].stop) for r in each.releases for k in focus)
+                    *(
+                        r.between(spans[k].start, spans[k].stop)
+                        for r in each.releases
+                        for k in focus
+                    )
                 )
                 for each in these
             )
@@ -245,7 +276,9 @@ class Search:
         if not focus:
             return True
         if self._sample is None or self._sample.focus != focus:
-            self._sample = Contender(site, fitted(site, sample(self.now.sources, self.now), focus, 1), focus)
+            self._sample = Contender(
+                site, fitted(site, sample(self.now.sources, self.now), focus, 1), focus
+            )
         fit = fitted(site, sample(sources, start or self.now), focus, 1, 4)
         is_alike = complexity(site, fit.sources) == complexity(site, self._sample.now.sources)
         gain = Contender(site, fit, focus).gain_over(self._sample, least=-HOPELESS)
@@ -261,12 +294,22 @@ class Search:
     def _thoroughly(self, trial: _Trial) -> _Trial:
         return self._judged(self._finished(trial.fit, trial.focus), trial.focus)
 
-    def _judged(self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False) -> _Trial:
-        gain = Contender(self.site, fit, focus).gain_over(self._baseline(focus), is_expected, -HOPELESS)
+    def _judged(
+        self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False
+    ) -> _Trial:
+        gain = Contender(self.site, fit, focus).gain_over(
+            self._baseline(focus), is_expected, -HOPELESS
+        )
         return _Trial(gain, fit, focus)
 
     def _finished(self, rough: Explanation, focus: tuple[int, ...]) -> Explanation:
-        return fitted(self.site, rough, focus, 3 if len(focus) <= FEW_SPANS else 2, with_sizes=len(focus) <= FEW_SPANS)
+        return fitted(
+            self.site,
+            rough,
+            focus,
+            3 if len(focus) <= FEW_SPANS else 2,
+            with_sizes=len(focus) <= FEW_SPANS,
+        )
 
     def _baseline(self, focus: tuple[int, ...]) -> Contender:
         """The present sources, fitted as a trial in these spans is."""
@@ -281,9 +324,14 @@ class Search:
         site, focus = self.site, self.site.spans_of([now.sources[number]])
 
         def gain(sources: Sources) -> float:
-            return gain_over(site, fitted(site, replace(now, sources=sources), focus, 2), now, focus)
+            return gain_over(
+                site, fitted(site, replace(now, sources=sources), focus, 2), now, focus
+            )
 
-        return max(shared_map(site.comm, gain, list(Proposals(site, now).as_fault(number))), default=0) > 0
+        return (
+            max(shared_map(site.comm, gain, list(Proposals(site, now).as_fault(number))), default=0)
+            > 0
+        )
 
     def _keeps_spells(self, sources: Sources) -> bool:
         def covered(these: Sources) -> set[float]:
@@ -299,7 +347,9 @@ def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None])
         return best
     other = Search(site, turned).run()
     focus = site.spans_of(best.sources + other.sources)
-    return other if other.sources and gain_over(site, other, best, focus) > 2 * WORTH_A_ROUND else best
+    return (
+        other if other.sources and gain_over(site, other, best, focus) > 2 * WORTH_A_ROUND else best
+    )
 
 
 def spans_by_excess(site: Site) -> list[int]:
@@ -349,6 +399,8 @@ def _focus(site: Site, old: Sources, new: Sources) -> tuple[int, ...]:
         for release in set(one.releases) ^ set(other.releases):
             own = site.spans_between([release.edges[[0, -1]]])
             for span in (site.dispersion.spans[k] for k in own):
-                if len(own) <= FEW_SPANS or not np.allclose(one.rates(span), other.rates(span), 0.1, 0):
+                if len(own) <= FEW_SPANS or not np.allclose(
+                    one.rates(span), other.rates(span), 0.1, 0
+                ):
                     focus.update(site.spans_between([np.array([span.start, span.stop])]))
     return tuple(sorted(focus))

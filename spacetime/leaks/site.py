@@ -16,7 +16,10 @@ from .sources import Source
 
 KNEE = 6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
 STANDS_OUT = 5.0  # deviations of clean air
-SENSOR_MODES, COMMON = 12, 1.0  # the second is the variance that all sensors share, beside their own
+SENSOR_MODES, COMMON = (
+    12,
+    2.5,
+)  # the second is the variance that all sensors share, beside their own
 MOST_SPIKES = 2e-4  # of the readings
 
 
@@ -99,7 +102,9 @@ class Site:
         """(sensors, modes): the leading patterns of an error that is alike at near sensors."""
         sensors, reach = self.dispersion.sensors, self.dispersion.error_prior.reach
         variances, modes = np.linalg.eigh(np.exp(-cdist(sensors, sensors) / reach) + COMMON)
-        return (modes * np.sqrt(np.maximum(variances, 0)))[:, -min(SENSOR_MODES, len(sensors) // 2 + 1) :]
+        return (modes * np.sqrt(np.maximum(variances, 0)))[
+            :, -min(SENSOR_MODES, len(sensors) // 2 + 1) :
+        ]
 
     @cached_property
     def clean_air(self) -> np.ndarray:

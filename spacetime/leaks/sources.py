@@ -67,7 +67,9 @@ class Release:
         return Release(self.edges, _resized(self.log_rate, count), period)
 
     def scaled(self, factor: float) -> "Release":
-        return replace(self, log_rate=self.log_rate + _resized(np.log([factor]), self.log_rate.size))
+        return replace(
+            self, log_rate=self.log_rate + _resized(np.log([factor]), self.log_rate.size)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,9 @@ class Source:
     def events(self, longest_pause: float) -> list[Period]:
         """The starts and ends of its emission, between the longer pauses and the larger jumps."""
         spells = sorted(
-            (*pair, r.log_rate[0]) for r in self.releases for pair in r.edges.reshape(-1, 2).tolist()
+            (*pair, r.log_rate[0])
+            for r in self.releases
+            for pair in r.edges.reshape(-1, 2).tolist()
         )
         found: list[Period] = []
         for (start, end, level), before in zip(spells, spells[:1] + spells, strict=False):

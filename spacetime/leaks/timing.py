@@ -25,7 +25,12 @@ def step_costs(
     site: Site, others: Explanation, source: Source, number: int, rates: np.ndarray
 ) -> np.ndarray:
     """(steps, rates): minus the log-likelihood of each step of a span, on its own."""
-    record, sizes, span, single = site.record, others.sizes, site.dispersion.spans[number], np.float32
+    record, sizes, span, single = (
+        site.record,
+        others.sizes,
+        site.dispersion.spans[number],
+        np.float32,
+    )
     signal = Signal.of(site, others, number)
     unit = site.respond(source, number, others, rates=np.ones(span.stop - span.start))
     values, fringe = (
@@ -35,16 +40,21 @@ def step_costs(
     )
     transformed, squares = np.arcsinh(values), values**2
     straying = np.arcsinh(fringe) - transformed
-    clean = ((site.clean_air[span] / site.knee) ** 2 + (record.offset[span] / site.knee) ** 2 / 4)
+    clean = (site.clean_air[span] / site.knee) ** 2 + (record.offset[span] / site.knee) ** 2 / 4
     shares = sizes.scatter**2 + sizes.wandering**2 + sizes.lasting**2
-    least, growth = clean.astype(single)[..., None], np.square(site.dispersion.unsteadiness(span), dtype=single)[..., None]
+    least, growth = (
+        clean.astype(single)[..., None],
+        np.square(site.dispersion.unsteadiness(span), dtype=single)[..., None],
+    )
     variances = (least + shares * growth * squares) / (1 + squares)
     variances += (sizes.fringe**2 + sizes.wandering**2) * growth * straying**2
     residuals = site.residuals(span, transformed)
     costs = (FREEDOM + 1) * np.log1p(residuals**2 / (FREEDOM * variances)) + np.log(variances)
     is_clean = (record.excess[span] < CLEAN * site.clean_air[span])[..., None]
     is_clean = is_clean & (values < (CLEAN * site.clean_air[span] / site.knee)[..., None])
-    missed = (FREEDOM + 1) * np.log1p(residuals**2 / (FREEDOM * least)) + np.log(least / chance_of_a_miss(straying) ** 2)
+    missed = (FREEDOM + 1) * np.log1p(residuals**2 / (FREEDOM * least)) + np.log(
+        least / chance_of_a_miss(straying) ** 2
+    )
     costs = np.where(is_clean, np.minimum(costs, missed), costs)
     costs *= (WORTH / 2 * record.exists[span]).astype(single)[..., None]
     peaks = site.is_peak[span]
@@ -81,7 +91,9 @@ def decoded(
         )
         if path.tobytes() not in seen:
             seen.add(path.tobytes())
-            inner = _releases(rates[path], window.start, site.dispersion.longest_pause, switching < usual)
+            inner = _releases(
+                rates[path], window.start, site.dispersion.longest_pause, switching < usual
+            )
             yield _spliced(source, inner, window), float(costs[:, 0].sum()) - total
 
 
@@ -105,7 +117,9 @@ def switch_odds(
     return steps, softmax((logarithms if is_start else -logarithms) + at_an_end)
 
 
-def _releases(rates: np.ndarray, first: int, longest_pause: float, are_alike: bool) -> list[Release]:
+def _releases(
+    rates: np.ndarray, first: int, longest_pause: float, are_alike: bool
+) -> list[Release]:
     """Spells at about one rate are one release, unless a long pause parts them."""
     found: list[Release] = []
     for start, stop in runs(rates > 0).tolist():

@@ -107,7 +107,9 @@ def _record(seen: Observations, flow: Flow, findings: list[Finding], is_usable: 
     relative, notices = shares * readings.relative_noise, []
 
     estimates = readings.estimates_background
-    if not estimates and (level := _common_level(excess, exists, np.hypot(noise, relative * excess))):
+    if not estimates and (
+        level := _common_level(excess, exists, np.hypot(noise, relative * excess))
+    ):
         estimates = True
         notices.append(
             f"all sensors read about {level / np.median(readings.factor):.3g} above their "

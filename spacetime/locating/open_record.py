@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..leaks.backgrounds import CleanAir, clean_air, sensor_noise
+from ..leaks.backgrounds import WINDOW, CleanAir, clean_air, sensor_noise
 from ..leaks.instruments import Screened, screened, shortest_interval
 from ..leaks.record import Finding, Record, runs
 from ..problem.readings import Readings
@@ -37,7 +37,9 @@ def open_record(
     inside = (times >= time.start) & (times <= time.end)
     levels = np.append(times[inside], times[inside][-1:] + step) - step / 2
     if inside.sum() < 2:
-        raise InputError(f"the time from the start to the end is shorter than two steps of {step:g} s")
+        raise InputError(
+            f"the time from the start to the end is shorter than two steps of {step:g} s"
+        )
     wind, background = site_wind(anemometers, levels), air.background[inside]
     is_read = ~np.isnan(table[inside]) | is_censored[inside]
     ceiling = np.where(is_censored, CEILING * (triggers - air.background), np.inf)[inside]
@@ -49,7 +51,10 @@ def open_record(
         is_read & ~wind.is_known[:, None],
         background,
         0 * background,
-        *(np.broadcast_to(each, is_read.shape) for each in (air.noise, readings.relative_noise, air.drift)),
+        *(
+            np.broadcast_to(each, is_read.shape)
+            for each in (air.noise, readings.relative_noise, air.drift)
+        ),
         DRIFT_MEMORY / step,
         air.offset[inside],
         np.maximum(ceiling, air.noise) if is_censored.any() else None,
@@ -71,7 +76,9 @@ def _on_steps(
     near = (moments >= time.start - AROUND) & (moments <= time.end + AROUND)
     first = moments[near].min()
     first -= step * max(np.floor((first - time.start) / step - 0.5), 0)
-    times = first + step * np.arange(np.floor((max(moments[near].max(), time.end) - first) / step + 1.5))
+    times = first + step * np.arange(
+        np.floor((max(moments[near].max(), time.end) - first) / step + 1.5)
+    )
     near &= screen.is_kept
     places = np.floor((moments[near] - first) / step + 0.5).astype(int) * count + sensors[near]
     totals, counts = (np.bincount(places, w, len(times) * count) for w in (values[near], None))
@@ -108,8 +115,16 @@ def _clean_air(
     readings: Readings, table: np.ndarray, triggers: np.ndarray, step: float, is_clean: bool
 ) -> CleanAir:
     largest = np.nanquantile(abs(table), 0.99) if not np.isnan(table).all() else 0.0
-    below = np.where(table >= triggers, np.nan, table)
-    least = np.maximum(readings.factor * readings.absolute_noise, PRECISION * np.nanmedian(abs(np.nan_to_num(table))))
+    below = table.copy()
+    for sensor in np.flatnonzero(np.isfinite(triggers)).tolist():
+        # Reports of a plume would outnumber the hourly ones. A sensor that drifts reports for good.
+        for start, stop in runs(table[:, sensor] >= triggers[sensor]).tolist():
+            if (stop - start) * step < WINDOW / 2:
+                below[start:stop, sensor] = np.nan
+    least = np.maximum(
+        readings.factor * readings.absolute_noise,
+        PRECISION * np.nanmedian(abs(np.nan_to_num(table))),
+    )
     if not (sensor_noise(below) > 0).all():
         least = np.maximum(least, PRECISION * largest or readings.factor * PRECISION)
     air = clean_air(below, least, step)
@@ -127,11 +142,16 @@ def _drifts(
     if len(readings.names) > 2:
         changes = changes - np.median(changes, axis=1, keepdims=True)
     usual, findings = np.median(background, axis=0), []
-    limits = np.maximum(DRIFTING * np.hypot(air.noise, air.drift), DRIFTING_SHARE * np.median(abs(usual)))
+    limits = np.maximum(
+        DRIFTING * np.hypot(air.noise, air.drift), DRIFTING_SHARE * np.median(abs(usual))
+    )
     for sensor in np.flatnonzero(np.ptp(changes, axis=0) > limits).tolist():
         own = changes[:, sensor] / readings.factor[sensor]
         # From where it leaves one extreme to where it comes near the other.
-        ends = np.flatnonzero(own < own.min() + np.ptp(own) / 50), np.flatnonzero(own > own.max() - np.ptp(own) / 50)
+        ends = (
+            np.flatnonzero(own < own.min() + np.ptp(own) / 50),
+            np.flatnonzero(own > own.max() - np.ptp(own) / 50),
+        )
         first, last = sorted(ends, key=lambda steps: steps[0])
         start, stop = first[first < last[0]][-1], last[0]
         change, hours = own[stop] - own[start], (levels[stop] - levels[start]) / 3600

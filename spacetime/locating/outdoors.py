@@ -55,17 +55,23 @@ def locate_case(
     watch = Stopwatch()
     with watch.phase("setup"):
         site = on_every_rank(comm, lambda: open_site(case, spells, comm))
-    leaks = infer(site, case.readings, case.calendar, seed, watch, Checkpoints(out, site, case.text))
+    leaks = infer(
+        site, case.readings, case.calendar, seed, watch, Checkpoints(out, site, case.text)
+    )
     leaks.settings = case.settings | {"leaks": {"seed": seed}}
     return leaks
 
 
 def open_site(case: Case, spells: Spells | None, comm: MPI.Comm) -> Site:
     if (outdoors := case.outdoors) is None or outdoors.needs_mesh:
-        cause = f"has {outdoors.needs_mesh}, which needs a mesh" if outdoors else "has no [outdoors]"
+        cause = (
+            f"has {outdoors.needs_mesh}, which needs a mesh" if outdoors else "has no [outdoors]"
+        )
         raise InputError(f"this case {cause}; use locate")
     readings, candidates = case.readings, case.leaks.candidates
-    record, wind = open_record(readings, outdoors.anemometers, case.time, outdoors.states_background)
+    record, wind = open_record(
+        readings, outdoors.anemometers, case.time, outdoors.states_background
+    )
     regions = case.leaks.region, case.region, case.regularisation.region
     region = next((each for each in regions if each is not None), None)
     heights = [HIGHEST_EQUIPMENT, *readings.positions[:, 2], *readings.ends[:, 2]]
@@ -96,7 +102,9 @@ def _weather(case: Case, outdoors: Outdoors, wind: SiteWind, record: Record) -> 
         sums, counts = np.append(0, speeds.cumsum()), np.arange(len(speeds) + 1)
         ends = np.searchsorted(wind.times, middles + np.array([[-0.5], [0.5]]) * STEADY_WIND)
         ends = np.clip(ends + np.array([[-1], [1]]), 0, len(speeds))
-        depths = depth_factors(sun, np.diff(sums[ends], axis=0)[0] / np.diff(counts[ends], axis=0)[0])
+        depths = depth_factors(
+            sun, np.diff(sums[ends], axis=0)[0] / np.diff(counts[ends], axis=0)[0]
+        )
     return Weather(wind.times, at_sensors, depths)
 
 

@@ -29,7 +29,13 @@ def _numbers(*names: str) -> list[tuple[str, type]]:
 
 _OWNER = [("source", int), ("equipment", object)]
 LEAK_ROW = np.dtype(
-    [("leak", int), *_numbers("start", "end", *ESTIMATES, *BOUNDS), *_OWNER, *_numbers(*AMOUNTS), ("id", int)]
+    [
+        ("leak", int),
+        *_numbers("start", "end", *ESTIMATES, *BOUNDS),
+        *_OWNER,
+        *_numbers(*AMOUNTS),
+        ("id", int),
+    ]
 )
 SOURCE_ROW = np.dtype([*_OWNER, *_numbers(*"xyz", *BOUNDS[:6], *AMOUNTS), ("off_site", bool)])
 FINDING_ROW = np.dtype([("instrument", object), *_numbers("start", "end"), ("finding", object)])

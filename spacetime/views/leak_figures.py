@@ -125,7 +125,7 @@ def _rates(leaks: FoundLeaks) -> Figure:
 def _detection(leaks: FoundLeaks, slicer: Slicer) -> Figure:
     """Near the bottom of the region, and at the sensors' height or the region's top."""
     limits = leaks.detection_limit
-    levels = leaks.vertices[np.isfinite(limits), 2]
+    levels = leaks.vertices[~np.isnan(limits), 2]
     upper = np.clip(np.median(leaks.sensors.positions[:, 2]), levels.min(), levels.max())
     heights = sorted({levels.min() + (upper - levels.min()) / 4, upper})
     low = limits[np.isfinite(limits)].min()

@@ -5,7 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from ..results.leaks import FoundLeaks
-from .leak_summary import detection_sentence, headline, moment, summary_rows
+from .leak_summary import (
+    detection_sentence,
+    headline,
+    instrument_rows,
+    moment,
+    source_rows,
+    summary_rows,
+    total_sentence,
+)
 from .leak_tables import UNLISTED
 from .pages import fill_page
 
@@ -26,6 +34,8 @@ def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
         is_outdoors="rate_unit" in leaks.settings,
         moment=lambda time: moment(leaks, time),
         rows=summary_rows(leaks),
+        total=total_sentence(leaks),
+        further={"Sources": source_rows(leaks), "Instruments": instrument_rows(leaks)},
         detection=detection_sentence(leaks),
         candidates=ranked if leaks.candidate_names else [],
     )

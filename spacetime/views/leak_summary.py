@@ -52,6 +52,29 @@ def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
     return rows
 
 
+def source_rows(leaks: FoundLeaks) -> list[list[str]]:
+    """The titles first. A result from before places were pooled has no more."""
+    factor, title = (1e-3, "kg") if "rate_unit" in leaks.settings else (1, "amount")
+    rows = [["source", "equipment", "x", "y", "z", title, "leaks"]]
+    for source in () if leaks.sources is None else leaks.sources:
+        own = leaks.table["leak"][leaks.table["source"] == source["source"]]
+        estimates = [
+            *(_estimate(source, axis) for axis in "xyz"),
+            _estimate(source, "amount", factor),
+        ]
+        listed = "beyond the site" if source["off_site"] else ", ".join(map(str, own))
+        rows.append([str(source["source"]), source["equipment"], *estimates, listed])
+    return rows
+
+
+def instrument_rows(leaks: FoundLeaks) -> list[list[str]]:
+    found = [] if leaks.instruments is None else leaks.instruments.tolist()
+    rows = [
+        [name, moment(leaks, start), moment(leaks, end), text] for name, start, end, text in found
+    ]
+    return [["instrument", "from", "to", "finding"], *rows]
+
+
 def detection_sentence(leaks: FoundLeaks) -> str:
     volumes = np.repeat(abs(signed_volumes(leaks.vertices, leaks.cells)), 4)
     shares = np.bincount(leaks.cells.ravel(), volumes) * ~np.isnan(leaks.detection_limit)
@@ -66,7 +89,9 @@ def detection_sentence(leaks: FoundLeaks) -> str:
         return f"{subject} could have been missed in nearly all of the region, at any rate."
     (rate, part), *further = stated[-2:] if len(stated) == len(PARTS) else stated[-1:]
     ending = f", and from {further[0][0]} in 90% of it" if further else ""
-    ending = ending or ". Elsewhere the wind too seldom takes it to a working sensor" * (len(stated) < 3)
+    ending = ending or ". Elsewhere the wind too seldom takes it to a working sensor" * (
+        len(stated) < 3
+    )
     return f"{subject} would have been found from a rate of {rate} in {part} of the region{ending}."
 
 
@@ -76,8 +101,10 @@ def summary_text(leaks: FoundLeaks) -> str:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines[0] += " Brackets hold 90% intervals."
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    warnings = [f"warning: {each}" for each in leaks.figures["warnings"]]
-    return "\n".join(filter(None, [*lines, total_sentence(leaks), detection_sentence(leaks), *warnings]))
+    status = f"Status: {leaks.figures['status']}." if "status" in leaks.figures else ""
+    return "\n".join(
+        filter(None, [*lines, total_sentence(leaks), detection_sentence(leaks), status])
+    )
 
 
 def _decimals(size: float, digits: int) -> int:
@@ -87,7 +114,9 @@ def _decimals(size: float, digits: int) -> int:
 def _estimate(leak: Any, name: str, factor: float = 1.0) -> str:
     """With as many digits as the interval's width warrants."""
     best, low, high = (factor * leak[name + end] for end in ("", "_low", "_high"))
-    decimals = max(_decimals((high - low) / 3, 0), _decimals(best, 1) * (name in ("rate", "amount")))
+    decimals = max(
+        _decimals((high - low) / 3, 0), _decimals(best, 1) * (name in ("rate", "amount"))
+    )
     if decimals > 6 or high > 1e9:
         return f"{best:.3g} ({low:.3g} to {high:.3g})"
     return f"{best:z.{decimals}f} ({low:z.{decimals}f} to {high:z.{decimals}f})"

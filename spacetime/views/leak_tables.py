@@ -24,7 +24,9 @@ def write_leak_tables(folder: Path, leaks: FoundLeaks) -> None:
     for name, table in tables.items():
         if table is not None:
             titles, rows = _in_words(leaks, table)
-            write_table(folder / f"{name}.csv", titles, [list(map(_cell, titles, row)) for row in rows])
+            write_table(
+                folder / f"{name}.csv", titles, [list(map(_cell, titles, row)) for row in rows]
+            )
     tracks = leaks.tracks.dtype.names or (), leaks.tracks.tolist()
     write_in_time(folder / "tracks.csv", leaks.settings, *tracks)
     write_sensor_fit(folder / "sensor-fit.csv", leaks.sensors)
@@ -50,7 +52,9 @@ def _in_words(leaks: FoundLeaks, table: np.ndarray) -> tuple[list[str], list[tup
     """Titles and rows, with dates for times, and with degrees if the sensors had them."""
     columns = {name: table[name].tolist() for name in table.dtype.names or ()}
     if calendar := Calendar.of(leaks.settings):
-        columns |= {n: list(map(calendar.date, columns[n])) for n in ("start", "end") if n in columns}
+        columns |= {
+            n: list(map(calendar.date, columns[n])) for n in ("start", "end") if n in columns
+        }
     titles = list(columns)
     if (centre := leaks.settings.get("centre")) and "x" in columns:
         degrees = project(centre, table["x"], table["y"], inverse=True)[::-1].tolist()

@@ -25,7 +25,8 @@ from .footprints import Footprints
 TYPICAL_ERRORS = ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0)
 ERROR_SPREADS = ErrorSizes(1.0, 1.0, 0.5, 0.4, 0.5, 0.3)
 GAIN, FAINT_GAIN, CAUTION = 0.04, 0.08, 3.0
-SITE_AIR = np.array([np.radians(1), 0.015, 0.03, 0, 0.03])
+SITE_AIR = np.array([np.radians(0.5), 0.008, 0.015, 0, 0.015])
+SOURCE_AIR = np.array([np.radians(0.5), 0.01, 0.02, 0, 0])
 ERROR_MEMORY = 8.0  # steps
 # The mesh's error grows as the square of a cell over the distance from a leak, or over its plume's
 # deviation. It has begun to at these numbers of cells.
@@ -55,7 +56,7 @@ class MeshDispersion:
         self.air_prior = AirPrior(
             site=SITE_AIR * is_free,
             freedom=np.full(AIR_PARAMETERS, 2.0),
-            source=np.array([np.radians(0.5), 0.01, 0.02, 0, 0]) * is_free,
+            source=SOURCE_AIR * is_free,
             span=np.zeros(AIR_PARAMETERS),
         )
         self.error_prior = ErrorPrior(
@@ -114,7 +115,9 @@ class MeshDispersion:
     def error_growth(self, span: slice, points: np.ndarray) -> np.ndarray:
         cells = self.region.size_at(points)[:, None]
         distances = np.linalg.norm(self._paths - points[:, None], axis=2) + cells / 100
-        widths = self._flow.plume_widths(distances) / self.region.spacing_at(points[len(points) // 2])
+        widths = self._flow.plume_widths(distances) / self.region.spacing_at(
+            points[len(points) // 2]
+        )
         growth = np.maximum((NEAR * cells / distances) ** 2, (WIDE / widths.min(axis=-1)) ** 2)
         return np.hypot(1, np.minimum(growth, MOST_GROWTH))
 
@@ -157,7 +160,9 @@ class MeshDispersion:
         }
 
     def _factors(self, air: np.ndarray) -> np.ndarray:
-        change = (air.mean(axis=0) - self._flow.air) @ self._sensitivities.reshape(AIR_PARAMETERS, -1)
+        change = (air.mean(axis=0) - self._flow.air) @ self._sensitivities.reshape(
+            AIR_PARAMETERS, -1
+        )
         return np.exp(np.clip(change, -3, 3)).reshape(self._sensitivities.shape[1:])
 
     def _shaped(self, values: np.ndarray, air: np.ndarray) -> np.ndarray:
@@ -173,7 +178,8 @@ class MeshDispersion:
     def _differs(self, emissions: Sequence[Emission]) -> bool:
         """Whether the sensitivities were found for other emissions."""
         return len(emissions) != len(self._around) or any(
-            np.linalg.norm(new.points.mean(axis=0) - old.points.mean(axis=0)) > self.region.resolution / 2
+            np.linalg.norm(new.points.mean(axis=0) - old.points.mean(axis=0))
+            > self.region.resolution / 2
             or abs(new.rates - old.rates).sum() > 0.3 * old.rates.sum()
             for new, old in zip(emissions, self._around, strict=True)
         )

@@ -30,13 +30,23 @@ THINNEST = 0.6  # cells: the deviation of the thinnest plume that the mesh follo
 class Flow:
     """`seen` are the readings on the user's steps, each of which is `substeps` of the model's."""
 
-    def __init__(self, transport: Transport, model: DiscreteTransport, seen: Observations, may_divide: bool = True) -> None:
+    def __init__(
+        self,
+        transport: Transport,
+        model: DiscreteTransport,
+        seen: Observations,
+        may_divide: bool = True,
+    ) -> None:
         self._transport, self.seen, self.time = transport, seen, model.time
         self.air, self.speed = np.zeros(AIR_PARAMETERS), float(model.velocity.sizes.mean())
         self._diffusivities = model.mean_diffusivities()
         # Air that crosses the whole mesh within a step leaves a steady plume, which any step gives.
         is_steady = self.speed * model.time.step > model.extent
-        self._wanted = 1 if is_steady or not may_divide else max(int(np.ceil(model.courant / LONGEST_DRIFT)), 1)
+        self._wanted = (
+            1
+            if is_steady or not may_divide
+            else max(int(np.ceil(model.courant / LONGEST_DRIFT)), 1)
+        )
         self._step: AdjointStep | None = None
         self.substeps = min(self._wanted, MOST_SUBSTEPS)
         self.model = model if self.substeps == 1 else self._in_substeps(transport)
@@ -60,7 +70,9 @@ class Flow:
             return [a * u - b * v, b * u + a * v, c * w] if self.can_turn else [c * u, c * v, c * w]
 
         def diffusivity(given: Any) -> Any:
-            is_one = not isinstance(given, Sequence | np.ndarray) and not getattr(given, "ufl_shape", ())
+            is_one = not isinstance(given, Sequence | np.ndarray) and not getattr(
+                given, "ufl_shape", ()
+            )
             return [d * ufl.as_ufl(given if is_one else given[axis]) for axis in range(3)]
 
         def changed(change: Any, value: Any) -> Any:
@@ -80,7 +92,9 @@ class Flow:
 
     def sensitivities(self, region: MeshRegion, emissions: Sequence[Emission]) -> np.ndarray:
         self._step = self._step or AdjointStep(self.model, region, 10 * TOLERANCE)
-        return air_sensitivities(self.model, self._step, self.seen, region, emissions, self.can_turn)
+        return air_sensitivities(
+            self.model, self._step, self.seen, region, emissions, self.can_turn
+        )
 
     def without_source(self) -> np.ndarray:
         """(steps, sensors): what the initial and boundary values alone would give."""
@@ -89,7 +103,10 @@ class Flow:
         parts += map(model.flux_load, times[:-1], times[1:])
         if not model.mesh.comm.allreduce(int(any(part.any() for part in parts))):
             return np.zeros(self.seen.data.T.shape)
-        levels, theta = np.column_stack(list(march_model(model, 0.0, None))), model.balance.implicitness
+        levels, theta = (
+            np.column_stack(list(march_model(model, 0.0, None))),
+            model.balance.implicitness,
+        )
         means = theta * levels[:, 1:] + (1 - theta) * levels[:, :-1]
         means = means.reshape(len(means), -1, self.substeps).mean(axis=2)
         return np.nan_to_num(self.seen.of_step_means(means)).T
@@ -106,7 +123,9 @@ class Flow:
         ages = np.minimum(distances / max(self.speed, 1e-300), self.time.end - self.time.start)
         return np.sqrt(2 * np.multiply.outer(ages, self._diffusivities * np.exp(self.air[MIXING])))
 
-    def doubts(self, region: MeshRegion, sensors: np.ndarray, emissions: Sequence[Emission]) -> list[str]:
+    def doubts(
+        self, region: MeshRegion, sensors: np.ndarray, emissions: Sequence[Emission]
+    ) -> list[str]:
         model, found = self.model, []
         if self._wanted > self.substeps:
             found.append(
@@ -129,4 +148,6 @@ class Flow:
 
     def _in_substeps(self, transport: Transport) -> DiscreteTransport:
         time = self.time
-        return DiscreteTransport(transport, TimeGrid(time.start, time.end, time.steps * self.substeps))
+        return DiscreteTransport(
+            transport, TimeGrid(time.start, time.end, time.steps * self.substeps)
+        )

@@ -86,7 +86,11 @@ def _march(
 
 
 def _lifetime(
-    model: DiscreteTransport, seen: Observations, region: MeshRegion, step: AdjointStep, tolerance: float
+    model: DiscreteTransport,
+    seen: Observations,
+    region: MeshRegion,
+    step: AdjointStep,
+    tolerance: float,
 ) -> int:
     """The steps that the footprint of all sensors together lasts, back from the last one."""
     steps, probe = model.time.steps, Panel(step.algebra)

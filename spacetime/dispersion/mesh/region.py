@@ -18,7 +18,7 @@ from .compiled import interpolation_kernels
 
 CANDIDATE_SIZE = 0.25  # of a cell
 # Of a cell: the part of the mesh's error that all sensors share, which looks like a shift.
-DISPLACEMENT = np.array([0.08, 0.08, 0.12])
+DISPLACEMENT = np.array([0.12, 0.12, 0.17])
 # Values in the responses that one scan reads. Beyond this, it reads a share of the vertices.
 SCANNED_VALUES, FEWEST_PLACES = 1.5e7, 256
 
@@ -83,7 +83,9 @@ class MeshRegion:
 
     def breaches(self, points: np.ndarray) -> np.ndarray:
         points, found = np.ascontiguousarray(points, float), np.zeros((len(points), 4))
-        self.kernels.call("breach", self.record, len(points), points, self.cells_near(points), found)
+        self.kernels.call(
+            "breach", self.record, len(points), points, self.cells_near(points), found
+        )
         return found
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
