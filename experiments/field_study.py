@@ -8,17 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import spacetime
 from spacetime.cli.arguments import is_first_rank
 
 NAMES = ("x", "y", "rate")
+UNMATCHED = 1e6
 IN_TIME = 1800.0  # seconds
 
 
 def located(flags: argparse.Namespace, **time: str) -> tuple[np.ndarray, Any]:
     """The leaks, with their times in seconds from 1970, and the report."""
     air = {"pressure": flags.pressure, "temperature": flags.temperature}
+    air |= dict(zip(("latitude", "longitude"), flags.location or (), strict=False))
     leaks = spacetime.locate_site(
         {
             "outdoors": {"gas": "methane", "wind": flags.data / "wind.csv", **air},
@@ -41,11 +44,24 @@ def seconds(date: str) -> float:
     return datetime.fromisoformat(date).timestamp()
 
 
+def matches(releases: list[dict[str, str]], table: np.ndarray) -> dict[int, int]:
+    """From releases to rows that cover a fifth of their time or more, by the least distances."""
+    costs = np.zeros((len(releases), len(table)))
+    for own, row in zip(costs, releases, strict=True):
+        start, end = seconds(row["start"]), seconds(row["end"])
+        shares = (np.minimum(table["end"], end) - np.maximum(table["start"], start)) / (end - start)
+        distances = np.hypot(table["x"] - float(row["x"]), table["y"] - float(row["y"]))
+        own[:] = np.where(shares >= 0.2, distances - shares, UNMATCHED)
+    pairs = zip(*linear_sum_assignment(costs), strict=True)
+    return {int(a): int(b) for a, b in pairs if costs[a, b] < UNMATCHED}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--pressure", default="1013 hPa")
     parser.add_argument("--temperature", default="288 K")
+    parser.add_argument("--location", nargs=2, type=float, metavar=("LATITUDE", "LONGITUDE"))
     parser.add_argument("--windows", action="store_true", help="one run for each release's time")
     flags = parser.parse_args()
     logging.getLogger("spacetime").setLevel(logging.ERROR)
@@ -61,7 +77,7 @@ def main() -> None:
     if not flags.windows:
         print(
             {
-                key: round(value, 1)
+                key: round(float(value), 1)
                 for key, value in report["calibrated"].items()
                 if "lag" in key or "vane" in key
             }
@@ -72,20 +88,16 @@ def main() -> None:
         "misses | Widths, m |"
     )
     print("| --- " * 7 + "|")
-    is_left, scores = np.ones(len(table), bool), []
-    for row in releases:
-        start, end, truth = (
-            seconds(row["start"]),
-            seconds(row["end"]),
-            [float(row[k]) for k in ("x", "y", "rate_g_s")],
-        )
-        overlaps = (np.minimum(table["end"], end) - np.maximum(table["start"], start)) * is_left
+    is_left, scores, found = np.ones(len(table), bool), [], matches(releases, table)
+    for index, row in enumerate(releases):
+        start, end = seconds(row["start"]), seconds(row["end"])
+        truth = [float(row[k]) for k in ("x", "y", "rate_g_s")]
         label = f"| {datetime.fromisoformat(row['start']):%d %b %H:%M} |"
-        if overlaps.max(initial=0) <= 0:
+        if index not in found:
             print(f"{label} not found | | {truth[2]:.2f} | | | |")
             continue
         distances = np.hypot(table["x"] - truth[0], table["y"] - truth[1])
-        number = np.where(overlaps > 0.8 * overlaps.max(), distances, np.inf).argmin()
+        number = found[index]
         leak, is_left[number] = table[number], False
         late = leak["start"] - start, leak["end"] - end
         holds = [

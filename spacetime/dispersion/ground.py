@@ -14,8 +14,8 @@ MAP_VERTICES = (21, 21, 3)
 OFF_SITE, RINGS, BEARINGS = 0.1, (1.1, 1.8, 3.5), 36
 FARTHEST = 8.0
 HEIGHT, HEIGHT_SPREAD = 1.5, 2.5  # metres, of an unlisted leak
-EQUIPMENT = np.array([1.5, 1.5, 0.3])  # metres
-WAKE = np.array([1.0, 1.0, 0.5])  # metres, by which the flow round equipment shifts a plume
+EQUIPMENT = np.array([1.2, 1.2, 0.2])  # metres
+WAKE = np.array([1.8, 1.8, 0.3])  # metres, by which the flow round equipment shifts a plume
 # Takes the x, y and z of a lattice, and tells which of its points are inside.
 Condition = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 

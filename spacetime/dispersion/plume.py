@@ -43,6 +43,8 @@ SEGMENT, MOST_SEGMENTS = 4.0, 40  # metres of a beam that one point stands for
 LIGHT_WIND, STAGNANT = 2.0, 0.8
 TYPICAL_ERRORS = ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.25, 1.0)
 NOISE_CAUTION = 2.0
+BEAM_ERRORS = 0.5  # times those of a point sensor: a beam averages over eddies
+AREA_ERRORS = 3.0  # times those of a point: a real area is no round Gaussian
 ERROR_SPREADS = ErrorSizes(0.4, 0.1, 0.15, 0.2, 0.2, 0.1)
 
 
@@ -55,7 +57,7 @@ class Weather(NamedTuple):
 
 
 class Plume:
-    has_memory, moving_cost = False, 25.0
+    has_memory, moving_cost, area_cost = False, 25.0, 4.0
 
     def __init__(
         self, levels: np.ndarray, weather: Weather, readings: Readings, region: Ground
@@ -69,6 +71,7 @@ class Plume:
         self._points = _read_points(readings)
         speeds = abs(np.interp(self._moments, weather.times, weather.wind)).mean(axis=1)
         self._unsteadiness = np.hypot(1, LIGHT_WIND / np.hypot(speeds, DRIFT))
+        self._averaging = np.where(readings.lengths > SEGMENT, BEAM_ERRORS, 1.0)
         self._means = [_trailing_mean(weather, seconds) for seconds in TRAVEL_TIMES]
         self._delayed = lru_cache(256)(self._delay)
         self._kernels = native(__package__, "plume.c")
@@ -93,8 +96,9 @@ class Plume:
             is_skewed=True,
             gain=0.15,
             faint_gain=0.0,
-            bearing=np.radians(2),
+            bearing=np.radians(3),
             reach=region.extent / 4,
+            scale=0.1,
             caution=1.0,
             noise_caution=NOISE_CAUTION,
         )
@@ -147,11 +151,11 @@ class Plume:
     def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
         return self.couple(span, air, self.region.places, 0.0, rates)
 
-    def error_growth(self, span: slice, points: np.ndarray) -> float:
-        return 1.0
+    def error_growth(self, span: slice, points: np.ndarray, size: float) -> float:
+        return AREA_ERRORS if size else 1.0
 
     def unsteadiness(self, span: slice) -> np.ndarray:
-        return self._unsteadiness[span, None]
+        return self._unsteadiness[span, None] * self._averaging
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> Self:
         return self

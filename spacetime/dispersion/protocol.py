@@ -42,6 +42,7 @@ class ErrorPrior(NamedTuple):
     faint_gain: float  # the share of its fringe
     bearing: float  # radians
     reach: float
+    scale: float  # the share by which all readings may be off alike
     caution: float  # the factor on typical errors with which explanations are compared
     noise_caution: float  # the same for the noise
 
@@ -109,6 +110,7 @@ class Dispersion(Protocol):
     longest_pause: float  # steps, within one event
     reference_steps: int  # that the leak of the detection map lasts
     moving_cost: float  # the logarithm of the odds against a source that moves
+    area_cost: float  # and against one that is no point
 
     def respond(
         self,
@@ -128,11 +130,11 @@ class Dispersion(Protocol):
     def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """`couple` for points at the region's `places`."""
 
-    def error_growth(self, span: slice, points: np.ndarray) -> np.ndarray | float:
+    def error_growth(self, span: slice, points: np.ndarray, size: float) -> np.ndarray | float:
         """The factor on a source's lasting error, by step and sensor."""
 
     def unsteadiness(self, span: slice) -> np.ndarray | float:
-        """The factor on the errors that come and go, by step."""
+        """The factor on the errors that come and go, by step and sensor."""
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "Dispersion":
         """One that is accurate near this air and these emissions of all steps. Collective."""

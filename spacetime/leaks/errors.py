@@ -116,7 +116,9 @@ class Errors:
         lasting = []
         for source, response in zip(signal.sources, signal.responses, strict=True):
             points = source.points(span)
-            lasting.append(response.values * slopes * site.dispersion.error_growth(span, points))
+            lasting.append(
+                response.values * slopes * site.dispersion.error_growth(span, points, source.size)
+            )
             travel = np.linalg.norm(np.diff(points, axis=0), axis=1).sum() if source.moves else 0
             reach = MEMORY_RESOLUTIONS * site.dispersion.region.resolution
             memories.append(np.exp(-travel / np.ptp(source.period) / reach) if travel else 1.0)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import softmax
 
 from ..results.leaks import INTERVAL
 from .errors import Signal
 from .posterior import DRAWS, Posterior
-from .priors import log_place_priors
+from .priors import candidate_priors, log_place_priors
 from .site import Explanation, Site
 from .sources import Period, Source
 from .timing import switch_odds
@@ -73,11 +73,8 @@ def estimate(
     source, indices = best.sources[number], posterior.parameters.sources[number]
     means = replace(source, path=np.eye(len(source.path))).place()
     seen = means @ posterior.draws[:, indices.path].reshape(DRAWS, -1, 3)
-    places = seen + region.displacement(source.place()) * random.standard_normal(seen.shape)
-    breaches = region.breaches(places)
-    places -= breaches[:, :1] * breaches[:, 1:]
-    shares = log_place_priors(site, seen)
-    probabilities = np.exp(shares - logsumexp(shares, axis=0)).mean(axis=1)
+    shares = softmax(log_place_priors(site, seen), axis=0)
+    places, probabilities = _true_places(site, seen, shares, random), shares.mean(axis=1)
 
     if site.given_spells is None:
         periods = source.events(site.dispersion.longest_pause)
@@ -99,6 +96,20 @@ def estimate(
     return Estimate(
         source, _mode(places, source.place()), places, probabilities, is_on_site, events
     )
+
+
+def _true_places(
+    site: Site, seen: np.ndarray, shares: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """From where plumes seem to begin. One that is from a candidate is drawn towards that."""
+    region, (centres, spreads) = site.dispersion.region, candidate_priors(site, is_seen=False)
+    shift = region.displacement(np.median(seen, axis=0))
+    chosen = np.minimum(np.sum(shares.cumsum(axis=0) < random.uniform(size=DRAWS), 0), len(centres))
+    pulls = np.vstack([shift**2 / (shift**2 + spreads**2), np.zeros(3)])[chosen]
+    places = seen + pulls * (np.vstack([centres, np.zeros(3)])[chosen] - seen)
+    places += shift * np.sqrt(1 - pulls) * random.standard_normal(seen.shape)
+    breaches = region.breaches(places)
+    return places - breaches[:, :1] * breaches[:, 1:]
 
 
 def _rates(

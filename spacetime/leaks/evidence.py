@@ -15,8 +15,11 @@ from .priors import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
 from .site import Explanation, Site
 
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
+UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
 OWN_SHARE = 0.5  # of what an explanation loses with its own errors, beside the common ones
 FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
+STEP_COST = 0.07  # so that a faint, even excess is no source, however long it lasts
+TAIL = 15.0  # the fringe over the plume, 2.7 deviations from its axis
 PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains
 
 
@@ -177,17 +180,26 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     site, fitted, prior = more.site, more.now.sizes, more.site.dispersion.error_prior
     caution = 1 + (prior.caution - 1) * _suspicion(more, less) if prior.caution > 1 else 1.0
     raised = np.maximum(fitted, caution * np.array(prior.typical))
-    sizes, explained = ErrorSizes(*raised[:-1], fitted.noise * prior.noise_caution), {}
+    sizes, credits = ErrorSizes(*raised[:-1], fitted.noise * prior.noise_caution), {}
 
     @lru_cache(MOST_KEPT)
     def errors(number: int) -> Errors:
         own, other = less[number].signal, more[number].signal
-        spikes, further = (own.spikes, other.spikes), np.maximum(other.values - own.values, 0)
-        explained[number] = int(spikes[0].sum()) - int(spikes[1].sum())
-        return Errors(own, sizes, further, spikes[0] | spikes[1])
+        further, left = np.maximum(other.values - own.values, 0), other.spikes
+        is_aside, credits[number] = own.spikes | left, 0.0
+        if prior.is_skewed:
+            clean = site.clean_air[own.span]
+            # A plume's far tail is known so poorly that it could explain anything.
+            is_tail = (other.fringe - own.fringe > TAIL * further) & (further > own.values + clean)
+            is_tail &= site.record.excess[own.span] > further / 2
+            is_aside, left = is_aside | is_tail, left | (is_tail & own.spikes)
+            is_new = (further > clean / 2) & (own.values < clean / 2)
+            credits[number] -= STEP_COST * is_new.any(axis=1).sum()
+        credits[number] += (int(own.spikes.sum()) - int(left.sum())) * (site.spike_cost - PEAK_COST)
+        return Errors(own, sizes, further, is_aside)
 
     first, second = (Laplace(each, errors, caution).evidence(is_expected) for each in (more, less))
-    return first - second + sum(explained.values()) * (site.spike_cost - PEAK_COST)
+    return first - second + sum(credits.values())
 
 
 def _suspicion(more: Contender, less: Contender) -> float:
@@ -196,5 +208,8 @@ def _suspicion(more: Contender, less: Contender) -> float:
     if len(sources) <= max(len(less.now.sources), 1):
         return 0.5
     amounts = [each.rates(site.whole).sum() for each in sources]
-    gap = pdist([each.place() for each in sources]).min() / site.dispersion.region.resolution
+    gap = (
+        pdist([each.place() * UPRIGHT for each in sources]).min()
+        / site.dispersion.region.resolution
+    )
     return 1 / (1 + min(min(amounts) / max(amounts) / FEIGNED, (gap / NEAR) ** 2) ** 4)

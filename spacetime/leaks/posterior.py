@@ -1,28 +1,34 @@
 """How sure the answer is: joint draws of all parameters.
 
 They are normal around the best fit, after Laplace. A still source's place and the scale of its
-rates are then drawn again without that assumption, so that a ridge or a second place shows.
+rates are then drawn again without that assumption, and from any other place that fits as well.
 """
 
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, solve_triangular
+from scipy.linalg import solve_triangular
+from scipy.special import softmax
 
 from ..runtime.errors import shared_map
-from .evidence import Laplace, gain_over
+from .evidence import Contender, Laplace
 from .fit import fitted
 from .importance import Gaussian, importance_draws
 from .linearised import Linearisation
 from .parameters import Parameters
-from .priors import RATE_SPREAD, UNIFORM, candidate_priors, log_place_priors
+from .priors import RATE_SPREAD, log_place_priors
 from .proposals import Proposals
-from .scan import strongest
+from .scan import MOST_SPANS, strongest
 from .site import Explanation, Site
 
 DRAWS = 1600
-RIVAL = 12.0  # another place is sampled too, unless its evidence is lower by this
+# Deviations of Laplace's approximation. A linear model of all else holds no farther than the
+# first, and a fit that ends within the second has found no other place.
+REACH, SAME = 5.0, 2.5
+# The share of the evidence against another place that counts. Each fit has its own errors.
+TRUST = 0.5
 
 
 class Posterior(NamedTuple):
@@ -33,102 +39,121 @@ class Posterior(NamedTuple):
 
 def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Posterior:
     laplace = Laplace(Linearisation(site, best, site.spans_of(best.sources)))
-    # The shared errors widen the draws, but are known too poorly to move them.
-    laplace.slope[laplace.parameters.size :] = 0
-    normal = random.standard_normal((len(laplace.precision), DRAWS // 2))
-    shifts = laplace.shifts(normal)
-    shifts = (np.vstack([shifts, -shifts]) + laplace.mean)[:, : laplace.parameters.size]
-    draws = laplace.parameters.values(laplace.parameters.first + shifts)
+    parameters = laplace.parameters
+    # The shared errors widen the draws, but are known too poorly to move them from the best fit.
+    shifts = laplace.shifts(random.standard_normal((len(laplace.precision), DRAWS // 2)))
+    draws = parameters.values(parameters.first + np.vstack([shifts, -shifts])[:, : parameters.size])
 
     still = [k for k, source in enumerate(best.sources) if not source.moves]
     streams, are_converged = random.spawn(len(best.sources)), [True] * len(best.sources)
     sampled = shared_map(site.comm, lambda k: _Place(laplace, k).draws(streams[k]), still)
     for number, (anchor, found, is_converged) in zip(still, sampled, strict=True):
-        indices, are_converged[number] = laplace.parameters.sources[number], is_converged
+        indices, are_converged[number] = parameters.sources[number], is_converged
         # By rank, so that an error in the rate that all sources share stays shared.
         found = found[found[:, 3].argsort()][draws[:, anchor].argsort().argsort()]
         change = found[:, 3] - draws[:, anchor]
         draws[:, [each[0] for each in indices.rates]] += change[:, None]
         draws[:, indices.path] = found[:, :3]
-    return Posterior(laplace.parameters, draws, are_converged)
+    # An error that scales all readings alike leaves no residual.
+    scale = site.dispersion.error_prior.scale * random.standard_normal((DRAWS, 1))
+    draws[:, [each[0] for own in parameters.sources for each in own.rates]] += scale
+    return Posterior(parameters, draws, are_converged)
+
+
+def _marginal(laplace: Laplace, number: int, release: int) -> tuple[np.ndarray, Gaussian]:
+    """Of a source's x, y and z, and of one release's log-rate; and their indices."""
+    parameters, indices = laplace.parameters, laplace.parameters.sources[number]
+    own = np.append(indices.path, indices.rates[release][0])
+    columns = np.equal.outer(np.arange(len(laplace.precision)), own).astype(float)
+    halves = solve_triangular(laplace.root, columns, lower=True) * parameters.spreads[own]
+    return own, Gaussian(parameters.values(parameters.first)[own], halves.T @ halves)
 
 
 class _Place:
     """The posterior of one source's x, y, z and log-rate, with all else integrated out linearly.
 
-    The rate is that of its best seen release, the `anchor`, which takes the others along.
+    The rate is that of its best seen release, which takes the others along.
     """
 
     def __init__(self, laplace: Laplace, number: int) -> None:
         self._laplace, self._number, self._site = laplace, number, laplace.site
         self._source, indices = laplace.now.sources[number], laplace.parameters.sources[number]
-        levels = [each[0] for each in indices.rates]
-        self._release = int(laplace.precision.diagonal()[levels].argmax())
-        self._own = np.append(indices.path, levels[self._release])
+        self._release = int(laplace.precision.diagonal()[[r[0] for r in indices.rates]].argmax())
+        self._own, self._normal = _marginal(laplace, number, self._release)
         self._log_rates = np.array([each.log_rate[0] for each in self._source.releases])
 
         self._rest = np.setdiff1d(np.arange(len(laplace.precision)), self._own)
         self._root = np.linalg.cholesky(laplace.precision[np.ix_(self._rest, self._rest)])
-        self._spans = {}
-        for k in self._site.spans_of([self._source]):
+        self._spans, self._left = {}, {}
+        numbers = self._site.spans_of([self._source])
+        # So long a record leaves a normal posterior.
+        for k in numbers if len(numbers) <= 4 * MOST_SPANS else ():
             span, own = laplace.span(k), self._site.respond(self._source, k, laplace.now).values
             single = span.jacobian.astype(np.float32), (span.values - own).astype(np.float32)
             self._spans[k] = span._replace(jacobian=single[0], values=single[1])
-        self._strongest = strongest(self._site, self._source, list(self._spans))[0]
+            self._left[k] = span.residuals - span.jacobian @ laplace.mean[span.indices]
+        self._strongest = strongest(self._site, self._source, numbers)[0]
+        self._straight = self._unbent(self._normal)
 
     def draws(self, random: np.random.Generator) -> tuple[int, np.ndarray, bool]:
-        """The anchor's index, (draws, 4), and whether the sampler passed its check."""
-        site, laplace, spreads = (
-            self._site,
-            self._laplace,
-            self._laplace.parameters.spreads[self._own],
-        )
-        columns = np.eye(len(laplace.precision))[:, self._own]
-        covariance = cho_solve(cho_factor(laplace.precision), columns)[self._own]
-        centre = np.append(self._source.path[0], self._log_rates[self._release])
-        best = self._unbent(
-            centre + laplace.mean[self._own] * spreads, covariance * np.outer(spreads, spreads)
-        )
-        region, level = site.dispersion.region, self._straightened(centre[None])[0, 3]
-        wide = np.diag(np.append((region.upper - region.lower) / UNIFORM, 0.5) ** 2)
-        starts = [best, best, best._replace(covariance=4 * best.covariance), *self._rivals()]
-        starts.append(Gaussian(np.append((region.upper + region.lower) / 2, level), wide))
-        starts[0] = best._replace(mean=np.append(centre[:3], level))
-        # A candidate's prior is too narrow for the others to hit.
-        places, deviations = candidate_priors(site)
-        for k in np.linalg.norm(places - centre[:3], axis=1).argsort()[:3].tolist():
-            starts.append(
-                Gaussian(np.append(places[k], level), np.diag(np.append(deviations[k], 0.3) ** 2))
+        """The index of the rate, (draws, 4), and whether the sampler passed its check."""
+        rivals = self._rivals()
+        weights = softmax([0.0, *(TRUST * gain for gain, _ in rivals)])
+        counts = np.diff(np.append(0, DRAWS * weights.cumsum()).round()).astype(int)
+        parts = [
+            self._inside(each, n, random) for (_, each), n in zip(rivals, counts[1:], strict=True)
+        ]
+        if not self._spans or not counts[0]:
+            return (
+                self._own[3],
+                np.vstack([self._inside(self._normal, counts[0], random), *parts]),
+                True,
             )
-        found, is_converged = importance_draws(self._log_density, starts, DRAWS, random)
+        starts = [
+            self._straight._replace(covariance=n * self._straight.covariance) for n in (1, 1, 3)
+        ]
+        found, is_converged = importance_draws(self._log_density, starts, counts[0], random)
         distinct, copies = np.unique(found, axis=0, return_inverse=True)
-        return self._own[3], self._straightened(distinct, -1)[copies], is_converged
+        return (
+            self._own[3],
+            np.vstack([self._straightened(distinct, -1)[copies], *parts]),
+            is_converged,
+        )
 
-    def _rivals(self) -> list[Gaussian]:
-        """Other places that a scan and a fit find."""
-        site, best, focus = self._site, self._laplace.now, tuple(self._spans)
-        if len(focus) > 3:
+    def _rivals(self) -> list[tuple[float, Gaussian]]:
+        """Other places that a scan and a fit find, each with its gain over the best."""
+        site, best, number = self._site, self._laplace.now, self._number
+        if len(focus := site.spans_of([self._source])) > MOST_SPANS:
             return []
-        found = []
-        for sources in Proposals(site, best).elsewhere(self._number):
+        proposals, base = Proposals(site, best), Contender(site, best, focus)
+        found: list[tuple[float, Gaussian]] = []
+        for sources in chain(proposals.elsewhere(number), proposals.listed(number)):
             fit = fitted(site, replace(best, sources=sources), focus, 2)
             counts = [[len(each.releases) for each in own.sources] for own in (fit, best)]
-            if counts[0] == counts[1] and gain_over(site, fit, best, focus) > -RIVAL:
-                other = Laplace(Linearisation(site, fit, focus))
-                indices, parameters = other.parameters.sources[self._number], other.parameters
-                own = np.append(indices.path, indices.rates[self._release][0])
-                covariance = np.linalg.inv(other.precision)[np.ix_(own, own)]
-                covariance *= np.outer(*[parameters.spreads[own]] * 2)
-                mean = parameters.values(parameters.first)[own]
-                found.append(self._unbent(mean, 2 * covariance))
+            place, known = fit.sources[number:][:1], [self._normal, *(each for _, each in found)]
+            if (
+                counts[0] == counts[1]
+                and min(_distance(place[0].path, each)[0] for each in known) > SAME
+            ):
+                rival = Contender(site, fit, focus)
+                if np.isfinite(gain := rival.gain_over(base)):
+                    found.append(
+                        (min(gain, 0), _marginal(Laplace(rival), number, self._release)[1])
+                    )
         return found
 
-    def _coupled(self, number: int, places: np.ndarray) -> np.ndarray:
-        site, best, span = self._site, self._laplace.now, self._site.dispersion.spans[number]
-        air = best.air_in(number, self._source)
-        return site.dispersion.couple(
-            span, air, places, self._source.size, self._source.rates(span)
+    def _inside(self, normal: Gaussian, count: int, random: np.random.Generator) -> np.ndarray:
+        """Draws from it that are in the region, as far as there are any."""
+        draws = random.multivariate_normal(
+            *normal, 4 * count + 1, method="eigh", check_valid="ignore"
         )
+        is_outside = self._site.dispersion.region.breaches(draws[:, :3])[:, 0] > 0
+        return draws[is_outside.argsort(kind="stable")[:count]]
+
+    def _coupled(self, number: int, places: np.ndarray) -> np.ndarray:
+        dispersion, source = self._site.dispersion, self._source
+        span, air = dispersion.spans[number], self._laplace.now.air_in(number, source)
+        return dispersion.couple(span, air, places, source.size, source.rates(span))
 
     def _straightened(self, points: np.ndarray, sign: int = 1) -> np.ndarray:
         """With the rate's logarithm plus that of the signal per rate, which the readings fix."""
@@ -137,32 +162,23 @@ class _Place:
         totals = weights.astype(np.float32) @ abs(values).reshape(len(weights), -1) + 1e-35
         return points + np.outer(np.log(totals[1:] / totals[0] + 1e-3), [0, 0, 0, sign])
 
-    def _unbent(self, mean: np.ndarray, covariance: np.ndarray) -> Gaussian:
-        """A normal distribution, as it is after `_straightened`."""
-        steps = np.sqrt(covariance.diagonal()) / 4
-        centre, *around = self._straightened(
-            np.vstack([mean, mean + np.diag(steps), mean - np.diag(steps)])
-        )
-        slopes = (np.array(around[:4]) - around[4:]).T / (2 * steps)
-        region = self._site.dispersion.region
-        # Along a direction that the readings leave open, the region's size is the limit.
-        limits = np.diag(np.append(region.upper - region.lower, np.inf) ** -2.0 * 4)
-        return Gaussian(
-            centre, np.linalg.inv(np.linalg.inv(slopes @ covariance @ slopes.T) + limits)
-        )
+    def _unbent(self, normal: Gaussian) -> Gaussian:
+        """As it is after `_straightened`."""
+        mean, steps = normal.mean, np.diag(np.sqrt(normal.covariance.diagonal()) / 20)
+        centre, *around = self._straightened(np.vstack([mean, mean + steps, mean - steps]))
+        slopes = (np.array(around[:4]) - around[4:]).T / (2 * steps.diagonal())
+        return Gaussian(centre, slopes @ normal.covariance @ slopes.T)
 
     def _log_density(self, straight: np.ndarray) -> np.ndarray:
-        site, region = self._site, self._site.dispersion.region
-        found, is_allowed = (
-            np.full(len(straight), -np.inf),
-            region.breaches(straight[:, :3])[:, 0] == 0,
-        )
+        site, found = self._site, np.full(len(straight), -np.inf)
+        is_allowed = site.dispersion.region.breaches(straight[:, :3])[:, 0] == 0
+        is_allowed &= _distance(straight, self._straight) < REACH
         if not is_allowed.any():
             return found
         points = self._straightened(straight[is_allowed], -1)
         changes = np.clip(points[:, 3] - self._log_rates[self._release], -15, 15)
         scales = (np.exp(changes) / site.knee[:, None]).astype(np.float32)
-        costs, slopes = np.zeros(len(points)), np.tile(self._laplace.slope[:, None], len(points))
+        costs, slopes = np.zeros(len(points)), np.zeros((len(self._laplace.slope), len(points)))
         for number, span in self._spans.items():
             values = self._coupled(number, points[:, :3]) * scales
             values += (span.values / site.knee).astype(np.float32)[..., None]
@@ -170,14 +186,20 @@ class _Place:
             residuals = span.errors.whiten(np.ascontiguousarray(residuals))
             residuals *= span.weights.astype(np.float32)[..., None]
             change = residuals.reshape(-1, len(points)) - span.residuals.astype(np.float32)[:, None]
-            costs += (
-                np.einsum("rp,rp->p", change, change, dtype=float) / 2 + span.residuals @ change
-            )
+            costs += np.einsum("rp,rp->p", change, change, dtype=float) / 2
+            costs += self._left[number] @ change
             slopes[span.indices] += span.jacobian.T @ change
         gains = solve_triangular(self._root, slopes[self._rest], lower=True, check_finite=False)
         pulls = (self._log_rates[:, None] + changes - np.log(site.typical_rate)) / RATE_SPREAD
         priors = np.logaddexp.reduce(log_place_priors(site, points[:, :3]), axis=0)
-        found[is_allowed] = (
-            priors - costs + np.sum(gains**2, axis=0) / 2 - np.mean(pulls**2, axis=0) / 2
-        )
+        found[is_allowed] = priors - costs + (np.sum(gains**2, 0) - np.mean(pulls**2, 0)) / 2
         return np.where(np.isnan(found), -np.inf, found)
+
+
+def _distance(points: np.ndarray, normal: Gaussian) -> np.ndarray:
+    """Mahalanobis's, in as many of the coordinates as the points have."""
+    count = points.shape[1]
+    offsets = points - normal.mean[:count]
+    return np.sqrt(
+        np.sum(offsets * np.linalg.solve(normal.covariance[:count, :count], offsets.T).T, 1)
+    )

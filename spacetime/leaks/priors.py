@@ -9,7 +9,7 @@ from .site import Site
 from .sources import Release, Source
 
 # docs/model.md gives the origin of each constant.
-FIRST_SOURCE_COST, SOURCE_COST, SIZE_COST, VARYING_COST = 2.0, 4.0, 8.0, 2.0
+FIRST_SOURCE_COST, SOURCE_COST, VARYING_COST = 2.0, 4.0, 2.0
 FAULT_COST = 4.0  # about what a place's uncertainty costs, so that only the wind decides
 FAULT_STEP_COST = 0.4  # a fault that goes on seldom flickers as a plume does
 UNLISTED = 0.1  # the probability that a source is at none of the candidates
@@ -46,9 +46,13 @@ def source_cost(site: Site, source: Source) -> float:
         is_apart = distance > 1.5 * site.dispersion.region.resolution
         return cost + FAULT_COST + FAULT_STEP_COST * steps * is_apart
     if source.candidate is None:
-        return cost + SIZE_COST * (source.size > 0) - np.log(UNLISTED) * bool(site.candidates)
+        return (
+            cost
+            + site.dispersion.area_cost * (source.size > 0)
+            - np.log(UNLISTED) * bool(site.candidates)
+        )
     is_area = list(site.candidates.values())[source.candidate].radius > 0
-    cost += SIZE_COST * (source.size > 0 and not is_area)
+    cost += site.dispersion.area_cost * (source.size > 0 and not is_area)
     return cost + np.log(len(site.candidates) / (1 - UNLISTED))
 
 
@@ -64,12 +68,15 @@ def complexity(site: Site, sources: Sequence[Source]) -> float:
     return round(100 * len(sources) + terms + sum(source_cost(site, each) for each in sources), 6)
 
 
-def candidate_priors(site: Site) -> tuple[np.ndarray, np.ndarray]:
-    """(candidates, 3): the means and the deviations of a leak's place at each."""
+def candidate_priors(site: Site, is_seen: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """(candidates, 3): the means and the deviations of a leak's place at each, or with `is_seen`
+    of the place where its plume seems to begin."""
     listed = site.candidates.values()
     radii = np.array([each.radius for each in listed])[:, None] * [1, 1, 0]
     centres = np.reshape([each.position for each in listed], (-1, 3))
-    return centres, np.hypot(site.dispersion.region.equipment, radii / 2)
+    region = site.dispersion.region
+    shifts = np.reshape([is_seen * region.displacement(each) for each in centres], (-1, 3))
+    return centres, np.sqrt(region.equipment**2 + (radii / 2) ** 2 + shifts**2)
 
 
 def log_place_priors(site: Site, points: np.ndarray) -> np.ndarray:

@@ -16,10 +16,8 @@ from .sources import Source
 
 KNEE = 6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
 STANDS_OUT = 5.0  # deviations of clean air
-SENSOR_MODES, COMMON = (
-    12,
-    2.5,
-)  # the second is the variance that all sensors share, beside their own
+SENSOR_MODES = 12
+COMMON = 1.5  # the variance of a shared error that all sensors have alike, beside their own
 MOST_SPIKES = 2e-4  # of the readings
 
 

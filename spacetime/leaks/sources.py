@@ -9,7 +9,7 @@ from numpy.polynomial.legendre import legvander
 from ..dispersion.protocol import AIR_PARAMETERS, Emission
 
 SHORTEST_SPELL = 0.05
-NEW_EVENT = 6.0  # a jump in the rate by this factor
+NEW_EVENT, SHORTEST_EVENT = 6.0, 5  # a jump in the rate by this factor, for this many steps
 Period = tuple[float, float]
 
 
@@ -144,6 +144,7 @@ class Source:
         found: list[Period] = []
         for (start, end, level), before in zip(spells, spells[:1] + spells, strict=False):
             is_alike = abs(level - before[2]) < np.log(NEW_EVENT) or start < before[1]
+            is_alike = is_alike or min(end - start, before[1] - before[0]) < SHORTEST_EVENT
             if found and start - found[-1][1] <= longest_pause and is_alike:
                 found[-1] = found[-1][0], max(found[-1][1], end)
             else:

@@ -41,7 +41,7 @@ SCANNED_VALUES = 5e7  # that are kept for the scans
 class MeshDispersion:
     """The logarithm of each reading is taken as linear in the air, around that of `flow`."""
 
-    has_memory, moving_cost, longest_pause = True, 5.0, np.inf
+    has_memory, moving_cost, area_cost, longest_pause = True, 5.0, 8.0, np.inf
 
     def __init__(self, flow: Flow, footprints: Footprints) -> None:
         self._flow, self._footprints, self._marches = flow, footprints, 1
@@ -68,6 +68,7 @@ class MeshDispersion:
             faint_gain=FAINT_GAIN,
             bearing=np.radians(0.5),
             reach=NEAR * region.resolution,
+            scale=0.06,
             caution=CAUTION,
             noise_caution=1.0,
         )
@@ -112,7 +113,7 @@ class MeshDispersion:
     def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
         return self._shaped(self._scans((rates / rates.max()).tobytes()) * float(rates.max()), air)
 
-    def error_growth(self, span: slice, points: np.ndarray) -> np.ndarray:
+    def error_growth(self, span: slice, points: np.ndarray, size: float) -> np.ndarray:
         cells = self.region.size_at(points)[:, None]
         distances = np.linalg.norm(self._paths - points[:, None], axis=2) + cells / 100
         widths = self._flow.plume_widths(distances) / self.region.spacing_at(

@@ -24,7 +24,7 @@ from .tangent import air_sensitivities
 TOLERANCE = 7e-4  # of each adjoint step. What this loses is far below the mesh's error.
 # Cells that the air may cross in a step. In longer steps the scheme smears a plume along the wind.
 LONGEST_DRIFT, MOST_SUBSTEPS = 2.6, 8
-THINNEST = 0.6  # cells: the deviation of the thinnest plume that the mesh follows
+THINNEST = 0.7  # cells: the deviation of the thinnest plume that the mesh follows
 
 
 class Flow:
@@ -135,7 +135,7 @@ class Flow:
             )
         for emission in emissions:
             place = emission.points.mean(axis=0)
-            distance = np.sort(np.linalg.norm(sensors - place, axis=1))[:3].mean()
+            distance = np.sort(np.linalg.norm(sensors - place, axis=1))[:2].mean()
             widths = np.hypot(self.plume_widths(distance), emission.size) / region.spacing_at(place)
             if widths.min() < THINNEST:
                 found.append(
