@@ -82,7 +82,8 @@ def main(command: Command) -> None:
     print(f"right count: {np.sum(true == found)} of {len(true)}; too many: {np.sum(found > true)}")
     for count in np.unique(true):
         print(
-            f"  with {count} leak(s): {np.sum(found[true == count] == count)} of {np.sum(true == count)}"
+            f"  with {count} leak(s): {np.sum(found[true == count] == count)} of "
+            f"{np.sum(true == count)}"
         )
     print(f"empty yards with a leak: {np.sum(found[true == 0] > 0)} of {np.sum(true == 0)}")
     print(

@@ -84,11 +84,10 @@ def random_site(
         place = np.append(0.65 * sides * random.uniform(-1, 1, 2), random.choice([1, 1.5, 2.5, 5]))
         if (np.linalg.norm(equipment - place, axis=1) > 0.3 * sides[1]).all():
             equipment = np.vstack([equipment, place])
-    site = PuffSite(
-        *(seed, sensors, wind, widths, depths, random.uniform(0.1, 0.5)),
-        *(0.02 * 10 ** random.uniform(), equipment, *(random.uniform(size=2) < 0.5).tolist()),
-        vane_degrees=random.normal(0, 4),
-    )
+    flicker, noise = random.uniform(0.1, 0.5), 0.02 * 10 ** random.uniform()
+    lists, states = (random.uniform(size=2) < 0.5).tolist()
+    air = wind, widths, depths, flicker
+    site = PuffSite(seed, sensors, *air, noise, equipment, lists, states, random.normal(0, 4))
     drawn = random.choice(4, p=[0.2, 0.35, 0.3, 0.15]), random.choice(3, p=[0.4, 0.4, 0.2])
     for number in range(drawn[0] if sources is None else sources):
         site.sources.append(_random_source(random, site, equipment[number % 6], sides))

@@ -119,7 +119,7 @@ def score_limit(seed: int) -> tuple[Counter[str], list[float], str]:
     return (
         counts,
         [],
-        f"{rates.max():.2g} g/s at {empty.vertices[vertex].round()}: {leaks.report['status']} {len(leaks.sources)}",
+        f"{rates.max():.2g} g/s: {leaks.report['status']}",
     )
 
 

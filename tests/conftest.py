@@ -1,8 +1,11 @@
+import gc
 import inspect
 import os
 import re
 import subprocess
 import sys
+from itertools import compress
+from operator import not_
 from pathlib import Path
 
 import pytest
@@ -21,8 +24,17 @@ LAUNCHER_NOTICE = re.compile(
 
 def pytest_xdist_auto_num_workers(config):
     """Two for the whole suite. A selection runs in this process, which may be one of many ranks."""
-    is_selection = config.option.file_or_dir or config.option.markexpr or config.option.keyword
-    return 0 if is_selection else 2
+    return 0 if is_selection(config) else 2
+
+
+def is_selection(config):
+    return config.option.file_or_dir or config.option.markexpr or config.option.keyword
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--slow", action="store_true", help="the long cases and the reruns on more ranks"
+    )
 
 
 def pytest_configure(config):
@@ -31,13 +43,23 @@ def pytest_configure(config):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if config.option.slow or not is_selection(config):
+        is_wanted = [bool(item.get_closest_marker("slow")) == config.option.slow for item in items]
+        config.hook.pytest_deselected(items=list(compress(items, map(not_, is_wanted))))
+        items[:] = compress(items, is_wanted)
     # One worker takes all that may start several ranks, so that two MPI jobs never run at once.
     for item in items:
         if "launch" in item.fixturenames and re.search(
             "ranks|mpiexec|tutorial", inspect.getsource(item.function)
         ):
             item.add_marker(pytest.mark.xdist_group("processes"))
+
+
+def pytest_runtest_setup(item):
+    # Hypothesis leaves a callback, which loses an error that is on its way through PETSc.
+    if not hasattr(item.function, "hypothesis"):
+        gc.callbacks[:] = [each for each in gc.callbacks if "hypothesis" not in each.__module__]
 
 
 def pytest_runtest_logreport(report):

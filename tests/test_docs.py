@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import spacetime
 from spacetime.case import sensors as case_sensors
@@ -28,6 +29,7 @@ def test_the_api_examples_run_and_find_the_leak(tmp_path, monkeypatch):
     assert names["stored"].source.shape == (17 * 9 * 9, 17)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
     (tmp_path / "run").symlink_to(ROOT / "run")
     script = "".join(blocks("tutorial.md", "sh"))

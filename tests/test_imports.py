@@ -1,6 +1,7 @@
 """Imports point one way, as docs/architecture.md says."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -23,9 +24,12 @@ ROOMS = {
     "views": "runtime problem results",
     "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady",
     "inversion.steady": "solvers.tensor runtime discrete inversion",
-    "leaks": "solvers.tensor runtime problem discrete results views",
-    "outdoors": "runtime problem case results views",
-    "cli": "runtime problem tables case discrete results views inversion leaks outdoors",
+    "dispersion": "runtime problem",
+    "dispersion.mesh": "forms solvers.tensor runtime problem discrete dispersion",
+    "leaks": "runtime problem dispersion results views",
+    "locating": "runtime problem case discrete dispersion dispersion.mesh leaks views",
+    "cli": "runtime problem tables case discrete results views inversion leaks locating "
+    "dispersion.mesh",
 }
 
 
@@ -73,7 +77,8 @@ def test_every_module_has_a_room_that_says_what_it_is_for():
     [
         ("tables", "firedrake petsc4py mpi4py"),
         ("views", "firedrake petsc4py"),
-        ("outdoors", "firedrake petsc4py"),
+        ("dispersion", "firedrake petsc4py"),
+        ("leaks", "firedrake petsc4py"),
     ],
 )
 def test_tables_and_views_start_no_solver(launch, rooms, heavy):
@@ -83,6 +88,19 @@ def test_tables_and_views_start_no_solver(launch, rooms, heavy):
     done = launch("python", "-c", f"import sys, {', '.join(names)}; print(*sys.modules)")
     assert set(names) <= set(done.stdout.split())
     assert not set(heavy.split()) & set(done.stdout.split())
+
+
+def test_the_inference_knows_its_dispersion_by_the_protocol_alone():
+    text = "".join(path.read_text() for path in (ROOT / "spacetime/leaks").glob("*.py"))
+    assert set(re.findall(r"from \.\.(dispersion\S*) import", text)) == {"dispersion.protocol"}
+
+
+def test_an_open_site_starts_no_solver(launch):
+    done = launch(
+        "python", "-c", "import sys; from spacetime import locate_site; print(*sys.modules)"
+    )
+    assert "spacetime.leaks.search" in done.stdout.split()
+    assert not {"firedrake", "petsc4py"} & set(done.stdout.split())
 
 
 @pytest.mark.parametrize("name", ["solve", "SchwarzPC"])

@@ -2,6 +2,8 @@
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("ranks", "marker"), [(2, "parallel"), (3, "three_ranks"), (4, "four_ranks")]

@@ -120,9 +120,9 @@ def _location(section: Section, timeline: Timeline) -> tuple[float, float] | Non
                 raise InputError(
                     f"{name} must be in degrees, from -{most} to {most}, not {value:g}"
                 )
-        if centre := timeline.units.centre:
-            if np.hypot(*project(centre, np.array(longitude), np.array(latitude))) > WIDEST_SITE:
-                raise InputError("latitude and longitude are far from those of the sensors")
+        centre = timeline.units.centre
+        if centre and np.hypot(*project(centre, *np.array([longitude, latitude]))) > WIDEST_SITE:
+            raise InputError("latitude and longitude are far from those of the sensors")
         if timeline.calendar is None or timeline.calendar.origin.tzinfo is None:
             raise InputError(
                 "latitude and longitude place the sun, which needs dates with a time zone; set "

@@ -50,7 +50,8 @@ def run(command: Command) -> None:
             "areas": ", ".join(areas) or "no boundary is marked",
             "data": f"{seen.means.exists.sum():,} step means of a possible {seen.data.size:,}",
             "scheme": scheme + ("" if balance.streamline_time is None else ", with SUPG"),
-            "resolution": f"cell Peclet number {model.peclet:.2g}, Courant number {model.courant:.2g}",
+            "resolution": f"cell Peclet number {model.peclet:.2g}, "
+            f"Courant number {model.courant:.2g}",
             "unknowns": f"{3 * vertices * levels:,} ({vertices:,} vertices, {levels} time levels)",
             "memory": f"about {needed / 1e9:.1f} GB of {available_bytes(comm) / 1e9:.1f} GB",
         }

@@ -39,7 +39,7 @@ class Ground:
         inside = [np.flatnonzero(is_inside.any(axis=other)) for other in ((1, 2), (0, 2), (0, 1))]
         self.lower = lower + self._cell * [each[0] for each in inside]
         self.upper = lower + self._cell * [each[-1] + 1 for each in inside]
-        self._is_site = is_site = is_inside.any(axis=2)
+        self._is_site = is_site = np.asarray(is_inside.any(axis=2))
         self._area = is_site.sum() * self._cell[:2].prod()
         self.resolution = extent / 30
 

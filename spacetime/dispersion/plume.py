@@ -39,7 +39,7 @@ FEWEST_STEPS = 60  # of a span
 ERROR_MEMORY = 300.0  # seconds
 MOST_GUSTS = 10  # samples of the wind in a step
 SEGMENT, MOST_SEGMENTS = 4.0, 40  # metres of a beam that one point stands for
-# m/s: below the first the wind's direction says ever less, and below the second gas may be anywhere.
+# m/s: below the first a direction says ever less, and below the second gas may be anywhere.
 LIGHT_WIND, STAGNANT = 2.0, 0.8
 TYPICAL_ERRORS = ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.25, 1.0)
 NOISE_CAUTION = 2.0

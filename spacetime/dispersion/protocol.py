@@ -102,7 +102,7 @@ class Dispersion(Protocol):
     @property
     def region(self) -> Region: ...
 
-    spans: Sequence[slice]
+    spans: list[slice]
     sensors: np.ndarray  # their positions
     has_memory: bool  # whether a reading depends on earlier steps than its own
     air_prior: AirPrior

@@ -72,8 +72,8 @@ def _explanation(stored: dict[str, Any]) -> Explanation:
             Release(np.array(each["edges"]), np.array(each["log_rate"]), tuple(each["period"]))
             for each in own["releases"]
         )
-        arrays = {name: np.array(own[name]) for name in ("path", "air")}
-        return Source(**own | arrays | {"releases": releases, "period": tuple(own["period"])})
+        path, air = np.array(own["path"]), np.array(own["air"])
+        return Source(path, releases, tuple(own["period"]), own["size"], air, own["candidate"])
 
     air, span_air = np.array(stored["air"]), np.array(stored["span_air"])
     return Explanation(

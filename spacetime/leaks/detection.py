@@ -20,7 +20,7 @@ UNSEEN = 1000.0  # times the least limit of all: a leak so large shows only in a
 def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.ndarray:
     """For a further leak that lasts the dispersion's `reference_steps`, at any time."""
     dispersion, length = site.dispersion, site.dispersion.reference_steps
-    windows = [
+    windows: list[tuple[int, int]] = [
         (number, start)
         for number, span in enumerate(dispersion.spans)
         for start in np.linspace(span.start, span.stop - length, _count(site, span))
@@ -29,7 +29,7 @@ def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.nd
     ]
     chosen = np.unique(np.linspace(0, len(windows) - 1, MOST_WINDOWS).round().astype(int))
     limits = shared_map(
-        site.comm, lambda k: _in_window(site, best, *windows[k], places), chosen.tolist()
+        site.comm, lambda k: _in_window(site, best, windows[k][0], windows[k][1], places), chosen.tolist()
     )
     found = np.quantile(limits, FOUND, axis=0, method="inverted_cdf")
     if dispersion.error_prior.is_skewed:

@@ -44,7 +44,7 @@ def unexplained(
             text = f"spikes to {peak:.3g}" if is_spike else f"reads up to {peak:.3g}"
             if record.is_unplaced[steps, sensor][own].mean() > 0.5:
                 text += " while the wind is not known"
-            ends = record.levels[[start, stop]].tolist()
+            ends = float(record.levels[start]), float(record.levels[stop])
             findings.append(Finding(names[sensor], *ends, f"{text}, which is unexplained"))
     return findings
 
@@ -58,7 +58,7 @@ def gaps(site: Site, names: Sequence[str]) -> list[Finding]:
         lengths = np.diff(stretches).ravel()
         usual = np.median(lengths) if len(lengths) > SHORTEST_GAP / 2 else 0
         for start, stop in stretches[lengths >= max(min(SHORTEST_GAP, len(own) / 5), 3 * usual)]:
-            ends = record.levels[[start, stop]].tolist()
+            ends = float(record.levels[start]), float(record.levels[stop])
             middle = np.mean(ends)
             if not any(
                 f.instrument == name and f.is_outage and f.start <= middle <= f.end
@@ -95,7 +95,8 @@ def in_words(findings: Sequence[Finding], moment: Moment) -> list[str]:
 
 
 def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str]:
-    found, turn = [], (best.air[TURN] + np.pi) % (2 * np.pi) - np.pi
+    found: list[str] = []
+    turn = (best.air[TURN] + np.pi) % (2 * np.pi) - np.pi
     if not best.sources:
         return found
     if abs(turn) > np.pi - 2 * NOTABLE_TURN:
@@ -106,7 +107,8 @@ def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str
     elif abs(turn) > NOTABLE_TURN:
         sense = "anticlockwise" if turn > 0 else "clockwise"
         found.append(
-            f"the readings fit the wind turned {abs(np.degrees(turn)):.0f} degrees {sense}, which is used"
+            f"the readings fit the wind turned {abs(np.degrees(turn)):.0f} degrees {sense}, "
+            "which is used"
         )
     if site.dispersion.has_memory:
         factors = np.exp(best.air[[SPEED, MIXING]])
@@ -158,7 +160,7 @@ def about_a_source(
             f"across, around {point_text(np.round(found.place[:2], 1))}"
         )
     is_on = found.source.rates(site.whole) > 0
-    blind = [each for each in runs(is_on & ~is_seen.any(axis=1)).tolist()]
+    blind = list(runs(is_on & ~is_seen.any(axis=1)).tolist())
     blind = [each for each in blind if each[1] - each[0] >= site.dispersion.reference_steps]
     if blind:
         sentences.append(

@@ -180,7 +180,7 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     site, fitted, prior = more.site, more.now.sizes, more.site.dispersion.error_prior
     caution = 1 + (prior.caution - 1) * _suspicion(more, less) if prior.caution > 1 else 1.0
     raised = np.maximum(fitted, caution * np.array(prior.typical))
-    sizes, credits = ErrorSizes(*raised[:-1], fitted.noise * prior.noise_caution), {}
+    sizes, credits = ErrorSizes(*raised)._replace(noise=fitted.noise * prior.noise_caution), {}
 
     @lru_cache(MOST_KEPT)
     def errors(number: int) -> Errors:

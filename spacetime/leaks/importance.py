@@ -7,7 +7,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 BATCH, MOST_BATCHES = 320, 14
-ENOUGH = 160.0  # the effective sample size at which it stops
+# It stops at this effective sample size, once a batch moves no bound by this share of its interval.
+ENOUGH, SETTLED = 250.0, 0.05
+FREEDOM = 4  # of the Student distributions that it draws from, whose tails cover the posterior's
 GUIDES = 16.0  # the least effective number of points that the next batch is fitted to
 KERNELS, WIDENING = 8, 1.5
 
@@ -23,32 +25,39 @@ def importance_draws(
     count: int,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, bool]:
-    """Draws of equal weight, and whether the effective sample size came to be enough."""
+    """Draws of equal weight, and whether they passed the check of convergence."""
     mixture: list[tuple[np.ndarray, np.ndarray, int]] = []
     points, densities, parts = np.zeros((0, len(starts[0].mean))), np.zeros(0), list(starts)
+    draws, bounds = random.multivariate_normal(*starts[0], count), np.full(1, np.inf)
     for _ in range(MOST_BATCHES):
         new = [(mean, np.linalg.cholesky(each), BATCH // len(parts)) for mean, each in parts]
-        batch = [mean + random.standard_normal((n, len(mean))) @ root.T for mean, root, n in new]
+        batch = np.vstack([_student_draws(*each, random) for each in new])
         mixture += new
-        points = np.vstack([points, *batch])
-        densities = np.append(densities, log_density(np.vstack(batch)))
+        points, densities = np.vstack([points, batch]), np.append(densities, log_density(batch))
         if not np.isfinite(densities).any():
             continue
-        logarithms = densities - logsumexp(
-            [_log_gaussian(points, *each) for each in mixture], axis=0
-        )
-        if _effective_size(logarithms) >= ENOUGH:
-            break
+        logarithms = densities - logsumexp([_log_student(points, *each) for each in mixture], 0)
+        chosen = np.searchsorted(softmax(logarithms).cumsum(), (np.arange(count) + 0.5) / count)
+        draws = points[np.minimum(chosen, len(points) - 1)]
+        earlier, bounds = bounds, np.quantile(draws, [0.05, 0.95], axis=0)
+        is_settled = (abs(bounds - earlier) <= SETTLED * (bounds[1] - bounds[0])).all()
+        if is_settled and _effective_size(logarithms) >= ENOUGH:
+            return draws, True
         parts = _adapted(points, logarithms, starts[0].covariance, random)
-    if not np.isfinite(densities).any():
-        return random.multivariate_normal(*starts[0], count), False
-    chosen = np.searchsorted(softmax(logarithms).cumsum(), (np.arange(count) + 0.5) / count)
-    return points[np.minimum(chosen, len(points) - 1)], _effective_size(logarithms) >= ENOUGH
+    return draws, False
 
 
-def _log_gaussian(points: np.ndarray, mean: np.ndarray, root: np.ndarray, count: int) -> np.ndarray:
-    whitened = (points - mean) @ np.linalg.inv(root).T
-    return np.log(count) - np.log(root.diagonal()).sum() - np.sum(whitened**2, axis=1) / 2
+def _student_draws(
+    mean: np.ndarray, root: np.ndarray, count: int, random: np.random.Generator
+) -> np.ndarray:
+    scales = np.sqrt(FREEDOM / random.chisquare(FREEDOM, (count, 1)))
+    return mean + scales * random.standard_normal((count, len(mean))) @ root.T
+
+
+def _log_student(points: np.ndarray, mean: np.ndarray, root: np.ndarray, count: int) -> np.ndarray:
+    squares = np.sum(((points - mean) @ np.linalg.inv(root).T) ** 2, axis=1)
+    level = np.log(count) - np.log(root.diagonal()).sum()
+    return level - (FREEDOM + len(mean)) / 2 * np.log1p(squares / FREEDOM)
 
 
 def _effective_size(logarithms: np.ndarray) -> float:

@@ -1,7 +1,5 @@
 """From a site to its result: the search, the posterior, and what may have been missed."""
 
-from pathlib import Path
-
 import numpy as np
 
 from ..problem.dates import Calendar

@@ -1,5 +1,6 @@
 """Readings that tell of their sensor and not of the air: held, frozen, dead or spiking."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ def screened(readings: Readings, is_smooth: bool) -> Screened:
     """With `is_smooth`, the air cannot raise a single reading alone."""
     sensors, times, values = readings.records
     ends = np.searchsorted(sensors, np.arange(len(readings.names) + 1))
-    parts = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+    parts = [slice(a, b) for a, b in itertools.pairwise(ends)]
     interval = shortest_interval(readings)
     holds = np.array([_holding_time(times[own], values[own], interval) for own in parts])
     if np.isfinite(holds).mean() >= MOST:
@@ -98,7 +99,7 @@ def _holding_time(times: np.ndarray, values: np.ndarray, interval: float) -> flo
 
 
 def _rests_on_its_floor(values: np.ndarray) -> bool:
-    return np.count_nonzero(values == values.min()) >= SHORTEST_RUN // 2
+    return int(np.sum(values == values.min())) >= SHORTEST_RUN // 2
 
 
 def _spikes(values: np.ndarray, is_smooth: bool) -> np.ndarray:

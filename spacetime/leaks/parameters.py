@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .priors import (
     MODE_SPREAD,
@@ -113,8 +114,10 @@ class Parameters:
             return NONE
         return np.flatnonzero((release.edges > 0) & (release.edges < self.site.record.steps))
 
-    def _add(self, values: object, means: object, spreads: object, pulled: object) -> np.ndarray:
-        row = np.empty((4, np.size(values)))  # type: ignore[arg-type]
+    def _add(
+        self, values: ArrayLike, means: ArrayLike, spreads: ArrayLike, pulled: ArrayLike
+    ) -> np.ndarray:
+        row = np.empty((4, np.size(values)))
         row[0], row[1], row[2], row[3] = values, means, spreads, pulled
         self._rows.append(row)
         self.size += row.shape[1]

@@ -103,7 +103,7 @@ class _Place:
         parts = [
             self._inside(each, n, random) for (_, each), n in zip(rivals, counts[1:], strict=True)
         ]
-        if not self._spans or not counts[0]:
+        if not self._spans or counts[0] < DRAWS / 10:
             return (
                 self._own[3],
                 np.vstack([self._inside(self._normal, counts[0], random), *parts]),

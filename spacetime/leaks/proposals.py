@@ -76,7 +76,7 @@ class Proposals:
                 is_left[span] = Signal.of(site, now, number).spikes
         if not self._is_timed_by_step or is_left.any(axis=1).sum() < FEWEST_BURSTS:
             return
-        release = Release.steady(site.typical_rate, *runs(is_left.any(axis=1)).ravel())
+        release = Release.steady(site.typical_rate, *runs(is_left.sum(axis=1)).ravel())
         unit, read = Source(np.zeros((1, 3)), (release,)), site.record.excess * is_left
         for place, factor in pooled_places(site, now, unit, PLACES):
             source, is_on = replace(unit, path=place[None]).scaled(factor), is_left[:, 0] & False
@@ -161,7 +161,7 @@ class Proposals:
     def removed(self, number: int) -> Iterator[Sources]:
         others = self._without(number)
         yield others.sources
-        site, numbers = self._site, self._site.spans_of([self._now.sources[number]])
+        _site, numbers = self._site, self._site.spans_of([self._now.sources[number]])
         if not self._is_timed_by_step or len(numbers) > MOST_SPANS:
             return
         # Another source may take over its times.

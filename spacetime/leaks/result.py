@@ -172,7 +172,11 @@ class Outcome:
         backgrounds = (site.record.background + self._offsets) / readings.factor
         ends = np.column_stack([backgrounds.min(axis=0), backgrounds.max(axis=0)])
         events = [
-            (*self._time(e.period).tolist(), self._mean_air(self._sources[k], e))
+            (
+                float(self._time(e.period[0])),
+                float(self._time(e.period[1])),
+                self._mean_air(self._sources[k], e),
+            )
             for k, e in self._events
         ]
         return {

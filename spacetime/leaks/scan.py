@@ -156,5 +156,5 @@ def _over_runs(matches: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, n
 
 
 def _gains(matches: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """The fall in the cost. A prior of ten typical rates keeps huge sources from where none looks."""
+    """The fall in the cost. A prior of ten typical rates bounds a source that none sees."""
     return np.maximum(matches, 0) ** 2 / (2 * (np.maximum(squares, 0) + 0.01))

@@ -2,45 +2,29 @@
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..dispersion.protocol import TURN
 from ..runtime.errors import shared_map
-from ..runtime.progress import Progress
 from .evidence import Contender, gain_over
 from .fit import fitted, with_likeliest_sizes
-from .priors import complexity
 from .proposals import Proposals, Sources
-from .scan import strongest
 from .site import Explanation, Site
 from .sources import Source
+from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Trials
 
 MOST_SOURCES, MOST_ROUNDS, MOST_AT_ONCE = 24, 5, 8
-FINALISTS = 2  # of the rough fits, which are then finished
-LEAST_GAIN, WORTH_A_ROUND = 0.5, 8.0
-HOPELESS = 12.0  # a change that falls this far short after a rough fit is given up
-MANY_SPANS = 6
-FEW_SPANS = 3  # within which a trial also fits the sizes of the errors
 TURNS = np.radians([45, -45, 90, -90, 180])  # that a vane may be mounted wrongly by
 
 
-class _Trial(NamedTuple):
-    gain: float
-    fit: Explanation
-    focus: tuple[int, ...]  # the spans that it changes
-
-
-class Search:
-    """The ranks share the trials. `now` is the best explanation so far."""
+class Search(Trials):
+    """The order in which changes are tried."""
 
     def __init__(self, site: Site, start: Explanation) -> None:
-        self.site, self.start, self.now = site, start, start
-        self._baselines: dict[tuple[int, ...], Contender] = {}
-        self._sample: Contender | None = None
+        super().__init__(site, start)
+        self.start = start
         self._tried: set[Hashable] = set()
-        self._progress, self._gained = Progress("Searching", site.comm), 0.0
 
     def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
         """`keep` gets the explanation after each round."""
@@ -113,11 +97,10 @@ class Search:
             return False
         self._choose_dispersion()
         self._relinearise()
-        newest, spans = len(self.now.sources) - 1, self.site.dispersion.spans
-        for number in range(newest, -1, -1):
-            if number < len(self.now.sources) and self.now.sources[number].is_in(spans[span]):
-                if len(self.site.spans_of([self.now.sources[number]])) <= FEW_SPANS:
-                    self._try(self._proposals.reshaped(number), is_small=True)
+        for number in reversed(range(len(self.now.sources))):
+            own = self._spans_of(number) if number < len(self.now.sources) else ()
+            if span in own and len(own) <= FEW_SPANS:
+                self._try(self._proposals.reshaped(number), is_small=True)
         return True
 
     def _retime(self, span: int) -> None:
@@ -155,9 +138,11 @@ class Search:
         site = self.site
         for k in reversed(range(len(self.now.sources[number].releases))):
             ends = [each.edges[[0, -1]] for each in self.now.sources[number].releases[k : k + 1]]
-            if ends and self._is_new(("simplified", ends[0][0]), site.spans_between(ends), number):
-                if not self._try(self._proposals.simplified(number, k), is_small=True):
-                    self._try(self._proposals.peeled(number, k))
+            is_new = ends and self._is_new(
+                ("simpler", ends[0][0]), site.spans_between(ends), number
+            )
+            if is_new and not self._try(self._proposals.simplified(number, k), is_small=True):
+                self._try(self._proposals.peeled(number, k))
         pause = site.dispersion.longest_pause if site.given_spells is None else -1
         for event in self.now.sources[number].events(pause):
             is_one_of_many = len(self.now.sources[number].events(pause)) > 1
@@ -206,139 +191,6 @@ class Search:
             site.dispersion = dispersion
             self._baselines.clear()
 
-    def _adopt(self, now: Explanation) -> None:
-        self.now, self._sample = now, None
-        self._baselines.clear()
-
-    def _try(
-        self,
-        proposals: Iterable[Sources],
-        is_small: bool = False,
-        is_forced: bool = False,
-        start: Explanation | None = None,
-    ) -> bool:
-        """Takes the best of these, if it is better than the present sources."""
-        comm, listed = self.site.comm, [each for each in proposals if self._keeps_spells(each)]
-        trials = []
-        for sources in listed:
-            focus = _focus(self.site, self.now.sources, sources)
-            if focus and (
-                len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)
-            ):
-                guess = replace(
-                    start or self.now, sources=sources, sizes=self._baseline(focus).now.sizes
-                )
-                trials.append(_Trial(0.0, guess, focus))
-        first = (self._linearly, -HOPELESS / 2) if is_small else (self._roughly, -HOPELESS)
-        for stage, least in (first, (self._thoroughly, LEAST_GAIN)):
-            trials = sorted(shared_map(comm, stage, trials), key=lambda trial: -trial.gain)
-            least = max([-np.inf if is_forced else least, *(t.gain - HOPELESS for t in trials[:1])])
-            trials = [each for each in trials[:FINALISTS] if each.gain >= least]
-        if not trials:
-            return False
-        gain, best, focus = trials[0]
-        if len(best.sources) > len(self.now.sources) and self._is_fault(
-            best, len(best.sources) - 1
-        ):
-            return False
-        self._gained += gain
-        self._adopt(best)
-        self._baselines[focus] = Contender(self.site, best, focus)
-        self._progress.tell(f"{len(self.now.sources)} source(s) so far")
-        return True
-
-    def _is_promising(self, sources: Sources, start: Explanation | None) -> bool:
-        """Tries a change of long sources on their strongest spans alone."""
-        site, spans = self.site, self.site.dispersion.spans
-        places = {each.path.tobytes() for each in self.now.sources}
-        if all(each.path.tobytes() in places for each in sources[:-1]) and len(sources) > len(
-            places
-        ):
-            return True
-        changed = [each for each in self.now.sources if each not in sources]
-        focus = tuple(
-            sorted({k for s in changed for k in strongest(site, s, site.spans_of([s]))[:2]})
-        )
-
-        def sample(these: Sources, base: Explanation) -> Explanation:
-            parts = (
-                each.with_releases(
-                    *(
-                        r.between(spans[k].start, spans[k].stop)
-                        for r in each.releases
-                        for k in focus
-                    )
-                )
-                for each in these
-            )
-            return replace(base, sources=tuple(each for each in parts if each.releases))
-
-        if not focus:
-            return True
-        if self._sample is None or self._sample.focus != focus:
-            self._sample = Contender(
-                site, fitted(site, sample(self.now.sources, self.now), focus, 1), focus
-            )
-        fit = fitted(site, sample(sources, start or self.now), focus, 1, 4)
-        is_alike = complexity(site, fit.sources) == complexity(site, self._sample.now.sources)
-        gain = Contender(site, fit, focus).gain_over(self._sample, least=-HOPELESS)
-        return gain > (WORTH_A_ROUND / 2 if is_alike else -WORTH_A_ROUND / 2)
-
-    def _linearly(self, trial: _Trial) -> _Trial:
-        """A linear model tells what a small change would gain, at the price of one evaluation."""
-        return self._judged(trial.fit, trial.focus, is_expected=True)
-
-    def _roughly(self, trial: _Trial) -> _Trial:
-        return self._judged(fitted(self.site, trial.fit, trial.focus, 1, 4), trial.focus)
-
-    def _thoroughly(self, trial: _Trial) -> _Trial:
-        return self._judged(self._finished(trial.fit, trial.focus), trial.focus)
-
-    def _judged(
-        self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False
-    ) -> _Trial:
-        gain = Contender(self.site, fit, focus).gain_over(
-            self._baseline(focus), is_expected, -HOPELESS
-        )
-        return _Trial(gain, fit, focus)
-
-    def _finished(self, rough: Explanation, focus: tuple[int, ...]) -> Explanation:
-        return fitted(
-            self.site,
-            rough,
-            focus,
-            3 if len(focus) <= FEW_SPANS else 2,
-            with_sizes=len(focus) <= FEW_SPANS,
-        )
-
-    def _baseline(self, focus: tuple[int, ...]) -> Contender:
-        """The present sources, fitted as a trial in these spans is."""
-        if focus not in self._baselines:
-            self._baselines = dict(list(self._baselines.items())[-2:])
-            now = self._finished(self.now, focus) if len(focus) <= FEW_SPANS else self.now
-            self._baselines[focus] = Contender(self.site, now, focus)
-        return self._baselines[focus]
-
-    def _is_fault(self, now: Explanation, number: int) -> bool:
-        """Whether one sensor that reads high, whatever the wind, explains as much as this source."""
-        site, focus = self.site, self.site.spans_of([now.sources[number]])
-
-        def gain(sources: Sources) -> float:
-            return gain_over(
-                site, fitted(site, replace(now, sources=sources), focus, 2), now, focus
-            )
-
-        return (
-            max(shared_map(site.comm, gain, list(Proposals(site, now).as_fault(number))), default=0)
-            > 0
-        )
-
-    def _keeps_spells(self, sources: Sources) -> bool:
-        def covered(these: Sources) -> set[float]:
-            return {release.edges[0] for each in these for release in each.releases}
-
-        return self.site.given_spells is None or covered(sources) >= covered(self.now.sources)
-
 
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
     """The best explanation, with the vane as it is or, if the readings suggest that, turned."""
@@ -385,22 +237,3 @@ def _turned_start(site: Site, best: Explanation) -> Explanation | None:
     turns = [each for each in (0.0, *TURNS) if abs(each - best.air[TURN]) > TURNS[0] / 2]
     own, *others = shared_map(site.comm, gain, [best.air[TURN], *turns])
     return start(turns[np.argmax(others)]) if max(others) > own + WORTH_A_ROUND else None
-
-
-def _focus(site: Site, old: Sources, new: Sources) -> tuple[int, ...]:
-    """The spans in which two sets of sources differ. A short release that changes counts whole."""
-
-    def by_place(sources: Sources) -> dict[Hashable, Source]:
-        return {(s.path.tobytes(), s.size, s.candidate, s.fault): s for s in sources}
-
-    before, after, focus = by_place(old), by_place(new), set[int]()
-    focus.update(site.spans_of((before | after)[key] for key in before.keys() ^ after.keys()))
-    for one, other in ((before[key], after[key]) for key in before.keys() & after.keys()):
-        for release in set(one.releases) ^ set(other.releases):
-            own = site.spans_between([release.edges[[0, -1]]])
-            for span in (site.dispersion.spans[k] for k in own):
-                if len(own) <= FEW_SPANS or not np.allclose(
-                    one.rates(span), other.rates(span), 0.1, 0
-                ):
-                    focus.update(site.spans_between([np.array([span.start, span.stop])]))
-    return tuple(sorted(focus))

@@ -1,5 +1,6 @@
 """A site as the inference sees it, and an explanation of its readings."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,8 +63,8 @@ class Site:
     def spans_between(self, periods: Iterable[np.ndarray]) -> tuple[int, ...]:
         found: set[int] = set()
         for start, end in periods:
-            first = np.searchsorted(self._starts, start, "right") - 1
-            found.update(range(max(first, 0), np.searchsorted(self._starts, end)))
+            first = bisect_right(self._starts, start) - 1
+            found.update(range(max(first, 0), bisect_left(self._starts, end)))
         return tuple(sorted(found))
 
     def respond(
@@ -161,5 +162,5 @@ class Site:
         )
 
     @cached_property
-    def _starts(self) -> np.ndarray:
-        return np.array([span.start for span in self.dispersion.spans])
+    def _starts(self) -> list[int]:
+        return [span.start for span in self.dispersion.spans]

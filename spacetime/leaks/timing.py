@@ -1,5 +1,6 @@
 """When a source at a known place is on, if each reading depends on its own step alone."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -124,7 +125,7 @@ def _releases(
     found: list[Release] = []
     for start, stop in runs(rates > 0).tolist():
         cuts = [start, *(start + 1 + np.flatnonzero(np.diff(rates[start:stop]))).tolist(), stop]
-        for a, b in zip(cuts[:-1], cuts[1:], strict=True):
+        for a, b in itertools.pairwise(cuts):
             new = Release.steady(rates[a], first + a, first + b)
             pause = new.edges[0] - found[-1].edges[-1] if found else np.inf
             if 0 < pause <= longest_pause and (are_alike or _are_alike(found[-1], new)):
@@ -137,19 +138,21 @@ def _are_alike(one: Release, other: Release) -> bool:
     return abs(one.log_rate[0] - other.log_rate[0]) < 1.1 * np.log(LEVEL_RATIO)
 
 
+def _continues(one: Release, other: Release) -> bool:
+    return one.edges[-1] == other.edges[0] and _are_alike(one, other)
+
+
 def _spliced(source: Source, inner: list[Release], window: slice) -> Source:
     """Its own releases outside the window, and these within. One that is unchanged stays."""
     before, after = (
         [part for each in source.releases if len((part := each.between(*ends)).edges)]
         for ends in ((0, window.start), (window.stop, np.inf))
     )
-    if before and inner and before[-1].edges[-1] == inner[0].edges[0]:
-        if _are_alike(before[-1], inner[0]):
-            edges = np.append(before[-1].edges[:-1], inner[0].edges[1:])
-            inner[0] = replace(before.pop(), edges=edges)
-    if after and inner and after[0].edges[0] == inner[-1].edges[-1]:
-        if _are_alike(after[0], inner[-1]):
-            edges = np.append(inner[-1].edges[:-1], after[0].edges[1:])
-            inner[-1] = replace(after.pop(0), edges=edges)
+    if before and inner and _continues(before[-1], inner[0]):
+        edges = np.append(before[-1].edges[:-1], inner[0].edges[1:])
+        inner[0] = replace(before.pop(), edges=edges)
+    if after and inner and _continues(inner[-1], after[0]):
+        edges = np.append(inner[-1].edges[:-1], after[0].edges[1:])
+        inner[-1] = replace(after.pop(0), edges=edges)
     old = {each.edges.tobytes(): each for each in source.releases}
     return source.with_releases(*(old.get(r.edges.tobytes(), r) for r in (*before, *inner, *after)))

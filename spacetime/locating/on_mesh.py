@@ -87,7 +87,7 @@ def site_on_mesh(
         record = _record(seen, flow, screen.findings, bool(screen.is_kept.any()))
         # Readings from `simulate` have the errors of the user's steps, and fit those best.
         stated = Flow(problem.transport, model, seen, False) if flow.substeps > 1 else None
-        rival = stated and MeshDispersion(stated, stated.footprints(places))
+        rival = MeshDispersion(stated, stated.footprints(places)) if stated else None
     return Site(record, dispersion, listed, moving, mesh.comm, rival=rival)
 
 

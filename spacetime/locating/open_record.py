@@ -51,10 +51,9 @@ def open_record(
         is_read & ~wind.is_known[:, None],
         background,
         0 * background,
-        *(
-            np.broadcast_to(each, is_read.shape)
-            for each in (air.noise, readings.relative_noise, air.drift)
-        ),
+        np.broadcast_to(air.noise, is_read.shape),
+        np.broadcast_to(readings.relative_noise, is_read.shape),
+        np.broadcast_to(air.drift, is_read.shape),
         DRIFT_MEMORY / step,
         air.offset[inside],
         np.maximum(ceiling, air.noise) if is_censored.any() else None,
@@ -155,6 +154,6 @@ def _drifts(
         first, last = sorted(ends, key=lambda steps: steps[0])
         start, stop = first[first < last[0]][-1], last[0]
         change, hours = own[stop] - own[start], (levels[stop] - levels[start]) / 3600
-        text = f"drifts by {change:+.2g}, or {change / hours:.2g} an hour, which is taken as background"
+        text = f"drifts by {change:+.2g}, or {change / hours:.2g} an hour"
         findings.append(Finding(readings.names[sensor], levels[start], levels[stop + 1], text))
     return findings

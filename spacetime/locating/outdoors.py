@@ -125,7 +125,7 @@ def _on_lattice(region: Any, highest: float) -> Condition:
 
 def _top(lower: np.ndarray, upper: np.ndarray, condition: Condition) -> float:
     x, y, z = map(np.linspace, lower, upper, (40, 40, 2000))
-    is_inside = np.broadcast_to(condition(x, y, z), (40, 40, 2000)).any(axis=(0, 1))
+    is_inside = np.broadcast_to(condition(x, y, z), (40, 40, 2000)).sum(axis=(0, 1)) > 0
     return z[is_inside].max() + z[1] - z[0] if is_inside.any() else upper[2]
 
 
@@ -143,5 +143,5 @@ def _in_steps(spells: Spells, case: Case, record: Record) -> tuple[tuple[int, in
         ) from None
     middles = (record.levels[1:] + record.levels[:-1]) / 2
     steps = [(int(a), int(b)) for a, b in np.searchsorted(middles, np.reshape(ends, (-1, 2)))]
-    is_used = record.exists.any(axis=1)
+    is_used = np.asarray(record.exists.any(axis=1))
     return tuple(each for each in dict.fromkeys(steps) if is_used[slice(*each)].sum() > 1)

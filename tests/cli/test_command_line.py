@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from folders import DATA
 
+import spacetime
 from spacetime.cli.arguments import split_petsc_options
 
 SMALL_BOX = DATA / "small-box/case.toml"
@@ -15,6 +16,7 @@ PLUME = DATA.parent.parent / "demos/cases/moving-plume"
 on_one_and_two_ranks = pytest.mark.parametrize("ranks", [1, 2])
 
 
+@pytest.mark.slow
 def test_moving_plume_follows_the_true_track(launch, tmp_path):
     done = launch("spacetime", "invert", PLUME / "case.toml", "--out", tmp_path, ranks=2)
     assert (done.returncode, done.stderr) == (0, "")
@@ -25,13 +27,20 @@ def test_moving_plume_follows_the_true_track(launch, tmp_path):
     assert {"mesh", "data", "setup", "solve", "output", "total"} <= set(report["seconds"])
     assert (tmp_path / "source.png").read_bytes().startswith(b"\x89PNG")
     with h5py.File(tmp_path / "result.h5") as file:
-        peaks = file["vertices"][:][file["source"][:].argmax(axis=1)]
+        vertices, source = file["vertices"][:], file["source"][:]
     track = np.loadtxt(PLUME / "true-track.csv", delimiter=",", skiprows=1)[:, 1:]
-    distances = np.linalg.norm(peaks - track, axis=1)
+    distances = np.linalg.norm(vertices[source.argmax(axis=1)] - track, axis=1)
     assert (round(np.median(distances), 2), round(distances.max(), 2)) == (0.17, 0.28)
+    # Peaks snap to vertices, so the field and the track between them are compared too.
+    true = 5 * np.exp(-2 * np.sum((vertices - track[:, None]) ** 2, axis=2))
+    assert np.linalg.norm(source - true) < 0.0 * np.linalg.norm(true)
+    found = spacetime.load(tmp_path).tracks
+    found = np.array(found[found["track"] == 1][["x", "y", "z"]].tolist())
+    assert np.median(np.linalg.norm(found - track, axis=1)) < 0.1
 
 
 @on_one_and_two_ranks
+@pytest.mark.slow
 def test_a_sensor_outside_gives_one_message_and_status_2_on_every_rank(launch, tmp_path, ranks):
     folder = shutil.copytree(SMALL_BOX.parent, tmp_path / "case")
     sensors = folder / "sensors.csv"
@@ -52,6 +61,7 @@ def test_a_sensor_outside_gives_one_message_and_status_2_on_every_rank(launch, t
         ([SMALL_BOX, "-columns_direct_ksp_type", "nonsense"], "nonsense"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_under_mpi_gives_one_line(launch, tmp_path, words, message):
     done = launch("spacetime", "invert", "--out", tmp_path, *words, ranks=2)
     assert done.returncode == 2
@@ -60,6 +70,7 @@ def test_bad_input_under_mpi_gives_one_line(launch, tmp_path, words, message):
 
 
 @on_one_and_two_ranks
+@pytest.mark.slow
 def test_not_converging_gives_status_3(launch, tmp_path, ranks):
     done = launch(
         "spacetime", "invert", SMALL_BOX, "--out", tmp_path, "-ksp_max_it", 2, ranks=ranks
@@ -101,6 +112,7 @@ def test_petsc_options_are_told_from_ours():
     assert " ".join(petscs) == "-ksp_view -ksp_rtol 1e-8 -shift -0.5 -log_view"
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_an_options_file_and_a_colon_lose_nothing(launch, tmp_path):
     (tmp_path / "options").write_text("-ksp_rtol 1e-9\n")
     script = 'spacetime invert "$0" --out "$1" --no-plots -options_file "$2" | head -1'

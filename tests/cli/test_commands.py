@@ -47,6 +47,7 @@ def test_init_and_simulate_replace_nothing(launch, tmp_path):
     assert contents(tmp_path) == {"readings.csv": b"mine"}
 
 
+@pytest.mark.slow
 def test_simulate_writes_readings_that_check_reads(launch, tmp_path):
     (tmp_path / "sensors.csv").write_text("name,x,y,z\n007,0.5,0.5,0.5\n=A1,1,1,1\n")
     (tmp_path / "case.toml").write_text("""
@@ -104,6 +105,7 @@ def test_plot_draws_a_stored_result_and_leaves_it_alone(launch, tmp_path):
     assert files["result.h5"] == (DATA / "format-1.h5").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_room_is_solved_quickly_and_its_leak_is_followed(launch, tmp_path):
     done = launch(
         "spacetime", "invert", ROOM / "case.toml", "--out", tmp_path, "--no-plots", ranks=2
@@ -147,6 +149,7 @@ module.is_requested = pause
     ("ranks", "number", "to_launcher"),
     [(1, signal.SIGINT, True), (2, signal.SIGTERM, False), (2, signal.SIGTERM, True)],
 )
+@pytest.mark.slow
 def test_a_signal_keeps_the_iterate_and_resume_goes_on(
     launch, tmp_path, tmp_path_factory, earlier, ranks, number, to_launcher
 ):
@@ -216,6 +219,7 @@ if MPI.COMM_WORLD.rank == 1:
 
 
 @pytest.mark.parametrize("mishap", MISHAPS)
+@pytest.mark.slow
 def test_a_mishap_ends_all_ranks_and_damages_nothing(launch, tmp_path, earlier, mishap):
     patch, status, message = MISHAPS[mishap]
     done = launch(*patched(patch), "invert", SMALL_BOX, "--out", tmp_path, ranks=2, timeout=100)

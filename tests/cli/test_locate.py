@@ -12,7 +12,8 @@ from folders import DATA, ROOM
 import spacetime
 
 YARD = DATA / "yards/01"
-TITLES = "leak,start,end,x,y,z,rate,x_low,x_high,y_low,y_high,z_low,z_high,rate_low,rate_high\n"
+TITLES = "leak,start,end,x,y,z,rate,x_low,x_high,y_low,y_high,z_low,z_high,rate_low,rate_high"
+TITLES += ",source,equipment,amount,amount_low,amount_high,id\n"
 
 
 def table(path):
@@ -25,6 +26,7 @@ def succeed(launch, *words, **settings):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_a_moving_leak_is_followed_alike_on_one_and_two_ranks(launch, tmp_path):
     for ranks in (1, 2):
         words = "--out", tmp_path / str(ranks), "--no-plots"
@@ -44,10 +46,11 @@ def test_an_empty_yard_gives_titles_and_a_map(launch, tmp_path):
     assert (tmp_path / "leaks.csv").read_text() == TITLES
     assert (tmp_path / "detection.png").exists()
     report = json.loads((tmp_path / "report.json").read_text())
-    assert (report["format"], report["leaks"]) == (1, 0)
+    assert (report["format"], report["leaks"], report["status"]) == (1, 0, "clear")
     assert min(report["seconds"]["total"], report["peak_memory_mb"]) > 0
 
 
+@pytest.mark.slow
 def test_the_leak_in_the_room_is_found_within_a_cell(launch, tmp_path):
     succeed(launch, "locate", ROOM / "case.toml", "--out", tmp_path, "--no-plots")
     stored = spacetime.load(tmp_path)
@@ -106,13 +109,14 @@ def test_bad_input_ends_with_status_2(launch, tmp_path, words, leaks, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_invert_says_when_locate_would_do_better(launch, tmp_path):
     printed = succeed(launch, "invert", YARD / "case.toml", "--out", tmp_path, "--no-plots")
     share = json.loads((tmp_path / "report.json").read_text())["unseen_share"]
     assert re.search(f"warning: {share:.0%} of the source lies .* spacetime locate", printed)
 
 
-def test_leaks_of_format_1_open_whole():
+def test_leaks_of_format_1_open_whole(tmp_path):
     """The file must never be made again: it stands for those that users have."""
     stored = spacetime.load(DATA / "leaks-format-1.h5")
     with h5py.File(DATA / "leaks-format-1.h5") as file:
@@ -121,3 +125,6 @@ def test_leaks_of_format_1_open_whole():
             np.testing.assert_array_equal(getattr(stored, name), file[name])
         np.testing.assert_array_equal(stored.sensors.measured, file["sensors/measured"])
     assert (stored.report["leaks"], stored.candidate_names) == (1, ["tank"])
+    stored.save(tmp_path)
+    assert "1 leak was found" in (tmp_path / "report.html").read_text()
+    assert spacetime.load(tmp_path).table.tolist() == stored.table.tolist()

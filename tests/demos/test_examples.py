@@ -50,6 +50,7 @@ def test_the_first_command_follows_both_sources(launch, tmp_path):
     assert table[:, 1].max() <= 0.35
 
 
+@pytest.mark.slow
 def test_demo_runs_as_a_script_with_readings_from_a_finer_mesh(launch, tmp_path):
     done = launch("python", "demos/example1.py", "--vertices", 13, "--out", tmp_path, ranks=2)
     assert (done.returncode, done.stderr) == (0, "")

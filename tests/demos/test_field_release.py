@@ -9,6 +9,7 @@ METEC = SHARED / "field-data/metec-2022"
 
 
 @pytest.mark.skipif(not METEC.is_dir(), reason="the METEC data are not at hand")
+@pytest.mark.slow
 def test_a_real_release_is_found_from_its_window_alone(launch, tmp_path):
     with (METEC / "releases.csv").open() as file:
         truth = list(csv.DictReader(file))[1]

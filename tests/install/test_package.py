@@ -14,7 +14,7 @@ import pytest
 from conftest import CLEAN_ENVIRONMENT
 from folders import DATA
 
-pytestmark = pytest.mark.xdist_group("processes")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("processes")]
 
 ROOT = Path(__file__).parents[2]
 

@@ -52,6 +52,7 @@ def test_second_order_with_a_turning_wind(diffusivity, stabilisation):
 
 
 @pytest.mark.parametrize("step", [2.0, 60.0])
+@pytest.mark.slow
 def test_a_point_source_gives_the_closed_form_plume(step):
     mesh = spacetime.box_mesh((-15, -27, 0), (66, 33, 24), (55, 41, 17), grading=(1, 1, 4))
     wind, mixing = np.array([3.0, 0.5, 0]), np.array([1.5, 1.5, 0.5])

@@ -8,6 +8,7 @@ import pytest
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are x86's")
 @pytest.mark.parametrize("flag", ["-mno-avx512f", "-mno-avx"])
+@pytest.mark.slow
 def test_kernels_equal_their_dense_formula(launch, flag):
     test = "tests/solvers/test_column_schwarz.py::test_two_levels_equal_their_dense_formula"
     done = launch("pytest", "-q", "-p", "no:cacheprovider", test, PYOP2_CFLAGS=flag)

@@ -328,6 +328,7 @@ def test_two_levels_on_a_mesh_without_a_hierarchy_are_refused():
         (2, 1, ["type: gmres", "restart=50", "2 subdomains: 1 in space (1x1x1 boxes) x 2 in time"]),
     ],
 )
+@pytest.mark.slow
 def test_ksp_view_shows_one_subdomain_to_a_rank(launch, tmp_path, ranks, levels, expected):
     options = f"-pc_python_type spacetime.SchwarzPC -schwarz_time_parts 2 -schwarz_levels {levels}"
     words = f"--vertices 7 --data-refinement 1 --no-plots --out {tmp_path} -ksp_view {options}"

@@ -54,7 +54,7 @@ class AdjointStep:
             self._fill(step)
 
     def forward(self, step: int) -> tuple[PanelSolver, np.ndarray]:
-        """The solver of the state equation's step, and the matrix that takes its start to its load."""
+        """The state equation's solver in this step, and the matrix from its start to its load."""
         if self._forward is None or not self.matrices.is_steady:
             self.matrices.move_to(step)
             parts = self.matrices.current, self.matrices.previous

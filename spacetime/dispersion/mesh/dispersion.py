@@ -1,6 +1,6 @@
 """The dispersion on a mesh: footprints, and how errors in the transport would change them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from functools import lru_cache
 
@@ -186,7 +186,7 @@ class MeshDispersion:
         )
 
 
-def _scans(footprints: Footprints):  # type: ignore[no-untyped-def]
+def _scans(footprints: Footprints) -> Callable[[bytes], np.ndarray]:
     """From the bytes of rates to (places, readings). The search asks for a few again and again."""
     rows = footprints.region.scanned_rows
     most = int(np.clip(SCANNED_VALUES / (len(rows) * footprints.size), 3, 6))

@@ -95,7 +95,7 @@ class MeshRegion:
         return None
 
     def is_on_site(self, points: np.ndarray) -> np.ndarray:
-        """A source on an open boundary is gas that enters: a neighbour's, or a plume coming back."""
+        """A source on an open boundary is a neighbour's gas, or a plume coming back."""
         return self.interpolation(points) @ self._is_open[self.kept].astype(float) < 0.5
 
     def displacement(self, point: np.ndarray) -> np.ndarray:

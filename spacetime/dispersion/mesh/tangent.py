@@ -64,7 +64,7 @@ def air_sensitivities(
 def _changes(
     model: DiscreteTransport, step: AdjointStep, can_turn: bool
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """For each part of the air, the transport's derivative: (modes, steps), and (modes, entries)."""
+    """The transport's derivative by each part of the air: (modes, steps) and (modes, entries)."""
     balance, space = model.factored, model.factored.space
     forms = {
         MIXING: [(series, spatial.diffusion(space, a)) for series, a in balance.diffusivity],

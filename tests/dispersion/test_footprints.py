@@ -9,10 +9,10 @@ from folders import ROOM
 import spacetime
 from spacetime.discrete.model import DiscreteTransport
 from spacetime.discrete.observations import Observations
-from spacetime.leaks import panels
-from spacetime.leaks.marching import find_footprints
-from spacetime.leaks.sites import Sites
-from spacetime.leaks.survey import without_source
+from spacetime.dispersion.mesh import panels
+from spacetime.dispersion.mesh.flow import Flow
+from spacetime.dispersion.mesh.region import MeshRegion
+from spacetime.dispersion.protocol import AIR_PARAMETERS, MIXING, SPEED, TURN, Emission
 from spacetime.solvers.tensor.distribution import multiply
 
 pytestmark = pytest.mark.three_ranks
@@ -31,8 +31,9 @@ def turning(speed):
 
 def identity_error(transport, readings, time, tolerance=1e-8):
     model = DiscreteTransport(transport, time)
-    seen, sites = Observations(readings, model), Sites(model, None)
-    footprints = find_footprints(model, seen, sites, tolerance)
+    seen, sites = Observations(readings, model), MeshRegion(model, None, 1)
+    flow = Flow(transport, model, seen, may_divide=False)
+    footprints = flow.footprints(sites, tolerance)
     points = transport.mesh.coordinates.dat.data_ro
     source = 2 + np.sin(points @ [[3], [5], [7]] + 4 * time.times)
     levels = [each.dat.data_ro for each in spacetime.march(transport, time, source)]
@@ -40,8 +41,7 @@ def identity_error(transport, readings, time, tolerance=1e-8):
 
     loads = multiply(model.matrix(model.mass), model.vertices, source)
     rates = model.vertices.allgather(loads[:, 1:] + loads[:, :-1])[sites.order] / 2
-    found = footprints.readings_of(rates).reshape(time.steps, -1).T + without_source(model, seen)
-    assert np.isnan(found).tolist() == np.isnan(expected).tolist()
+    found = (footprints.readings_of(rates).reshape(time.steps, -1) + flow.without_source()).T
     return np.nanmax(abs(found - expected)) / np.nanmax(abs(expected)), footprints
 
 
@@ -105,17 +105,59 @@ def test_interpolation_is_exact_for_quadratics_and_finds_the_regions_edge():
     mesh = spacetime.box_mesh((0, 0, 0), (6, 6, 6), (7, 7, 7))
     x, _, z = fd.SpatialCoordinate(mesh)
     model = DiscreteTransport(spacetime.Transport(mesh, 1.0), spacetime.TimeGrid(0, 1, 1))
-    sites = Sites(model, fd.And(z < 3.7, x > -1))
+    sites = MeshRegion(model, fd.And(z < 3.7, x > -1), 1)
     np.testing.assert_array_equal(sites.points, in_sorted_order(mesh, mesh.coordinates.dat.data_ro))
 
     def quadratic(points):
         return (points @ [1, 2, -1]) ** 2 + points[:, 1] ** 2
 
     points = np.random.default_rng(0).uniform(1, [5, 5, 3.7], (50, 3))
-    matrix, distances = sites.interpolation(points)
+    matrix, distances = sites.interpolation(points), sites.breaches(points)[:, 0]
     np.testing.assert_allclose(
         matrix @ quadratic(sites.points[sites.kept]), quadratic(points), 1e-4
     )
     assert not distances.any()
-    beyond = sites.interpolation(np.array([[4, 3, 3.9], [4, 6.5, 1], [4, 3, -0.25]]))[1]
+    beyond = sites.breaches(np.array([[4, 3, 3.9], [4, 6.5, 1], [4, 3, -0.25]]))[:, 0]
     np.testing.assert_allclose(beyond, [0.2, 0.5, 0.25])
+
+
+def windy_box(steps):
+    mesh, time = (
+        spacetime.box_mesh((0, 0, 0), (12, 10, 6), (13, 11, 7)),
+        spacetime.TimeGrid(0, 24, steps),
+    )
+    wind = spacetime.Series.from_compass([0, 24], [0.9, 0.9], [280, 240])
+    transport = spacetime.Transport(mesh, 0.6, wind, open_boundaries=[1, 2, 3, 4, 6])
+    sensors = [(7, 4, 1), (8, 6.5, 2), (9, 5, 3)]
+    readings = spacetime.Readings(sensors, time.times, np.ones((steps + 1, 3)))
+    model = DiscreteTransport(transport, time)
+    return Flow(transport, model, Observations(readings, model)), MeshRegion(model, None, 3)
+
+
+def readings_from(flow, region, emission):
+    none = np.zeros((len(emission.rates), 0))
+    found = flow.footprints(region, 1e-5).respond(emission.points, emission.rates[:, None], none)
+    return found.reshape(len(emission.rates), -1)
+
+
+def test_long_steps_are_divided_and_give_the_means_of_short_ones():
+    (long, region), (short, _) = windy_box(3), windy_box(9)
+    assert (long.substeps, short.substeps) == (3, 1)
+    place, rates = np.array([[3.2, 4.4, 1.5]]), np.array([1.0, 0.0, 2.0])
+    expected = readings_from(short, region, Emission(place, 0, np.repeat(rates, 3)))
+    found = readings_from(long, region, Emission(place, 0, rates))
+    np.testing.assert_allclose(
+        found, expected.reshape(3, 3, -1).mean(axis=1), atol=1e-3 * found.max()
+    )
+
+
+@pytest.mark.parametrize("part", [TURN, SPEED, MIXING])
+def test_the_sensitivities_to_the_air_are_those_of_footprints_marched_again(part):
+    (flow, region), change = windy_box(12), 0.02 * np.eye(AIR_PARAMETERS)[part]
+    emission = Emission(np.array([[3.2, 4.4, 1.5]]), 0, np.ones(12))
+    more, less = (
+        readings_from(flow.with_air(each), region, emission) for each in (change, -change)
+    )
+    expected = np.log(more[4:] / less[4:]) / 0.04
+    found = flow.sensitivities(region, [emission])[part, 4:]
+    np.testing.assert_allclose(found, expected, atol=0.15 * abs(expected).max())

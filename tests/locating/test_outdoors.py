@@ -4,12 +4,13 @@ import shutil
 import numpy as np
 import puffs
 import pytest
+from folders import DATA
 from pyproj import Geod
 
 import spacetime
 from spacetime.case.file import read_case
-from spacetime.outdoors import survey
-from spacetime.outdoors.site import locate_case
+from spacetime.leaks import inference
+from spacetime.locating.outdoors import locate_case
 
 LEAKS = [(-18, 9, 1.5, 0.8, 60, 240), (22, -12, 2, 0.4, 420, 600), (-18, 9, 1.5, 0.5, 800, 950)]
 CENTRE = -105.14, 40.596
@@ -41,11 +42,68 @@ def assert_found(table, leaks, metres=4.0, minutes=15):
         assert (row["start"] / 60, row["end"] / 60) == pytest.approx((first, last), abs=minutes)
         assert row["x_low"] < x < row["x_high"]
         assert row["y_low"] < y < row["y_high"]
+        assert row["rate_low"] < rate < row["rate_high"] < 4 * row["rate_low"]
+        assert max(row["x_high"] - row["x_low"], row["y_high"] - row["y_low"]) < 2.5 * metres
 
 
 def test_events_are_listed_and_the_vane_is_calibrated(found):
     assert_found(found.table, LEAKS)
     assert found.report["calibrated"]["vane_offset_degrees"] == pytest.approx(8, abs=2)
+    by_start = np.sort(found.table, order="start")
+    assert (by_start["source"].tolist(), by_start["id"].tolist()) == ([1, 2, 1], [1, 2, 3])
+    grams = [60 * rate * (last - first) for *_, rate, first, last in LEAKS]
+    for low, high, true in (
+        (found.report["amount_low"], found.report["amount_high"], sum(grams)),
+        (*found.sources[0][["amount_low", "amount_high"]].tolist(), grams[0] + grams[2]),
+    ):
+        assert low < true < high < 3 * low
+
+
+def test_a_result_comes_back_whole_and_its_tables_have_the_new_columns(found, tmp_path):
+    found.save(tmp_path, plots=False)
+    stored = spacetime.load(tmp_path)
+    for name in ("table", "sources", "instruments"):
+        assert getattr(stored, name).tolist() == getattr(found, name).tolist()
+    titles = {path.stem: path.read_text().partition("\n")[0] for path in tmp_path.glob("*.csv")}
+    assert titles["leaks"].endswith(",rate_high,source,equipment,amount,amount_low,amount_high,id")
+    assert titles["instruments"] == "instrument,start,end,finding"
+    assert titles["sources"] == (
+        "source,equipment,x,y,z,x_low,x_high,y_low,y_high,z_low,z_high,"
+        "amount,amount_low,amount_high,off_site"
+    )
+
+
+def test_given_spells_each_get_a_leak(folder):
+    spells = [(60 * first, 60 * last - 30) for *_, first, last in LEAKS]
+    table = spacetime.locate_site(folder / "case.toml", spells=spells).table
+    assert_found(table, LEAKS, minutes=1)
+
+
+def test_a_leak_that_moves_is_followed(tmp_path):
+    places = np.linspace((-30, -10, 1.5), (25, 15, 1.5), 40)
+    wind, ppm = puffs.site(
+        [(*place, 2.0, 20 + 5 * k, 25 + 5 * k) for k, place in enumerate(places)], 240
+    )
+    case = puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm))
+    case.write_text(f"{puffs.CASE}moving = true\n")
+    leaks = spacetime.locate_site(case)
+    x, y = (
+        np.interp(leaks.tracks["time"] / 60, 22.5 + 5 * np.arange(40), each)
+        for each in places.T[:2]
+    )
+    assert leaks.report["moving"] == [1]
+    assert np.median(np.hypot(leaks.tracks["x"] - x, leaks.tracks["y"] - y)) < 8
+
+
+def test_the_sun_makes_a_plume_shallow_by_night(folder, found, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    rates = []
+    for longitude in (0, 180):
+        place = f"latitude = 20\nlongitude = {longitude}\n[sensors]"
+        (tmp_path / "case.toml").write_text(puffs.CASE.replace("[sensors]", place))
+        table = spacetime.locate_site(tmp_path / "case.toml", spells=[(3600, 14400)]).table
+        rates.append(table["rate"].sum())
+    assert rates[0] > 1.3 * rates[1]
 
 
 def test_five_minute_means_with_a_long_gap(record, tmp_path):
@@ -56,13 +114,21 @@ def test_five_minute_means_with_a_long_gap(record, tmp_path):
     )
 
 
-def test_clean_air_has_no_leak_and_needs_no_search(record, tmp_path, monkeypatch):
-    monkeypatch.setattr(survey, "first_events", None)
-    result = spacetime.locate_site(
-        puffs.write_site(tmp_path, record[0], puffs.with_backgrounds(0 * record[1]))
-    )
-    assert result.save(tmp_path / "out")["leaks"] == 0
-    assert 0.01 < np.nanmedian(result.detection_limit) < 2
+@pytest.mark.slow
+def test_clean_air_is_clear_and_leaks_at_its_limit_are_found(record, tmp_path):
+    def located(ppm):
+        case = puffs.write_site(tmp_path, record[0][:240], puffs.with_backgrounds(ppm))
+        return spacetime.locate_site(case)
+
+    empty, random = located(0 * record[1][:240]), np.random.default_rng(0)
+    assert (empty.save(tmp_path / "out")["status"], empty.report["warnings"]) == ("clear", [])
+    counts = np.zeros(2)
+    for vertex in random.choice(np.flatnonzero(empty.detection_limit < 1), 10):
+        start, limit = random.integers(180), empty.detection_limit[vertex]
+        ppm = puffs.site([(*empty.vertices[vertex], limit, start, start + 60)], 1080)[1][:240]
+        counts += [len(located(share * ppm).table) > 0 for share in (1, 0.1)]
+    assert counts[0] >= 8
+    assert counts[1] <= 4
 
 
 def test_two_leaks_at_once_seen_by_beams(tmp_path):
@@ -76,6 +142,7 @@ def test_two_leaks_at_once_seen_by_beams(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_degrees_and_other_units_give_the_same_leaks_on_two_ranks(folder, found, tmp_path, launch):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     x, y, z = np.round(puffs.RING, 2).T
@@ -116,15 +183,39 @@ def test_degrees_and_other_units_give_the_same_leaks_on_two_ranks(folder, found,
     ).all()
 
 
-def test_a_stopped_run_resumes(folder, found, tmp_path, monkeypatch, comm):
-    case = read_case(folder / "case.toml")
-    with monkeypatch.context() as patch, pytest.raises(TypeError):
-        patch.setattr(survey, "draw_event", None)
-        locate_case(case, None, 0, tmp_path, comm)
-    monkeypatch.setattr(survey, "first_events", None)
-    np.testing.assert_array_equal(locate_case(case, None, 0, tmp_path, comm).table, found.table)
-    with pytest.raises(TypeError):
-        locate_case(case, None, 1, tmp_path, comm)
+def test_a_stopped_run_resumes_unless_its_case_has_changed(tmp_path, monkeypatch, comm):
+    wind, ppm = puffs.site(LEAKS[:1], 300)
+    path = puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm))
+    whole, searches, explain = spacetime.locate_site(path), [], inference.explain
+    monkeypatch.setattr(inference, "explain", lambda *given: searches.append(1) or explain(*given))
+
+    def stop(*given):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(inference, "posterior", stop)
+        locate_case(read_case(path), None, 0, tmp_path, comm)
+    assert (
+        locate_case(read_case(path), None, 0, tmp_path, comm).table.tolist() == whole.table.tolist()
+    )
+    assert len(searches) == 1
+    puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm), vane=5)
+    locate_case(read_case(path), None, 0, tmp_path, comm)
+    assert len(searches) == 2
+
+
+@pytest.mark.slow
+def test_the_answer_is_the_same_on_one_and_two_ranks(launch, tmp_path):
+    for ranks in (1, 2):
+        words = (
+            DATA / "sites/vent-hides-leak/case.toml",
+            "--out",
+            tmp_path / str(ranks),
+            "--no-plots",
+        )
+        assert launch("spacetime", "locate", *words, ranks=ranks).stdout.count("Status: leaks") == 1
+    for name in ("leaks.csv", "sources.csv", "rates.csv"):
+        assert (tmp_path / "1" / name).read_text() == (tmp_path / "2" / name).read_text()
 
 
 @pytest.mark.parametrize(
@@ -156,6 +247,8 @@ def test_units_become_grams(folder, tmp_path, air, unit, grams):
         ("[sensors]", "pressure = 845\n[sensors]", "a number and a unit"),
         ("[sensors]", 'temperature = "17 K"\n[sensors]', "not those of air"),
         ("[sensors]", '[time]\nunit = "h"\n[sensors]', 'is "s"'),
+        ("[sensors]", "latitude = 40\n[sensors]", "'longitude' is missing"),
+        ("[sensors]", "latitude = -105\nlongitude = 40\n[sensors]", "from -90 to 90"),
         ("z < 6", "z < -6", "holds no part"),
     ],
 )
@@ -166,6 +259,7 @@ def test_a_faulty_site_is_refused(folder, tmp_path, old, new, message):
         spacetime.locate_site(tmp_path / "case.toml")
 
 
+@pytest.mark.slow
 def test_the_template_runs_with_every_command(launch, tmp_path):
     def succeed(*words):
         done = launch("spacetime", *words)
@@ -182,7 +276,15 @@ def test_the_template_runs_with_every_command(launch, tmp_path):
     case.write_text(f"{case.read_text()}\n{overrides}")
     printed = succeed("check", case)
     assert all(
-        words in printed for words in ("9 x 8 x 4 vertices", "in 6 steps", "zmax open", "1013 hPa")
+        words in printed
+        for words in (
+            "9 x 8 x 4 vertices",
+            "in 6 steps",
+            "zmax open",
+            "1013 hPa",
+            "cell Peclet number",
+            "Courant number",
+        )
     )
     succeed("invert", case, "--out", tmp_path / "field", "--no-plots")
     succeed("simulate", case, "--source", "1e-5", "--out", tmp_path / "simulated.csv")

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from leak_study import matched
-from open_yard import plume, random_yard, steady_leak, yard_mesh
+from open_yard import TrueLeak, plume, random_yard, steady_leak, yard_mesh
 
 import spacetime
 
@@ -106,10 +106,52 @@ def test_places_that_the_sensors_cannot_tell_apart_both_show(mesh):
     assert np.isnan(north.detection_limit[north.vertices[:, 1] < 17]).all()
 
 
+@pytest.mark.slow
 def test_moving_can_be_forbidden_or_required(mesh):
-    problem = random_yard(6, [steady_leak(PLACE, 20)], 10, 0.05).problem(mesh)
-    assert spacetime.locate(problem, moving=True).report["moving"] == [1]
-    assert spacetime.locate(problem, moving=False).report["moving"] == []
+    still = random_yard(6, [steady_leak(PLACE, 20)], 10, 0.05).problem(mesh)
+    assert [spacetime.locate(still, moving=each).report["moving"] for each in ("auto", True)] == [
+        [],
+        [1],
+    ]
+    leak = TrueLeak(
+        0, 300, lambda t: PLACE + np.outer(t - 150, [0.02, 0.01, 0]), lambda t: 20 + 0 * t
+    )
+    moving = random_yard(6, [leak], 16, 0.03).problem(mesh)
+    assert [spacetime.locate(moving, moving=each).report["moving"] for each in ("auto", False)] == [
+        [1],
+        [],
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("air", "name", "value"),
+    [
+        ({"degrees": 10}, "vane_offset_degrees", 10),
+        ({"speed": 1.2}, "velocity_factor", 1 / 1.2),
+        ({"mixing": 2}, "diffusivity_factor", 0.5),
+    ],
+)
+def test_an_error_in_the_stated_air_is_fitted(mesh, air, name, value):
+    yard = random_yard(7, [steady_leak(PLACE, 20)], 20, 0.03)
+    result = spacetime.locate(yard.problem(mesh, **air))
+    assert_found(yard, result)
+    assert result.report["calibrated"][name] == pytest.approx(value, rel=0.12)
+
+
+def test_steps_that_are_far_too_long_are_named():
+    mesh, time = (
+        spacetime.box_mesh((0, 0, 0), (80, 30, 30), (81, 31, 4)),
+        spacetime.TimeGrid(0, 80, 2),
+    )
+    transport = spacetime.Transport(mesh, 8.0, (1.0, 0, 0), open_boundaries=[1, 2])
+    readings = spacetime.Readings([(50, 15, 2)], time.times, np.zeros((3, 1)), absolute_noise=0.01)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("spacetime.dispersion.mesh.flow.MOST_SUBSTEPS", 2)
+        [warning] = spacetime.locate(spacetime.Problem(transport, time, readings)).report[
+            "warnings"
+        ]
+    assert "the steps are too long" in warning
 
 
 @pytest.mark.parallel
@@ -131,6 +173,6 @@ def test_bad_settings_are_refused(settings, message):
 
 def test_footprints_that_would_not_fit_are_refused_before_they_are_marched(mesh, monkeypatch):
     monkeypatch.setattr("spacetime.runtime.memory.available_bytes", lambda comm: 0.45e9)
-    monkeypatch.setattr("spacetime.leaks.marching._march", None)
+    monkeypatch.setattr("spacetime.dispersion.mesh.marching._march", None)
     with pytest.raises(spacetime.InputError, match=r"footprints of 900 readings .* need about"):
         spacetime.locate(random_yard(0, 0, 30).problem(mesh))

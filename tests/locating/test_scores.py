@@ -1,0 +1,39 @@
+"""The studies, against the scores of the last release in data/scores.json."""
+
+import json
+import re
+
+import pytest
+from folders import DATA, SHARED
+
+pytestmark = pytest.mark.slow
+SCORES = json.loads((DATA / "scores.json").read_text())
+
+
+def figures(launch, *words):
+    done = launch("python", *words, timeout=900)
+    assert done.returncode == 0, done.stderr
+    return lambda pattern: [float(each) for each in re.findall(pattern, done.stdout)]
+
+
+def test_the_twelve_yards(launch):
+    found = figures(launch, "experiments/leak_study.py", *sorted((DATA / "yards").iterdir()))
+    stored = SCORES["yards"]
+    assert found(r"right count: (\d+)") == [stored["right_counts"]]
+    assert found(r"leaks: median ([\d.]+)")[0] <= stored["median_error"]
+    assert found(r"rate error: median ([\d.]+)")[0] / 100 <= stored["median_rate_error"]
+    assert min(found(r"holds the truth (\d+)")) / 100 >= min(stored["holds"])
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("metec-2022", ["--pressure", "845 hPa", "--temperature", "290 K"]),
+        ("chilbolton-2017", ["--windows"]),
+    ],
+)
+def test_real_releases_keep_their_median_error_within_a_metre(launch, name, flags):
+    if not (folder := SHARED / "field-data" / name).is_dir():
+        pytest.skip("the field data are not at hand")
+    found = figures(launch, "experiments/field_study.py", folder, *flags)
+    assert found(r"median error ([\d.]+)")[0] <= SCORES[name]["median_error"] + 1

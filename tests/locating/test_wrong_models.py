@@ -1,0 +1,65 @@
+"""Cases on a mesh in which the wind, the steps, the cells or a reading is off."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from folders import DATA
+
+import spacetime
+
+
+@pytest.fixture
+def located(launch, tmp_path):
+    def run(name):
+        case = DATA / "wrong-model" / name / "case.toml"
+        done = launch("spacetime", "locate", case, "--out", tmp_path, "--no-plots")
+        assert (done.returncode, done.stderr) == (0, "")
+        warnings = json.loads((tmp_path / "report.json").read_text())["warnings"]
+        assert all(each in done.stdout for each in warnings)
+        return spacetime.load(tmp_path), "\n".join(warnings)
+
+    return run
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "place", "warning"),
+    [
+        ("building-stuck-on-ground", (8, 10, 2), "^$"),
+        ("long-steps-two-moving-leaks", (7.69, 10.42, 2.6), "^$"),
+        ("wind-10deg-false-leak", (11.09, 14.7, 1.29), "wind turned (9|10|11) degrees clockwise"),
+        ("wind-and-K-off-no-warning", (11.09, 14.7, 1.29), r"diffusivity times 0\.[45]"),
+    ],
+)
+def test_one_still_leak_is_found(located, name, place, warning):
+    leaks, warnings = located(name)
+    [row] = leaks.table
+    assert np.linalg.norm(np.subtract(row[["x", "y", "z"]].tolist(), place)) < 1.3
+    assert (row["rate"], leaks.report["moving"]) == (pytest.approx(10, rel=0.12), [])
+    assert re.search(warning, warnings)
+
+
+@pytest.mark.slow
+def test_two_pulses_in_groundwater_on_cells_that_are_too_coarse(located):
+    leaks, warnings = located("groundwater-false-leak")
+    [row] = leaks.table
+    assert (row["x"], row["y"], row["z"]) == pytest.approx((40, 0, 14), abs=12)
+    assert row["amount"] == pytest.approx(125_300, rel=0.15)
+    first, between, second = leaks.rates[0, 0, np.searchsorted(leaks.times, [700, 1250, 1800]) - 1]
+    assert first > second > 1.5 * between
+    assert "cells are too coarse" in warnings
+
+
+def test_a_background_that_was_forgotten(located):
+    leaks, warnings = located("mesh-constant")
+    assert (leaks.report["status"], len(leaks.table)) == ("inconclusive", 0)
+    assert "about 2 above their background" in warnings
+
+
+def test_a_spike_is_named_and_hides_no_leak(located):
+    leaks, warnings = located("mesh-spike")
+    [row] = leaks.table
+    assert (row["x"], row["y"], row["rate"]) == pytest.approx((22, 16, 25), rel=0.08)
+    assert warnings == "S05 spikes to 1e+09, at 150"
