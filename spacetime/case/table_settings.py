@@ -16,7 +16,7 @@ CHOICES = {
 }
 
 
-FORMAT_KEYS = [each.name for each in fields(TableFormat)][1:-1]
+FORMAT_KEYS = [each.name for each in fields(TableFormat)][1:-2]
 LIST_TYPES: dict[str, Any] = {
     "missing": str | int | float,
     "ignore": str,

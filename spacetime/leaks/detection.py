@@ -29,7 +29,9 @@ def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.nd
     ]
     chosen = np.unique(np.linspace(0, len(windows) - 1, MOST_WINDOWS).round().astype(int))
     limits = shared_map(
-        site.comm, lambda k: _in_window(site, best, windows[k][0], windows[k][1], places), chosen.tolist()
+        site.comm,
+        lambda k: _in_window(site, best, windows[k][0], windows[k][1], places),
+        chosen.tolist(),
     )
     found = np.quantile(limits, FOUND, axis=0, method="inverted_cdf")
     if dispersion.error_prior.is_skewed:

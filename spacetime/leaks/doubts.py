@@ -94,7 +94,9 @@ def in_words(findings: Sequence[Finding], moment: Moment) -> list[str]:
     return sentences
 
 
-def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str]:
+def about_the_fit(
+    site: Site, best: Explanation, values: np.ndarray, offsets: np.ndarray
+) -> list[str]:
     found: list[str] = []
     turn = (best.air[TURN] + np.pi) % (2 * np.pi) - np.pi
     if not best.sources:
@@ -117,9 +119,10 @@ def about_the_fit(site: Site, best: Explanation, values: np.ndarray) -> list[str
         ):
             if not 1 / limit < factor < limit:
                 found.append(f"the readings fit the {name} times {factor:.2f}, which is used")
-    modelled = np.arcsinh(values / site.knee)
+    modelled = np.arcsinh((values + offsets) / site.knee)
     is_used = site.record.exists & (values > site.clean_air)
-    left, whole = site.residuals(site.whole, modelled)[is_used], site.transformed[is_used]
+    left = site.residuals(site.whole, modelled)[is_used]
+    whole = np.arcsinh((site.record.excess - offsets) / site.knee)[is_used]
     noise = np.sum((site.clean_air / np.hypot(values, site.knee))[is_used] ** 2)
     limit = POOR_FIT if site.dispersion.error_prior.is_skewed else POOR_FIT**4
     if left @ left - noise > limit * (whole @ whole) > 0:

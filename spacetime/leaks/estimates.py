@@ -73,7 +73,12 @@ def estimate(
     source, indices = best.sources[number], posterior.parameters.sources[number]
     means = replace(source, path=np.eye(len(source.path))).place()
     seen = means @ posterior.draws[:, indices.path].reshape(DRAWS, -1, 3)
-    shares = softmax(log_place_priors(site, seen), axis=0)
+    priors = log_place_priors(site, seen)
+    # An area is no piece of equipment that happens to stand in it.
+    priors[:-1][
+        [source.size > region.resolution + c.radius for c in site.candidates.values()]
+    ] = -np.inf
+    shares = softmax(priors, axis=0)
     places, probabilities = _true_places(site, seen, shares, random), shares.mean(axis=1)
 
     if site.given_spells is None:

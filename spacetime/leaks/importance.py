@@ -11,7 +11,7 @@ BATCH, MOST_BATCHES = 320, 14
 ENOUGH, SETTLED = 250.0, 0.05
 FREEDOM = 4  # of the Student distributions that it draws from, whose tails cover the posterior's
 GUIDES = 16.0  # the least effective number of points that the next batch is fitted to
-KERNELS, WIDENING = 8, 1.5
+TIPS, NEIGHBOURHOOD, WIDENING = [0.02, 0.98], 0.2, 1.5
 
 
 class Gaussian(NamedTuple):
@@ -43,7 +43,7 @@ def importance_draws(
         is_settled = (abs(bounds - earlier) <= SETTLED * (bounds[1] - bounds[0])).all()
         if is_settled and _effective_size(logarithms) >= ENOUGH:
             return draws, True
-        parts = _adapted(points, logarithms, starts[0].covariance, random)
+        parts = _adapted(points, logarithms, starts[0].covariance)
     return draws, False
 
 
@@ -65,10 +65,9 @@ def _effective_size(logarithms: np.ndarray) -> float:
     return float(1 / np.sum(softmax(logarithms) ** 2))
 
 
-def _adapted(
-    points: np.ndarray, logarithms: np.ndarray, usual: np.ndarray, random: np.random.Generator
-) -> list[Gaussian]:
-    """One Gaussian for all the weight, and some for the neighbourhoods of heavy points."""
+def _adapted(points: np.ndarray, logarithms: np.ndarray, usual: np.ndarray) -> list[Gaussian]:
+    """One Gaussian for all the weight, and one at each end of it along each axis, where a bent
+    ridge goes on."""
     for _ in range(30):
         if _effective_size(logarithms) < GUIDES:
             logarithms = 0.7 * logarithms
@@ -81,10 +80,12 @@ def _adapted(
 
     whole = fitted(weights)
     whitened, parts = points @ np.linalg.inv(np.linalg.cholesky(whole.covariance)).T, [whole, whole]
-    for k in np.searchsorted(weights.cumsum(), (np.arange(KERNELS) + random.uniform()) / KERNELS):
-        order = np.sum((whitened - whitened[min(k, len(points) - 1)]) ** 2, axis=1).argsort()
-        near = np.zeros(len(points))
-        near[order] = weights[order] * (weights[order].cumsum() - weights[order] < 0.35)
-        local = fitted(near)
-        parts.append(local._replace(covariance=local.covariance + whole.covariance / 20))
+    for order in points.argsort(axis=0).T:
+        for k in order[np.searchsorted(weights[order].cumsum(), TIPS)]:
+            around = np.sum((whitened - whitened[k]) ** 2, axis=1).argsort()
+            near = np.zeros(len(points))
+            near[around] = weights[around] * (
+                weights[around].cumsum() - weights[around] < NEIGHBOURHOOD
+            )
+            parts.append(Gaussian(points[k], fitted(near).covariance + whole.covariance / 50))
     return parts

@@ -11,6 +11,7 @@ from .record import Finding, runs
 
 # A run of equal readings is frozen if it is this long, and this unlikely for its sensor.
 SHORTEST_RUN, UNLIKELY = 10, 1e-9
+LONGEST_REST = 360  # readings, of a coarse sensor in clean air
 # A logger holds its values if most of the time passes in pauses of this many readings or more,
 # and most of those are of one length.
 SHORTEST_HOLD, MOST = 5, 0.5
@@ -52,7 +53,7 @@ def screened(readings: Readings, is_smooth: bool) -> Screened:
         # Where most sensors do so, an exact lowest value is how the logger writes clean air.
         floor = read.min() if np.mean(rests) > MOST else np.nan
         for start, stop in frozen_runs(read).tolist():
-            if read[start] != floor:
+            if read[start] != floor and not _is_coarse(read, start, stop):
                 kept[start:stop] = False
                 text = (
                     "is dead: it reads 0" if read[start] == 0 else f"is frozen at {read[start]:g}"
@@ -77,6 +78,17 @@ def frozen_runs(values: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
     repeats = (is_repeat.sum() - suspected + 0.5) / (len(is_repeat) - suspected + 1)
     is_unlikely = (lengths - 1) * np.log(repeats) < np.log(UNLIKELY)
     return found[(lengths >= SHORTEST_RUN) & is_unlikely & (lengths > 2 * others)]
+
+
+def _is_coarse(values: np.ndarray, start: int, stop: int) -> bool:
+    """Whether a run is a rest of a sensor that rounds off its noise: such a one has many others,
+    and only flickers by its last digit between them."""
+    changes = abs(np.diff(np.delete(values, slice(start + 1, stop))))
+    if not changes.any():
+        return False
+    small = changes[changes < 1.5 * changes[changes > 0].min()]
+    is_quiet = len(small) > MOST * len(changes) / 2 and np.mean(small == 0) > MOST
+    return bool(is_quiet and stop - start < LONGEST_REST)
 
 
 def shortest_interval(readings: Readings) -> float:

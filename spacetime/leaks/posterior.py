@@ -177,12 +177,15 @@ class _Place:
             return found
         points = self._straightened(straight[is_allowed], -1)
         changes = np.clip(points[:, 3] - self._log_rates[self._release], -15, 15)
-        scales = (np.exp(changes) / site.knee[:, None]).astype(np.float32)
+        # The air makes up for a change of the whole signal, so both must be linear alike.
+        rises = (straight[is_allowed, 3] - self._straight.mean[3]).astype(np.float32)
+        scales = (np.exp(changes - rises) / site.knee[:, None]).astype(np.float32)
         costs, slopes = np.zeros(len(points)), np.zeros((len(self._laplace.slope), len(points)))
         for number, span in self._spans.items():
-            values = self._coupled(number, points[:, :3]) * scales
-            values += (span.values / site.knee).astype(np.float32)[..., None]
-            residuals = site.residuals(site.dispersion.spans[number], np.arcsinh(values))
+            own = self._coupled(number, points[:, :3]) * scales
+            values = own + (span.values / site.knee).astype(np.float32)[..., None]
+            modelled = np.arcsinh(values) + rises * own / np.sqrt(1 + values * values)
+            residuals = site.residuals(site.dispersion.spans[number], modelled)
             residuals = span.errors.whiten(np.ascontiguousarray(residuals))
             residuals *= span.weights.astype(np.float32)[..., None]
             change = residuals.reshape(-1, len(points)) - span.residuals.astype(np.float32)[:, None]

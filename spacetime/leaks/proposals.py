@@ -294,6 +294,11 @@ class Proposals:
         for _, start, end in list(left.spells(source, -1))[:1]:
             paused = np.append(np.minimum(edges, start), np.maximum(edges, end))
             timed.append(release.with_modes(1).with_edges(paused, steps))
+        # A rate that varies may stand in for pauses.
+        if len(release.log_rate) > 1:
+            rates = source.rates(site.whole)
+            is_on = rates > np.sum(rates**2) / rates.sum() / 2
+            timed.append(Release.steady(rates[is_on].mean(), *runs(is_on).ravel()))
         fewer = [np.delete(edges, [k, k + 1]) for k in range(len(edges) - 1)]
         fewer += [np.append(0, edges[1:]), np.append(edges[:-1], steps)]
         timed += [release.with_edges(each, steps) for each in fewer]

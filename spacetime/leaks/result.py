@@ -212,7 +212,7 @@ class Outcome:
                 warnings[-1] += f"; instruments.csv has {more} more such"
         if working < doubts.NEARLY_ALL:
             warnings.append(f"the instruments worked for only {working:.0%} of the record")
-        warnings += doubts.about_the_fit(site, best, self._values)
+        warnings += doubts.about_the_fit(site, best, self._values, self._offsets)
         emissions = [each.emission(site.whole) for each in best.sources]
         warnings += site.dispersion.doubts(best.air, emissions)
         for number, found in enumerate(self._sources, start=1):

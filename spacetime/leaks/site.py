@@ -135,7 +135,7 @@ class Site:
     @cached_property
     def spike_cost(self) -> float:
         """Minus the logarithm of a spike's density, among transformed readings."""
-        share = min(max(self.is_peak.sum(), 1) / 4 / self.record.exists.sum(), MOST_SPIKES)
+        share = min(max(self.is_peak.sum(), 1) / 4 / max(self.record.exists.sum(), 1), MOST_SPIKES)
         return float(-np.log(share / max(np.ptp(self.transformed), 1e-30)))
 
     @cached_property

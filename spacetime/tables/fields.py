@@ -72,7 +72,10 @@ def anemometers_in(form: TableFormat) -> dict[str, TableFormat]:
             table.keep_data_rows(list(time_places(table).values()))
             title, names = table.titles[place], table.cells(place).unique().to_pylist()
             if 1 < len(names) <= min(MOST_SERIES, len(table.rows) / 2) and all(names):
-                return {name: replace(form, where=form.where | {title: [name]}) for name in names}
+                return {
+                    name: replace(form, where=form.where | {title: [name]}, split_by=title)
+                    for name in names
+                }
     return {form.file.name: form}
 
 

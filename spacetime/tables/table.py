@@ -268,7 +268,8 @@ class Table:
                 f"it has {some_of(map(repr, texts), 8)}"
             )
         is_wanted = np.array([each in spellings for each in found])[coded.indices.to_numpy()]
-        self.keep(is_wanted, f"{title} is not {' or '.join(map(str, wanted))}")
+        cause = f"{title} is not {' or '.join(map(str, wanted))}"
+        self.keep(is_wanted, "" if title == self.form.split_by else cause)
 
     def _check_same_titles(self, index: int) -> None:
         again = [column[index].as_py().strip() for column in self._columns]

@@ -27,3 +27,4 @@ class TableFormat:
     ignore: list[str] = field(default_factory=list)
     skip_rows: list[int] = field(default_factory=list)
     inherited: frozenset[str] = frozenset()  # the settings that were made for several tables
+    split_by: str | None = None  # a column of `where` whose other rows are read by another format

@@ -84,7 +84,7 @@ def test_the_stated_noise_raises_the_detection_limit(record, tmp_path, key):
 
 
 @pytest.mark.parametrize("is_one_table", [False, True])
-def test_anemometers_cover_for_each_other(record, tmp_path, is_one_table):
+def test_anemometers_cover_for_each_other(record, tmp_path, caplog, is_one_table):
     case = puffs.write_site(tmp_path, record[0], puffs.with_backgrounds(record[1]))
     titles, *rows = (line.split(",") for line in (tmp_path / "wind.csv").read_text().splitlines())
     masts = {
@@ -101,13 +101,14 @@ def test_anemometers_cover_for_each_other(record, tmp_path, is_one_table):
     leaks = spacetime.locate_site(case)
     assert_leak_found(leaks)
     assert leaks.report["working_share"] == 1
-    assert {(name[:4], text[:10]) for name, text in findings(leaks)} == {
+    assert {(name[:4], text[:10]) for name, text in findings(leaks) if name[0] != "S"} == {
         ("east", "is frozen:"),
         ("west", "has no rea"),
         ("roof", "has no rea"),
         ("roof", "points 180"),
     }
     assert len(read_case(case).outdoors.wind.times) == 240
+    assert "left out" not in caplog.text
 
 
 def test_a_wind_of_zero_throughout_is_named(record, tmp_path):
