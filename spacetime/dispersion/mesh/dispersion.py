@@ -93,8 +93,8 @@ class MeshDispersion:
                 by_size += (around - points).mean(axis=0) @ part[first : first + 3]
         factors = self._factors(air)
         rows, by_size = rows.reshape(-1, *factors.shape) * factors, by_size.reshape(factors.shape)
-        values, typical = rows[0], np.sqrt(np.mean(rows[0] ** 2, axis=1, keepdims=True))
-        fringe = values + np.sqrt(FAINT * abs(values) * typical)
+        values = rows[0]
+        fringe = values + _faint(values) * self.error_growth(span, points, size)
         by_air = self._sensitivities * values
         return Response(values, fringe, rows[1:first], rows[first:], by_size * factors, by_air)
 
@@ -191,3 +191,10 @@ def _scans(footprints: Footprints) -> Callable[[bytes], np.ndarray]:
     rows = footprints.region.scanned_rows
     most = int(np.clip(SCANNED_VALUES / (len(rows) * footprints.size), 3, 6))
     return lru_cache(most)(lambda rates: footprints.summed(np.frombuffer(rates), rows))
+
+
+def _faint(values: np.ndarray) -> np.ndarray:
+    """The scale of the mesh's error. It does not vanish where a passing plume's signal does."""
+    by_step, by_sensor = (np.sqrt(np.mean(values**2, axis, keepdims=True)) for axis in (1, 0))
+    passing = by_step * by_sensor / (np.sqrt(np.mean(by_step**2)) + 1e-300)
+    return np.sqrt(FAINT * by_step * np.maximum(abs(values), passing))
