@@ -34,6 +34,7 @@ class Record:
     ceiling: np.ndarray | None = None  # where it is finite, the excess is only known to be lower
     findings: tuple[Finding, ...] = ()
     notices: tuple[str, ...] = ()  # any of them forbids an all-clear
+    highest_offset: np.ndarray | float = np.inf  # since sources only add to a reading
 
     @property
     def steps(self) -> int:

@@ -50,6 +50,7 @@ class Outcome:
             self._values[span], self._fringe[span] = signal.values, signal.fringe
             offsets = Errors(signal, best.sizes).offsets(signal.residuals)
             self._offsets[span] = site.record.offset[span] * offsets
+        self._offsets = np.minimum(self._offsets, site.record.highest_offset)
 
     def leaks(self, vertices: np.ndarray, cells: np.ndarray, limits: np.ndarray) -> Leaks:
         site, events, names = self._site, self._events, self._readings.names

@@ -20,6 +20,7 @@ from ..leaks.site import Site
 from ..problem.dates import Calendar
 from ..problem.leaks import check_moving, named_candidates
 from ..problem.meshes import own_points
+from ..problem.readings import Readings
 from ..problem.statement import Problem
 from ..problem.transport import describe
 from ..runtime.checks import check_whole_number
@@ -135,7 +136,18 @@ def _record(seen: Observations, flow: Flow, findings: list[Finding], is_usable: 
         np.full(excess.shape, BACKGROUND_SPREAD * largest * estimates),
         findings=tuple(within),
         notices=tuple(notices),
+        highest_offset=_highest_backgrounds(readings) - background if estimates else np.inf,
     )
+
+
+def _highest_backgrounds(readings: Readings) -> np.ndarray:
+    """Each sensor's lowest reading, and as much above it as its noise allows."""
+    highest = np.full(len(readings.names), np.inf)
+    for sensor in np.unique(readings.records.sensors).tolist():
+        if len(own := readings.records.values[readings.records.sensors == sensor]) > 2:
+            noise = max(sensor_noise(own[:, None])[0], readings.absolute_noise[sensor])
+            highest[sensor] = own.min() + noise * (1 + np.sqrt(2 * np.log(len(own))))
+    return readings.factor * highest
 
 
 def _common_level(excess: np.ndarray, exists: np.ndarray, noise: np.ndarray) -> float:
