@@ -12,6 +12,7 @@ from scipy.optimize import linear_sum_assignment
 
 import spacetime
 from spacetime.cli.arguments import is_first_rank
+from spacetime.dispersion import plume
 
 NAMES = ("x", "y", "rate")
 UNMATCHED = 1e6
@@ -63,7 +64,10 @@ def main() -> None:
     parser.add_argument("--temperature", default="288 K")
     parser.add_argument("--location", nargs=2, type=float, metavar=("LATITUDE", "LONGITUDE"))
     parser.add_argument("--windows", action="store_true", help="one run for each release's time")
+    parser.add_argument("--plume", nargs=2, type=float, metavar=("WIDTH", "DEPTH"), help="priors")
     flags = parser.parse_args()
+    if flags.plume:
+        plume.NEUTRAL_WIDTH, plume.NEUTRAL_DEPTH = flags.plume
     logging.getLogger("spacetime").setLevel(logging.ERROR)
     with (flags.data / "releases.csv").open() as file:
         releases = list(csv.DictReader(file))
