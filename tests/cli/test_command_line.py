@@ -33,7 +33,7 @@ def test_moving_plume_follows_the_true_track(launch, tmp_path):
     assert (round(np.median(distances), 2), round(distances.max(), 2)) == (0.17, 0.28)
     # Peaks snap to vertices, so the field and the track between them are compared too.
     true = 5 * np.exp(-2 * np.sum((vertices - track[:, None]) ** 2, axis=2))
-    assert np.linalg.norm(source - true) < 0.0 * np.linalg.norm(true)
+    assert np.linalg.norm(source - true) < 0.25 * np.linalg.norm(true)
     found = spacetime.load(tmp_path).tracks
     found = np.array(found[found["track"] == 1][["x", "y", "z"]].tolist())
     assert np.median(np.linalg.norm(found - track, axis=1)) < 0.1

@@ -144,8 +144,12 @@ def test_two_leaks_at_once_seen_by_beams(tmp_path):
 
 
 @pytest.mark.slow
-def test_degrees_and_other_units_give_the_same_leaks_on_two_ranks(folder, found, tmp_path, launch):
+def test_degrees_and_other_units_give_the_same_leaks_on_two_ranks(folder, tmp_path, launch):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    # Degrees place the sun, so the case in metres must do so too.
+    place = f"longitude = {CENTRE[0]}\nlatitude = {CENTRE[1]}\n[sensors]"
+    (tmp_path / "metres.toml").write_text(puffs.CASE.replace("[sensors]", place))
+    found = spacetime.locate_site(tmp_path / "metres.toml")
     x, y, z = np.round(puffs.RING, 2).T
     earth, ones = Geod(ellps="WGS84"), np.ones(len(x))
     longitudes, latitudes, _ = earth.fwd(
