@@ -15,6 +15,7 @@ ONE_IN_TEN = 1.28  # deviations
 # A reading r deviations high gains about EFFICIENCY r^2 / 2, and less once r^2 passes SATURATION.
 EFFICIENCY, SATURATION = 0.4, 5.0
 UNSEEN = 1000.0  # times the least limit of all: a leak so large shows only in a plume's far tails
+ROUNDING = 1e6  # the same for footprints, which have single precision
 
 
 def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ def _in_window(
             unit = left.whitened(dispersion.couple(span, air, places[k : k + CHUNK], 0.0, rates))
             limits.append(np.sqrt(2 * needed / (np.sum(unit.astype(float) ** 2, axis=0) + 1e-300)))
         found = np.concatenate(limits)
-        return site.typical_rate * np.where(found < 1e20, found, np.inf)
+        return site.typical_rate * np.where(found < ROUNDING * min(found.min(), 1e12), found, np.inf)
 
     window = slice(start, start + dispersion.reference_steps)
     sizes = best.sizes._replace(noise=best.sizes.noise * dispersion.error_prior.noise_caution)
