@@ -67,7 +67,9 @@ def _in_window(
             unit = left.whitened(dispersion.couple(span, air, places[k : k + CHUNK], 0.0, rates))
             limits.append(np.sqrt(2 * needed / (np.sum(unit.astype(float) ** 2, axis=0) + 1e-300)))
         found = np.concatenate(limits)
-        return site.typical_rate * np.where(found < ROUNDING * min(found.min(), 1e12), found, np.inf)
+        return site.typical_rate * np.where(
+            found < ROUNDING * min(found.min(), 1e12), found, np.inf
+        )
 
     window = slice(start, start + dispersion.reference_steps)
     sizes = best.sizes._replace(noise=best.sizes.noise * dispersion.error_prior.noise_caution)
