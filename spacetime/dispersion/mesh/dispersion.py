@@ -24,7 +24,7 @@ from .footprints import Footprints
 # docs/model.md gives the origin of each constant.
 TYPICAL_ERRORS = ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0)
 ERROR_SPREADS = ErrorSizes(1.0, 1.0, 0.5, 0.4, 0.5, 0.3)
-GAIN, FAINT_GAIN, CAUTION = 0.04, 0.08, 1.7
+GAIN, FAINT_GAIN, CAUTION = 0.04, 0.08, 3.0
 SITE_AIR = np.array([np.radians(0.5), 0.008, 0.015, 0, 0.015])
 SOURCE_AIR = np.array([np.radians(0.5), 0.01, 0.02, 0, 0])
 ERROR_MEMORY = 8.0  # steps
