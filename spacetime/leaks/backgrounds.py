@@ -14,7 +14,6 @@ PATCH = 9  # readings over which their roughness is judged
 QUIET = 2.0  # times a sensor's noise: the roughness below which it may be in clean air
 NOISY = 4.0  # times the site's: a sensor that is never smoother may be in a plume throughout
 LOW_PERCENTILE = 10
-WHITE_DRIFT = 1.0
 
 
 class CleanAir(NamedTuple):
@@ -61,7 +60,7 @@ def clean_air(table: np.ndarray, stated_noise: np.ndarray, step: float) -> Clean
         level = gaussian_filter1d(level, count / 20, mode="nearest")
         background[:, sensor] = np.interp(steps, known, level)
         offset[:, sensor] = np.interp(steps, known, doubt + 0 * level)
-    return CleanAir(background, np.maximum(noise, WHITE_DRIFT * drift), drift, offset)
+    return CleanAir(background, np.maximum(noise, drift), drift, offset)
 
 
 def _roughness(values: np.ndarray) -> np.ndarray:

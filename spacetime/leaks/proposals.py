@@ -161,7 +161,7 @@ class Proposals:
     def removed(self, number: int) -> Iterator[Sources]:
         others = self._without(number)
         yield others.sources
-        _site, numbers = self._site, self._site.spans_of([self._now.sources[number]])
+        numbers = self._site.spans_of([self._now.sources[number]])
         if not self._is_timed_by_step or len(numbers) > MOST_SPANS:
             return
         # Another source may take over its times.
