@@ -1,4 +1,7 @@
-"""Scores `locate` on a site's metered releases. See docs/field-data.md for the folder's tables."""
+"""Scores `locate` on a site's metered releases. See docs/field-data.md for the folder's tables.
+
+A folder with a case.toml is run as that says.
+"""
 
 import argparse
 import csv
@@ -24,7 +27,9 @@ def located(flags: argparse.Namespace, **time: str) -> tuple[np.ndarray, Any]:
     air = {"pressure": flags.pressure, "temperature": flags.temperature}
     air |= dict(zip(("latitude", "longitude"), flags.location or (), strict=False))
     leaks = spacetime.locate_site(
-        {
+        own
+        if (own := flags.data / "case.toml").exists()
+        else {
             "outdoors": {"gas": "methane", "wind": flags.data / "wind.csv", **air},
             "sensors": {
                 "positions": flags.data / "sensors.csv",
@@ -66,6 +71,8 @@ def main() -> None:
     parser.add_argument("--windows", action="store_true", help="one run for each release's time")
     parser.add_argument("--plume", nargs=2, type=float, metavar=("WIDTH", "DEPTH"), help="priors")
     flags = parser.parse_args()
+    if (flags.data / "case.toml").exists() and (flags.windows or flags.location):
+        parser.error("the folder has a case.toml, which takes the place of the options")
     if flags.plume:
         plume.NEUTRAL_WIDTH, plume.NEUTRAL_DEPTH = flags.plume
     logging.getLogger("spacetime").setLevel(logging.ERROR)

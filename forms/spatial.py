@@ -46,7 +46,7 @@ def along_streamlines(space: fd.FunctionSpace, residual: Expr, direction: Expr) 
     return _integrate(residual * ufl.dot(direction, ufl.grad(fd.TestFunction(space))), space)
 
 
-def boundary_flux(space: fd.FunctionSpace, flux: Expr, marker: int) -> ufl.Form:
+def boundary_flux(space: fd.FunctionSpace, flux: Expr, marker: int | str) -> ufl.Form:
     """<q, w> on one part of the boundary"""
     return _integrate(flux * fd.TestFunction(space), space, ufl.ds(marker))
 

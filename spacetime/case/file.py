@@ -27,6 +27,7 @@ from .leaks import KEYS as LEAK_KEYS
 from .leaks import CaseLeaks, read_leaks, read_region
 from .outdoors import Outdoors
 from .sections import Section
+from .table_settings import table_formats
 from .timeline import Timeline
 from .transport import CaseTransport
 from .values import IN_SPACE_AND_TIME, Scalar, scalar
@@ -64,20 +65,27 @@ class Case:
     leaks: CaseLeaks
     simulated_source: Scalar | None
     outdoors: Outdoors | None
+    timeline: Timeline
     tables: Sequence[Summary] = ()
 
-    def build_transport(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> "Transport":
-        from . import building  # here, so that reading alone does not start Firedrake
+    @property
+    def is_box(self) -> bool:
+        """Whether its mesh is a whole box, with nothing carved out."""
+        has_buildings = self.outdoors is not None and self.outdoors.buildings is not None
+        return isinstance(self.domain, Box) and not has_buildings and not self.transport.cfd_fields
 
-        return building.transport(self.transport, self.domain, comm)
+    def build_transport(
+        self, comm: MPI.Intracomm = MPI.COMM_WORLD, leaks: np.ndarray | None = None
+    ) -> "Transport":
+        """The mesh has air at the places of `leaks`."""
+        from . import onto_mesh  # here, so that reading alone does not start Firedrake
+
+        return onto_mesh.transport(self, comm, leaks)
 
     def build_problem(self, comm: MPI.Intracomm = MPI.COMM_WORLD) -> "Problem":
-        from . import building
+        from . import onto_mesh
 
-        transport = self.build_transport(comm)
-        return building.problem(
-            transport, self.time, self.readings, self.regularisation, self.region
-        )
+        return onto_mesh.problem(self, comm)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -89,6 +97,7 @@ class Case:
             "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
             "rate_unit": site and "g/s",
             "centre": site and site.centre,
+            "buildings": site and site.buildings and site.buildings.record(),
         }
         return {key: value for key, value in settings.items() if value is not None}
 
@@ -113,8 +122,8 @@ def read_case(
             return replace(_read_rest(text, case, domain, timeline, with_readings), tables=tables)
 
     read = on_first_rank(comm, read_tables)
-    if domain is None:
-        check_size(read.domain.vertices, read.time.steps + 1, isinstance(read.domain, Box))
+    if domain is None or not read.is_box:
+        check_size(read.domain.vertices, read.time.steps + 1, read.is_box)
     return read
 
 
@@ -151,13 +160,17 @@ def _read_rest(
         source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
     air = Air.of(case.section("outdoors", outdoors.KEYS)) if domain is None else None
     sensors = case.section("sensors", case_sensors.KEYS)
-    # Outdoors, even a simulation may take its time and its unit from the readings.
-    reads = with_readings or (air is not None and "end" not in case.get("time", {}))
-    readings, time = case_sensors.read_sensors(sensors, timeline, reads, air)
+    # Outdoors, even a simulation takes its time and its unit from any readings, or else the wind.
+    reads, others = with_readings, []
+    if air is not None and not reads and "end" not in case.get("time", {}):
+        forms = table_formats(sensors, "readings") if "readings" in sensors else []
+        reads = any(form.file.exists() for form in forms)
+        others = [] if reads else outdoors.wind_times(case, timeline)
+    readings, time = case_sensors.read_sensors(sensors, timeline, reads, air, others)
     leaks, site = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units), None
     if air is not None:
         time = time if "steps" in case.get("time", {}) else outdoors.chosen_steps(readings, time)
-        site = outdoors.read_outdoors(case, air, readings, timeline, time)
+        site = outdoors.read_outdoors(case, air, readings, leaks.candidates, timeline, time)
         places = [each.position for each in leaks.candidates.values()]
         case = outdoors.completed(case, site, readings, places)
         if "background" not in sensors:
@@ -174,7 +187,7 @@ def _read_rest(
         raise case.section("time", list(case.get("time", {}))).error(
             str(readings.none_within(time))
         )
-    parts = readings, regularisation, region, leaks, source, site
+    parts = readings, regularisation, region, leaks, source, site, timeline
     return Case(text, domain, transport, time, timeline.calendar, *parts)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..runtime.checks import check_number, closest
 from ..runtime.errors import InputError
-from ..tables.units import plain_unit
+from ..tables.units import factor, plain_unit
 from .sections import Section
 
 GAS_CONSTANT = 8.314462618
@@ -87,6 +87,12 @@ class Air:
                 )
             factors[sensor] = self._factor(unit, name, lengths[sensor])
         return factors
+
+    def rate_factor(self, unit: str) -> float | None:
+        """To g/s, from a mass in a time, or a volume of the gas in this air."""
+        if self.molar_mass is not None and (volume := factor(unit, "m^3/s")) is not None:
+            return volume * self.molar_mass * self.pressure / (GAS_CONSTANT * self.temperature)
+        return factor(unit, "g/s")
 
     def _factor(self, unit: str, name: str, length: float) -> float:
         if found := ALONG_BEAM.fullmatch(unit.lower().strip()):

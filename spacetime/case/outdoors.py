@@ -1,19 +1,26 @@
 """A case's [outdoors]: what it stands for, chosen from the sensors and the record."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..flow.grid import Grid, grid_around
+from ..problem.buildings import Buildings
 from ..problem.geography import project
+from ..problem.leaks import Candidate
 from ..problem.readings import Readings
 from ..problem.series import Series
+from ..problem.surface_layer import ROUGHNESS, log_wind
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number
-from ..runtime.errors import InputError
-from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_velocity
+from ..runtime.errors import InputError, notice
+from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_velocity, times_of_wind
 from ..tables.positions import WIDEST_SITE
+from ..tables.times import Times
+from .buildings import read_buildings
 from .formulas import Formula
 from .gas import Air
 from .sections import Section
@@ -22,7 +29,7 @@ from .timeline import Timeline
 from .values import IN_SPACE_AND_TIME, Tabled
 
 KEYS = ["gas", "molar_mass", "wind", "wind_height", "pressure", "temperature"]
-KEYS += ["latitude", "longitude"]
+KEYS += ["latitude", "longitude", "buildings", "roughness"]
 OPEN_FACES = ("xmin", "xmax", "ymin", "ymax", "zmax")
 # The box reaches this share of the sensors' extent beyond them, and at least this many metres.
 MARGIN, LEAST_MARGIN = 0.25, 20.0
@@ -31,6 +38,8 @@ SHEAR = 0.15  # the wind grows as this power of the height
 # On a mesh, a diffusivity is (speed + CALM) * distance * spread^2 / 2, at a third of the extent.
 SPREADS, CALM = np.array([0.25, 0.25, 0.09]), 1.0
 CLEAN_PERCENTILE = 20
+ROUGHEST = 3.0  # metres: a city centre
+ABOVE_ROOFS = 2.5  # the least height of the box, in those of the buildings
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +52,43 @@ class Outdoors:
     centre: tuple[float, float] | None  # the longitude and latitude of x = y = 0
     location: tuple[float, float] | None  # the same of the site, for the sun
     states_background: bool
-    needs_mesh: str  # what the case says that no closed-form plume can follow, if anything
+    states_steps: bool
+    needs_mesh: str  # what the case says that no steady plume can follow, if anything
+    roughness: float | None
+    buildings: Buildings | None
+    grid: Grid | None = None  # of the wind among them
+
+    def shear(self, height: float) -> float:
+        """The open wind at this height, as a share of the anemometer's."""
+        if self.roughness is None and self.buildings is None:
+            return (height / self.wind_height) ** SHEAR
+        there, measured = log_wind(
+            np.array([height, self.wind_height]), self.roughness or ROUGHNESS
+        )
+        return float(there / measured)
 
     @property
-    def coefficients(self) -> dict[str, Tabled]:
+    def notices(self) -> list[str]:
+        if self.grid is None:
+            return []
+        sheltered = (
+            f"the anemometer, at {self.wind_height:g} m, is lower than the roofs. Its wind is taken "
+            "as that of open ground, so it must stand clear of all wakes; `wind_height` is its height."
+        )
+        return [*self.grid.notices, *[sheltered] * (self.wind_height < self.grid.roof_height)]
+
+    @property
+    def coefficients(self) -> dict[str, "Tabled | Outdoors"]:
+        """With buildings, the site itself stands for its computed wind."""
+        if self.buildings is not None:
+            return {"diffusivity": self, "velocity": self}
         speeds = np.linalg.norm(self.wind.values, axis=1)
         mixing = Series(self.wind.times, np.outer(speeds + CALM, self.extent / 3 * SPREADS**2 / 2))
-        profile = Formula(f"((z + 0.1) / {self.wind_height + 0.1:.4g})^{SHEAR}", IN_SPACE_AND_TIME)
+        text = f"((z + 0.1) / {self.wind_height + 0.1:.4g})^{SHEAR}"
+        if self.roughness is not None:
+            scale = np.log1p(self.wind_height / self.roughness)
+            text = f"log(1 + z / {self.roughness:.6g}) / {scale:.6g}"
+        profile = Formula(text, IN_SPACE_AND_TIME)
         return {"diffusivity": Tabled(mixing, 1.0), "velocity": Tabled(self.wind, profile)}
 
 
@@ -60,7 +99,12 @@ def check_units(case: Section) -> None:
 
 
 def read_outdoors(
-    case: Section, air: Air, readings: Readings, timeline: Timeline, time: TimeGrid
+    case: Section,
+    air: Air,
+    readings: Readings,
+    candidates: Mapping[str, Candidate],
+    timeline: Timeline,
+    time: TimeGrid,
 ) -> Outdoors:
     section = case.section("outdoors", KEYS)
     anemometers = _anemometers(section, timeline)
@@ -79,9 +123,48 @@ def read_outdoors(
     is_stated = case["sensors"].get("background", "estimate") != "estimate"
     extent = max(float(np.ptp(points[:, :2], axis=0).max()), LEAST_MARGIN)
     centre, location = timeline.units.centre, _location(section, timeline)
-    return Outdoors(
-        air, anemometers, wind, height, extent, centre, location, is_stated, " and ".join(causes)
+    buildings = (
+        read_buildings(section, timeline.units, location) if "buildings" in section else None
     )
+    site = Outdoors(
+        *(air, anemometers, wind, height, extent, centre, location),
+        *(is_stated, "steps" in case.get("time", {}), " and ".join(causes)),
+        *(_roughness(section, height), buildings),
+    )
+    if buildings is None:
+        return site
+    places = np.reshape([each.position for each in candidates.values()], (-1, 3))
+    with section.naming_errors():
+        buildings.check_outside("sensor", readings.names, readings.positions, readings.ends)
+        buildings.check_outside("candidate", list(candidates), places)
+        for name, path in readings.paths.items():
+            buildings.check_outside("sensor", [name] * len(path.values), path.values)
+        if {"velocity", "diffusivity"} <= set(case.get("transport", {})):
+            return site
+        site = replace(site, grid=grid_around(buildings, np.vstack([points, places])))
+    for sentence in site.notices:
+        notice(sentence)
+    return site
+
+
+def wind_times(case: Section, timeline: Timeline) -> list[Times]:
+    """For a simulation with no readings to take its time from."""
+    return [
+        times_of_wind(form, timeline)
+        for form in table_formats(case.section("outdoors", KEYS), "wind")
+    ]
+
+
+def _roughness(section: Section, wind_height: float) -> float | None:
+    if (roughness := section.get("roughness", None)) is not None:
+        with section.naming_errors():
+            check_number("roughness", roughness, above=0)
+        if roughness > min(ROUGHEST, wind_height):
+            raise section.error(
+                f"roughness is a length in metres, about a tenth of the height of what covers the "
+                f"ground. It must be below {ROUGHEST:g} and below wind_height, not {roughness:g}."
+            )
+    return roughness
 
 
 def _anemometers(section: Section, timeline: Timeline) -> dict[str, Series]:
@@ -140,11 +223,16 @@ def completed(
         return case
     points = np.vstack([_places(readings), *candidates])
     margin = max(MARGIN * site.extent, LEAST_MARGIN)
-    top = np.ceil(max(margin, 2 * points[:, 2].max()))
     middle, sides = (
         (points.max(axis=0) + points.min(axis=0))[:2] / 2,
         np.ptp(points, axis=0)[:2] + 2 * margin,
     )
+    roofs = (
+        site.buildings.highest_within(middle - sides / 2, middle + sides / 2)
+        if site.buildings
+        else 0
+    )
+    top = np.ceil(max(margin, 2 * points[:, 2].max(), ABOVE_ROOFS * roofs))
     box = [[*(middle - sides / 2).tolist(), 0.0], [*(middle + sides / 2).tolist(), float(top)]]
     try:
         sides = np.ptp(np.array(own.get("box", box), float), axis=0)[:2]

@@ -16,6 +16,7 @@ from ..tables.numbers import read_numbers
 from ..tables.positions import read_positions
 from ..tables.table import Table
 from ..tables.table_format import TableFormat
+from ..tables.times import Times
 from ..tables.titles import Names
 from .gas import Air
 from .sections import Section
@@ -28,9 +29,12 @@ MOST_SENSORS = 10**5
 
 
 def read_sensors(
-    section: Section, timeline: Timeline, with_readings: bool, air: Air | None
+    section: Section, timeline: Timeline, with_readings: bool, air: Air | None, others: list[Times]
 ) -> tuple[Readings, TimeGrid]:
-    """Also settles the time axis, which may go by the readings. `air` is that of [outdoors]."""
+    """Also settles the time axis, which may go by the readings or else by `others`.
+
+    `air` is that of [outdoors].
+    """
     if "unit" in section and air is None:
         raise section.error(
             "`unit` needs [outdoors], which says what the gas is; or give a `factor`"
@@ -59,7 +63,7 @@ def read_sensors(
         if with_readings
         else []
     )
-    time = timeline.settle([file.times for file in files])
+    time = timeline.settle([file.times for file in files] or others)
     records = merged_records(files, names, timeline) if files else Records(*np.empty((3, 0), int))
     stated, converts = units_by_sensor(files), air is not None and "factor" not in section
     _check_units(section, stated, names, converts)

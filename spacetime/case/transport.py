@@ -1,12 +1,15 @@
 """A case's [transport], [initial] and [boundary]."""
 
+import math
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
+from ..flow.cfd_file import CHECKPOINT, VTK, CfdField
 from ..problem.schemes import STABILISATIONS
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
-from ..runtime.checks import check_choice, closest
+from ..runtime.checks import check_choice, check_number, closest
 from ..runtime.errors import InputError
 from ..tables.fields import VertexValues, check_holes, read_diffusivity, read_velocity
 from ..tables.titles import Names
@@ -19,7 +22,7 @@ from .values import IN_SPACE, IN_SPACE_AND_TIME, Scalar, Tabled, scalar
 
 class CaseTransport:
     def __init__(
-        self, case: Section, timeline: Timeline, time: TimeGrid, defaults: Mapping[str, Tabled]
+        self, case: Section, timeline: Timeline, time: TimeGrid, defaults: Mapping[str, Any]
     ) -> None:
         keys = ["diffusivity", "velocity", "decay", "stabilisation"]
         section = case.section("transport", keys)
@@ -51,6 +54,10 @@ class CaseTransport:
         faces = case.get("boundary", {})
         self._boundary = case.section("boundary", list(faces) if isinstance(faces, dict) else [])
         self.conditions = {name: self._condition(name) for name in faces}
+
+    @property
+    def cfd_fields(self) -> list[CfdField]:
+        return [each for each in self.coefficients.values() if isinstance(each, CfdField)]
 
     def check_faces(self, domain: Domain, markers: list[int] | None = None) -> dict[str, int]:
         """Each listed face's marker. Without the mesh's `markers`, any number is let through."""
@@ -93,7 +100,7 @@ class CaseTransport:
         value: Any,
         read: Callable[..., Series | VertexValues],
         **bounds: float,
-    ) -> list[Scalar] | Tabled:
+    ) -> list[Scalar] | Tabled | CfdField:
         if isinstance(value, list) and len(value) == 3:
             return [
                 scalar(section, f"each component of {name}", part, IN_SPACE_AND_TIME, **bounds)
@@ -103,6 +110,8 @@ class CaseTransport:
             raise section.error(
                 f'{name} must have 3 components, or be like {{ file = "wind.csv" }}, not {value!r}'
             )
+        if "field" in value or Path(str(value.get("file"))).suffix.lower() in VTK + CHECKPOINT:
+            return _cfd_field(section.section(name, ["file", "field", "factor"]), name)
         own = section.section(name, ["file", "profile", *FORMAT_KEYS])
         profile = scalar(own, "profile", own.get("profile", 1.0), IN_SPACE_AND_TIME, **bounds)
         form = table_format(own)
@@ -121,6 +130,22 @@ class CaseTransport:
             raise face.error("give either a concentration, or a flux, or open = true")
         [(kind, value)] = face.entries.items()
         return kind, 0.0 if kind == "open" else scalar(face, kind, value, IN_SPACE_AND_TIME)
+
+
+def _cfd_field(section: Section, name: str) -> CfdField:
+    path, field, factor = section.path("file"), section["field"], section.get("factor", 1.0)
+    if path.suffix.lower() not in VTK + CHECKPOINT:
+        raise section.error(
+            f"a `field` is read from a VTK file ({', '.join(VTK)}) or a Firedrake checkpoint (.h5), "
+            f"not from {path.name}"
+        )
+    if not isinstance(field, str):
+        raise section.error(f"field must be a name in quotes, not {field!r}")
+    with section.naming_errors():
+        check_number("factor", factor, above=-math.inf if name == "velocity" else 0)
+        if not path.is_file():
+            raise InputError(f"cannot read {path}: there is no such file")
+    return CfdField(path, field, factor, (3,) if name == "velocity" else (1, 3))
 
 
 def _scalings(profile: Scalar) -> list[float]:

@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ..case.domain import Box
 from ..case.file import Case, read_case
 from ..case.formulas import Formula
+from ..case.outdoors import Outdoors
 from ..case.values import Tabled
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
 from ..discrete.operators import check_operator
 from ..discrete.region import vertices_inside
+from ..discrete.walls import tell_of_crossings
+from ..flow.cfd_file import CfdField
 from ..inversion.memory import needed_bytes
 from ..problem.series import Series
+from ..problem.surface_layer import ROUGHNESS
 from ..runtime.checks import some_of
 from ..runtime.memory import available_bytes
 from ..tables.summaries import Summary
@@ -32,17 +35,18 @@ def run(command: Command) -> None:
     seen, comm = Observations(problem.readings, model), model.mesh.comm
     operator, pc = command.solver_choice()
     check_operator(operator, model)
+    tell_of_crossings(problem.transport, model)
     vertices_inside(problem.regularisation.region, model)
     for start, end in zip(time.times[:-1], time.times[1:], strict=True):
         model.boundary_values(end)
         model.flux_load(start, end)
 
     vertices, levels, balance = model.vertices.size, time.steps + 1, model.balance
-    needed = needed_bytes(vertices, levels, comm.size, operator, pc, isinstance(case.domain, Box))
+    needed = needed_bytes(vertices, levels, comm.size, operator, pc, case.is_box)
     scheme = (
         "Crank-Nicolson" if balance.implicitness == 0.5 else f"theta = {balance.implicitness:.2f}"
     )
-    names = {marker: name for name, marker in case.domain.names.items()}
+    names = {marker: name for name, marker in problem.transport.boundary_names.items()}
     areas = [f"{names.get(m, m)} {area:.6g}" for m, area in model.boundary_areas().items()]
     log.info("")
     _show(
@@ -104,7 +108,8 @@ def _outdoors(case: Case) -> dict[str, str]:
     if (site := case.outdoors) is None:
         return {}
     air, centre = site.air, site.centre
-    method = "a closed-form plume, with the mixing, the vane and the backgrounds calibrated"
+    method = f"footprints in a wind on {site.grid}" if site.grid else "a closed-form plume"
+    method += ", with the mixing, the vane and the backgrounds calibrated"
     method += "; its depth follows the sun" * (site.location is not None)
     return {
         "air": f"{air.pressure / 100:g} hPa, {air.temperature:.5g} K"
@@ -112,9 +117,20 @@ def _outdoors(case: Case) -> dict[str, str]:
         "units": "metres, seconds and grams"
         + (f"; x = y = 0 at latitude {centre[1]:.9g}, longitude {centre[0]:.9g}" if centre else ""),
         "wind height": f"{site.wind_height:g} m",
+        **_ground(site),
         "locate uses": f"the mesh, because the case has {site.needs_mesh}"
         if site.needs_mesh
         else method,
+    }
+
+
+def _ground(site: Outdoors) -> dict[str, str]:
+    if site.buildings is None:
+        return {"roughness": f"{site.roughness:g} m"} if site.roughness else {}
+    names = some_of(each.name for each in site.buildings.each)
+    return {
+        "roughness": f"{site.roughness or ROUGHNESS:g} m",
+        "buildings": f"{len(site.buildings.each):,} ({names}), {_range(site.buildings.heights)} m high",
     }
 
 
@@ -143,6 +159,10 @@ def _range(values: np.ndarray) -> str:
 def _text(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_text, value))}]"
+    if isinstance(value, Outdoors):
+        return "computed around the buildings"
+    if isinstance(value, CfdField):
+        return f"{value}, times {value.factor:g}"
     if isinstance(value, Tabled):
         table = value.table
         where = "times" if isinstance(table, Series) else "points"

@@ -23,7 +23,7 @@ def run(command: Command) -> None:
         from ..locating.outdoors import locate_case
 
         command.check_output()
-        leaks = locate_case(case, None, flags.seed, flags.out, comm)
+        leaks = locate_case(case, None, flags.seed, flags.out, comm, command.start_firedrake)
     leaks.seconds = command.watch.with_rest(leaks.seconds)
     leaks.settings |= {"command": command.words, **case.settings}
     log.info(f"Writing {flags.out}")
@@ -34,7 +34,7 @@ def run(command: Command) -> None:
 
 def _on_mesh(command: Command, case: Case) -> Leaks:
     command.start_firedrake()
-    from ..case.building import condition_on_mesh
+    from ..case.onto_mesh import condition_on_mesh
     from ..dispersion.mesh.memory import check_mesh_size
     from ..locating.on_mesh import locate_on_mesh
 

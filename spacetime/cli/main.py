@@ -41,7 +41,12 @@ def main() -> int:
     locate.add_argument("--seed", type=int, default=0, metavar="S", help="of the random draws")
 
     simulate = add("simulate", "write the readings that a given source would cause")
-    simulate.add_argument("--source", metavar="FORMULA", help="in x, y, z, t (default: the case's)")
+    simulate.set_defaults(needs_firedrake="perhaps")
+    given = simulate.add_mutually_exclusive_group()
+    given.add_argument("--source", metavar="FORMULA", help="in x, y, z, t (default: the case's)")
+    given.add_argument(
+        "--leaks", type=Path, metavar="TABLE", help="x, y, z and rate, and perhaps start and end"
+    )
     simulate.add_argument(
         "--noise", type=float, metavar="E", help="relative noise (default: the case's noise)"
     )

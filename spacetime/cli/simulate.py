@@ -3,14 +3,14 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..case.building import on_mesh
-from ..case.file import read_case
+from ..case.file import Case, read_case
 from ..case.formulas import Formula
-from ..case.values import IN_SPACE_AND_TIME
-from ..discrete.forward import simulate
+from ..case.values import IN_SPACE_AND_TIME, Scalar
 from ..results.folder import check_writable, write_together
-from ..runtime.checks import check_number, check_whole_number
-from ..runtime.errors import InputError
+from ..runtime.checks import check_number, check_whole_number, point_text
+from ..runtime.errors import InputError, notice, on_first_rank
+from ..tables.releases import Releases, read_releases
+from ..tables.table_format import TableFormat
 from ..views.tables import write_readings
 from .command import Command, log
 
@@ -22,36 +22,69 @@ def run(command: Command) -> None:
         raise InputError(f"{out} exists already; --force replaces it")
     check_number("--noise", flags.noise or 0, least=0)
     check_whole_number("--seed", flags.seed, least=0)
-    case = read_case(
-        flags.case,
-        with_readings=False,
-        check_size=lambda vertices, _, is_box: command.check_memory(vertices, 0, is_box),
-    )
-    source = (
-        case.simulated_source if flags.source is None else Formula(flags.source, IN_SPACE_AND_TIME)
-    )
-    if source is None:
-        raise InputError(f"give --source, or a source under [simulation] in {flags.case}")
+    case = read_case(flags.case, with_readings=False)
+    sensors, site, source, releases = case.readings, case.outdoors, None, None
+    if flags.leaks is not None:
+        releases = on_first_rank(comm, lambda: _releases(case, TableFormat(flags.leaks)))
+    elif flags.source is not None:
+        source = Formula(flags.source, IN_SPACE_AND_TIME)
+    elif (source := case.simulated_source) is None:
+        raise InputError(
+            f"give --source or --leaks, or a source under [simulation] in {flags.case}"
+        )
     check_writable(out.parent, comm)
 
-    sensors = case.readings
-    log.info(f"Simulating {len(sensors.names)} sensors over {case.time.steps} steps")
-    transport = case.build_transport()
-    clean = simulate(
-        transport,
-        case.time,
-        on_mesh(source, transport.mesh),
-        sensors.positions,
-        names=sensors.names,
-        paths=sensors.paths,
-        ends=sensors.ends,
-    )
-    values = sensors.background + clean.values / sensors.factor
+    if releases is not None and site is not None and not site.needs_mesh:
+        from ..locating.simulation import simulate_site
+
+        if site.buildings is not None:
+            command.start_firedrake()
+        log.info(f"Simulating {len(sensors.names)} sensors")
+        times, clean = simulate_site(case, site, releases, comm)
+    else:
+        times, clean = case.time.times, _on_mesh(command, case, source or 0.0, releases)
+    has_background = releases is None or site is None
+    values = has_background * sensors.background + clean / sensors.factor
     if flags.noise is None:
         deviations = np.hypot(sensors.absolute_noise, sensors.relative_noise * values)
     else:
         deviations = flags.noise * values
     values = values + deviations * np.random.default_rng(flags.seed).standard_normal(values.shape)
-    table = sensors.names, case.time.times, values, case.calendar
+    table = sensors.names, times, values, case.calendar
     write_together(out.parent, comm, lambda staged: write_readings(staged / out.name, *table))
-    log.info(f"Wrote {out}: readings from {values.min():.4g} to {values.max():.4g}")
+    known = np.nan_to_num(values)
+    log.info(f"Wrote {out}: readings from {known.min():.4g} to {known.max():.4g}")
+
+
+def _releases(case: Case, form: TableFormat) -> Releases:
+    site = case.outdoors
+    releases = read_releases(form, case.timeline, site.air.rate_factor if site else lambda _: None)
+    if site is not None and site.buildings is not None:
+        site.buildings.check_outside("the leak", releases.names, releases.points)
+    is_absent = ~(
+        releases._replace(rates=1 + releases.rates).amounts(case.time.start, case.time.end) > 0
+    )
+    if is_absent.any():
+        notice(f"{form.file}: {is_absent.sum()} leak(s) are off for all of the case's time")
+    return releases
+
+
+def _on_mesh(command: Command, case: Case, source: Scalar, releases: Releases | None) -> np.ndarray:
+    command.start_firedrake()
+    from ..case.onto_mesh import on_mesh
+    from ..discrete.forward import march_model, read_by
+    from ..discrete.model import DiscreteTransport
+    from ..discrete.walls import tell_of_crossings
+
+    command.check_memory(case.domain.vertices, 0, case.is_box)
+    log.info(f"Simulating {len(case.readings.names)} sensors over {case.time.steps} steps")
+    transport = case.build_transport(leaks=releases.points if releases else None)
+    model = DiscreteTransport(transport, case.time)
+    tell_of_crossings(transport, model)
+    if releases is not None:
+        rows, is_outside = model.space.locate(releases.points)
+        for k in np.flatnonzero(is_outside).tolist():
+            where = f"{releases.names[k]} at {point_text(releases.points[k])}"
+            raise InputError(f"the leak {where} is outside the mesh")
+        model.add_leaks(rows, releases.amounts)
+    return read_by(case.readings, model, march_model(model, on_mesh(source, transport.mesh), None))

@@ -17,6 +17,7 @@ from ..runtime.progress import with_progress
 from .model import DiscreteTransport
 from .sensors import evaluation_matrix, still_rows
 from .step_matrices import StepMatrices
+from .walls import tell_of_crossings
 from .windows import Windows, suits_windows
 
 # It leaves errors of about 1e-8 of the largest concentration.
@@ -37,6 +38,7 @@ def march(
     The steps' PETSc options have the prefix ``forward_``.
     """
     model = DiscreteTransport(transport, time)
+    tell_of_crossings(transport, model)
     levels = march_model(model, source, solver_parameters)
     return (model.space.function(level, "concentration") for level in levels)
 
@@ -116,7 +118,20 @@ def simulate(
     check_whole_number("the seed", seed, least=0)
     positions = sensor_positions(positions)
     sensors = Readings(positions, [], np.empty((0, len(positions))), names, paths=paths, ends=ends)
-    model, count = DiscreteTransport(transport, time), len(positions)
+    model = DiscreteTransport(transport, time)
+    tell_of_crossings(transport, model)
+    clean = read_by(sensors, model, march_model(model, source, solver_parameters))
+    values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))
+    return Readings(
+        positions, time.times, values, names, relative_noise=noise, paths=paths, ends=ends
+    )
+
+
+def read_by(
+    sensors: Readings, model: DiscreteTransport, levels: Iterator[np.ndarray]
+) -> np.ndarray:
+    """(levels, sensors)"""
+    time, count = model.time, len(sensors.names)
     still = np.flatnonzero(~np.isin(sensors.names, list(sensors.paths)))
     parts = [still_rows(model.space, sensors, still)] if still.size else []
     # For each level and sensor, the number of its row. One that moves has a row for each level.
@@ -127,13 +142,8 @@ def simulate(
         points = sensors.position_at(sensor, time.times)
         parts.append(evaluation_matrix(model.space, points, [sensors.names[sensor]] * len(points)))
     evaluation = sp.vstack(parts, format="csr")[:, model.vertices.own]
-    levels = zip(march_model(model, source, solver_parameters), chosen, strict=True)
-    own_share = np.array([(evaluation @ level)[rows] for level, rows in levels])
-    clean = transport.mesh.comm.allreduce(own_share)
-    values = clean * (1 + noise * np.random.default_rng(seed).standard_normal(clean.shape))
-    return Readings(
-        positions, time.times, values, names, relative_noise=noise, paths=paths, ends=ends
-    )
+    own_share = [(evaluation @ level)[rows] for level, rows in zip(levels, chosen, strict=True)]
+    return model.mesh.comm.allreduce(np.array(own_share))
 
 
 def _source_by_level(

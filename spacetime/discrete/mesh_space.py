@@ -12,13 +12,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
+from ..problem.meshes import cell_corners, cell_field
 from ..problem.ordering import sorted_mesh
 from ..solvers.errors import OptionError
 from ..solvers.tensor.distribution import own_rows
 from ..solvers.tensor.system import CoarseSpace
 from .cell_search import distance_to, find_cells
 from .space import Space, interpolation_rows
-from .tiling import ordered_cells
 
 
 class MeshSpace(Space):
@@ -45,12 +45,10 @@ class MeshSpace(Space):
         return function.interpolate(vector).dat.data_ro.copy()
 
     def cell_field(self, values: np.ndarray) -> fd.Function:
-        function = fd.Function(fd.FunctionSpace(self.mesh, "DG", 0))
-        function.dat.data_wo[:] = values
-        return function
+        return cell_field(self.mesh, values)
 
     def cell_corners(self) -> np.ndarray:
-        return self.mesh.coordinates.dat.data_ro_with_halos[ordered_cells(self.mesh)]
+        return cell_corners(self.mesh)
 
     def sorted_mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return sorted_mesh(self.points, self._corners(slice(self.mesh.cell_set.size)), self.comm)

@@ -51,6 +51,12 @@ class DiscreteTransport:
             name = f"the concentration on boundary {marker}"
             self._concentrations.append((nodes, self.interpolator(name, value, nodes)))
         self._fluxes = [self._flux_integrator(*each) for each in transport.flux.items()]
+        self._leaks: Callable[[float, float], np.ndarray] | None = None
+
+    def add_leaks(self, rows: sp.csr_array, amounts: Callable[[float, float], np.ndarray]) -> None:
+        """Point sources, with their rows of interpolation and what each emits between two times."""
+        own = rows[:, self.vertices.own].T.tocsr()
+        self._leaks = lambda start, end: own @ amounts(start, end)
 
     def _discretise_balance(self, transport: Transport) -> None:
         space, time, clock = self.space, self.time, Clock()
@@ -137,8 +143,8 @@ class DiscreteTransport:
         return values
 
     def flux_load(self, start: float, end: float) -> np.ndarray:
-        """The integral of <q, w> over a step."""
-        load = np.zeros(self.vertices.owned)
+        """The integral of <q, w> over a step, and what any leaks add."""
+        load = self._leaks(start, end) if self._leaks else np.zeros(self.vertices.owned)
         for load_at in self._fluxes:
             for point, weight in zip(GAUSS_POINTS, GAUSS_WEIGHTS, strict=True):
                 load += (end - start) * weight * load_at(start + point * (end - start))

@@ -36,19 +36,25 @@ def streamline_time(space: Space, diffusivity: Varying, velocity: Varying) -> Mo
     gradients = _hat_gradients(space.cell_corners())
     slopes = sum(np.sum(gradients * wind[:, None], axis=2) ** 2 for wind in winds)
     crossing_rate = np.sqrt(slopes).sum(axis=1) / 2  # |v| / h
-    with np.errstate(divide="ignore", invalid="ignore"):
-        peclet = speed_squared**2 / (2 * crossing_rate * along_flow)
+    tau, peclet = cell_times(speed_squared, crossing_rate, along_flow)
     needs_it = peclet > CRITICAL_PECLET
     if not (count := comm.allreduce(int(needs_it.sum()))):
         return None
 
-    tau = np.zeros(len(gradients))
-    tau[needs_it] = (1 - 1 / peclet[needs_it]) / (2 * crossing_rate[needs_it])
     typical = comm.allreduce(peclet[needs_it].sum()) / count
     series = np.zeros(len(speeds))
     upwinding = np.maximum(1 - 1 / (typical * relative_peclet[is_windy]), 0) / (1 - 1 / typical)
     series[is_windy] = upwinding * speeds[worst] / speeds[is_windy]
     return Mode(series, space.cell_field(tau))
+
+
+def cell_times(
+    speed_squared: np.ndarray, crossing_rate: np.ndarray, along_flow: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's tau and Peclet number, from |v|^2, |v| / h and v . a v."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        peclet = speed_squared**2 / (2 * crossing_rate * along_flow)
+        return np.where(peclet > CRITICAL_PECLET, (1 - 1 / peclet) / (2 * crossing_rate), 0), peclet
 
 
 def implicitness(vertices: int, extent: float, drift: float) -> float:

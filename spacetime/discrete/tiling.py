@@ -12,6 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..problem.boxes import BOX_FACES
 from ..problem.lattice import STENCIL
+from ..problem.meshes import ordered_cells
 from ..problem.tiled_box import Box
 from ..solvers.tensor.distribution import Distribution, Halo
 
@@ -145,12 +146,6 @@ def cubes_and_paths(mesh: fd.MeshGeometry, places: np.ndarray) -> tuple[np.ndarr
     # Three corners lie beyond the cube's lowest along a path's first axis, and one along its last.
     x, y, z = (corners - cubes[..., None]).sum(axis=2)
     return cubes, 2 * ((y == 3) + 2 * (x == 3)) + np.where(z == 3, x > y, z == 1)
-
-
-def ordered_cells(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The owned cells' local vertices, in the order of a piecewise constant function's values."""
-    order = np.argsort(fd.FunctionSpace(mesh, "DG", 0).cell_node_map().values[:, 0])
-    return mesh.coordinates.cell_node_map().values[order]
 
 
 def _markers(integral: ufl.Integral) -> tuple[int, ...]:

@@ -23,7 +23,7 @@ Condition = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 class Ground:
     """The site is the part of a box that meets a condition. `extent` is that of the sensors."""
 
-    equipment = EQUIPMENT
+    equipment, farthest = EQUIPMENT, FARTHEST
 
     def __init__(
         self, lower: np.ndarray, upper: np.ndarray, condition: Condition, extent: float
@@ -57,7 +57,9 @@ class Ground:
         offsets = points[:, :2] - self._centre
         distances = np.hypot(*offsets.T) + 1e-30
         excess = np.empty((len(points), 3))
-        excess[:, :2] = offsets * np.maximum(1 - FARTHEST * self._radius / distances, 0)[:, None]
+        excess[:, :2] = (
+            offsets * np.maximum(1 - self.farthest * self._radius / distances, 0)[:, None]
+        )
         excess[:, 2] = points[:, 2] - np.clip(points[:, 2], floors, tops)
         lengths = np.sqrt(np.sum(excess**2, axis=1, keepdims=True))
         return np.hstack([lengths, excess / (lengths + 1e-30)])
@@ -65,7 +67,7 @@ class Ground:
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """Beyond the fence, each doubling of the distance is as likely as the last."""
         squares = np.sum((points[:, :2] - self._centre) ** 2, axis=1) + self._radius**2 / 4
-        beyond = OFF_SITE / (2 * np.pi * np.log(2 * FARTHEST) * squares)
+        beyond = OFF_SITE / (2 * np.pi * np.log(2 * self.farthest) * squares)
         # The fence is soft, so that a fit feels it.
         outside = np.maximum(abs(points[:, :2] - self._centre) - self._half, 0)
         edge = np.clip(
@@ -73,13 +75,19 @@ class Ground:
         )
         share = self.is_on_site(edge) / (1 + np.sum(outside**2, axis=1) / self.resolution**2) ** 2
         level = beyond + share * (1 - OFF_SITE) / self._area
-        mean, spread = self.height_prior()
+        mean, spread = self._usual_heights(points)
         depth = min(self.upper[2] - self.lower[2], 1.7 * spread)
         return np.log(level / depth) - ((points[:, 2] - mean) / spread) ** 2 / 2
 
-    def height_prior(self) -> tuple[float, float]:
+    def height_prior(self, point: np.ndarray) -> tuple[float, float]:
+        mean, spread = self._usual_heights(point[None])
+        return float(mean[0]), spread
+
+    def _usual_heights(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         low, high = self.lower[2], self.upper[2]
-        return float(np.clip(HEIGHT, low, high)), max(HEIGHT_SPREAD, (high - low) / 3)
+        return np.full(len(points), np.clip(HEIGHT, low, high)), max(
+            HEIGHT_SPREAD, (high - low) / 3
+        )
 
     def is_on_site(self, points: np.ndarray) -> np.ndarray:
         columns, is_within = self._columns(points)
@@ -111,6 +119,7 @@ class Ground:
                 self._centre + self._radius * np.column_stack([around.real, around.imag]),
             ]
         )
-        places = np.column_stack([flat, np.full(len(flat), self.height_prior()[0])])
+        places = np.column_stack([flat, np.full(len(flat), np.inf)])
+        places[:, 2] = self._usual_heights(places)[0]
         breaches = self.breaches(places)
         return places - breaches[:, :1] * breaches[:, 1:]

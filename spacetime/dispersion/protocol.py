@@ -81,8 +81,8 @@ class Region(Protocol):
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         """The density of an unlisted place. It goes on smoothly across a breach."""
 
-    def height_prior(self) -> tuple[float, float] | None:
-        """The mean and the deviation of the height in `log_prior`, if it is not uniform."""
+    def height_prior(self, point: np.ndarray) -> tuple[float, float] | None:
+        """The mean and the deviation of the height in `log_prior` there, if it is not uniform."""
 
     def is_on_site(self, points: np.ndarray) -> np.ndarray: ...
 
@@ -130,8 +130,10 @@ class Dispersion(Protocol):
     def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
         """`couple` for points at the region's `places`."""
 
-    def error_growth(self, span: slice, points: np.ndarray, size: float) -> np.ndarray | float:
-        """The factor on a source's lasting error, by step and sensor."""
+    def lasting_errors(
+        self, span: slice, points: np.ndarray, size: float, response: Response
+    ) -> np.ndarray:
+        """(patterns, steps, sensors): the shapes of a source's independent lasting errors."""
 
     def unsteadiness(self, span: slice) -> np.ndarray | float:
         """The factor on the errors that come and go, by step and sensor."""

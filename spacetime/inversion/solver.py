@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..discrete.model import DiscreteTransport
 from ..discrete.operators import OPERATORS, check_operator
 from ..discrete.optimality import DiscreteProblem
+from ..discrete.walls import tell_of_crossings
 from ..problem.meshes import own_points
 from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
@@ -90,6 +91,7 @@ class Solver:
             self._show(f"Solving for {count:,} unknowns with the {operator} operator")
             self._model = DiscreteTransport(problem.transport, problem.time)
             check_operator(operator, self._model)
+            tell_of_crossings(problem.transport, self._model)
             discrete = self._discretise(problem, None)
             self._solver = SystemSolver(discrete, operator, options, options_prefix)
 

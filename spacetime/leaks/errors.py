@@ -117,15 +117,16 @@ class Errors:
         for source, response in zip(signal.sources, signal.responses, strict=True):
             points = source.points(span)
             lasting.append(
-                response.values * slopes * site.dispersion.error_growth(span, points, source.size)
+                site.dispersion.lasting_errors(span, points, source.size, response) * slopes
             )
             travel = np.linalg.norm(np.diff(points, axis=0), axis=1).sum() if source.moves else 0
             reach = MEMORY_RESOLUTIONS * site.dispersion.region.resolution
-            memories.append(np.exp(-travel / np.ptp(source.period) / reach) if travel else 1.0)
+            memory = np.exp(-travel / np.ptp(source.period) / reach) if travel else 1.0
+            memories += [memory] * len(lasting[-1])
         if len(lasting) > 1:
             root = np.linalg.cholesky(source_correlations(site, signal.sources))
             lasting = list(np.tensordot(root.T, lasting, 1))
-        parts += lasting
+        parts += [pattern for own in lasting for pattern in own]
         self._shapes, self._memories = np.array(parts), np.array(memories)
         self._gains = np.empty((len(whole), len(parts) + 1, whole.shape[1]))
         self._kernels = native(__package__, "filter.c")

@@ -15,6 +15,7 @@ from .site import Explanation, Site
 
 CONVERGED = 0.05  # the fall in the cost at which a fit stops
 FIRST_DAMPING, LONGEST_STEP = 3.0, 1.0  # in prior deviations
+MOST_WALLS = 3
 SIZE_RANGE = 6.0  # prior deviations
 SIZE_GAIN = 10.0  # a fit of the sizes stops at a fiftieth of this, or of what it has gained
 
@@ -41,13 +42,19 @@ class Quadratic:
             self.information[model.indices[:, None], model.indices] += products[1:, 1:]
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
-        """Levenberg and Marquardt's, and the fall in the cost that it promises."""
-        hessian = self.information + self._prior[2]
+        """Levenberg and Marquardt's, and the fall in the cost that it promises. One that would
+        leave the region is found again, with the walls that it met."""
+        hessian, gradient = self.information + self._prior[2], self.gradient
         hessian.flat[:: len(hessian) + 1] += damping + 1e-10 * hessian.diagonal()
-        step = -cho_solve(
-            cho_factor(hessian, check_finite=False), self.gradient, check_finite=False
-        )
-        return step, float(damping * step @ step - step @ self.gradient) / 2
+        for _ in range(MOST_WALLS):
+            step = -cho_solve(cho_factor(hessian, check_finite=False), gradient, check_finite=False)
+            promised = float(damping * step @ step - step @ gradient) / 2
+            step *= min(1, LONGEST_STEP / (abs(step).max() + 1e-300))
+            walls = self.parameters.walls(self.vector + step)
+            if walls is None or walls[0] < promised / 10:
+                break
+            hessian, gradient = hessian + walls[2], gradient + walls[1] - walls[2] @ step
+        return step, min(promised, -float(step @ self.gradient))
 
 
 def fitted(
@@ -103,7 +110,6 @@ def _descended(now: Quadratic, steps: int) -> Quadratic:
         step, promised = now.step(damping)
         if promised < CONVERGED:
             break
-        step *= min(1, LONGEST_STEP / abs(step).max())
         trial = Quadratic(now.parameters, now.vector + step, now.errors)
         if trial.cost < now.cost:
             now, damping = trial, damping / 3

@@ -88,7 +88,7 @@ class Parameters:
             if source.candidate is None:
                 flat, nudge = indices.path[:2], region.resolution / 20
                 places = source.path[0] + nudge * np.eye(3)
-                places[:, 2] = (region.height_prior() or source.path[0, 2:])[0]
+                places[:, 2] = (region.height_prior(source.path[0]) or source.path[0, 2:])[0]
                 logarithms = region.log_prior(places)
                 cost -= logarithms[2] + np.log(UNIFORM * self.spreads[indices.path[:3]]).sum()
                 slope = (logarithms[2] - logarithms[:2]) / nudge * self.spreads[flat]
@@ -96,6 +96,17 @@ class Parameters:
                 slope *= abs(logarithms[2] - logarithms[:2]) < 0.5
                 gradient[flat] += slope
                 hessian[flat[:, None], flat] += np.outer(slope, slope)
+        if walls := self.walls(vector):
+            return cost + walls[0], gradient + walls[1], hessian + walls[2]
+        return cost, gradient, hessian
+
+    def walls(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:
+        """The same of the penalty on places outside the region, if there are any."""
+        region, values, outside = self.site.dispersion.region, self.values(vector), []
+        for source, indices in zip(self.start.sources, self.sources, strict=True):
+            if not len(indices.path):
+                continue
+            source = replace(source, path=values[indices.path].reshape(-1, 3))
             times = np.linspace(*source.period, 9)
             breaches = region.breaches(source.points_at(times) if source.moves else source.path)
             if breaches[:, 0].any():
@@ -103,10 +114,13 @@ class Parameters:
                 slopes = terms[: len(breaches), :, None] * breaches[:, None, 1:]
                 weight = 1 / (GIVE * region.resolution * np.sqrt(len(breaches)))
                 slopes = weight * slopes.reshape(len(breaches), -1) * self.spreads[indices.path]
-                cost += np.sum((weight * breaches[:, 0]) ** 2) / 2
-                gradient[indices.path] += weight * breaches[:, 0] @ slopes
-                hessian[np.ix_(indices.path, indices.path)] += slopes.T @ slopes
-        return cost, gradient, hessian
+                outside.append((indices.path, weight * breaches[:, 0], slopes))
+        if not outside:
+            return None
+        gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
+        for path, depths, slopes in outside:
+            gradient[path], hessian[np.ix_(path, path)] = depths @ slopes, slopes.T @ slopes
+        return sum(depths @ depths for _, depths, _ in outside) / 2, gradient, hessian
 
     def free_edges(self, release: Release) -> np.ndarray:
         """Without memory, a reading cannot tell when in its step a switch came."""
@@ -155,7 +169,7 @@ class Parameters:
             means[0], spreads[0] = (each[source.candidate] for each in candidate_priors(self.site))
         else:
             means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
-            if height := region.height_prior():
+            if height := region.height_prior(source.path[0]):
                 means[0, 2], spreads[0, 2], pulled[0, 2] = *height, True
         return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
 

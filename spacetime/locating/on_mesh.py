@@ -1,6 +1,7 @@
 """Locating the leaks of a problem on a mesh."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
+from ..discrete.walls import wall_crossings
 from ..dispersion.mesh.dispersion import MeshDispersion
 from ..dispersion.mesh.flow import Flow
 from ..dispersion.mesh.memory import check_mesh_size
@@ -77,6 +79,7 @@ def site_on_mesh(
     with watch.phase("setup"):
         check_mesh_size(mesh.comm.allreduce(len(own_points(mesh))), mesh.comm)
         model = DiscreteTransport(problem.transport, problem.time)
+        crossings = wall_crossings(problem.transport, model)
         screen = screened(problem.readings, is_smooth=True)
         kept = problem.readings.only(screen.is_kept) if screen.is_kept.any() else problem.readings
         seen, places = Observations(kept, model), MeshRegion(model, region, len(kept.names))
@@ -89,6 +92,7 @@ def site_on_mesh(
         # Readings from `simulate` have the errors of the user's steps, and fit those best.
         stated = Flow(problem.transport, model, seen, False) if flow.substeps > 1 else None
         rival = MeshDispersion(stated, stated.footprints(places)) if stated else None
+    record = replace(record, notices=(*record.notices, *crossings))
     return Site(record, dispersion, listed, moving, mesh.comm, rival=rival)
 
 

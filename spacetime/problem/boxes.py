@@ -9,6 +9,7 @@ from ..runtime.checks import check_number, check_whole_number, numbers, point_te
 from ..runtime.errors import InputError
 
 BOX_FACES = {"xmin": 1, "xmax": 2, "ymin": 3, "ymax": 4, "zmin": 5, "zmax": 6}
+SOLID_WALLS = 7  # the marker of what stands in a box
 UNGRADED = (1.0, 1.0, 1.0)
 # A sensor this share of a cell beyond the boundary is on it: files round their coordinates.
 # Firedrake's default is half a cell, and at zero it loses points on faces inside the mesh.

@@ -79,6 +79,25 @@ def vertex_field(mesh: Mesh, values: np.ndarray) -> fd.Function:
     return function
 
 
+def cell_field(mesh: fd.MeshGeometry, values: np.ndarray) -> fd.Function:
+    """The function with this number, or this vector, all through each owned cell."""
+    space = fd.VectorFunctionSpace if values.ndim == 2 else fd.FunctionSpace
+    function = fd.Function(space(mesh, "DG", 0))
+    function.dat.data_wo[:] = values
+    return function
+
+
+def ordered_cells(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The owned cells' local vertices, in the order of a piecewise constant function's values."""
+    order = np.argsort(fd.FunctionSpace(mesh, "DG", 0).cell_node_map().values[:, 0])
+    return mesh.coordinates.cell_node_map().values[order]
+
+
+def cell_corners(mesh: fd.MeshGeometry) -> np.ndarray:
+    """(owned cells, 4, 3)"""
+    return mesh.coordinates.dat.data_ro_with_halos[ordered_cells(mesh)]
+
+
 def bounds(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """The lower and the upper corner of the box around the mesh."""
     own = own_points(mesh)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import firedrake as fd
 import numpy as np
@@ -34,6 +35,13 @@ class Box:
         check_box(lower, upper, vertices, grading)
         axes = zip(lower, upper, vertices, grading, strict=True)
         self.comm, self.lattice = comm, Lattice([graded_planes(*axis) for axis in axes], comm)
+
+    @classmethod
+    def between(cls, planes: Sequence[np.ndarray], comm: MPI.Intracomm) -> Self:
+        """With any rising planes along each axis."""
+        box = cls.__new__(cls)
+        box.comm, box.lattice = comm, Lattice(planes, comm)
+        return box
 
     @property
     def points(self) -> np.ndarray:

@@ -43,6 +43,7 @@ class Transport:
     decay: InSpace = 0.0
     open_boundaries: Sequence[int] = ()
     stabilisation: str = "auto"
+    boundary_names: Mapping[str, int] = field(default_factory=dict)  # for messages
 
     def __post_init__(self) -> None:
         check_mesh(self.mesh)
@@ -119,7 +120,8 @@ def at_time(name: str, value: Any, mesh: Mesh, clock: Clock, shape: tuple[int, .
 def describe(value: Any) -> Any:
     """Coefficients as numbers and text, for the record of a run."""
     if isinstance(value, Transport):
-        return {name: describe(each) for name, each in vars(value).items() if name != "mesh"}
+        stated = vars(value).items()
+        return {k: describe(each) for k, each in stated if k not in ("mesh", "boundary_names")}
     if varies_in_time(value):
         return "a function of time"
     if isinstance(value, Expr):

@@ -14,6 +14,7 @@ from ..runtime.errors import InputError
 from ..runtime.timing import costs
 from .file import SensorFit, opened_result, read_sensor_fit
 from .records import new_file
+from .wind import PrevailingWind
 
 FORMAT = 1
 LEAKS = "leaks.h5"
@@ -67,6 +68,7 @@ class FoundLeaks:
     comm: MPI.Comm
     sources: np.ndarray | None = None  # of SOURCE_ROW
     instruments: np.ndarray | None = None  # of FINDING_ROW
+    wind: PrevailingWind | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
 
@@ -87,6 +89,8 @@ class FoundLeaks:
             for name in (*ARRAYS, *OPTIONAL):
                 if (values := getattr(self, name)) is not None:
                     file[name] = _with_text_as(values, h5py.string_dtype())
+            if self.wind is not None:
+                self.wind.write(file.create_group("wind"))
 
     @classmethod
     def read(cls, path: Path, comm: MPI.Comm) -> Self:
@@ -97,6 +101,7 @@ class FoundLeaks:
                     **{name: _read(file[name]) for name in (*ARRAYS, *(set(OPTIONAL) & set(file)))},
                     sensors=read_sensor_fit(file),
                     candidate_names=file["candidate_names"].asstr()[:].tolist(),
+                    wind=PrevailingWind.read(file["wind"]) if "wind" in file else None,
                     figures=report,
                     comm=comm,
                     settings=json.loads(file.attrs["settings"]),

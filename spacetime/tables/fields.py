@@ -19,7 +19,7 @@ from .summaries import recording
 from .table import Table, has_times, roles_in
 from .table_format import TableFormat
 from .time_columns import time_places
-from .times import TimeAxis
+from .times import TimeAxis, Times
 from .titles import folded
 
 LONG_HOLE = 5  # of a table's usual intervals
@@ -59,6 +59,13 @@ def read_velocity(
     _fill_upward_wind(table, times, values)
     check_one_series(table, times)
     return _series(table, times, values, "the wind")
+
+
+def times_of_wind(form: TableFormat, timeline: TimeAxis) -> Times:
+    with recording():  # this look at the table is not the one that `check` tells of
+        table = _open(form, WIND_LAYOUTS[:2], WIND_TITLES)[0]
+        table.keep_data_rows(list(time_places(table).values()))
+        return timeline.read(table)
 
 
 def anemometers_in(form: TableFormat) -> dict[str, TableFormat]:

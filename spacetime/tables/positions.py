@@ -41,10 +41,10 @@ def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") ->
     far_axes = tuple(f"{axis}2" for axis in axes)
     table.keep_data_rows(list(map(table.place, axes)))
     table.check_units_setting([*axes, *far_axes, "radius"])
-    points = _coordinates(table, axes, units, may_have_gaps=False)
+    points = coordinates(table, axes, units, may_have_gaps=False)
     ends = np.full(points.shape, np.nan)
     if any(role.endswith("2") for role in table.roles):
-        ends = _coordinates(table, far_axes, units, may_have_gaps=True)
+        ends = coordinates(table, far_axes, units, may_have_gaps=True)
         if (is_partial := np.isnan(ends).any(axis=1) & ~np.isnan(ends).all(axis=1)).any():
             raise table.row_error(is_partial.argmax(), "the beam's far end lacks a coordinate")
 
@@ -72,7 +72,7 @@ def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") ->
     return Positions(table, names, points, ends)
 
 
-def _coordinates(
+def coordinates(
     table: Table, axes: tuple[str, ...], units: CaseUnits, may_have_gaps: bool
 ) -> np.ndarray:
     places = list(map(table.place, axes))

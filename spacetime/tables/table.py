@@ -1,6 +1,6 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,16 @@ from .delimited import delimited_cells
 from .summaries import Summary
 from .table_format import TableFormat
 from .text import read_bytes
-from .titles import TIME_ROLES, TITLES, folded, likely_role_of, role_of, unit_in, without_unit
+from .titles import (
+    TIME_ROLES,
+    TITLES,
+    folded,
+    likely_role_of,
+    own_role_of,
+    role_of,
+    unit_in,
+    without_unit,
+)
 from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
@@ -38,19 +47,21 @@ def named_places(form: TableFormat, titles: Sequence[str]) -> dict[str, list[int
     }
 
 
-def roles_in(form: TableFormat, titles: Sequence[str]) -> dict[str, list[int]]:
-    """The columns that may hold each thing."""
+def roles_in(
+    form: TableFormat, titles: Sequence[str], own: Mapping[str, str] = {}
+) -> dict[str, list[int]]:
+    """The columns that may hold each thing. `own` has patterns of titles for this kind of table."""
     named = {
         role: places
         for role, places in named_places(form, titles).items()
-        if role in TITLES and places
+        if (role in TITLES or role in own) and places
     }
     ignored, roles = set(map(folded, form.ignore)), dict[str, list[int]]()
     likely = dict[str, list[int]]()
     for place, title in enumerate(titles):
         if any(place in places for places in named.values()) or folded(title) in ignored:
             continue
-        if role := role_of(title):
+        if role := own_role_of(title, own) or role_of(title):
             roles.setdefault(role, []).append(place)
         elif role := likely_role_of(title):
             likely.setdefault(role, []).append(place)
@@ -80,18 +91,20 @@ def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
 class Table:
     """`score` finds the row of titles. `wanted` describes them, for a message if there is none."""
 
-    def __init__(self, form: TableFormat, score: Score, wanted: str) -> None:
+    def __init__(
+        self, form: TableFormat, score: Score, wanted: str, own: Mapping[str, str] = {}
+    ) -> None:
         self.form = form
         cells = read_cells(form, score, wanted)
         self.titles, self.rows, self.delimiter = cells.titles, cells.rows, cells.delimiter
-        self.roles = roles_in(form, self.titles)
-        self.units = [unit_in(title) for title in self.titles]
+        self.roles = roles_in(form, self.titles, own)
+        self.units = [unit_in(title, own) for title in self.titles]
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
         self.above, self._typed, self.summary = cells.above, cells.typed, Summary(form.file)
         self.used = {self.titled(title, "where") for title in form.where}  # and those found later
         for key, places in named_places(form, self.titles).items():
-            if not places and key in TITLES and "columns" not in form.inherited:
+            if not places and (key in TITLES or key in own) and "columns" not in form.inherited:
                 raise self.no_column(str(form.columns[key]), "columns")
 
     def titled(self, title: str, setting: str) -> int:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^][]*)\])\s*$")
 UNIT_AT_END = re.compile(
@@ -62,11 +62,21 @@ def without_unit(title: str) -> str:
     return UNIT.sub("", title)
 
 
-def unit_in(title: str) -> str:
+def unit_in(title: str, own: Mapping[str, str] = {}) -> str:
     """In brackets, or else as the last word."""
     if found := UNIT.search(title):
         return (found[1] or found[2] or "").strip()
+    if role := own_role_of(title, own):
+        return re.sub(f"(?i)^(?:{own[role]})[\\W_]*(in )?", "", title.strip())
     return found[1] if (found := UNIT_AT_END.search(title)) else ""
+
+
+def own_role_of(title: str, own: Mapping[str, str]) -> str | None:
+    """What follows the pattern is taken for a unit, so that it is understood or refused."""
+    fits = (
+        role for role, words in own.items() if re.match(f"(?i)(?:{words})($|[\\W_])", title.strip())
+    )
+    return next(fits, None)
 
 
 def role_of(title: str) -> str | None:

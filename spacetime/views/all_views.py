@@ -11,6 +11,7 @@ from ..results.file import RESULT, ResultFile
 from ..results.leaks import FoundLeaks, holds_leaks
 from ..results.tracks import find_emissions
 from ..runtime.errors import on_every_rank, on_first_rank
+from .buildings import write_wind
 from .leak_tables import write_leak_tables
 from .paraview import write_series
 from .tables import write_emission, write_sensor_fit, write_tracks
@@ -36,6 +37,8 @@ VIEWS = (
     "plan.png",
     "rates.png",
     "detection.png",
+    "wind.png",
+    "wind.vtu",
     "report.html",
 )
 
@@ -95,6 +98,8 @@ def _write_field_views(
 
 def _write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:
     write_leak_tables(folder, leaks)
+    if leaks.wind is not None:
+        write_wind(folder / "wind.vtu", leaks.wind)
     if plots:
         from .leak_figures import draw_leak_figures
         from .leak_page import write_leak_page

@@ -10,6 +10,8 @@ from matplotlib.patheffects import withStroke
 from scipy.ndimage import gaussian_filter
 
 from ..results.leaks import FoundLeaks
+from ..results.wind import PrevailingWind
+from .buildings import draw_buildings, draw_elevations, wind_on_plan
 from .figures import mark_sensors, plan_height, show_plan, time_label
 from .slices import Slicer
 
@@ -27,6 +29,8 @@ def draw_leak_figures(folder: Path, leaks: FoundLeaks) -> None:
         figures["rates"] = _rates(leaks)
     if np.isfinite(leaks.detection_limit).any():
         figures["detection"] = _detection(leaks, slicer)
+    if leaks.wind is not None:
+        figures["wind"] = _wind(leaks, leaks.wind, slicer)
     for name, figure in figures.items():
         # Fixed margins: finding a layout would draw each figure twice.
         figure.savefig(folder / f"{name}.png", dpi=100)
@@ -51,6 +55,8 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
         vmin=-0.1,
         vmax=1,
     )
+    draw_buildings(above, leaks.settings, named=True)
+    draw_elevations(side, leaks.settings)
     side.set(title="From the side", xlabel="x", ylabel="z", xlim=slicer.extent[:2])
     side.set_ylim(slicer.lower[2], slicer.upper[2])
     for panel, axis in ((above, 1), (side, 2)):
@@ -97,8 +103,27 @@ def _region(panel: Axes, draws: np.ndarray, colour: str) -> None:
     falling = np.sort(density, axis=None)[::-1]
     level = falling[np.searchsorted(falling.cumsum(), 0.9 * len(draws))]
     grid = *((each[1:] + each[:-1]) / 2 for each in edges), density.T
-    panel.contourf(*grid, [level, np.inf], colors=colour, alpha=0.45)
+    panel.contourf(*grid, [level, np.inf], colors=colour, alpha=0.45, zorder=1.4)
     panel.contour(*grid, [level], colors=colour, linewidths=1)
+
+
+def _wind(leaks: FoundLeaks, wind: PrevailingWind, slicer: Slicer) -> Figure:
+    """At the sensors' height."""
+    height = float(np.median(leaks.sensors.positions[:, 2]))
+    x, y = np.linspace(slicer.lower[:2], slicer.upper[:2], 160).T
+    velocity, shape = wind_on_plan(wind, x, y, height), np.ptp(y) / np.ptp(x)
+    figure = Figure((10, 8 * np.clip(shape, 0.3, 0.8) + 1))
+    panel = figure.subplots(gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.09, "top": 0.93})
+    title = f"The wind at z = {height:.3g} m, when it comes from {wind.direction:.0f}°"
+    speeds = np.linalg.norm(velocity, axis=2)
+    shown = show_plan(panel, slicer, speeds, title, cmap="Blues", vmin=0, interpolation="bilinear")
+    u, v = np.ma.array(velocity.T[:2].swapaxes(1, 2), mask=[speeds == 0] * 2)
+    panel.streamplot(x, y, u, v, density=1.4, color="0.2", linewidth=0.5, arrowsize=0.7, zorder=1.1)
+    draw_buildings(panel, leaks.settings, above=height, named=True)
+    mark_sensors(panel, leaks.sensors.positions)
+    panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
+    figure.colorbar(shown, label="m/s", fraction=0.05)
+    return figure
 
 
 def _rates(leaks: FoundLeaks) -> Figure:
@@ -138,6 +163,7 @@ def _detection(leaks: FoundLeaks, slicer: Slicer) -> Figure:
     for panel, height in zip(panels, heights, strict=True):
         image = np.exp(slicer.image(logarithms, height))
         shown = show_plan(panel, slicer, image, f"z = {height:.4g}", norm=norm, cmap="magma_r")
+        draw_buildings(panel, leaks.settings, above=height)
         mark_sensors(panel, leaks.sensors.positions)
     scale = figure.add_axes((0.89, 0.14, 0.02, 0.76))
     figure.colorbar(shown, scale, label="least rate that would be found", extend="max")

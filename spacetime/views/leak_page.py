@@ -36,6 +36,7 @@ def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
         rows=summary_rows(leaks),
         total=total_sentence(leaks),
         further={"Sources": source_rows(leaks), "Instruments": instrument_rows(leaks)},
+        wind=leaks.wind,
         detection=detection_sentence(leaks),
         candidates=ranked if leaks.candidate_names else [],
     )

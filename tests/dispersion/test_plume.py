@@ -6,6 +6,7 @@ import pytest
 import spacetime
 from spacetime.dispersion import plume
 from spacetime.dispersion.ground import Ground
+from spacetime.dispersion.open_air import Weather
 from spacetime.dispersion.protocol import AIR_PARAMETERS, LAG, Emission
 from spacetime.dispersion.stability import depth_factors, solar_elevations
 
@@ -19,7 +20,7 @@ def dispersion(sensors, wind, ends=None, origin=(0, 0, 0)):
         np.add(sensors, origin), [], np.empty((0, len(sensors))), ends=ends
     )
     ground = Ground(origin - corner * [1, 1, 0], origin + corner, lambda x, y, z: z < 9, 100.0)
-    return plume.Plume(levels, plume.Weather(levels, wind + 0 * levels, None), readings, ground)
+    return plume.Plume(levels, Weather(levels, wind + 0 * levels, None), readings, ground)
 
 
 def values(model, place, air=STILL, size=0.0):

@@ -94,7 +94,7 @@ class MeshDispersion:
         factors = self._factors(air)
         rows, by_size = rows.reshape(-1, *factors.shape) * factors, by_size.reshape(factors.shape)
         values = rows[0]
-        fringe = values + _faint(values) * self.error_growth(span, points, size)
+        fringe = values + _faint(values) * self._error_growth(span, points, size)
         by_air = self._sensitivities * values
         return Response(values, fringe, rows[1:first], rows[first:], by_size * factors, by_air)
 
@@ -113,7 +113,12 @@ class MeshDispersion:
     def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
         return self._shaped(self._scans((rates / rates.max()).tobytes()) * float(rates.max()), air)
 
-    def error_growth(self, span: slice, points: np.ndarray, size: float) -> np.ndarray:
+    def lasting_errors(
+        self, span: slice, points: np.ndarray, size: float, response: Response
+    ) -> np.ndarray:
+        return (response.values * self._error_growth(span, points, size))[None]
+
+    def _error_growth(self, span: slice, points: np.ndarray, size: float) -> np.ndarray:
         cells = self.region.size_at(points)[:, None]
         distances = np.linalg.norm(self._paths - points[:, None], axis=2) + cells / 100
         widths = self._flow.plume_widths(distances) / self.region.spacing_at(

@@ -25,7 +25,8 @@ class PanelAlgebra:
         self.kernels = marching_kernels(dtype, comm)
         self.width: int = self.kernels.call("panel_width")
         rows = np.repeat(np.arange(self.size), np.diff(shape.indptr))
-        arrays = shape.indptr, shape.indices, np.flatnonzero(rows == shape.indices)
+        self.diagonal = np.flatnonzero(rows == shape.indices)
+        arrays = shape.indptr, shape.indices, self.diagonal
         self.pattern = Record(self.size, *(each.astype(np.int32) for each in arrays))
         self.work = self.kernels.zeros(6, self.size, self.width)
 
@@ -45,14 +46,20 @@ class PanelSolver:
         algebra.kernels.call("factorise", algebra.pattern, self._factors, places)
         self._direct: SuperLU | None = None
 
+    def iterate(
+        self, load: np.ndarray, solution: np.ndarray, largest: np.ndarray, most: int
+    ) -> bool:
+        """Whether it converges within this many products."""
+        algebra = self._algebra
+        system = algebra.pattern, self._matrix, self._factors, load, solution, largest
+        products = algebra.kernels.call("solve", *system, algebra.tolerance, algebra.work, most)
+        return bool(products > 0 and np.isfinite(np.vdot(solution, solution)))
+
     def solve(self, load: np.ndarray, solution: np.ndarray, largest: np.ndarray) -> None:
         """From the guess `solution`. `largest` keeps each column's largest squared load."""
         algebra = self._algebra
         if self._direct is None:
-            system = algebra.pattern, self._matrix, self._factors, load, solution, largest
-            limits = algebra.tolerance, algebra.work, MOST_PRODUCTS
-            products = algebra.kernels.call("solve", *system, *limits)
-            if products > 0 and np.isfinite(np.vdot(solution, solution)):
+            if self.iterate(load, solution, largest, MOST_PRODUCTS):
                 return
             matrix = sp.csr_array((self._matrix, algebra.shape.indices, algebra.shape.indptr))
             self._direct = splu(matrix.astype(float).tocsc())

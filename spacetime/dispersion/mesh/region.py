@@ -91,7 +91,7 @@ class MeshRegion:
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         return np.full(len(points), -np.log(self._volume))
 
-    def height_prior(self) -> None:
+    def height_prior(self, point: np.ndarray) -> None:
         return None
 
     def is_on_site(self, points: np.ndarray) -> np.ndarray:

@@ -1,67 +1,104 @@
 """Putting what a case says onto its mesh."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from ..flow.cfd_file import CfdField
+from ..flow.in_time import WindInTime
+from ..flow.mapping import mapped_diffusivity, mapped_velocity
+from ..flow.site_winds import SiteWinds
 from ..problem import tiled_box
+from ..problem.boxes import SOLID_WALLS
 from ..problem.meshes import Mesh, boundary_markers, own_points, vertex_field
-from ..problem.readings import Readings
-from ..problem.regularisation import Regularisation
 from ..problem.series import Series
 from ..problem.statement import Problem
-from ..problem.time_grid import TimeGrid
+from ..problem.surface_layer import ROUGHNESS
 from ..problem.transport import Transport
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError
 from ..tables.fields import VertexValues
-from .domain import Box, Domain
+from .carving import carved_box
+from .domain import Box
 from .formulas import Formula
-from .transport import CaseTransport
+from .outdoors import Outdoors
 from .values import IN_SPACE, Tabled
 
+if TYPE_CHECKING:
+    from .file import Case
+
+BEAM_SAMPLES = 2000
 # A row is at a vertex if it is within this share of the way to the next row: files round.
 AT_VERTEX = 0.05
 
 
-def problem(
-    transport: Transport,
-    time: TimeGrid,
-    readings: Readings,
-    regularisation: Regularisation,
-    region: Formula | None,
-) -> Problem:
-    if region is not None:
-        regularisation = replace(regularisation, region=condition_on_mesh(region, transport.mesh))
-    return Problem(transport, time, readings, regularisation)
+def problem(case: "Case", comm: MPI.Intracomm) -> Problem:
+    built, regularisation = transport(case, comm, None), case.regularisation
+    if case.region is not None:
+        regularisation = replace(regularisation, region=condition_on_mesh(case.region, built.mesh))
+    return Problem(built, case.time, case.readings, regularisation)
 
 
-def transport(stated: CaseTransport, domain: Domain, comm: MPI.Intracomm) -> Transport:
-    mesh = _mesh(domain, comm)
+def transport(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Transport:
+    stated, mesh = case.transport, _mesh(case, comm, leaks)
     by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
-    for face, marker in stated.check_faces(domain, boundary_markers(mesh)).items():
+    for face, marker in stated.check_faces(case.domain, boundary_markers(mesh)).items():
         kind, value = stated.conditions[face]
         by_kind[kind][marker] = on_mesh(value, mesh)
+    passages = [*by_kind["open"], *by_kind["concentration"]]
     return Transport(
         mesh,
-        **{name: on_mesh(value, mesh) for name, value in stated.coefficients.items()},
+        **_coefficients(case, mesh, passages),
         concentration=by_kind["concentration"],
         flux=by_kind["flux"],
         open_boundaries=list(by_kind["open"]),
         stabilisation=stated.stabilisation,
+        boundary_names=({"buildings": SOLID_WALLS} if isinstance(case.domain, Box) else {})
+        | case.domain.names,
     )
 
 
-def _mesh(domain: Domain, comm: MPI.Intracomm) -> Mesh:
-    if isinstance(domain, Box):
+def _coefficients(case: "Case", mesh: Mesh, passages: list[int]) -> dict[str, Any]:
+    """The air may cross the boundaries `passages`."""
+    found, computed = {}, None
+    for name, value in case.transport.coefficients.items():
+        is_velocity = name == "velocity"
+        if isinstance(value, CfdField):
+            found[name] = (
+                mapped_velocity(value, mesh, passages)
+                if is_velocity
+                else mapped_diffusivity(value, mesh)
+            )
+        elif isinstance(value, Outdoors) and value.grid is not None:
+            winds = SiteWinds(value.grid, value.roughness or ROUGHNESS, mesh.comm)
+            computed = computed or WindInTime(winds, value.wind, value.wind_height, case.time, mesh)
+            found[name] = (
+                computed.velocity(passages)
+                if is_velocity
+                else computed.diffusivity(value.extent / 3)
+            )
+        else:
+            found[name] = on_mesh(value, mesh)
+    return found
+
+
+def _mesh(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Mesh:
+    if not isinstance(domain := case.domain, Box):
+        return domain.file.build(domain.refine, comm)
+    if case.is_box:
         corners = domain.lower.tolist(), domain.upper.tolist()
         return tiled_box.Box(*corners, domain.counts, comm, grading=domain.grading)
-    return domain.file.build(domain.refine, comm)
+    readings, buildings = case.readings, case.outdoors.buildings if case.outdoors else None
+    places = [readings.along_beams(np.where(readings.lengths, BEAM_SAMPLES, 1))[0]]
+    places += [each.position for each in case.leaks.candidates.values()]
+    places += [*(path.values for path in readings.paths.values()), *[leaks] * (leaks is not None)]
+    return carved_box(domain, buildings, case.transport.cfd_fields, np.vstack(places), comm)
 
 
 def on_mesh(value: Any, mesh: Mesh) -> Any:

@@ -1,0 +1,1 @@
+"""The dispersion among buildings: a library of steady footprints by wind direction."""

@@ -1,0 +1,1 @@
+"""The wind and the mixing among buildings: computed, or mapped from a CFD file."""

@@ -1,0 +1,54 @@
+"""A site's buildings, from a table of boxes."""
+
+import numpy as np
+import shapely
+
+from ..problem.buildings import TALLEST, Building
+from ..runtime.errors import InputError
+from .numbers import read_numbers
+from .quantities import CaseUnits, length_factors
+from .table import Table, roles_in
+from .table_format import TableFormat
+
+SIDES = ("xmin", "ymin", "xmax", "ymax")
+OWN_TITLES = {side: rf"{side[0]}[\W_]?{side[1:]}|{side[1:]}[\W_]?{side[0]}" for side in SIDES}
+OWN_TITLES |= {"height": "height", "sensor": r"(building[\W_]?)?name$|building$"}
+# Columns that would give a box another shape or place than its sides do.
+SHAPES = (
+    r"angle|rotation|turn|bearing|azimuth|radius|diameter|shape|z[\W_]?min|min[\W_]?(z|height)|base"
+)
+
+
+def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
+    roles, own = [*SIDES, "height"], OWN_TITLES | {"shape": SHAPES}
+
+    def is_titles(titles: list[str]) -> bool:
+        return set(SIDES) <= set(roles_in(form, titles, own))
+
+    table = Table(form, is_titles, "name, xmin, xmax, ymin, ymax and height", own)
+    if units.centre is not None:
+        raise InputError(
+            f"{form.file} is in lengths, but the sensors are in degrees; give the buildings as GeoJSON"
+        )
+    for place in table.roles.get("shape", ()):
+        raise InputError(
+            f"{form.file}: the column '{table.titles[place]}' cannot be used, since boxes stand on "
+            "the ground, along x and y. Give other shapes as GeoJSON, or list the column in `ignore`."
+        )
+    places = list(map(table.place, roles))
+    table.keep_data_rows(places)
+    table.check_units_setting(roles)
+    values = read_numbers(table, places, may_have_gaps=True, are_places=True)
+    values = values * length_factors(table, units, roles)
+    names = table.cells(table.place("sensor")).to_pylist() if "sensor" in table.roles else None
+    buildings = []
+    for index, (*sides, height) in enumerate(values.T.tolist()):
+        name = (names and names[index]) or f"in row {table.rows[index]}"
+        if (is_missing := np.isnan(values[:, index])).any():
+            raise table.row_error(index, f"the building {name} has no {roles[is_missing.argmax()]}")
+        if sides[0] >= sides[2] or sides[1] >= sides[3]:
+            raise table.row_error(index, f"the building {name} needs xmin < xmax and ymin < ymax")
+        if not 0 < height <= TALLEST:
+            raise table.row_error(index, f"the building {name} cannot be {height:g} m high")
+        buildings.append(Building(name, shapely.box(*sides), height))
+    return buildings

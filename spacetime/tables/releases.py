@@ -1,0 +1,75 @@
+"""A table of point leaks to simulate."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..runtime.errors import InputError
+from .numbers import read_numbers
+from .positions import IN_DEGREES, IN_LENGTHS, coordinates
+from .quantities import unknown_unit
+from .table import Table, roles_in
+from .table_format import TableFormat
+from .times import TimeAxis
+from .titles import TIME_ROLES
+
+# The bounds in a table that `locate` wrote are no rates.
+OWN_TITLES = {"rate": r"(emission[\W_]?)?rate(?![\W_](low|high))"}
+OWN_TITLES |= {
+    end: rf"({words})([\W_]?time)?"
+    for end, words in (("start", "start|begin"), ("end", "end|stop"))
+}
+UNUSABLE = r"radius|size|duration|[xyz]2"
+
+
+class Releases(NamedTuple):
+    names: list[str]
+    points: np.ndarray
+    rates: np.ndarray
+    periods: np.ndarray  # (releases, 2), and infinite where the table has no such column
+
+    def amounts(self, start: np.ndarray | float, end: np.ndarray | float) -> np.ndarray:
+        """What each emits between these times, along a last axis."""
+        start, end = (np.clip(np.expand_dims(each, -1), *self.periods.T) for each in (start, end))
+        return self.rates * (end - start)
+
+
+def read_releases(
+    form: TableFormat, timeline: TimeAxis, rate_factor: Callable[[str], float | None]
+) -> Releases:
+    """`rate_factor` takes a rate's unit, and gives the factor to the case's, if there is one."""
+    own = OWN_TITLES | {"unusable": UNUSABLE}
+    layouts = [IN_DEGREES] * bool(timeline.units.centre) + [IN_LENGTHS]
+
+    def layout_of(titles: list[str]) -> tuple[str, ...]:
+        roles = set(roles_in(form, titles, own))
+        return next((each for each in layouts if {"rate", *each} <= roles), ())
+
+    table = Table(form, lambda titles: bool(layout_of(titles)), "x, y, z and rate", own)
+    for place in (
+        k for role in ("unusable", "unit", *TIME_ROLES) for k in table.roles.get(role, ())
+    ):
+        raise InputError(
+            f"{form.file}: the column '{table.titles[place]}' cannot be used. A leak is a point with "
+            "a steady rate, and perhaps a start and an end; a unit goes in its column's title."
+        )
+    axes, place = layout_of(table.titles), table.place("rate")
+    table.keep_data_rows([*map(table.place, axes), place])
+    points, rates = coordinates(table, axes, timeline.units, False), read_numbers(table, [place])[0]
+    if (rates < 0).any():
+        raise table.error([place], rates < 0, "is no rate of a leak")
+    unit = table.unit(place, "rate")
+    if (scale := rate_factor(re.sub(r"_per_|_| per ", "/", unit)) if unit else 1.0) is None:
+        raise unknown_unit(table, place, "rate", "rate, for this case,", unit)
+
+    periods, roles = np.tile([-np.inf, np.inf], (len(rates), 1)), table.roles
+    for column, end in enumerate(("start", "end")):
+        if end in roles:
+            table.roles = roles
+            table.roles = {"time": [table.place(end)]}
+            periods[:, column] = timeline.convert(timeline.read(table))
+    if (is_backward := periods[:, 1] <= periods[:, 0]).any():
+        raise table.row_error(is_backward.argmax(), "the leak must end after it starts")
+    return Releases([f"in row {row}" for row in table.rows], points, scale * rates, periods)
