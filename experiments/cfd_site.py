@@ -2,8 +2,8 @@
 
     python experiments/cfd_site.py FOLDER --seed 1
 
-OpenFOAM's programs must be on the PATH; conda-forge has them as `openfoam`. It takes about ten
-minutes. Each minute's reading mixes steady k-epsilon runs for the directions near its wind.
+OpenFOAM's programs must be on the PATH; conda-forge has them as `openfoam`. It takes a quarter
+of an hour. Each minute's reading mixes steady k-epsilon runs for the directions near its wind.
 """
 
 import argparse
@@ -17,7 +17,11 @@ import numpy as np
 import shapely
 from shapely import affinity
 
-CELL, HALF, TURN = 3.0, 66.0, 25.0  # metres, metres and degrees from the mesh to the site
+HALF, TURN = 66.0, 25.0  # metres, and degrees from the mesh to the site
+LAYERS = {  # by the cells' width
+    3: [0, 1.5, 3, 4.5, 6, 9, 12, 15, 18, 22, 28, 36, 47, 62, 80, 105],
+    2: [0, 1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 21, 25, 31, 40, 54, 75, 105],
+}
 DIRECTIONS, ITERATIONS = 7.0 + 15 * np.arange(24), 110
 ROUGHNESS, SPEED, SCHMIDT = 0.1, 3.0, 0.7  # the speed is that at 10 m
 SENSORS, RELEASES, MEANDER, SCATTER, NOISE = 10, 10, 11.0, 0.3, 0.05
@@ -37,21 +41,25 @@ unit = "ppm"
 """
 
 
-def draw_buildings(random):
+def draw_buildings(random, cell):
     """Three halls, one that is turned, one with a wing, and a tank."""
-    shapes = [shapely.box(0, 0, *(CELL * random.integers(4, 11, 2))) for _ in range(5)]
+
+    def lengths(low, high, count):
+        return cell * random.integers(low // cell, high // cell + 1, count)
+
+    shapes = [shapely.box(0, 0, *lengths(12, 30, 2)) for _ in range(5)]
     shapes[3] = affinity.rotate(shapes[3], 35)
-    shapes[4] = shapely.union(shapely.box(0, 0, 30, 12), shapely.box(0, 0, 12, 27))
+    shapes[4] = shapely.union(shapely.box(0, 0, 30, 12), shapely.box(0, 0, 12, 27 // cell * cell))
     shapes.append(shapely.Point(0, 0).buffer(9))
     while True:
         placed = []
         for shape in shapes * 50:
             if shape is shapes[len(placed)]:
-                moved = affinity.translate(shape, *(CELL * random.integers(-17, 13, 2)))
+                moved = affinity.translate(shape, *lengths(-51, 36, 2))
                 is_apart = all(moved.distance(other) >= 9 for other in placed)
                 placed += [moved] * bool(is_apart and np.abs(moved.bounds).max() <= 54)
             if len(placed) == len(shapes):
-                return placed, CELL * random.integers(2, 7, len(shapes))
+                return placed, 1.0 * lengths(6, 18, len(shapes))
 
 
 def write(path, kind, body):
@@ -65,13 +73,17 @@ def run(folder, *words):
 
 
 def make_mesh(folder, planes, is_air):
-    faces = dict(west="0 4 7 3", east="1 2 6 5", south="0 1 5 4", north="3 7 6 2", top="4 5 6 7")
+    corners = "0 4 7 3", "1 2 6 5", "0 1 5 4", "3 7 6 2", "4 5 6 7"
+    faces, counts = (
+        dict(zip([*SIDES, "top"], corners, strict=True)),
+        " ".join(map(str, is_air.shape)),
+    )
     patches = "".join(f"{k} {{ type patch; faces (({v})); }}\n" for k, v in faces.items())
     write(
         folder / "system/blockMeshDict",
         "dictionary",
         "vertices ((0 0 0) (1 0 0) (1 1 0) (0 1 0) (0 0 1) (1 0 1) (1 1 1) (0 1 1));\n"
-        f"blocks (hex (0 1 2 3 4 5 6 7) ({' '.join(map(str, is_air.shape))}) simpleGrading (1 1 1));"
+        f"blocks (hex (0 1 2 3 4 5 6 7) ({counts}) simpleGrading (1 1 1));"
         f"boundary ({patches} ground {{ type wall; faces ((0 3 2 1)); }}"
         "walls { type wall; faces (); });",
     )
@@ -94,12 +106,13 @@ def write_settings(folder, sources):
         for k, (x, y, z) in enumerate(sources)
     )
     files = {
-        "system/controlDict": "libs (atmosphericModels); startFrom startTime; startTime 0; deltaT 1;"
-        f"endTime {ITERATIONS}; stopAt endTime; writeControl timeStep; writeInterval {ITERATIONS};"
-        f"functions {{ {scalars} }}",
+        "system/controlDict": "libs (atmosphericModels); startFrom startTime; startTime 0;"
+        f"deltaT 1; endTime {ITERATIONS}; stopAt endTime; writeControl timeStep;"
+        f"writeInterval {ITERATIONS}; functions {{ {scalars} }}",
         "system/fvSchemes": "ddtSchemes { default steadyState; }"
         "gradSchemes { default Gauss linear; } interpolationSchemes { default linear; }"
-        "laplacianSchemes { default Gauss linear orthogonal; } snGradSchemes { default orthogonal; }"
+        "laplacianSchemes { default Gauss linear orthogonal; }"
+        "snGradSchemes { default orthogonal; }"
         "divSchemes { default Gauss linear; div(phi,U) bounded Gauss linearUpwind grad(U);"
         "div(phi,k) bounded Gauss upwind; div(phi,epsilon) bounded Gauss upwind;"
         "div(phi,s) bounded Gauss limitedLinear 1; }",
@@ -145,17 +158,18 @@ def write_fields(folder, degrees):
         write(
             folder / "0" / name,
             "volVectorField" if name == "U" else "volScalarField",
-            f"dimensions [{units} 0 0 0 0]; internalField uniform {first}; boundaryField {{{faces}}}",
+            f"dimensions [{units} 0 0 0 0]; internalField uniform {first};"
+            f"boundaryField {{{faces}}}",
         )
 
 
-def couplings(folder, seed):
+def couplings(folder, seed, cell):
     """The buildings, the sensors, the sources, and (directions, sources, sensors) in g/m^3."""
     random = np.random.default_rng(seed)
-    outlines, heights = draw_buildings(random)
-    beyond = HALF + CELL * np.cumsum(1.35 ** np.arange(1, 10))
-    flat = np.concatenate([-beyond[::-1], np.arange(-HALF, HALF + 1, CELL), beyond])
-    planes = flat, flat, np.array([0, 1.5, 3, 4.5, 6, 9, 12, 15, 18, 22, 28, 36, 47, 62, 80, 105])
+    outlines, heights = draw_buildings(random, cell)
+    beyond = HALF + cell * np.cumsum(1.35 ** np.arange(1, 10))
+    flat = np.concatenate([-beyond[::-1], np.arange(-HALF, HALF + 1, cell), beyond])
+    planes = flat, flat, np.array(LAYERS[cell], float)
     x, y, z = np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in planes), indexing="ij")
     roofs = np.max(
         [h * shapely.contains_xy(o, x, y) for o, h in zip(outlines, heights, strict=True)], 0
@@ -179,7 +193,7 @@ def couplings(folder, seed):
             > 15
         ):
             sources.append(k)
-    is_mast = (centres[:, 2] == 2.25) & (gaps > 4)
+    is_mast = (abs(centres[:, 2] - 2.4) < 0.2) & (gaps > 4)
     ring = 64 * np.exp(2j * np.pi * (np.arange(SENSORS - 2) + random.random()) / (SENSORS - 2))
     wanted = [*ring, *(random.uniform(-30, 30, (2, 2)) @ [1, 1j])]
     sensors = [np.argmin(abs(centres[:, :2] @ [1, 1j] - each) + 1e6 * ~is_mast) for each in wanted]
@@ -207,8 +221,8 @@ def wander(random, steps, memory, *shape):
     return values
 
 
-def write_site(folder, seed, weather):
-    outlines, heights, sensors, sources, unit = couplings(folder, seed)
+def write_site(folder, seed, cell, weather):
+    outlines, heights, sensors, sources, unit = couplings(folder, seed, cell)
     random, steps = np.random.default_rng([seed, weather]), 300 * RELEASES + 120
     degrees = np.cumsum(random.normal(0, 3, steps)) + 20 * wander(random, steps, 8)
     speeds = SPEED * np.exp(0.3 * wander(random, steps, 240) + 0.12 * wander(random, steps, 3))
@@ -256,5 +270,6 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seed", type=int, default=1, help="of the buildings and the places")
     parser.add_argument("--weather", type=int, default=0, help="the seed of the wind and the noise")
+    parser.add_argument("--cell", type=int, default=2, choices=LAYERS, help="in metres")
     flags = parser.parse_args()
-    write_site(flags.folder, flags.seed, flags.weather)
+    write_site(flags.folder, flags.seed, flags.cell, flags.weather)

@@ -11,7 +11,8 @@ from ..problem.buildings import Buildings
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError
 
-CORE_CELLS = 44  # along the longer side of the core, at least
+CORE_CELLS = 44, 64  # along the longer side of the core: more, if they are then over 2.3 m wide
+FINE = 2.3
 CELLS_PER_HEIGHT, CELLS_PER_WIDTH = 2.5, 4.0  # of a typical building, at least
 FINEST_NEEDED = 2.0  # metres: about the size of what leaks
 MOST_CELLS, COARSEST = 260_000, 2.5  # the second in wanted cell sizes
@@ -97,7 +98,7 @@ def grid_around(buildings: Buildings, places: np.ndarray) -> Grid:
         flat = [_ground_planes(low, high, size) for low, high in zip(lower, upper, strict=True)]
         return [*flat, _layers(size, max(height, np.quantile(heights, 0.9)), tops)]
 
-    size = min(wanted, extent / CORE_CELLS)
+    size = min(wanted, float(np.clip(FINE, extent / CORE_CELLS[1], extent / CORE_CELLS[0])))
     while np.prod([len(each) - 1 for each in planes_for(size)]) > MOST_CELLS:
         size *= 1.02
     notices = _check_size(size, wanted, extent, height)

@@ -15,6 +15,7 @@ from .site import Explanation, Site
 # An excess is unexplained if it passes this multiple of the fringe by so many deviations of clean
 # air: in one reading, or in the mean of several.
 FRINGES, IN_ONE, IN_MEAN, SEVERAL = 3.0, 12.0, 4.0, 15
+RARE, MOST_FRINGES = 4.0, 10.0  # deviations of the scatter, by which that multiple may rise
 PAUSE = 30  # steps, within one stretch
 NEARLY_ALL = 0.95  # of the readings, which an all-clear needs
 SHORTEST_GAP = 10  # steps, of one that is named
@@ -24,13 +25,18 @@ Moment = Callable[[float], str]
 
 
 def unexplained(
-    site: Site, fringe: np.ndarray, offsets: np.ndarray, names: Sequence[str], factors: np.ndarray
+    site: Site,
+    values: np.ndarray,
+    fringe: np.ndarray,
+    offsets: np.ndarray,
+    names: Sequence[str],
+    factors: np.ndarray,
 ) -> list[Finding]:
     """`factors` turn readings into concentrations."""
     record, findings = site.record, []
     is_read = record.exists | record.is_unplaced
     over = (
-        (record.excess - np.minimum(offsets, 2 * record.offset) - FRINGES * fringe)
+        (record.excess - np.minimum(offsets, 2 * record.offset) - _flicker(site, values) * fringe)
         / site.clean_air
         * is_read
     )
@@ -47,6 +53,16 @@ def unexplained(
             ends = float(record.levels[start]), float(record.levels[stop])
             findings.append(Finding(names[sensor], *ends, f"{text}, which is unexplained"))
     return findings
+
+
+def _flicker(site: Site, values: np.ndarray) -> float:
+    """The factor by which a plume's peaks may pass its mean, from the scatter of this record."""
+    is_used = site.record.exists & (values > site.knee)
+    if is_used.sum() < 10 * SEVERAL:
+        return FRINGES
+    left = site.residuals(site.whole, np.arcsinh(values / site.knee))[is_used]
+    deviation = np.subtract(*np.quantile(left, [0.84, 0.5]))
+    return float(np.clip(np.exp(RARE * deviation), FRINGES, MOST_FRINGES))
 
 
 def gaps(site: Site, names: Sequence[str]) -> list[Finding]:

@@ -54,7 +54,9 @@ class Outcome:
 
     def leaks(self, vertices: np.ndarray, cells: np.ndarray, limits: np.ndarray) -> Leaks:
         site, events, names = self._site, self._events, self._readings.names
-        left = doubts.unexplained(site, self._fringe, self._offsets, names, self._readings.factor)
+        left = doubts.unexplained(
+            site, self._values, self._fringe, self._offsets, names, self._readings.factor
+        )
         findings = [*site.record.findings, *doubts.gaps(site, names)]
         working = doubts.working_share(site, findings, names)
         is_clear = (

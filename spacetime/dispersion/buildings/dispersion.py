@@ -23,7 +23,7 @@ LEVELS_APART = np.log(2.5)  # about the logarithm of the ratio of their diffusiv
 # Bounds on carrying the two levels' ratio further.
 LOWEST_LEVEL, HIGHEST_LEVEL, LARGEST_LOG_RATIO = -1.4, 0.5, 4.0
 SITE_MIXING, SPAN_MIXING = 0.5, 0.2  # deviations of the logarithm
-GAIN_ERROR, SCALE_ERROR = 0.25, 0.15
+GAIN_ERROR, SCALE_ERROR, CAUTION = 0.25, 0.15, 2.0
 TYPICAL_ERRORS = ErrorSizes(0.25, 0.25, 0.2, 0.25, 0.25, 1.0)
 ERROR_SPREADS = ErrorSizes(0.4, 0.2, 0.25, 0.3, 0.2, 0.1)
 ERROR_PERIODS = 4  # of the flow's error, in a full turn of the wind
@@ -59,7 +59,11 @@ class AmongBuildings(OpenAir):
         super().__init__(levels, weather, readings, region)
         self.library, self._wind_per_friction = library, wind_per_friction
         self.error_prior = self.error_prior._replace(
-            typical=TYPICAL_ERRORS, spreads=ERROR_SPREADS, gain=GAIN_ERROR, scale=SCALE_ERROR
+            typical=TYPICAL_ERRORS,
+            spreads=ERROR_SPREADS,
+            gain=GAIN_ERROR,
+            scale=SCALE_ERROR,
+            caution=CAUTION,
         )
         self.air_prior.site[DEPTH], self.air_prior.span[DEPTH] = SITE_MIXING, SPAN_MIXING
         self._delayed = lru_cache(256)(self._delay)

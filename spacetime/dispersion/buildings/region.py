@@ -7,8 +7,8 @@ from ...flow.grid import Grid
 from ...problem.buildings import Buildings
 from ..ground import FARTHEST, HEIGHT, HEIGHT_SPREAD, WAKE, Condition, Ground
 
-# docs/buildings.md: the deviation by which the computed flow misplaces a plume's start, in cells.
-FLOW_SHIFT = np.array([0.6, 0.6, 0.25])
+# The deviation by which the computed flow misplaces a plume's start, in heights of the buildings.
+FLOW_SHIFT = np.array([0.22, 0.22, 0.1])
 
 
 class BuiltGround(Ground):
@@ -38,7 +38,7 @@ class BuiltGround(Ground):
         return found
 
     def displacement(self, point: np.ndarray) -> np.ndarray:
-        return np.hypot(WAKE, FLOW_SHIFT * self._grid.cell_size)
+        return np.hypot(WAKE, FLOW_SHIFT * self._grid.roof_height)
 
     def _usual_heights(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         """They count from the roof, for a place on one."""
