@@ -11,6 +11,7 @@ import json
 import re
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +98,7 @@ def make_mesh(folder, planes, is_air):
     run(folder, "subsetMesh", "air", "-patch", "walls", "-overwrite")
 
 
-def write_settings(folder, sources):
+def write_settings(folder, sources, relaxation=0.9):
     scalars = "".join(
         f"s{k} {{ type scalarTransport; libs (solverFunctionObjects); field s{k}; schemesField s;"
         f"alphaD 0; alphaDt {1 / SCHMIDT}; timeStart {ITERATIONS - 3}; writeControl writeTime;"
@@ -120,7 +121,8 @@ def write_settings(folder, sources):
         '"(U|k|epsilon)" { solver smoothSolver; smoother symGaussSeidel; relTol 0.1; }'
         '"s.*" { solver PBiCGStab; preconditioner DILU; tolerance 1e-7; relTol 1e-3; } }'
         "SIMPLE { consistent yes; }"
-        "relaxationFactors { equations { U 0.9; k 0.8; epsilon 0.8; } }",
+        f"relaxationFactors {{ equations {{ U {relaxation};"
+        f"k {relaxation - 0.1}; epsilon {relaxation - 0.1}; }} }}",
         "constant/transportProperties": "transportModel Newtonian; nu 1.5e-5;",
         "constant/turbulenceProperties": "simulationType RAS;"
         "RAS { RASModel kEpsilon; kEpsilonCoeffs { sigmaEps 1.11; } }",
@@ -204,7 +206,13 @@ def couplings(folder, seed, cell):
         found = []
         for degrees in DIRECTIONS:
             write_fields(work, degrees)
-            run(work, "simpleFoam")
+            for relaxation in (0.9, 0.8, 0.7):  # some directions diverge at first
+                write_settings(work, centres[sources], relaxation)
+                with suppress(subprocess.CalledProcessError):
+                    run(work, "simpleFoam")
+                    break
+            else:
+                raise SystemExit(f"OpenFOAM failed; see {work}/simpleFoam.log")
             texts = [(work / f"{ITERATIONS}/s{k}").read_text() for k in range(RELEASES)]
             lists = [re.search(r"List<scalar>\s+\d+\s+\(([^)]*)", text)[1] for text in texts]
             found.append([np.array(each.split(), float)[sensors] for each in lists])

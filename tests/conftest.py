@@ -83,6 +83,23 @@ def shared_folder(tmp_path, comm):
     return Path(comm.bcast(str(tmp_path)))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def site_folder(tmp_path_factory):
+    """Computed winds go here, and not into the user's cache."""
+    folder = tmp_path_factory.mktemp("sites")
+    os.environ["SPACETIME_SITES"] = CLEAN_ENVIRONMENT["SPACETIME_SITES"] = str(folder)
+    return folder
+
+
+@pytest.fixture
+def coarse_wind(monkeypatch):
+    """Cells of about 4 m, on which a direction takes a fraction of a second."""
+    from spacetime.flow import grid
+
+    for name, value in {"CORE_CELLS": (8, 8), "FINEST_NEEDED": 4.0, "OUTER_CELLS": 5}.items():
+        monkeypatch.setattr(grid, name, value)
+
+
 @pytest.fixture
 def launch():
     """Runs a command from the checkout's root, on one rank or under mpiexec."""

@@ -18,7 +18,8 @@ ROOMS = {
     "runtime": "solvers",
     "problem": "runtime",
     "tables": "runtime problem",
-    "case": "runtime problem tables",
+    "flow": "runtime problem",
+    "case": "runtime problem tables flow",
     "discrete": f"forms {TENSOR} runtime problem",
     "results": "solvers.tensor runtime problem",
     "views": "runtime problem results",
@@ -26,10 +27,12 @@ ROOMS = {
     "inversion.steady": "solvers.tensor runtime discrete inversion",
     "dispersion": "runtime problem",
     "dispersion.mesh": "forms solvers.tensor runtime problem discrete dispersion",
+    "dispersion.buildings": "forms runtime problem flow discrete dispersion dispersion.mesh",
     "leaks": "runtime problem dispersion results views",
-    "locating": "runtime problem case discrete dispersion dispersion.mesh leaks views",
+    "locating": "runtime problem tables case flow discrete dispersion dispersion.mesh "
+    "dispersion.buildings leaks results views",
     "cli": "runtime problem tables case discrete results views inversion leaks locating "
-    "dispersion.mesh",
+    "dispersion.mesh flow",
 }
 
 

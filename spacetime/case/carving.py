@@ -63,7 +63,8 @@ def _solid_cubes(
         is_hole = field.is_in_a_hole(np.column_stack([x.ravel(), y.ravel(), z.ravel()]))
         if count := np.count_nonzero(is_hole & ~is_solid.ravel()):
             notice(
-                f"{field.file} has no cells in {count:,} cube(s) of the box, which are taken as solid"
+                f"{field.file} has no cells in {count:,} cube(s) of the box, which are taken as "
+                "solid"
             )
         is_solid |= is_hole.reshape(x.shape)
     if is_solid.all():

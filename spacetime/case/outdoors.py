@@ -72,8 +72,9 @@ class Outdoors:
         if self.grid is None:
             return []
         sheltered = (
-            f"the anemometer, at {self.wind_height:g} m, is lower than the roofs. Its wind is taken "
-            "as that of open ground, so it must stand clear of all wakes; `wind_height` is its height."
+            f"the anemometer, at {self.wind_height:g} m, is lower than the roofs. Its wind is "
+            "taken as that of open ground, so it must stand clear of all wakes; `wind_height` is "
+            "its height."
         )
         return [*self.grid.notices, *[sheltered] * (self.wind_height < self.grid.roof_height)]
 

@@ -136,8 +136,8 @@ def _cfd_field(section: Section, name: str) -> CfdField:
     path, field, factor = section.path("file"), section["field"], section.get("factor", 1.0)
     if path.suffix.lower() not in VTK + CHECKPOINT:
         raise section.error(
-            f"a `field` is read from a VTK file ({', '.join(VTK)}) or a Firedrake checkpoint (.h5), "
-            f"not from {path.name}"
+            f"a `field` is read from a VTK file ({', '.join(VTK)}) or a Firedrake checkpoint "
+            f"(.h5), not from {path.name}"
         )
     if not isinstance(field, str):
         raise section.error(f"field must be a name in quotes, not {field!r}")

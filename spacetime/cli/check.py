@@ -127,10 +127,11 @@ def _outdoors(case: Case) -> dict[str, str]:
 def _ground(site: Outdoors) -> dict[str, str]:
     if site.buildings is None:
         return {"roughness": f"{site.roughness:g} m"} if site.roughness else {}
+    heights = _range(site.buildings.heights)
     names = some_of(each.name for each in site.buildings.each)
     return {
         "roughness": f"{site.roughness or ROUGHNESS:g} m",
-        "buildings": f"{len(site.buildings.each):,} ({names}), {_range(site.buildings.heights)} m high",
+        "buildings": f"{len(site.buildings.each):,} ({names}), {heights} m high",
     }
 
 

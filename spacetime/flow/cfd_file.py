@@ -107,7 +107,9 @@ def _open_vtk(field: CfdField) -> Opened:
         cloud.SetPoints(places)
         probe.SetInputData(cloud)
         probe.SetSourceData(mesh)
-        probe.SetCellLocatorPrototype(model.vtkStaticCellLocator())
+        # The name changed in VTK 9.7. The default search misses cells beside a hole.
+        use = getattr(probe, "SetCellLocator", None) or probe.SetCellLocatorPrototype
+        use(model.vtkStaticCellLocator())
         probe.Update()
         found = probe.GetOutput().GetPointData()
         values = vtk_to_numpy(found.GetArray("values")).copy()

@@ -85,7 +85,7 @@ def grid_around(buildings: Buildings, places: np.ndarray) -> Grid:
     walls = shapely.length(outlines) * heights
     height = float(np.exp(np.average(np.log(heights), weights=walls)))
     width = np.average(4 * shapely.area(outlines) / shapely.length(outlines), weights=walls)
-    bounds = shapely.total_bounds(local).reshape(2, 2) + [[-WAKE * height], [WAKE * height]]
+    bounds = shapely.total_bounds(local).reshape(2, 2) + WAKE * height * np.array([[-1], [1]])
     corners = np.vstack([bounds, places[:, :2]])
     lower, upper = corners.min(axis=0), corners.max(axis=0)
     extent = float((upper - lower).max())

@@ -28,12 +28,13 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
     table = Table(form, is_titles, "name, xmin, xmax, ymin, ymax and height", own)
     if units.centre is not None:
         raise InputError(
-            f"{form.file} is in lengths, but the sensors are in degrees; give the buildings as GeoJSON"
+            f"{form.file} is in lengths, but the sensors are in degrees; give the buildings as "
+            "GeoJSON"
         )
     for place in table.roles.get("shape", ()):
         raise InputError(
             f"{form.file}: the column '{table.titles[place]}' cannot be used, since boxes stand on "
-            "the ground, along x and y. Give other shapes as GeoJSON, or list the column in `ignore`."
+            "the ground, along x and y. Give other shapes as GeoJSON, or list it in `ignore`."
         )
     places = list(map(table.place, roles))
     table.keep_data_rows(places)

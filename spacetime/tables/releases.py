@@ -52,8 +52,8 @@ def read_releases(
         k for role in ("unusable", "unit", *TIME_ROLES) for k in table.roles.get(role, ())
     ):
         raise InputError(
-            f"{form.file}: the column '{table.titles[place]}' cannot be used. A leak is a point with "
-            "a steady rate, and perhaps a start and an end; a unit goes in its column's title."
+            f"{form.file}: the column '{table.titles[place]}' cannot be used. A leak is a point "
+            "with a steady rate, and perhaps a start and an end; a unit goes in its column's title."
         )
     axes, place = layout_of(table.titles), table.place("rate")
     table.keep_data_rows([*map(table.place, axes), place])

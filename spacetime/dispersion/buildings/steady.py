@@ -45,8 +45,8 @@ class SteadyTransport:
     ) -> np.ndarray:
         """(x, y, z, diffusivities, loads) at the vertices. The least diffusivity comes first.
 
-        `faces` has the velocities across the cells' faces, and `loads` a row for each load. Forward,
-        these are the concentrations from sources. The adjoint gives the footprints of sensors.
+        `faces` has the velocities across the cells' faces, and `loads` a row for each load. The
+        forward solve gives sources' concentrations, and the adjoint one sensors' footprints.
         """
         axes = tuple(axis for axis in (0, 1) if faces[axis].take(0, axis).sum() < 0)
         if self._mirrored is None or self._mirrored[0] != axes:
