@@ -46,7 +46,7 @@ def write_works(folder: Path, ranks: int) -> Path:
         ],
     }
     for name, (titles, *rows) in tables.items():
-        lines = [titles, *(",".join(map(str, row)) for row in rows), ""]
+        lines = [str(titles), *(",".join(map(str, row)) for row in rows), ""]
         (folder / f"{name}.csv").write_text("\n".join(lines))
     (folder / "case.toml").write_text(CASE)
     words = f"mpiexec -n {ranks} spacetime simulate case.toml --leaks leaks.csv --out readings.csv"

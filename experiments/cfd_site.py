@@ -13,6 +13,7 @@ import shutil
 import subprocess
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import shapely
@@ -42,10 +43,12 @@ unit = "ppm"
 """
 
 
-def draw_buildings(random, cell):
+def draw_buildings(
+    random: np.random.Generator, cell: int
+) -> tuple[list[shapely.Polygon], np.ndarray]:
     """Three halls, one that is turned, one with a wing, and a tank."""
 
-    def lengths(low, high, count):
+    def lengths(low: int, high: int, count: int) -> np.ndarray:
         return cell * random.integers(low // cell, high // cell + 1, count)
 
     shapes = [shapely.box(0, 0, *lengths(12, 30, 2)) for _ in range(5)]
@@ -53,7 +56,7 @@ def draw_buildings(random, cell):
     shapes[4] = shapely.union(shapely.box(0, 0, 30, 12), shapely.box(0, 0, 12, 27 // cell * cell))
     shapes.append(shapely.Point(0, 0).buffer(9))
     while True:
-        placed = []
+        placed: list[shapely.Polygon] = []
         for shape in shapes * 50:
             if shape is shapes[len(placed)]:
                 moved = affinity.translate(shape, *lengths(-51, 36, 2))
@@ -63,17 +66,17 @@ def draw_buildings(random, cell):
                 return placed, 1.0 * lengths(6, 18, len(shapes))
 
 
-def write(path, kind, body):
+def write(path: Path, kind: str, body: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(f"FoamFile {{ version 2.0; format ascii; class {kind}; object o; }}\n{body}\n")
 
 
-def run(folder, *words):
+def run(folder: Path, *words: str) -> None:
     with (folder / f"{words[0]}.log").open("w") as log:
         subprocess.run(words, cwd=folder, stdout=log, stderr=log, check=True)
 
 
-def make_mesh(folder, planes, is_air):
+def make_mesh(folder: Path, planes: tuple[np.ndarray, ...], is_air: np.ndarray) -> None:
     corners = "0 4 7 3", "1 2 6 5", "0 1 5 4", "3 7 6 2", "4 5 6 7"
     faces, counts = (
         dict(zip([*SIDES, "top"], corners, strict=True)),
@@ -98,7 +101,7 @@ def make_mesh(folder, planes, is_air):
     run(folder, "subsetMesh", "air", "-patch", "walls", "-overwrite")
 
 
-def write_settings(folder, sources, relaxation=0.9):
+def write_settings(folder: Path, sources: np.ndarray, relaxation: float = 0.9) -> None:
     scalars = "".join(
         f"s{k} {{ type scalarTransport; libs (solverFunctionObjects); field s{k}; schemesField s;"
         f"alphaD 0; alphaDt {1 / SCHMIDT}; timeStart {ITERATIONS - 3}; writeControl writeTime;"
@@ -131,7 +134,7 @@ def write_settings(folder, sources, relaxation=0.9):
         write(folder / name, "dictionary", body)
 
 
-def write_fields(folder, degrees):
+def write_fields(folder: Path, degrees: float) -> None:
     along = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     layer = f"flowDir ({along[0]} {along[1]} 0); zDir (0 0 1); Uref {SPEED}; Zref 10;"
     layer += f"z0 uniform {ROUGHNESS}; d uniform 0;"
@@ -165,7 +168,7 @@ def write_fields(folder, degrees):
         )
 
 
-def couplings(folder, seed, cell):
+def couplings(folder: Path, seed: int, cell: int) -> tuple[Any, ...]:
     """The buildings, the sensors, the sources, and (directions, sources, sensors) in g/m^3."""
     random = np.random.default_rng(seed)
     outlines, heights = draw_buildings(random, cell)
@@ -214,14 +217,14 @@ def couplings(folder, seed, cell):
             else:
                 raise SystemExit(f"OpenFOAM failed; see {work}/simpleFoam.log")
             texts = [(work / f"{ITERATIONS}/s{k}").read_text() for k in range(RELEASES)]
-            lists = [re.search(r"List<scalar>\s+\d+\s+\(([^)]*)", text)[1] for text in texts]
+            lists = [re.findall(r"List<scalar>\s+\d+\s+\(([^)]*)", text)[0] for text in texts]
             found.append([np.array(each.split(), float)[sensors] for each in lists])
         np.save(stored, np.maximum(found, 0))
         shutil.rmtree(work)
     return outlines, heights, centres[sensors], centres[sources], np.load(stored)
 
 
-def wander(random, steps, memory, *shape):
+def wander(random: np.random.Generator, steps: int, memory: float, *shape: int) -> np.ndarray:
     """A Gaussian series of unit variance that forgets over `memory` steps."""
     values, kept = random.standard_normal((steps, *shape)), np.exp(-1 / memory)
     for step in range(1, steps):
@@ -229,7 +232,7 @@ def wander(random, steps, memory, *shape):
     return values
 
 
-def write_site(folder, seed, cell, weather):
+def write_site(folder: Path, seed: int, cell: int, weather: int) -> None:
     outlines, heights, sensors, sources, unit = couplings(folder, seed, cell)
     random, steps = np.random.default_rng([seed, weather]), 300 * RELEASES + 120
     degrees = np.cumsum(random.normal(0, 3, steps)) + 20 * wander(random, steps, 8)
@@ -246,7 +249,7 @@ def write_site(folder, seed, cell, weather):
     turn, names = np.exp(1j * np.radians(TURN)), [f"S{k + 1}" for k in range(SENSORS)]
     wind = turn * speeds * np.exp(1j * np.radians(degrees))
 
-    def on_site(points):
+    def on_site(points: np.ndarray) -> np.ndarray:
         flat = turn * (points[:, :2] @ [1, 1j])
         return np.round([flat.real, flat.imag, points[:, 2]], 2)
 

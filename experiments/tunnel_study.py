@@ -10,6 +10,7 @@ import csv
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.optimize import curve_fit
 
 SCALE, ROUGHNESS, FLOOR = 100.0, 0.003, 1.0  # the last in ppm
+Rows = list[dict[str, str]]
 SIDES = ("xmin", "ymin", "xmax", "ymax")
 CASE = f"""[outdoors]
 molar_mass = 28.05
@@ -32,16 +34,16 @@ unit = "ppm"
 """
 
 
-def rows(path):
+def rows(path: Path) -> Rows:
     with path.open() as file:
         return list(csv.DictReader(file))
 
 
-def columns(table, names):
+def columns(table: Rows, names: Sequence[str]) -> np.ndarray:
     return np.array([[float(row[name] or "nan") for name in names] for row in table])
 
 
-def scores(measured, modelled):
+def scores(measured: np.ndarray, modelled: np.ndarray) -> tuple[float, float, float]:
     """The share within a factor of 2, the fractional bias and the normalised mean square error
     (Chang and Hanna 2004). A positive bias is a model that is too low."""
     is_near = (modelled <= 2 * measured) & (measured <= 2 * modelled)
@@ -50,7 +52,7 @@ def scores(measured, modelled):
     return float(is_near.mean()), float(2 * (means[0] - means[1]) / sum(means)), float(square)
 
 
-def write_case(data, folder):
+def write_case(data: Path, folder: Path) -> None:
     for name, lengths in (("buildings", (*SIDES, "height")), ("sensors", "xyz")):
         table = rows(data / f"{name}.csv")
         lines = [[row["name"], *(SCALE * float(row[k]) for k in lengths)] for row in table]
@@ -63,7 +65,7 @@ def write_case(data, folder):
     (folder / "case.toml").write_text(CASE)
 
 
-def gas_scores(data, simulated):
+def gas_scores(data: Path, simulated: Path) -> tuple[int, float, float, float]:
     """Where either value is above the floor."""
     table, last = rows(data / "readings.csv"), rows(simulated)[-1]
     measured, modelled = (
@@ -74,7 +76,7 @@ def gas_scores(data, simulated):
     return int(counts.sum()), *scores(measured[counts], modelled[counts])
 
 
-def wind_scores(data, table, centre=None, angle=0.0):
+def wind_scores(data: Path, table: Rows, centre: float = 0.0, angle: float = 0.0) -> np.ndarray:
     """Of the speeds. The logarithmic wind is fitted to the tunnel's, up to twice the roofs."""
     import firedrake  # noqa: F401
 
@@ -103,12 +105,12 @@ def wind_scores(data, table, centre=None, angle=0.0):
     return np.array([measured, modelled])[:, np.isfinite(measured)]
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path)
     data, sys.argv[1:] = parser.parse_args().data, []
 
-    def show(name, count, near, bias, square):
+    def show(name: str, count: int, near: float, bias: float, square: float) -> None:
         print(f"| {name} | {count} | {near:.0%} | {bias:+.2f} | {square:.2f} |", flush=True)
 
     print(
@@ -121,8 +123,8 @@ def main():
         words = "spacetime", "simulate", "case.toml", "--leaks", "leaks.csv", "--noise", "0"
         subprocess.run(words, cwd=folder, check=True, stdout=subprocess.DEVNULL)
         show("H, gas", *gas_scores(data / "aij-h", Path(folder, "simulated.csv")))
-    for name, folder in (("H", "aij-h"), ("A", "aij-wind/A"), ("B", "aij-wind/B")):
-        pairs = wind_scores(data / folder, rows(data / folder / "velocities.csv"))
+    for name, part in (("H", "aij-h"), ("A", "aij-wind/A"), ("B", "aij-wind/B")):
+        pairs = wind_scores(data / part, rows(data / part / "velocities.csv"))
         show(f"{name}, speeds", pairs.shape[1], *scores(*pairs))
     table, runs = rows(data / "aij-wind/C/velocities.csv"), []
     for centre, angle in sorted({(row["centre"], row["angle"]) for row in table}):

@@ -97,7 +97,7 @@ def _mesh(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Mesh:
     readings, buildings = case.readings, case.outdoors.buildings if case.outdoors else None
     places = [readings.along_beams(np.where(readings.lengths, BEAM_SAMPLES, 1))[0]]
     places += [each.position for each in case.leaks.candidates.values()]
-    places += [*(path.values for path in readings.paths.values()), *[leaks] * (leaks is not None)]
+    places += [path.values for path in readings.paths.values()] + ([] if leaks is None else [leaks])
     return carved_box(domain, buildings, case.transport.cfd_fields, np.vstack(places), comm)
 
 

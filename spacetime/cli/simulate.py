@@ -23,7 +23,8 @@ def run(command: Command) -> None:
     check_number("--noise", flags.noise or 0, least=0)
     check_whole_number("--seed", flags.seed, least=0)
     case = read_case(flags.case, with_readings=False)
-    sensors, site, source, releases = case.readings, case.outdoors, None, None
+    sensors, site, releases = case.readings, case.outdoors, None
+    source: Scalar | None = None
     if flags.leaks is not None:
         releases = on_first_rank(comm, lambda: _releases(case, TableFormat(flags.leaks)))
     elif flags.source is not None:

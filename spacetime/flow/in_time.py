@@ -77,9 +77,9 @@ class WindInTime:
         """Its mean over the directions. The wind's sway widens a plume as a further horizontal
         diffusivity u r sway^2 / 2 does at the `distance` r."""
         shares = self._stirring @ self._shares / self._stirring.sum()
-        mean = sum(
-            own * self._winds[k].diffusivity for k, own in zip(self._used, shares, strict=True)
-        )
+        mean = np.zeros((*self._winds.grid.is_solid.shape, 3))
+        for number, share in zip(self._used, shares, strict=True):
+            mean += share * self._winds[number].diffusivity
         roughness, heights = self._winds.roughness, np.maximum(self._centres[:, 2], 0)
         values = np.maximum(self._in_cells(mean), KARMAN * roughness / SCHMIDT)
         values[:, :2] += (log_wind(heights, roughness) * distance * SWAY**2 / 2)[:, None]

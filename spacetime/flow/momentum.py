@@ -185,9 +185,8 @@ class WindSolver:
         cycle of multigrid removes most."""
         cells, solver = self._cells, self._pressure.solver
         solver.setTolerances(rtol=tolerance or 0.5, max_it=100 if tolerance else 1)
-        pressure = self._pressure.solve(
-            -sum(cells.outflow(velocity[a] * cells.areas[a], a) for a in AXES)
-        )
+        x, y, z = (cells.outflow(velocity[a] * cells.areas[a], a) for a in AXES)
+        pressure = self._pressure.solve(-(x + y + z))
         for a in AXES:
             velocity[a] = velocity[a] - self._mobility[a] * cells.jump(pressure, a)
         return pressure

@@ -58,7 +58,7 @@ class SiteWinds:
             suppress(OSError, ValueError, EOFError, BadZipFile),
             np.load(self._path(number)) as own,
         ):
-            return Wind(*(own[name] for name in Wind._fields[:-1]), float(own["change"]))
+            return Wind(**own)._replace(change=float(own["change"]))
         return None
 
     @cached_property

@@ -30,7 +30,9 @@ def prevailing_wind(
         np.array(speed),
         grid.origin,
         grid.rotation,
-        *grid.planes,
+        grid.planes[0],
+        grid.planes[1],
+        grid.planes[2],
         velocity.astype(np.float32),
         (friction * own.diffusivity[..., 2]).astype(np.float32),
     )

@@ -12,17 +12,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_NAMES = 20
-WALLS = {"facecolor": "#cfc8bb", "edgecolor": "#5c564c", "lw": 0.8}
-HEXAHEDRON = [
-    (0, 0, 0),
-    (1, 0, 0),
-    (1, 1, 0),
-    (0, 1, 0),
-    (0, 0, 1),
-    (1, 0, 1),
-    (1, 1, 1),
-    (0, 1, 1),
-]
+WALLS: dict[str, Any] = {"facecolor": "#cfc8bb", "edgecolor": "#5c564c", "lw": 0.8}
+HEXAHEDRON = [(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))]
 
 
 def draw_buildings(
@@ -38,10 +29,9 @@ def draw_buildings(
         panel.add_artist(PathPatch(Outline.make_compound_path(*rings), zorder=1.2, **WALLS))
         if named and len(buildings) <= MOST_NAMES:
             text = f"{building['name'][:24]}\n{building['height']:.3g} m"
-            style = {"ha": "center", "va": "center", "size": 7, "color": WALLS["edgecolor"]}
-            panel.text(
-                *building["centre"], text, clip_on=True, parse_math=False, zorder=1.3, **style
-            )
+            (x, y), ink = building["centre"], WALLS["edgecolor"]
+            label = panel.text(x, y, text, ha="center", va="center", size=7, color=ink)
+            label.set(clip_on=True, parse_math=False, zorder=1.3)
 
 
 def draw_elevations(panel: "Axes", settings: Mapping[str, Any]) -> None:
