@@ -26,6 +26,7 @@ NOISE_CAUTION = 2.0
 BEAM_ERRORS = 0.5  # times those of a point sensor: a beam averages over eddies
 AREA_ERRORS = 3.0  # times those of a point: a real area is no round Gaussian
 ERROR_SPREADS = ErrorSizes(0.4, 0.1, 0.15, 0.2, 0.2, 0.1)
+RECENT_BYTES = 2e7  # of responses that are kept, since trials leave most sources as they are
 
 
 class Weather(NamedTuple):
@@ -52,6 +53,7 @@ class OpenAir(ABC):
         speeds = abs(np.interp(self._moments, weather.times, weather.wind)).mean(axis=1)
         self._unsteadiness = np.hypot(1, LIGHT_WIND / np.hypot(speeds, DRIFT))
         self._averaging = np.where(readings.lengths > SEGMENT, BEAM_ERRORS, 1.0)
+        self._recent: dict[tuple[object, ...], np.ndarray] = {}
         self.sensors = (readings.positions + readings.ends) / 2
 
         count = max(round(steps / max(SPAN / step, FEWEST_STEPS)), 1)
@@ -88,12 +90,12 @@ class OpenAir(ABC):
         rate_terms: np.ndarray,
         path_terms: np.ndarray,
     ) -> Response:
-        unit, slowness, change = self._unit_response(span, air, emission)
-        sensors = len(self.sensors)
-        unit[1] += (STAGNANT * slowness[:, None]) ** 4 * unit[1].max(axis=1, keepdims=True)
-        unit[9] = unit[0] * change.real[:, None] - unit[6] * change.imag[:, None]
-        if self._gusts > 1:
-            unit = unit.reshape(10, -1, self._gusts, sensors).mean(axis=2)
+        key = span.start, span.stop, air.tobytes(), emission.points.tobytes(), emission.size
+        if (unit := self._recent.pop(key, None)) is None:
+            unit = self._step_means(span, air, emission)
+        self._recent[key], sensors = unit, len(self.sensors)
+        if len(self._recent) > RECENT_BYTES / unit.nbytes:
+            del self._recent[next(iter(self._recent))]
         own = unit * np.repeat(emission.rates, sensors).reshape(-1, sensors)
         by_air = own[[6, 0, 7, 8, 9]]
         by_air[SPEED] *= -1
@@ -102,6 +104,14 @@ class OpenAir(ABC):
         if len(path_terms) > 1:
             by_path = (path_terms[:, None, :, None] * by_path).reshape(-1, *own.shape[1:])
         return Response(own[0], own[1], rate_terms[..., None] * unit[0], by_path, own[5], by_air)
+
+    def _step_means(self, span: slice, air: np.ndarray, emission: Emission) -> np.ndarray:
+        unit, slowness, change = self._unit_response(span, air, emission)
+        unit[1] += ((STAGNANT * slowness) ** 4 * np.ascontiguousarray(unit[1].T).max(0))[:, None]
+        unit[9] = unit[0] * change.real[:, None] - unit[6] * change.imag[:, None]
+        if self._gusts == 1:
+            return unit
+        return unit.reshape(10, -1, self._gusts, len(self.sensors)).mean(axis=2)
 
     @abstractmethod
     def _unit_response(

@@ -84,19 +84,13 @@ class AmongBuildings(OpenAir):
             weights = mix.weights.reshape(4, len(found), self._gusts, -1)
             own = found.transpose(3, 1, 0, 2, 4)
             parts = np.concatenate([weights[0] @ own, weights[1:] @ own[:, :1]], axis=1)
-        low, high = parts.reshape(2, 8, moments, -1)
-        level = mix.level[:, None]
-        log_ratio = _log_ratio(low[0], high[0])
-        factor, share = np.exp(level * log_ratio), level * (abs(log_ratio) < LARGEST_LOG_RATIO)
-
-        unit = np.empty((10, *factor.shape), np.float32)
-        by_low, by_high = -factor * share * np.exp(log_ratio), factor * (1 + share)
-        for rows, of_parts in ((slice(2, 6), slice(1, 5)), (slice(6, 8), slice(6, 8))):
-            unit[rows] = by_low * low[of_parts] + by_high * high[of_parts]
-        unit[0] = factor * high[0]
-        unit[1] = np.maximum(unit[0], low[5] + high[5])
-        unit[8] = (
-            unit[0] * log_ratio * ((level > LOWEST_LEVEL) & (level < HIGHEST_LEVEL)) / LEVELS_APART
+        parts = np.ascontiguousarray(parts, np.float32).reshape(2, 8, moments, -1)
+        log_ratio, level = _log_ratio(*parts[:, 0]), mix.level.repeat(parts.shape[3])
+        by_depth = ((level > LOWEST_LEVEL) & (level < HIGHEST_LEVEL)) / np.float32(LEVELS_APART)
+        rows = log_ratio.ravel(), level, by_depth, np.exp(level * log_ratio.ravel())
+        unit = np.empty((10, *log_ratio.shape), np.float32)
+        native(__package__, "mix.c").call(
+            "blend", level.size, parts, *rows, np.exp(log_ratio), LARGEST_LOG_RATIO, unit
         )
         return unit, mix.slowness, mix.change
 

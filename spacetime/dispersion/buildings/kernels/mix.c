@@ -97,3 +97,23 @@ void weigh(int64_t moments, const float *restrict wind, int64_t count, float *re
     WEIGHT(BY_WIDTH) = WIND(SCALE) * inverse * (WEIGHT(BY_WIDTH) - share * sums[BY_WIDTH][t]);
   }
 }
+
+/* The value high * (high / low)^level, the fringe and the derivatives. `parts` is (2, 8, count), for
+   the low and the high mixing; `unit` has the rows of OpenAir._unit_response. */
+void blend(int64_t count, const float *restrict parts, const float *log_ratio, const float *level,
+           const float *by_depth, const float *factor, const float *ratio, double largest,
+           float *restrict unit)
+{
+  const float *low = parts, *high = parts + 8 * count, bound = largest;
+  _Pragma("GCC ivdep") for (int64_t k = 0; k < count; k++) {
+    float share = fabsf(log_ratio[k]) < bound ? level[k] : 0, value = factor[k] * high[k];
+    float by_low = -factor[k] * share * ratio[k], by_high = factor[k] * (1 + share);
+    float fringe = low[5 * count + k] + high[5 * count + k];
+    unit[k] = value, unit[count + k] = fringe > value ? fringe : value;
+    _Pragma("GCC unroll 6") for (int row = 2; row < 8; row++) {
+      int64_t part = (row - (row < 6)) * count + k;
+      unit[row * count + k] = by_low * low[part] + by_high * high[part];
+    }
+    unit[8 * count + k] = value * log_ratio[k] * by_depth[k];
+  }
+}
