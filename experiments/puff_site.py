@@ -46,6 +46,8 @@ class PuffSite:
     vane_degrees: float
     sources: list[TrueSource] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
+    interval: int = 1  # minutes over which the logger averages
+    lost: tuple[int, int] = (0, 0)  # the minutes between which it has no readings
 
     @property
     def minutes(self) -> int:
@@ -143,9 +145,11 @@ def write_case(site: PuffSite, folder: Path) -> Path:
     wind = site.wind.reshape(minutes, BEATS).mean(axis=1) * random.normal(1, 0.05)
     readings, wind = _with_faults(random, site, ppm + background, wind)
 
-    stamps = [
-        f"{START + timedelta(seconds=60 * k + 30):%Y-%m-%dT%H:%M:%SZ}" for k in range(minutes)
-    ]
+    readings[slice(*site.lost)] = np.nan
+    readings, wind = (a.reshape(-1, site.interval, *a.shape[1:]).mean(1) for a in (readings, wind))
+
+    middles = 60 * site.interval * (np.arange(len(wind)) + 0.5)
+    stamps = [f"{START + timedelta(seconds=each):%Y-%m-%dT%H:%M:%SZ}" for each in middles]
     names, directions = [f"S{k + 1}" for k in range(count)], 270 - np.degrees(np.angle(wind))
     winds = np.column_stack([abs(wind).round(2), (directions - site.vane_degrees).round() % 360])
     tables = {

@@ -28,9 +28,11 @@ _MODULES = {
     "locate": "locating.on_mesh",
     "locate_site": "locating.outdoors",
     "march": "discrete.forward",
+    "plan_sensors": "locating.planning",
     "read_gmsh": "case.gmsh",
     "simulate": "discrete.forward",
     "solve": "inversion.solver",
+    "update_site": "locating.updating",
 }
 __all__ = list(_MODULES)
 # Firedrake must be the one to start PETSc, or the command line's options are lost.

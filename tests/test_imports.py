@@ -28,9 +28,10 @@ ROOMS = {
     "dispersion": "runtime problem",
     "dispersion.mesh": "forms solvers.tensor runtime problem discrete dispersion",
     "dispersion.buildings": "forms runtime problem flow discrete dispersion dispersion.mesh",
-    "leaks": "runtime problem dispersion results views",
+    "leaks": "runtime problem dispersion results",
+    "operations": "runtime problem results views",
     "locating": "runtime problem tables case flow discrete dispersion dispersion.mesh "
-    "dispersion.buildings leaks results views",
+    "dispersion.buildings leaks operations results views",
     "cli": "runtime problem tables case discrete results views inversion leaks locating "
     "dispersion.mesh flow",
 }
@@ -82,6 +83,7 @@ def test_every_module_has_a_room_that_says_what_it_is_for():
         ("views", "firedrake petsc4py"),
         ("dispersion", "firedrake petsc4py"),
         ("leaks", "firedrake petsc4py"),
+        ("operations", "firedrake petsc4py"),
     ],
 )
 def test_tables_and_views_start_no_solver(launch, rooms, heavy):

@@ -4,8 +4,9 @@ import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from ..problem.boxes import BOX_FACES, check_within
 from ..problem.dates import Calendar
 from ..problem.readings import Readings
 from ..problem.regularisation import Regularisation
+from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..runtime.errors import InputError, on_first_rank
 from ..tables.summaries import Summary, recording
@@ -26,6 +28,7 @@ from .gas import Air
 from .leaks import KEYS as LEAK_KEYS
 from .leaks import CaseLeaks, read_leaks, read_region
 from .outdoors import Outdoors
+from .plan import CasePlan, read_plan
 from .sections import Section
 from .table_settings import table_formats
 from .timeline import Timeline
@@ -47,6 +50,7 @@ SECTIONS = [
     "regularisation",
     "leaks",
     "simulation",
+    "plan",
 ]
 
 
@@ -66,6 +70,8 @@ class Case:
     simulated_source: Scalar | None
     outdoors: Outdoors | None
     timeline: Timeline
+    units: list[str]  # of each sensor's readings, or none
+    plan: CasePlan
     tables: Sequence[Summary] = ()
 
     @property
@@ -96,10 +102,21 @@ class Case:
             "calendar": self.calendar and self.calendar.record(),
             "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
             "rate_unit": site and "g/s",
+            "reading_units": site and [self.units, readings.factor.tolist()],
+            "watched_rate": self.plan.rate,
+            "zone": self.timeline.stored_zone,
             "centre": site and site.centre,
             "buildings": site and site.buildings and site.buildings.record(),
         }
         return {key: value for key, value in settings.items() if value is not None}
+
+
+class Sensed(NamedTuple):
+    readings: Readings
+    time: TimeGrid
+    units: list[str]
+    winds: dict[str, Series] | None = None  # in place of those that [outdoors] names
+    needs_readings: bool = False
 
 
 def read_case(
@@ -108,18 +125,23 @@ def read_case(
     with_readings: bool = True,
     check_size: Callable[[int, int, bool], None] = lambda vertices, levels, is_box: None,
     period: Mapping[str, str | None] | None = None,
+    is_live: bool = False,
 ) -> Case:
     """From a file or its content. `check_size` is called on all ranks, as soon as it can be.
 
-    `period` may have a start and an end, as text, in place of those of [time].
+    `period` may have a start and an end, as text, in place of those of [time]. With `is_live`,
+    the tables of an open site are still growing.
     """
-    text, case, domain, timeline = on_first_rank(comm, lambda: _read_outline(source, period or {}))
+    text, case, domain, timeline = on_first_rank(
+        comm, lambda: read_outline(source, period or {}, is_live)
+    )
     if domain is not None:
         check_size(domain.vertices, timeline.steps + 1, isinstance(domain, Box))
 
     def read_tables() -> Case:
         with recording() as tables:
-            return replace(_read_rest(text, case, domain, timeline, with_readings), tables=tables)
+            sense = partial(_sensed, with_readings=with_readings)
+            return replace(read_rest(text, case, domain, timeline, sense), tables=tables)
 
     read = on_first_rank(comm, read_tables)
     if domain is None or not read.is_box:
@@ -127,8 +149,8 @@ def read_case(
     return read
 
 
-def _read_outline(
-    source: Path | Mapping[str, Any], period: Mapping[str, str | None]
+def read_outline(
+    source: Path | Mapping[str, Any], period: Mapping[str, str | None], is_live: bool
 ) -> tuple[str, Section, Domain | None, Timeline]:
     """Outdoors, the domain and the steps wait for the tables."""
     if isinstance(source, Path):
@@ -146,19 +168,14 @@ def _read_outline(
     if "outdoors" not in case:
         return text, case, read_domain(case), Timeline(time, given, length_unit(case))
     outdoors.check_units(case)
-    timeline = Timeline(time.with_entries(unit="s", steps=time.get("steps", 1)), given, "m")
+    timeline = Timeline(
+        time.with_entries(unit="s", steps=time.get("steps", 1)), given, "m", is_live
+    )
     timeline.units.takes_degrees = True
     return text, case, None, timeline
 
 
-def _read_rest(
-    text: str, case: Section, domain: Domain | None, timeline: Timeline, with_readings: bool
-) -> Case:
-    regularisation, region = _regularisation(case)
-    simulation, source = case.section("simulation", ["source"]), None
-    if "source" in simulation:
-        source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
-    air = Air.of(case.section("outdoors", outdoors.KEYS)) if domain is None else None
+def _sensed(case: Section, timeline: Timeline, air: Air | None, with_readings: bool) -> Sensed:
     sensors = case.section("sensors", case_sensors.KEYS)
     # Outdoors, even a simulation takes its time and its unit from any readings, or else the wind.
     reads, others = with_readings, []
@@ -166,14 +183,31 @@ def _read_rest(
         forms = table_formats(sensors, "readings") if "readings" in sensors else []
         reads = any(form.file.exists() for form in forms)
         others = [] if reads else outdoors.wind_times(case, timeline)
-    readings, time = case_sensors.read_sensors(sensors, timeline, reads, air, others)
-    leaks, site = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units), None
+    found = case_sensors.read_sensors(sensors, timeline, reads, air, others)
+    return Sensed(*found, needs_readings=with_readings)
+
+
+def read_rest(
+    text: str,
+    case: Section,
+    domain: Domain | None,
+    timeline: Timeline,
+    sense: Callable[[Section, Timeline, Air | None], Sensed],
+) -> Case:
+    regularisation, region = _regularisation(case)
+    simulation, source = case.section("simulation", ["source"]), None
+    if "source" in simulation:
+        source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
+    air = Air.of(case.section("outdoors", outdoors.KEYS)) if domain is None else None
+    readings, time, units, winds, with_readings = sense(case, timeline, air)
+    leaks, site = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units, air), None
+    plan = read_plan(case, air)
     if air is not None:
         time = time if "steps" in case.get("time", {}) else outdoors.chosen_steps(readings, time)
-        site = outdoors.read_outdoors(case, air, readings, leaks.candidates, timeline, time)
+        site = outdoors.read_outdoors(case, air, readings, leaks.candidates, timeline, time, winds)
         places = [each.position for each in leaks.candidates.values()]
         case = outdoors.completed(case, site, readings, places)
-        if "background" not in sensors:
+        if "background" not in case.get("sensors", {}):
             readings.background = outdoors.clean_air(readings)
     domain = domain or read_domain(case)
     transport = CaseTransport(case, timeline, time, site.coefficients if site else {})
@@ -187,7 +221,7 @@ def _read_rest(
         raise case.section("time", list(case.get("time", {}))).error(
             str(readings.none_within(time))
         )
-    parts = readings, regularisation, region, leaks, source, site, timeline
+    parts = readings, regularisation, region, leaks, source, site, timeline, units, plan
     return Case(text, domain, transport, time, timeline.calendar, *parts)
 
 

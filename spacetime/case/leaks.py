@@ -10,13 +10,16 @@ from ..problem.leaks import Candidate, check_moving
 from ..tables.numbers import read_numbers
 from ..tables.positions import read_positions
 from ..tables.quantities import CaseUnits, length_factors
+from ..tables.releases import read_rates
 from ..tables.table import Table
 from .formulas import Formula
+from .gas import Air
 from .sections import Section
 from .table_settings import table_formats
 from .values import IN_SPACE
 
 KEYS = ["region", "candidates", "moving"]
+PERMITTED = {"permitted": r"permit(ted)?([\W_]?rate)?"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +29,19 @@ class CaseLeaks:
     moving: bool | str
 
 
-def read_leaks(section: Section, units: CaseUnits) -> CaseLeaks:
+def read_leaks(section: Section, units: CaseUnits, air: Air | None) -> CaseLeaks:
     moving, candidates = section.get("moving", "auto"), dict[str, Candidate]()
     with section.naming_errors():
         check_moving(moving)
     if "candidates" in section:
         for form in table_formats(section, "candidates"):
-            table, names, positions, ends = read_positions(form, units, "candidate")
+            table, names, positions, ends = read_positions(form, units, "candidate", PERMITTED)
             if not np.isnan(ends).all():
                 raise section.error("a candidate is a point, and cannot have a far end")
             if twice := set(names) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
-            candidates |= dict(
-                zip(names, map(Candidate, positions, _radii(table, units)), strict=True)
-            )
+            listed = map(Candidate, positions, _radii(table, units), _permitted(table, air))
+            candidates |= dict(zip(names, listed, strict=True))
     return CaseLeaks(read_region(section), candidates, moving)
 
 
@@ -52,6 +54,14 @@ def _radii(table: Table, units: CaseUnits) -> list[float]:
     if (radii < 0).any():
         raise table.error([place], radii < 0, "is no radius")
     return np.nan_to_num(length_factors(table, units, ("radius",)) * radii)[0].tolist()
+
+
+def _permitted(table: Table, air: Air | None) -> list[float]:
+    """A blank permits nothing."""
+    if "permitted" not in table.roles:
+        return [0.0] * len(table.rows)
+    rates = read_rates(table, "permitted", air.rate_factor if air else lambda unit: None, True)
+    return np.nan_to_num(rates).tolist()
 
 
 def read_region(section: Section) -> Any:

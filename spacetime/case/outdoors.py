@@ -1,7 +1,9 @@
 """A case's [outdoors]: what it stands for, chosen from the sensors and the record."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,9 @@ from ..problem.surface_layer import ROUGHNESS, log_wind
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number
 from ..runtime.errors import InputError, notice
-from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_velocity, times_of_wind
+from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_wind, times_of_wind
 from ..tables.positions import WIDEST_SITE
+from ..tables.table import each_with_rows
 from ..tables.times import Times
 from .buildings import read_buildings
 from .formulas import Formula
@@ -106,22 +109,24 @@ def read_outdoors(
     candidates: Mapping[str, Candidate],
     timeline: Timeline,
     time: TimeGrid,
+    winds: dict[str, Series] | None,
 ) -> Outdoors:
     section = case.section("outdoors", KEYS)
-    anemometers = _anemometers(section, timeline)
+    anemometers = winds or _anemometers(section, timeline)
     wind = _mean_wind(list(anemometers.values()))
     points = _places(readings)
     height = section.get("wind_height", max(float(np.median(points[:, 2])), 1.0))
     with section.naming_errors():
         check_number("wind_height", height, above=0)
-        wind.at(time.times[[0, -1]])
+        if not timeline.is_live:  # or else the wind may be late, or have failed
+            wind.at(time.times[[0, -1]])
         if points[:, 2].min() < 0:
             raise InputError("a sensor is below the ground; heights count from there")
     causes = [f"[{name}]" for name in ("transport", "boundary", "initial") if case.get(name, {})]
     causes += ["a mesh"] * ("mesh" in case.get("domain", {})) + ["paths"] * bool(readings.paths)
     if causes:
         check_holes(Path(", ".join(anemometers)), wind, time.start, time.end)
-    is_stated = case["sensors"].get("background", "estimate") != "estimate"
+    is_stated = case.get("sensors", {}).get("background", "estimate") != "estimate"
     extent = max(float(np.ptp(points[:, :2], axis=0).max()), LEAST_MARGIN)
     centre, location = timeline.units.centre, _location(section, timeline)
     buildings = (
@@ -150,10 +155,8 @@ def read_outdoors(
 
 def wind_times(case: Section, timeline: Timeline) -> list[Times]:
     """For a simulation with no readings to take its time from."""
-    return [
-        times_of_wind(form, timeline)
-        for form in table_formats(case.section("outdoors", KEYS), "wind")
-    ]
+    forms = table_formats(case.section("outdoors", KEYS), "wind")
+    return each_with_rows(forms, lambda form: times_of_wind(form, timeline))
 
 
 def _roughness(section: Section, wind_height: float) -> float | None:
@@ -169,12 +172,17 @@ def _roughness(section: Section, wind_height: float) -> float | None:
 
 
 def _anemometers(section: Section, timeline: Timeline) -> dict[str, Series]:
+    """The files of a pattern are one record."""
     found: dict[str, Series] = {}
-    for form in table_formats(section, "wind"):
-        for name, own in anemometers_in(form).items():
-            if not isinstance(wind := read_velocity(own, timeline, None), Series):
-                raise section.error("wind must be a table in time")
-            found[f"{name} ({len(found) + 1})" if name in found else name] = wind
+    for _, forms in groupby(table_formats(section, "wind"), lambda f: f.pattern or id(f)):
+        by_name = defaultdict(list)
+        for named in each_with_rows(list(forms), anemometers_in):
+            for name, own in named.items():
+                by_name[name].append(own)
+        for name, parts in by_name.items():
+            found[f"{name} ({len(found) + 1})" if name in found else name] = read_wind(
+                parts, timeline
+            )
     return found
 
 

@@ -40,10 +40,14 @@ class Section:
         merged = self.entries | entries
         return Section(self._path, self._name, merged, list(merged))
 
+    @property
+    def folder(self) -> Path:
+        return self._path.parent
+
     def path(self, key: str) -> Path:
         if not isinstance(self[key], str):
             raise self.error(f"'{key}' must be a file's name in quotes, not {self[key]!r}")
-        return self._path.parent / self[key]
+        return self.folder / self[key]
 
     def error(self, message: str) -> InputError:
         place = f"{self._path}, [{self._name}]" if self._name else str(self._path)

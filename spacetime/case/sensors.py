@@ -14,7 +14,7 @@ from ..tables.fields import paths_in, read_paths
 from ..tables.loggers import merged_records, read_logger, units_by_sensor
 from ..tables.numbers import read_numbers
 from ..tables.positions import read_positions
-from ..tables.table import Table
+from ..tables.table import Table, each_with_rows
 from ..tables.table_format import TableFormat
 from ..tables.times import Times
 from ..tables.titles import Names
@@ -30,8 +30,9 @@ MOST_SENSORS = 10**5
 
 def read_sensors(
     section: Section, timeline: Timeline, with_readings: bool, air: Air | None, others: list[Times]
-) -> tuple[Readings, TimeGrid]:
-    """Also settles the time axis, which may go by the readings or else by `others`.
+) -> tuple[Readings, TimeGrid, list[str]]:
+    """With each sensor's unit, if it has one. Also settles the time axis, which may go by the
+    readings or else by `others`.
 
     `air` is that of [outdoors].
     """
@@ -58,11 +59,8 @@ def read_sensors(
     if len(names) > MOST_SENSORS:
         raise section.error(f"there are {len(names):,} sensors; the limit is {MOST_SENSORS:,}")
 
-    files = (
-        [read_logger(form, names, timeline) for form in table_formats(section, "readings")]
-        if with_readings
-        else []
-    )
+    forms = table_formats(section, "readings") if with_readings else []
+    files = each_with_rows(forms, lambda form: read_logger(form, names, timeline))
     time = timeline.settle([file.times for file in files] or others)
     records = merged_records(files, names, timeline) if files else Records(*np.empty((3, 0), int))
     stated, converts = units_by_sensor(files), air is not None and "factor" not in section
@@ -81,9 +79,11 @@ def read_sensors(
             properties["factor"] = air.factors(
                 names, dict(stated), section.get("unit", None), lengths
             )
-        return Readings.from_records(
+        readings = Readings.from_records(
             positions, *records, names, paths=paths, ends=ends, **properties
-        ), time
+        )
+    by_sensor, given = dict(stated), section.get("unit", "")
+    return readings, time, [by_sensor.get(k, given) for k in range(len(names))]
 
 
 def _check_units(

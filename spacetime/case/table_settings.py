@@ -1,6 +1,9 @@
 """The settings with which a case file says how a table is written."""
 
-from dataclasses import fields
+import glob
+from dataclasses import fields, replace
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 from ..runtime.checks import check_choice
@@ -16,7 +19,8 @@ CHOICES = {
 }
 
 
-FORMAT_KEYS = [each.name for each in fields(TableFormat)][1:-2]
+FORMAT_KEYS = list(takewhile("inherited".__ne__, (each.name for each in fields(TableFormat))))[1:]
+GROWING = ("readings", "wind")
 LIST_TYPES: dict[str, Any] = {
     "missing": str | int | float,
     "ignore": str,
@@ -32,16 +36,34 @@ ENTRY_TYPES: dict[str, Any] = {"columns": str | int, "units": str, "where": str 
 
 
 def table_formats(parent: Section, key: str) -> list[TableFormat]:
-    """One file or a list of files. The settings in `parent` hold for those without their own."""
+    """A file, a pattern of files, or a list of them. The settings in `parent` hold for those
+    without their own."""
     entries = parent[key] if isinstance(parent[key], list) else [parent[key]]
     if not entries:
         raise parent.error(f"'{key}' lists no file")
     shared = _settings(parent)
-    return [
+    forms = [
         table_format(parent.section(key, ["file", *FORMAT_KEYS], entry), shared)
         if isinstance(entry, dict)
         else table_format(parent.section(key, ["file"], {"file": entry}), shared)
         for entry in entries
+    ]
+    matched = (each for form in forms for each in _matching(form, parent.folder))
+    return [replace(each, grows=key in GROWING) for each in matched]
+
+
+def _matching(form: TableFormat, folder: Path) -> list[TableFormat]:
+    """The folder's own name is no pattern."""
+    own = str(form.file.relative_to(folder) if form.file.is_relative_to(folder) else form.file)
+    if not glob.has_magic(own) or form.file.exists():
+        return [form]
+    files = sorted(folder / name for name in glob.glob(own, root_dir=folder, recursive=True))
+    if not files:
+        return [form]
+    newest = max(reversed(files), key=lambda file: file.stat().st_mtime_ns)
+    return [
+        replace(form, file=file, pattern=Path(own).name, is_newest=file in (newest, files[-1]))
+        for file in files
     ]
 
 

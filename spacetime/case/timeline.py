@@ -10,11 +10,12 @@ from ..problem.dates import SECONDS, Calendar
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_choice, check_whole_number
 from ..runtime.errors import InputError, notice
+from ..tables.excerpts import note_times
 from ..tables.quantities import CaseUnits
 from ..tables.stamps import SECOND, as_datetime, offsets_in, on_clock
 from ..tables.table import Table
 from ..tables.times import Times, read_moment, read_times
-from ..tables.zones import parse_zone
+from ..tables.zones import offset_of, parse_zone
 from .sections import Section
 
 FAR_FROM_ZERO = 1e4
@@ -26,10 +27,14 @@ class Timeline:
     """The case's [time]. With dates, times count from the start.
 
     `period` narrows or widens the time. Time 0 stays at the case's own start, from which its
-    formulas count.
+    formulas count, or else at the period's `origin`. A time that `is_live` ends with the readings
+    so far.
     """
 
-    def __init__(self, section: Section, period: Mapping[str, str], length: str | None) -> None:
+    def __init__(
+        self, section: Section, period: Mapping[str, str], length: str | None, is_live: bool = False
+    ) -> None:
+        self.is_live = is_live
         self._section, self.zone = section, section.get("zone", None)
         self.unit, self.steps = section.get("unit", "s"), section["steps"]
         with section.naming_errors():
@@ -43,6 +48,8 @@ class Timeline:
         self._own_start = self._ends.get("start")
         for key, text in period.items():
             self._ends[key] = read_moment(f"--{key}", _number_or_text(text), self.zone)
+        origin = self._ends.pop("origin", None)
+        self._own_start = self._own_start or origin
         self._first: Times | None = next(iter(self._ends.values()), None)
         self._stated: Times | None = None
         self._origin, self._told = 0, set[str]()
@@ -52,6 +59,7 @@ class Timeline:
 
     def read(self, table: Table) -> Times:
         times = read_times(table, self.zone, self.unit)
+        note_times(table.form, table.rows, times)
         if times.zone is not None and self._stated_zone is None:
             self._stated_zone = times
         return times
@@ -76,8 +84,19 @@ class Timeline:
             self._check_near_zero(tables)
         ends = [self._ends["end"]] if "end" in self._ends else tables
         end = max(self.convert(times).max() for times in ends)
+        if self.is_live:
+            end = min(end, max(self.convert(times).max() for times in tables))
         with self._section.naming_errors():
             return TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
+
+    @property
+    def stored_zone(self) -> str | float | None:
+        """The one in which the user counts days: its name, or its offset in seconds."""
+        text = self.zone or (self._stated_zone and self._stated_zone.zone)
+        if not text:
+            return None
+        offset = offset_of(str(text).lower())
+        return str(text) if offset is None else offset
 
     def convert(self, times: Times) -> np.ndarray:
         times = self._in_kind(times)

@@ -35,11 +35,11 @@ def is_first_rank() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
-def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+def add_output_arguments(parser: argparse.ArgumentParser, default: Path = Path("results")) -> None:
     parser.add_argument(
         "--out",
         type=Path,
-        default=Path("results"),
+        default=default,
         metavar="DIR",
         help="the folder for the results (default: %(default)s)",
     )

@@ -36,6 +36,9 @@ def main() -> int:
     locate.add_argument(
         "--resume", action="store_true", help="outdoors, a stopped run resumes anyway"
     )
+    locate.add_argument(
+        "--update", action="store_true", help="add the new rows to the result in DIR, with alerts"
+    )
     for name in ("start", "end"):
         locate.add_argument(f"--{name}", metavar="TIME", help=f"in place of the case's {name}")
     locate.add_argument("--seed", type=int, default=0, metavar="S", help="of the random draws")
@@ -59,6 +62,12 @@ def main() -> int:
         help="a .csv file, or a folder for readings.csv (default: %(default)s)",
     )
     simulate.add_argument("--force", action="store_true", help="replace the file if it exists")
+
+    plan = add("plan", "choose the places for sensors, from the wind alone")
+    plan.set_defaults(needs_firedrake="perhaps")
+    plan.add_argument("--sensors", type=int, required=True, metavar="N", help="how many to add")
+    add_output_arguments(plan, Path("plan"))
+    plan.add_argument("--seed", type=int, default=0, metavar="S", help="of the trial leaks")
 
     plot = add("plot", "make a result's figures, page and tables again", takes_case=False)
     plot.add_argument("result", type=Path, help="a result.h5 or leaks.h5, or its folder")

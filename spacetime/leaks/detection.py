@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..results.account import DetectionMaps
 from ..runtime.errors import shared_map
 from .errors import Errors, Signal
 from .priors import FIRST_SOURCE_COST, SOURCE_COST, switch_cost
@@ -10,7 +11,6 @@ from .site import Explanation, Site
 
 MOST_WINDOWS, CHUNK, NEWTON_STEPS = 40, 512, 6
 FITTING_COST = 9.0  # what the evidence charges for a faint leak's place and rate
-FOUND = 0.9
 ONE_IN_TEN = 1.28  # deviations
 # A reading r deviations high gains about EFFICIENCY r^2 / 2, and less once r^2 passes SATURATION.
 EFFICIENCY, SATURATION = 0.4, 5.0
@@ -18,9 +18,15 @@ UNSEEN = 1000.0  # times the least limit of all: a leak so large shows only in a
 ROUNDING = 1e6  # the same for footprints, which have single precision
 
 
-def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.ndarray:
-    """For a further leak that lasts the dispersion's `reference_steps`, at any time."""
-    dispersion, length = site.dispersion, site.dispersion.reference_steps
+def detection_maps(
+    site: Site, best: Explanation, vertices: np.ndarray, is_on_site: np.ndarray, most: int
+) -> DetectionMaps:
+    """For a further leak that lasts the dispersion's `reference_steps`, in a sample of windows."""
+    dispersion, length, levels = (
+        site.dispersion,
+        site.dispersion.reference_steps,
+        site.record.levels,
+    )
     windows: list[tuple[int, int]] = [
         (number, start)
         for number, span in enumerate(dispersion.spans)
@@ -28,16 +34,43 @@ def detection_limits(site: Site, best: Explanation, places: np.ndarray) -> np.nd
         .round()
         .astype(int)
     ]
-    chosen = np.unique(np.linspace(0, len(windows) - 1, MOST_WINDOWS).round().astype(int))
-    limits = shared_map(
-        site.comm,
-        lambda k: _in_window(site, best, windows[k][0], windows[k][1], places),
-        chosen.tolist(),
-    )
-    found = np.quantile(limits, FOUND, axis=0, method="inverted_cdf")
-    if dispersion.error_prior.is_skewed:
-        found[found > UNSEEN * np.quantile(np.min(limits, axis=0), 0.1, method="lower")] = np.inf
-    return found
+    windows = [
+        windows[k] for k in np.unique(np.linspace(0, len(windows) - 1, most).round().astype(int))
+    ]
+    limits = np.tile(np.where(is_on_site, np.inf, np.nan), (len(windows), 1))
+    if site.record.exists.any():
+        limits[:, is_on_site] = shared_map(
+            site.comm, lambda own: _in_window(site, best, *own, vertices[is_on_site]), windows
+        )
+    weights = np.full(len(windows), np.ptp(levels) / len(windows))
+    ceiling = UNSEEN if dispersion.error_prior.is_skewed else np.inf
+    return DetectionMaps(levels[[start for _, start in windows]], weights, limits, ceiling)
+
+
+def needed_evidence(site: Site, switches: int = 2, deviations: float = ONE_IN_TEN) -> float:
+    """What a leak must be expected to gain, to pass its costs by so many deviations."""
+    costs = FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + switches * switch_cost(site)
+    return float(np.sqrt(2 * costs) + deviations) ** 2 / 2
+
+
+def evidence(ratios: np.ndarray) -> np.ndarray:
+    """What readings that are so many deviations high are expected to gain."""
+    return EFFICIENCY * SATURATION / 2 * np.log(1 + np.clip(ratios, 1e-6, 1e9) ** 2 / SATURATION)
+
+
+def signal_to_noise(
+    site: Site, now: Explanation, number: int, steps: slice, places: np.ndarray, size: float = 0.0
+) -> np.ndarray:
+    """(steps, sensors, places), for a further leak of the typical rate within one span."""
+    dispersion, record, signal = site.dispersion, site.record, Signal.of(site, now, number)
+    sizes = now.sizes._replace(noise=now.sizes.noise * dispersion.error_prior.noise_caution)
+    deviations = Errors(signal, sizes).deviations() * np.hypot(signal.values, site.knee)
+    deviations = deviations[steps.start - signal.span.start : steps.stop - signal.span.start]
+    if record.ceiling is not None:
+        deviations = np.maximum(deviations, np.nan_to_num(record.ceiling[steps], posinf=0) / 2)
+    scales = (record.exists[steps] / np.maximum(deviations, 1e-30)).astype(np.float32)[..., None]
+    rates = np.full(len(scales), site.typical_rate)
+    return dispersion.couple(steps, now.air_in(number), places, size, rates) * scales
 
 
 def _count(site: Site, span: slice) -> int:
@@ -51,15 +84,11 @@ def _count(site: Site, span: slice) -> int:
 def _in_window(
     site: Site, best: Explanation, number: int, start: int, places: np.ndarray
 ) -> np.ndarray:
-    dispersion, record, span = site.dispersion, site.record, site.dispersion.spans[number]
-    signal, air = Signal.of(site, best, number), best.air_in(number)
+    dispersion, span, air = site.dispersion, site.dispersion.spans[number], best.air_in(number)
     own = slice(start - span.start, start - span.start + dispersion.reference_steps)
     rates = np.zeros(span.stop - span.start)
     rates[own] = site.typical_rate
-    needed = (
-        FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + 2 * switch_cost(site) * (not rates.all())
-    )
-    needed = (np.sqrt(2 * needed) + ONE_IN_TEN) ** 2 / 2
+    needed = needed_evidence(site, 2 * (not rates.all()))
     limits = []
     if dispersion.has_memory:
         left = Leftover(site, best, number, is_further_signal=False)
@@ -72,17 +101,12 @@ def _in_window(
         )
 
     window = slice(start, start + dispersion.reference_steps)
-    sizes = best.sizes._replace(noise=best.sizes.noise * dispersion.error_prior.noise_caution)
-    deviations = (Errors(signal, sizes).deviations() * np.hypot(signal.values, site.knee))[own]
-    if record.ceiling is not None:
-        deviations = np.maximum(deviations, np.nan_to_num(record.ceiling[window], posinf=0) / 2)
-    scales = (record.exists[window] / np.maximum(deviations, 1e-30)).astype(np.float32)[..., None]
-    couplings = dispersion.couple(window, air, places, 0.0, rates[own]) * scales
+    couplings = signal_to_noise(site, best, number, window, places)
     largest = couplings.max(axis=(0, 1)).clip(1e-15)
     squares = (np.maximum(couplings.reshape(-1, len(places)) / largest, 1e-6) ** 2) / SATURATION
     # Newton's method on the square of the rate rises to the root, as the gain is concave in it.
     square, target = np.zeros(len(places), np.float32), 2 * needed / EFFICIENCY / SATURATION
     for _ in range(NEWTON_STEPS):
-        scaled = squares * square
-        square += (target - np.log1p(scaled).sum(axis=0)) / (squares / (1 + scaled)).sum(axis=0)
+        raised = 1 + squares * square
+        square += (target - np.log(raised).sum(axis=0)) / (squares / raised).sum(axis=0)
     return site.typical_rate * np.where(largest > 1e-15, np.sqrt(square) / largest, np.inf)

@@ -1,15 +1,15 @@
 """What stands between the readings and an all-clear, in words."""
 
-from collections.abc import Callable, Sequence
-from itertools import groupby
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..dispersion.protocol import MIXING, SPEED, TURN
-from ..runtime.checks import point_text, some_of
+from ..results.account import OUTAGE, SOURCE, UNEXPLAINED, Finding
+from ..runtime.checks import point_text
 from .estimates import Estimate
-from .record import Finding, runs
+from .record import runs
 from .site import Explanation, Site
 
 # An excess is unexplained if it passes this multiple of the fringe by so many deviations of clean
@@ -17,11 +17,9 @@ from .site import Explanation, Site
 FRINGES, IN_ONE, IN_MEAN, SEVERAL = 3.0, 12.0, 4.0, 15
 RARE, MOST_FRINGES = 4.0, 10.0  # deviations of the scatter, by which that multiple may rise
 PAUSE = 30  # steps, within one stretch
-NEARLY_ALL = 0.95  # of the readings, which an all-clear needs
 SHORTEST_GAP = 10  # steps, of one that is named
 POOR_FIT = 0.5  # the share of the excess, where sources are on, that they leave unexplained
 NOTABLE_TURN, NOTABLE_FACTOR = np.radians(8), np.array([1.15, 1.5])
-Moment = Callable[[float], str]
 
 
 def unexplained(
@@ -51,7 +49,8 @@ def unexplained(
             if record.is_unplaced[steps, sensor][own].mean() > 0.5:
                 text += " while the wind is not known"
             ends = float(record.levels[start]), float(record.levels[stop])
-            findings.append(Finding(names[sensor], *ends, f"{text}, which is unexplained"))
+            text += ", which is unexplained"
+            findings.append(Finding(names[sensor], *ends, text, UNEXPLAINED))
     return findings
 
 
@@ -77,37 +76,11 @@ def gaps(site: Site, names: Sequence[str]) -> list[Finding]:
             ends = float(record.levels[start]), float(record.levels[stop])
             middle = np.mean(ends)
             if not any(
-                f.instrument == name and f.is_outage and f.start <= middle <= f.end
+                f.instrument == name and f.kind == OUTAGE and f.start <= middle <= f.end
                 for f in record.findings
             ):
-                findings.append(Finding(name, *ends, "has no readings", True))
+                findings.append(Finding(name, *ends, "has no readings", OUTAGE))
     return findings
-
-
-def working_share(site: Site, findings: Sequence[Finding], names: Sequence[str]) -> float:
-    """Of the sensors' time, with a wind to go with it."""
-    record = site.record
-    is_out, middles = record.is_unplaced.copy(), (record.levels[1:] + record.levels[:-1]) / 2
-    for each in findings:
-        if each.is_outage and each.instrument in names:
-            is_out[
-                (middles >= each.start) & (middles <= each.end), names.index(each.instrument)
-            ] = True
-    return float(1 - np.mean(is_out & ~record.exists))
-
-
-def in_words(findings: Sequence[Finding], moment: Moment) -> list[str]:
-    """Instruments with the same finding at the same times share a sentence."""
-    sentences = []
-    for (text, start, end), alike in groupby(
-        sorted(findings, key=lambda each: (each.start, each.end, each.text)),
-        lambda each: (each.text, each.start, each.end),
-    ):
-        names = [each.instrument for each in alike]
-        who = names[0] if len(names) == 1 else f"each of {some_of(names, 8)}"
-        when = f"at {moment(start)}" if start == end else f"from {moment(start)} to {moment(end)}"
-        sentences.append(f"{who} {text}, {when}")
-    return sentences
 
 
 def about_the_fit(
@@ -150,40 +123,16 @@ def about_the_fit(
     return found
 
 
-def about_a_source(
-    site: Site, number: int, found: Estimate, seen: np.ndarray, moment: Moment
-) -> list[str]:
-    """`seen` is its signal, (steps, sensors)."""
-    levels, sentences = site.record.levels, []
-
-    def between(start: float, end: float) -> str:
-        return " to ".join(
-            moment(np.interp(each, np.arange(len(levels)), levels)) for each in (start, end)
-        )
-
-    if not found.is_on_site:
-        offset = found.place - site.dispersion.sensors.mean(axis=0)
-        return [
-            f"an excess comes from beyond the site, at a bearing of "
-            f"{np.degrees(np.arctan2(*offset[:2])) % 360:.0f} degrees, and is not listed as a leak "
-            f"(source {number}): {some_of(between(*each.period) for each in found.events)}"
-        ]
-    is_seen = (seen > 2 * site.clean_air) & site.record.exists
+def about_a_source(found: Estimate, is_seen: np.ndarray) -> list[str]:
+    """`is_seen` is by step and sensor."""
+    sentences = []
     if np.count_nonzero(is_seen.any(axis=0)) < 2:
         sentences.append(
-            f"one sensor alone sees source {number}, so its distance and its rate are poorly known"
+            f"one sensor alone sees {SOURCE}, so its distance and its rate are poorly known"
         )
     if found.source.size:
         sentences.append(
-            f"source {number} is no point: it covers an area about {4 * found.source.size:.2g} "
+            f"{SOURCE} is no point: it covers an area about {4 * found.source.size:.2g} "
             f"across, around {point_text(np.round(found.place[:2], 1))}"
-        )
-    is_on = found.source.rates(site.whole) > 0
-    blind = list(runs(is_on & ~is_seen.any(axis=1)).tolist())
-    blind = [each for each in blind if each[1] - each[0] >= site.dispersion.reference_steps]
-    if blind:
-        sentences.append(
-            f"no working sensor was downwind of source {number} from "
-            f"{some_of(between(*each) for each in blind)}; it is taken to have been on"
         )
     return sentences

@@ -192,6 +192,12 @@ class Errors:
         return state
 
 
+def quick_asinh(values: np.ndarray) -> np.ndarray:
+    """For values that are not negative, to the rounding of 1. On most processors NumPy has vector
+    code for the logarithm, and none for asinh or log1p."""
+    return np.log(values + np.sqrt(1 + values * values))
+
+
 def chance_of_a_miss(straying: np.ndarray) -> np.ndarray:
     """That a sensor reads clean air, if the transformed fringe is this far above the plume."""
     return 1 / (1.2 + straying**2 / 8)

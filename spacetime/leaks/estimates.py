@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import softmax
 
+from ..results.account import DRAWS
 from ..results.leaks import INTERVAL
 from .errors import Signal
-from .posterior import DRAWS, Posterior
+from .posterior import Posterior
 from .priors import candidate_priors, log_place_priors
 from .site import Explanation, Site
 from .sources import Period, Source
@@ -18,7 +19,7 @@ Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
+class EventDraws:
     period: Period
     rates: np.ndarray  # (3, steps that it touches): the median and the bounds
     amounts: np.ndarray  # draws, in rates times steps
@@ -32,11 +33,7 @@ class Estimate:
     places: np.ndarray  # draws
     probabilities: np.ndarray  # of each candidate, and of none
     is_on_site: bool
-    events: list[Event]
-
-    @property
-    def amounts(self) -> np.ndarray:
-        return np.sum([each.amounts for each in self.events], axis=0)
+    events: list[EventDraws]
 
 
 def with_centred_switches(site: Site, best: Explanation) -> tuple[Explanation, Odds]:
@@ -96,7 +93,9 @@ def estimate(
                 steps, chances = odds[number, edge]
                 unseen += sign * (random.choice(steps, DRAWS, p=chances) - edge) * rate
         whole = amounts * np.maximum(1 + unseen / np.median(amounts), 0.05)
-        events.append(Event(period, factor * bands, factor * whole, factor * amounts / lengths))
+        events.append(
+            EventDraws(period, factor * bands, factor * whole, factor * amounts / lengths)
+        )
     is_on_site = site.given_spells is not None or region.is_on_site(seen).mean() > 0.5
     return Estimate(
         source, _mode(places, source.place()), places, probabilities, is_on_site, events

@@ -1,15 +1,14 @@
-"""From a site to its result: the search, the posterior, and what may have been missed."""
+"""From a site to its account: the search, the posterior, and what may have been missed."""
 
 import numpy as np
 
-from ..problem.dates import Calendar
 from ..problem.readings import Readings
-from ..runtime.errors import notice
+from ..results.account import Account
 from ..runtime.progress import announce
 from ..runtime.timing import Stopwatch
-from ..views.results import Leaks
 from .checkpoints import Checkpoints
-from .detection import detection_limits
+from .coverage import coverage
+from .detection import MOST_WINDOWS, detection_maps
 from .estimates import estimate, with_centred_switches
 from .posterior import posterior
 from .result import Outcome
@@ -20,11 +19,11 @@ from .site import Site
 def infer(
     site: Site,
     readings: Readings,
-    calendar: Calendar | None,
-    seed: int,
+    seed: int | list[int],
     watch: Stopwatch,
     checkpoints: Checkpoints | None = None,
-) -> Leaks:
+    mapped_windows: int = MOST_WINDOWS,
+) -> Account:
     comm, random = site.comm, np.random.default_rng(seed)
     checkpoints = checkpoints or Checkpoints(None, site, "")
     with watch.phase("search"):
@@ -41,13 +40,9 @@ def infer(
         ]
     with watch.phase("map"):
         vertices, cells, is_on_site = site.dispersion.region.mesh()
-        limits = np.where(is_on_site, np.inf, np.nan)
-        if site.record.exists.any():
-            limits[is_on_site] = detection_limits(site, best, vertices[is_on_site])
-        leaks = Outcome(site, best, drawn, estimates, readings, calendar).leaks(
-            vertices, cells, limits
+        maps = detection_maps(site, best, vertices, is_on_site, mapped_windows)
+        found = [each.place for each in estimates if each.is_on_site]
+        covered = None if site.dispersion.has_memory else coverage(site, best, found)
+        return Outcome(site, best, drawn, estimates, readings).account(
+            vertices, cells, maps, covered
         )
-    for warning in leaks.figures["warnings"] if comm.rank == 0 else []:
-        notice(warning)
-    leaks.seconds = watch.seconds
-    return leaks

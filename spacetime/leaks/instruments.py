@@ -7,7 +7,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from ..problem.readings import Readings
-from .record import Finding, runs
+from ..results.account import OUTAGE, Finding
+from .record import runs
 
 # A run of equal readings is frozen if it is this long, and this unlikely for its sensor.
 SHORTEST_RUN, UNLIKELY = 10, 1e-9
@@ -58,7 +59,7 @@ def screened(readings: Readings, is_smooth: bool) -> Screened:
                 text = (
                     "is dead: it reads 0" if read[start] == 0 else f"is frozen at {read[start]:g}"
                 )
-                findings.append(Finding(name, moments[start], moments[stop - 1], text, True))
+                findings.append(Finding(name, moments[start], moments[stop - 1], text, OUTAGE))
         if name not in readings.paths:
             for k in np.flatnonzero(kept)[_spikes(read[kept], is_smooth)].tolist():
                 kept[k] = False

@@ -48,7 +48,10 @@ class Parameters:
         self._freedom = prior.freedom[self.site_parts if self.is_global else NONE]
         # Long tails reach far beyond their scale, and so must a fit's steps.
         units = 1 + TAIL_REACH / prior.freedom**2
-        self.air = self._add_air(start.air, prior.site * units) if self.is_global else NONE
+        air, usual, spread = np.array([start.air, site.usual_air, prior.site * units])[
+            :, self.site_parts
+        ]
+        self.air = self._add(air, usual, spread, True) if self.is_global else NONE
         self._air_units = units[self.site_parts][: len(self.air)]
         knots = sorted(
             {k + end for k in focus for end in (0, 1)} - beyond - {k + 1 for k in beyond}

@@ -12,7 +12,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
+from ..results.account import DRAWS
 from ..runtime.errors import shared_map
+from .errors import quick_asinh
 from .evidence import Contender, Laplace
 from .fit import fitted
 from .importance import Gaussian, importance_draws
@@ -23,7 +25,6 @@ from .proposals import Proposals
 from .scan import MOST_SPANS, strongest
 from .site import Explanation, Site
 
-DRAWS = 1600
 # Deviations of Laplace's approximation. A linear model of all else holds no farther than the
 # first, and a fit that ends within the second has found no other place.
 REACH, SAME = 5.0, 2.5
@@ -56,11 +57,20 @@ def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Pos
         draws[:, indices.path] = found[:, :3]
     # An error that scales all readings alike leaves no residual.
     scale = site.dispersion.error_prior.scale * random.standard_normal((DRAWS, 1))
-    draws[:, [each[0] for own in parameters.sources for each in own.rates]] += scale
-    return Posterior(parameters, draws, are_converged)
+    rates = [each[0] for own in parameters.sources for each in own.rates]
+    draws[:, rates] += scale
+    order = _by_common_error(np.hstack([draws[:, parameters.air], scale]), draws[:, rates])
+    return Posterior(parameters, draws[order], are_converged)
 
 
-def _marginal(laplace: Laplace, number: int, release: int) -> tuple[np.ndarray, Gaussian]:
+def _by_common_error(causes: np.ndarray, log_rates: np.ndarray) -> np.ndarray:
+    """An order of the draws in which those of any two runs on a site share this error."""
+    causes = causes - causes.mean(axis=0)
+    common = causes @ np.linalg.lstsq(causes, log_rates.mean(axis=1), rcond=None)[0]
+    return common.argsort()[np.random.default_rng(0).permutation(DRAWS)]
+
+
+def marginal(laplace: Laplace, number: int, release: int) -> tuple[np.ndarray, Gaussian]:
     """Of a source's x, y and z, and of one release's log-rate; and their indices."""
     parameters, indices = laplace.parameters, laplace.parameters.sources[number]
     own = np.append(indices.path, indices.rates[release][0])
@@ -79,7 +89,7 @@ class _Place:
         self._laplace, self._number, self._site = laplace, number, laplace.site
         self._source, indices = laplace.now.sources[number], laplace.parameters.sources[number]
         self._release = int(laplace.precision.diagonal()[[r[0] for r in indices.rates]].argmax())
-        self._own, self._normal = _marginal(laplace, number, self._release)
+        self._own, self._normal = marginal(laplace, number, self._release)
         self._log_rates = np.array([each.log_rate[0] for each in self._source.releases])
 
         self._rest = np.setdiff1d(np.arange(len(laplace.precision)), self._own)
@@ -137,9 +147,7 @@ class _Place:
             ):
                 rival = Contender(site, fit, focus)
                 if np.isfinite(gain := rival.gain_over(base)):
-                    found.append(
-                        (min(gain, 0), _marginal(Laplace(rival), number, self._release)[1])
-                    )
+                    found.append((min(gain, 0), marginal(Laplace(rival), number, self._release)[1]))
         return found
 
     def _inside(self, normal: Gaussian, count: int, random: np.random.Generator) -> np.ndarray:
@@ -181,10 +189,11 @@ class _Place:
         rises = (straight[is_allowed, 3] - self._straight.mean[3]).astype(np.float32)
         scales = (np.exp(changes - rises) / site.knee[:, None]).astype(np.float32)
         costs, slopes = np.zeros(len(points)), np.zeros((len(self._laplace.slope), len(points)))
+        asinh = quick_asinh if site.dispersion.error_prior.is_skewed else np.arcsinh
         for number, span in self._spans.items():
             own = self._coupled(number, points[:, :3]) * scales
             values = own + (span.values / site.knee).astype(np.float32)[..., None]
-            modelled = np.arcsinh(values) + rises * own / np.sqrt(1 + values * values)
+            modelled = asinh(values) + rises * own / np.sqrt(1 + values * values)
             residuals = site.residuals(site.dispersion.spans[number], modelled)
             residuals = span.errors.whiten(np.ascontiguousarray(residuals))
             residuals *= span.weights.astype(np.float32)[..., None]

@@ -76,7 +76,12 @@ def candidate_priors(site: Site, is_seen: bool = True) -> tuple[np.ndarray, np.n
     centres = np.reshape([each.position for each in listed], (-1, 3))
     region = site.dispersion.region
     shifts = np.reshape([is_seen * region.displacement(each) for each in centres], (-1, 3))
-    return centres, np.sqrt(region.equipment**2 + (radii / 2) ** 2 + shifts**2)
+    spreads = np.sqrt(region.equipment**2 + (radii / 2) ** 2 + shifts**2)
+    for own, each in zip(spreads, listed, strict=True):
+        if not each.is_listed:
+            # Earlier plumes, too, showed only where they seemed to begin.
+            own[:] = each.spreads if is_seen else np.inf
+    return centres, spreads
 
 
 def log_place_priors(site: Site, points: np.ndarray) -> np.ndarray:

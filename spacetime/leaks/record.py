@@ -1,19 +1,10 @@
 """What the inference works on: the readings on equal steps, and what is known of their errors."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 
-
-class Finding(NamedTuple):
-    """A stretch of an instrument that was doubted or set aside."""
-
-    instrument: str
-    start: float
-    end: float
-    text: str
-    is_outage: bool = False  # whether nothing was known from it meanwhile
+from ..results.account import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +26,9 @@ class Record:
     findings: tuple[Finding, ...] = ()
     notices: tuple[str, ...] = ()  # any of them forbids an all-clear
     highest_offset: np.ndarray | float = np.inf  # since sources only add to a reading
+    # Outdoors, u + iv in each step; NaN where it is not known.
+    wind: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
+    anemometers: tuple[str, ...] = ()
 
     @property
     def steps(self) -> int:

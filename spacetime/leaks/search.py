@@ -1,7 +1,8 @@
 """Finding the sources: single changes, for as long as the evidence rises."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .fit import fitted, with_likeliest_sizes
 from .proposals import Proposals, Sources
 from .site import Explanation, Site
 from .sources import Source
-from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Trials
+from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trials
 
 MOST_SOURCES, MOST_ROUNDS, MOST_AT_ONCE = 24, 5, 8
 TURNS = np.radians([45, -45, 90, -90, 180])  # that a vane may be mounted wrongly by
@@ -24,7 +25,6 @@ class Search(Trials):
     def __init__(self, site: Site, start: Explanation) -> None:
         super().__init__(site, start)
         self.start = start
-        self._tried: set[Hashable] = set()
 
     def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
         """`keep` gets the explanation after each round."""
@@ -45,8 +45,8 @@ class Search(Trials):
     def _proposals(self) -> Proposals:
         return Proposals(self.site, self.now)
 
-    def _is_new(self, change: Hashable, spans: Iterable[int], *numbers: int) -> bool:
-        """Whether this change of these sources has not been tried with what is in these spans."""
+    def _key(self, change: Hashable, spans: Iterable[int], *numbers: int) -> Hashable:
+        """A change of these sources is tried again only if what is in these spans has changed."""
         site, sources = self.site, self.now.sources
         parts = [site.dispersion.spans[k] for k in spans]
 
@@ -61,9 +61,7 @@ class Search(Trials):
         if len(parts) > MANY_SPANS:
             # So long a record settles a place, whatever else changes.
             key = change, *(outline(sources[k])[:-1] for k in numbers)  # type: ignore[index]
-        is_new = key not in self._tried
-        self._tried.add(key)
-        return is_new
+        return key
 
     def _spans_of(self, *numbers: int) -> tuple[int, ...]:
         return self.site.spans_of(self.now.sources[k] for k in numbers)
@@ -76,14 +74,14 @@ class Search(Trials):
             return
         for span in spans_by_excess(self.site):
             for _ in range(MOST_AT_ONCE):
-                self._retime(span)
+                self._try_each(partial(self._retimings, span))
                 if len(self.now.sources) >= MOST_SOURCES or not self._add(span):
                     break
         while len(self.now.sources) < MOST_SOURCES and self._try(self._proposals.bursts()):
             pass
 
     def _add(self, span: int) -> bool:
-        if not self._is_new("added", [span]):
+        if not self._is_new(self._key("added", [span])):
             return False
         proposals = list(self._proposals.added(span))
         for number, source in enumerate(self.now.sources if proposals else ()):
@@ -103,62 +101,69 @@ class Search(Trials):
                 self._try(self._proposals.reshaped(number), is_small=True)
         return True
 
-    def _retime(self, span: int) -> None:
-        for number in reversed(range(len(self.now.sources))):
-            if number < len(self.now.sources) and self._is_new("retimed", [span], number):
-                self._try(self._proposals.retimed(number, span), is_small=True)
-
     def _revise(self) -> None:
-        for change in (Proposals.removed, Proposals.relocated):
-            self._on_each(change)
-        if len(self.now.sources) == 1 and self._is_new("straightened", self._spans_of(0)):
+        self._try_each(partial(self._of_each, Proposals.removed, Proposals.relocated))
+        if len(self.now.sources) == 1 and self._is_new(self._key("straight", self._spans_of(0))):
             # One source and the air can bend to suit each other.
             straight = replace(self.start, sources=self.now.sources, sizes=self.now.sizes)
             self._try(Proposals(self.site, straight).elsewhere(0), start=straight)
-        number = 0
-        while number < len(self.now.sources):
-            partners = self._proposals.partners(number)
-            # A pair that are each other's partners is tried once.
-            once = [k for k in partners if k > number or number not in self._proposals.partners(k)]
-            once = [k for k in once if self._is_new("merged", self._spans_of(number, k), number, k)]
-            number += not any(self._try(self._proposals.merged(number, k)) for k in once)
-        for change in (Proposals.widened, Proposals.split, Proposals.listed):
-            self._on_each(change)
-        self._on_each(Proposals.reshaped, is_small=True)
-        for number in reversed(range(len(self.now.sources))):
-            self._revise_events(number)
-        for number in reversed(range(len(self.now.sources))):
-            if self._is_new("fault", self._spans_of(number), number) and self._is_fault(
-                self.now, number
-            ):
+        self._try_each(self._mergers)
+        shapes = Proposals.widened, Proposals.split, Proposals.listed, Proposals.reshaped
+        self._try_each(partial(self._of_each, *shapes))
+        self._try_each(self._changes_of_events)
+        for number in self._numbers():
+            is_new = self._is_new(self._key("fault", self._spans_of(number), number))
+            if is_new and self._is_fault(self.now, number):
                 sources = self.now.sources
                 self._adopt(replace(self.now, sources=sources[:number] + sources[number + 1 :]))
 
-    def _revise_events(self, number: int) -> None:
-        site = self.site
-        for k in reversed(range(len(self.now.sources[number].releases))):
-            ends = [each.edges[[0, -1]] for each in self.now.sources[number].releases[k : k + 1]]
-            is_new = ends and self._is_new(
-                ("simpler", ends[0][0]), site.spans_between(ends), number
-            )
-            if is_new and not self._try(self._proposals.simplified(number, k), is_small=True):
-                self._try(self._proposals.peeled(number, k))
-        pause = site.dispersion.longest_pause if site.given_spells is None else -1
-        for event in self.now.sources[number].events(pause):
-            is_one_of_many = len(self.now.sources[number].events(pause)) > 1
-            if is_one_of_many and self._is_new(
-                event, site.spans_between([np.array(event)]), number
-            ):
-                self._try(self._proposals.detached(number, *event))
+    def _numbers(self) -> Iterator[int]:
+        """Of the sources, which may become fewer meanwhile."""
+        return (k for k in reversed(range(len(self.now.sources))) if k < len(self.now.sources))
 
-    def _on_each(
-        self, change: Callable[[Proposals, int], Iterable[Sources]], is_small: bool = False
-    ) -> None:
-        for number in reversed(range(len(self.now.sources))):
-            if number < len(self.now.sources) and self._is_new(
-                change, self._spans_of(number), number
-            ):
-                self._try(change(self._proposals, number), is_small)
+    def _retimings(self, span: int) -> Iterator[Change]:
+        for number in self._numbers():
+            proposals = partial(self._proposals.retimed, number, span)
+            yield Change(self._key("retimed", [span], number), proposals, True)
+
+    def _of_each(self, *changes: Callable[[Proposals, int], Iterable[Sources]]) -> Iterator[Change]:
+        for change in changes:
+            for number in self._numbers():
+                key = self._key(change, self._spans_of(number), number)
+                yield Change(
+                    key, partial(change, self._proposals, number), change is Proposals.reshaped
+                )
+
+    def _mergers(self) -> Iterator[Change]:
+        number = 0
+        while number < len(self.now.sources):
+            before, proposals = self.now, self._proposals
+            for k in proposals.partners(number):
+                # A pair that are each other's partners is tried once.
+                if self.now is before and (k > number or number not in proposals.partners(k)):
+                    key = self._key("merged", self._spans_of(number, k), number, k)
+                    yield Change(key, partial(proposals.merged, number, k))
+            number += self.now is before
+
+    def _changes_of_events(self) -> Iterator[Change]:
+        site = self.site
+        pause = site.dispersion.longest_pause if site.given_spells is None else -1
+        for number in self._numbers():
+            for k in reversed(range(len(self.now.sources[number].releases))):
+                before = self.now
+                for ends in (
+                    each.edges[[0, -1]] for each in before.sources[number].releases[k:][:1]
+                ):
+                    key = self._key(ends[0], site.spans_between([ends]), number)
+                    yield Change(
+                        ("simpler", key), partial(self._proposals.simplified, number, k), True
+                    )
+                    if self.now is before:
+                        yield Change(("peeled", key), partial(self._proposals.peeled, number, k))
+            for event in self.now.sources[number].events(pause):
+                if len(self.now.sources[number].events(pause)) > 1:
+                    key = self._key(event, site.spans_between([np.array(event)]), number)
+                    yield Change(key, partial(self._proposals.detached, number, *event))
 
     def _calibrate(self) -> None:
         """Fits all parameters together, and then the sizes of the errors."""
@@ -189,7 +194,7 @@ class Search(Trials):
         emissions = [each.emission(site.whole) for each in self.now.sources]
         if (dispersion := site.dispersion.about(self.now.air, emissions)) is not site.dispersion:
             site.dispersion = dispersion
-            self._baselines.clear()
+            self._adopt(self.now)
 
 
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -47,6 +47,9 @@ class Site:
     comm: MPI.Comm
     given_spells: tuple[tuple[int, int], ...] | None = None
     rival: Dispersion | None = None  # one that takes its place if the readings clearly prefer it
+    usual_air: np.ndarray = field(
+        default_factory=lambda: np.zeros(AIR_PARAMETERS)
+    )  # its prior mean
 
     @property
     def whole(self) -> slice:
@@ -54,7 +57,7 @@ class Site:
 
     def no_sources(self) -> Explanation:
         span_air = np.zeros((len(self.dispersion.spans) + 1, AIR_PARAMETERS))
-        return Explanation((), span_air[0].copy(), span_air, self.dispersion.error_prior.typical)
+        return Explanation((), self.usual_air.copy(), span_air, self.dispersion.error_prior.typical)
 
     def spans_of(self, sources: Iterable[Source]) -> tuple[int, ...]:
         """The numbers of those in which any emits."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..runtime.native import native
-from .errors import CLEAN, SPIKE, Signal, chance_of_a_miss
+from .errors import CLEAN, SPIKE, Signal, chance_of_a_miss, quick_asinh
 from .priors import SWITCH_STEPS, switch_cost
 from .record import runs
 from .site import Explanation, Site
@@ -39,21 +39,22 @@ def step_costs(
         + (own / site.knee).astype(single)[..., None] * rates.astype(single)
         for known, own in ((signal.values, unit.values), (signal.fringe, unit.fringe))
     )
-    transformed, squares = np.arcsinh(values), values**2
-    straying = np.arcsinh(fringe) - transformed
+    transformed, squares = quick_asinh(values), values**2
+    straying = quick_asinh(fringe) - transformed
     clean = (site.clean_air[span] / site.knee) ** 2 + (record.offset[span] / site.knee) ** 2 / 4
-    shares = sizes.scatter**2 + sizes.wandering**2 + sizes.lasting**2
+    shares = float(sizes.scatter**2 + sizes.wandering**2 + sizes.lasting**2)
     least, growth = (
         clean.astype(single)[..., None],
         np.square(site.dispersion.unsteadiness(span), dtype=single)[..., None],
     )
     variances = (least + shares * growth * squares) / (1 + squares)
-    variances += (sizes.fringe**2 + sizes.wandering**2) * growth * straying**2
+    variances += float(sizes.fringe**2 + sizes.wandering**2) * growth * straying**2
     residuals = site.residuals(span, transformed)
-    costs = (FREEDOM + 1) * np.log1p(residuals**2 / (FREEDOM * variances)) + np.log(variances)
+    tails = residuals**2 / FREEDOM
+    costs = (FREEDOM + 1) * np.log(1 + tails / variances) + np.log(variances)
     is_clean = (record.excess[span] < CLEAN * site.clean_air[span])[..., None]
     is_clean = is_clean & (values < (CLEAN * site.clean_air[span] / site.knee)[..., None])
-    missed = (FREEDOM + 1) * np.log1p(residuals**2 / (FREEDOM * least)) + np.log(
+    missed = (FREEDOM + 1) * np.log(1 + tails / least) + np.log(
         least / chance_of_a_miss(straying) ** 2
     )
     costs = np.where(is_clean, np.minimum(costs, missed), costs)

@@ -1,15 +1,17 @@
 """Judging a change of the sources: fit it as cheaply as will tell, and compare the evidence."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from ..runtime.errors import shared_map
 from ..runtime.progress import Progress
 from .evidence import Contender, gain_over
 from .fit import fitted
+from .linearised import MOST_KEPT
 from .priors import complexity
 from .proposals import Proposals, Sources
 from .scan import strongest
@@ -29,18 +31,51 @@ class _Trial(NamedTuple):
     focus: tuple[int, ...]  # the spans that it changes
 
 
+class Change(NamedTuple):
+    """`key` tells it from those that were tried. It is worked out only if it is new."""
+
+    key: Hashable
+    proposals: Callable[[], Iterable[Sources]]
+    is_small: bool = False
+
+
 class Trials:
     """The ranks share the trials. `now` is the best explanation so far."""
 
     def __init__(self, site: Site, start: Explanation) -> None:
         self.site, self.now = site, start
         self._baselines: dict[tuple[int, ...], Contender] = {}
+        self._adopted: Contender | None = None
         self._sample: Contender | None = None
+        self._tried: set[Hashable] = set()
         self._progress, self._gained = Progress("Searching", site.comm), 0.0
 
     def _adopt(self, now: Explanation) -> None:
-        self.now, self._sample = now, None
+        self.now, self._sample, self._adopted = now, None, None
         self._baselines.clear()
+
+    def _is_new(self, key: Hashable) -> bool:
+        is_new = key not in self._tried
+        self._tried.add(key)
+        return is_new
+
+    def _try_each(self, changes: Callable[[], Iterator[Change]]) -> None:
+        """`changes` must follow `now` as it goes. Most fail, so the ranks first share them all as
+        they stand, and only the rest are then taken in turn."""
+        listed = [each for each in changes() if each.key not in self._tried]
+        listed, start = listed * (len(listed) > 1), self.now
+        found = shared_map(
+            self.site.comm,
+            lambda each: self._best_of(each.proposals(), MPI.COMM_SELF, each.is_small),
+            listed,
+        )
+        winners = {each.key: trial for each, trial in zip(listed, found, strict=True) if trial}
+        self._tried.update({each.key for each in listed} - winners.keys())
+        for change in (each for each in changes() if self._is_new(each.key)):
+            if self.now is start and change.key in winners:
+                self._take(winners[change.key])
+            else:
+                self._try(change.proposals(), change.is_small)
 
     def _try(
         self,
@@ -50,9 +85,19 @@ class Trials:
         start: Explanation | None = None,
     ) -> bool:
         """Takes the best of these, if it is better than the present sources."""
-        comm, listed = self.site.comm, [each for each in proposals if self._keeps_spells(each)]
+        best = self._best_of(proposals, self.site.comm, is_small, is_forced, start)
+        return best is not None and self._take(best)
+
+    def _best_of(
+        self,
+        proposals: Iterable[Sources],
+        comm: MPI.Comm,
+        is_small: bool,
+        is_forced: bool = False,
+        start: Explanation | None = None,
+    ) -> _Trial | None:
         trials = []
-        for sources in listed:
+        for sources in filter(self._keeps_spells, proposals):
             focus = _focus(self.site, self.now.sources, sources)
             if focus and (
                 len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)
@@ -66,17 +111,17 @@ class Trials:
             trials = sorted(shared_map(comm, stage, trials), key=lambda trial: -trial.gain)
             least = max([-np.inf if is_forced else least, *(t.gain - HOPELESS for t in trials[:1])])
             trials = [each for each in trials[:FINALISTS] if each.gain >= least]
-        if not trials:
-            return False
-        gain, best, focus = trials[0]
-        if len(best.sources) > len(self.now.sources) and self._is_fault(
-            best, len(best.sources) - 1
-        ):
+        return trials[0] if trials else None
+
+    def _take(self, trial: _Trial) -> bool:
+        gain, best, focus = trial
+        count = len(best.sources)
+        if count > len(self.now.sources) and self._is_fault(best, count - 1):
             return False
         self._gained += gain
         self._adopt(best)
-        self._baselines[focus] = Contender(self.site, best, focus)
-        self._progress.tell(f"{len(self.now.sources)} source(s) so far")
+        self._adopted = Contender(self.site, best, focus)
+        self._progress.tell(f"{count} source(s) so far")
         return True
 
     def _is_promising(self, sources: Sources, start: Explanation | None) -> bool:
@@ -145,8 +190,11 @@ class Trials:
 
     def _baseline(self, focus: tuple[int, ...]) -> Contender:
         """The present sources, fitted as a trial in these spans is."""
+        if self._adopted is not None and self._adopted.focus == focus:
+            return self._adopted
         if focus not in self._baselines:
-            self._baselines = dict(list(self._baselines.items())[-2:])
+            while sum(map(len, self._baselines)) > MOST_KEPT and len(self._baselines) > 2:
+                del self._baselines[next(iter(self._baselines))]
             now = self._finished(self.now, focus) if len(focus) <= FEW_SPANS else self.now
             self._baselines[focus] = Contender(self.site, now, focus)
         return self._baselines[focus]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..leaks.instruments import SHORTEST_RUN, frozen_runs
-from ..leaks.record import Finding, runs
+from ..leaks.record import runs
 from ..problem.series import Series
+from ..results.account import FAULT, OUTAGE, Finding
 
 SHORTEST_INTERVAL = 60.0  # seconds: quicker readings are averaged
 BRIDGED = 2.0  # intervals: the farthest that a step may be from a reading of the wind
@@ -38,16 +39,16 @@ def site_wind(anemometers: Mapping[str, Series], levels: np.ndarray) -> SiteWind
         is_good, reach = wind != 0, max(BRIDGED * np.median(np.diff(moments)), step / 2)
         is_absent = ~_is_near(middles, moments, reach)
         for start, stop in runs(is_absent).tolist():
-            findings.append(Finding(name, levels[start], levels[stop], "has no readings", True))
+            findings.append(Finding(name, levels[start], levels[stop], "has no readings", OUTAGE))
         for start, stop in runs(wind == 0).tolist():
             if stop - start >= SHORTEST_RUN:
                 text = "reads a speed of 0"
-                findings.append(Finding(name, moments[start], moments[stop - 1], text, True))
+                findings.append(Finding(name, moments[start], moments[stop - 1], text, OUTAGE))
         for start, stop in _frozen_directions(moments, wind):
             is_good[start:stop] = False
             degrees = (270 - np.degrees(np.angle(wind[start]))) % 360
             text = f"is frozen: the direction stays constant at {degrees:.0f} degrees"
-            findings.append(Finding(name, moments[start], moments[stop - 1], text, True))
+            findings.append(Finding(name, moments[start], moments[stop - 1], text, OUTAGE))
         if is_good.any():
             is_known |= _is_near(middles, moments[is_good], reach)
             own = np.interp(times, moments[is_good], wind[is_good])
@@ -60,7 +61,7 @@ def site_wind(anemometers: Mapping[str, Series], levels: np.ndarray) -> SiteWind
         if abs(turn) > DISAGREEMENT:
             table[k] *= np.exp(-1j * turn)
             text = f"points {abs(np.degrees(turn)):.0f} degrees from the others, and is turned back"
-            findings.append(Finding(winds[k][0], levels[0], levels[-1], text))
+            findings.append(Finding(winds[k][0], levels[0], levels[-1], text, FAULT))
     counts = np.count_nonzero(~np.isnan(table), axis=0)
     mean = np.nansum(table, axis=0)[counts > 0] / counts[counts > 0]
     return SiteWind(times, np.interp(times, times[counts > 0], mean), is_known, findings)

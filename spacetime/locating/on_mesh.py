@@ -17,14 +17,16 @@ from ..dispersion.mesh.region import MeshRegion
 from ..leaks.backgrounds import sensor_noise
 from ..leaks.inference import infer
 from ..leaks.instruments import screened
-from ..leaks.record import Finding, Record
+from ..leaks.record import Record
 from ..leaks.site import Site
-from ..problem.dates import Calendar
+from ..operations.identities import with_ids
+from ..operations.tabulation import tabulated
 from ..problem.leaks import check_moving, named_candidates
 from ..problem.meshes import own_points
 from ..problem.readings import Readings
 from ..problem.statement import Problem
 from ..problem.transport import describe
+from ..results.account import Account, Finding
 from ..runtime.checks import check_whole_number
 from ..runtime.progress import announce
 from ..runtime.timing import Stopwatch
@@ -48,28 +50,26 @@ def locate(
     `region` is like a `Regularisation`'s, and defaults to the problem's. `candidates` maps names to
     positions, each perhaps followed by a radius.
     """
-    return locate_on_mesh(problem, region, candidates or {}, moving, seed, None)
-
-
-def locate_on_mesh(
-    problem: Problem,
-    region: Any,
-    candidates: Any,
-    moving: bool | str,
-    seed: int,
-    calendar: Calendar | None,
-) -> Leaks:
-    check_moving(moving)
     check_whole_number("the seed", seed, least=0)
-    region, watch = problem.regularisation.region if region is None else region, Stopwatch()
+    watch = Stopwatch()
+    account, settings = account_on_mesh(problem, region, candidates or {}, moving, seed, watch)
+    leaks = tabulated(with_ids(account), settings, problem.transport.mesh.comm)
+    leaks.seconds = watch.seconds
+    return leaks
+
+
+def account_on_mesh(
+    problem: Problem, region: Any, candidates: Any, moving: bool | str, seed: int, watch: Stopwatch
+) -> tuple[Account, dict[str, Any]]:
+    """With the settings to record."""
+    check_moving(moving)
+    region = problem.regularisation.region if region is None else region
     site = site_on_mesh(problem, region, candidates, moving, watch)
-    leaks = infer(site, problem.readings, calendar, seed, watch)
-    leaks.settings = {
+    return infer(site, problem.readings, seed, watch), {
         "transport": describe(problem.transport),
         "time": vars(problem.time),
         "leaks": describe({"region": region, "moving": moving, "seed": seed}),
     }
-    return leaks
 
 
 def site_on_mesh(

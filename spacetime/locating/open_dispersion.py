@@ -62,7 +62,7 @@ def _bounds(case: Case, outdoors: Outdoors) -> tuple[np.ndarray, np.ndarray, Con
 
 
 def _checked(ground: Ground, case: Case) -> Ground:
-    for name, (point, _) in case.leaks.candidates.items():
+    for name, (point, *_) in case.leaks.candidates.items():
         if not ((point >= ground.lower - 1) & (point <= ground.upper + 1)).all():
             raise InputError(
                 f"candidate {name} at {point_text(point)} is outside the site or the region"

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..leaks.backgrounds import WINDOW, CleanAir, clean_air, sensor_noise
 from ..leaks.instruments import Screened, screened, shortest_interval
-from ..leaks.record import Finding, Record, runs
+from ..leaks.record import Record, runs
 from ..problem.readings import Readings
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
+from ..results.account import FAULT, Finding
 from ..runtime.errors import InputError
 from .anemometers import SiteWind, site_wind
 
@@ -25,11 +26,15 @@ CEILING = 0.8  # of the trigger, since a flickering plume with this mean would o
 
 
 def open_record(
-    readings: Readings, anemometers: Mapping[str, Series], time: TimeGrid, is_clean: bool
+    readings: Readings,
+    anemometers: Mapping[str, Series],
+    time: TimeGrid,
+    is_clean: bool,
+    step: float | None = None,
 ) -> tuple[Record, SiteWind]:
-    """With `is_clean`, the stated backgrounds hold."""
+    """With `is_clean`, the stated backgrounds hold. Steps of a given length begin at the start."""
     screen = screened(readings, is_smooth=False)
-    times, step, table = _on_steps(readings, screen, time)
+    times, step, table = _on_steps(readings, screen, time, step)
     triggers = _triggers(table, screen.holds, step)
     is_censored = _between_reports(table, screen.holds, triggers, step)
     air = _clean_air(readings, table, triggers, step, is_clean)
@@ -57,13 +62,15 @@ def open_record(
         DRIFT_MEMORY / step,
         air.offset[inside],
         np.maximum(ceiling, air.noise) if is_censored.any() else None,
+        wind=np.where(wind.is_known, np.interp(times[inside], wind.times, wind.wind), np.nan),
+        anemometers=tuple(anemometers),
     )
     within = (each for each in findings if each.end >= time.start and each.start <= time.end)
     return replace(record, findings=tuple(within)), wind
 
 
 def _on_steps(
-    readings: Readings, screen: Screened, time: TimeGrid
+    readings: Readings, screen: Screened, time: TimeGrid, given: float | None
 ) -> tuple[np.ndarray, float, np.ndarray]:
     """The steps' middles and length, and the mean concentrations in them."""
     sensors, moments, values = readings.records
@@ -71,13 +78,13 @@ def _on_steps(
     usual = float(np.median(gaps)) if gaps.size else SHORTEST_STEP
     if np.isfinite(screen.holds).any() and (gaps < 1.5 * shortest_interval(readings)).any():
         usual = shortest_interval(readings)
-    step, count = max(usual, SHORTEST_STEP), len(readings.names)
+    step, count = given or max(usual, SHORTEST_STEP), len(readings.names)
     near = (moments >= time.start - AROUND) & (moments <= time.end + AROUND)
-    first = moments[near].min()
+    first, last = moments[near].min(initial=time.end), moments[near].max(initial=time.end)
+    if given:
+        first = time.start + step * (np.floor((first - time.start) / step) + 0.5)
     first -= step * max(np.floor((first - time.start) / step - 0.5), 0)
-    times = first + step * np.arange(
-        np.floor((max(moments[near].max(), time.end) - first) / step + 1.5)
-    )
+    times = first + step * np.arange(np.floor((last - first) / step + 1.5))
     near &= screen.is_kept
     places = np.floor((moments[near] - first) / step + 0.5).astype(int) * count + sensors[near]
     totals, counts = (np.bincount(places, w, len(times) * count) for w in (values[near], None))
@@ -155,5 +162,6 @@ def _drifts(
         start, stop = first[first < last[0]][-1], last[0]
         change, hours = own[stop] - own[start], (levels[stop] - levels[start]) / 3600
         text = f"drifts by {change:+.2g}, or {change / hours:.2g} an hour"
-        findings.append(Finding(readings.names[sensor], levels[start], levels[stop + 1], text))
+        ends_at = levels[start], levels[stop + 1]
+        findings.append(Finding(readings.names[sensor], *ends_at, text, FAULT))
     return findings

@@ -1,6 +1,7 @@
 """Locating the leaks of a case that has [outdoors]."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,23 +12,37 @@ from mpi4py import MPI
 from ..case.file import Case, read_case
 from ..case.outdoors import Outdoors
 from ..dispersion.buildings.dispersion import AmongBuildings
+from ..dispersion.protocol import TURN
 from ..leaks.checkpoints import Checkpoints
+from ..leaks.detection import MOST_WINDOWS
 from ..leaks.inference import infer
 from ..leaks.record import Record
 from ..leaks.site import Site
+from ..operations.identities import with_ids
+from ..operations.joining import joined, known_places
+from ..operations.tabulation import tabulated
+from ..problem.leaks import Candidate
+from ..problem.series import Series
+from ..problem.time_grid import TimeGrid
+from ..results.account import Account
+from ..results.wind import PrevailingWind
 from ..runtime.checks import check_whole_number
 from ..runtime.errors import InputError, on_every_rank
 from ..runtime.timing import Stopwatch
 from ..views.results import Leaks
 from .open_dispersion import open_dispersion
-from .open_record import open_record
+from .open_record import AROUND, open_record
 from .prevailing import prevailing_wind
 
 Spells = Sequence[tuple[str | float, str | float]]
+CaseSource = str | PathLike[str] | Mapping[str, Any]
+# Deviations of the vane's turn: the least of its prior, and the most of a fit that sets it.
+STEADY_VANE, KNOWN_VANE = np.radians(2), np.radians(4)
+MAPPED_EVERY = 7200.0  # seconds, in an update
 
 
 def locate_site(
-    case: str | PathLike[str] | Mapping[str, Any],
+    case: CaseSource,
     *,
     spells: Spells | None = None,
     seed: int = 0,
@@ -38,37 +53,86 @@ def locate_site(
     With `spells`, the releases' starts and ends are given. Each that has readings gets a leak.
     """
     check_whole_number("the seed", seed, least=0)
-    return locate_case(
-        read_case(case if isinstance(case, Mapping) else Path(case), comm), spells, seed, None, comm
-    )
+    run = OpenRun(read_case(case if isinstance(case, Mapping) else Path(case), comm), seed, comm)
+    return run.result(with_ids(run.account(spells)))
 
 
-def locate_case(
-    case: Case,
-    spells: Spells | None,
-    seed: int,
-    out: Path | None,
-    comm: MPI.Comm,
-    start_solvers: Callable[[], None] = lambda: None,
-) -> Leaks:
+class OpenRun:
     """The search's progress is kept in `out`, and taken up from there."""
-    watch, outdoors = Stopwatch(), open_case(case)
-    with watch.phase("setup"):
-        site = open_site(case, spells, comm)
-    if isinstance(built := site.dispersion, AmongBuildings):
-        with watch.phase("library"):
-            if not built.library.is_stored:
-                start_solvers()
-            built.library.open()
-    leaks = infer(
-        site, case.readings, case.calendar, seed, watch, Checkpoints(out, site, case.text)
-    )
-    leaks.settings = case.settings | {"leaks": {"seed": seed}}
-    leaks.figures["warnings"] += outdoors.notices
-    if isinstance(built, AmongBuildings):
-        shown = built.library.winds, outdoors.wind, outdoors.wind_height, site.record.levels
-        leaks.wind = on_every_rank(comm, lambda: prevailing_wind(*shown))
-    return leaks
+
+    def __init__(
+        self,
+        case: Case,
+        seed: int,
+        comm: MPI.Comm,
+        out: Path | None = None,
+        start_solvers: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._case, self._outdoors, self._seed, self._comm = case, open_case(case), seed, comm
+        self._out, self._start_solvers, self.watch = out, start_solvers, Stopwatch()
+        self._built: AmongBuildings | None = None
+
+    def account(self, spells: Spells | None = None, end: float = np.inf) -> Account:
+        """From the case's start."""
+        case = (
+            self._case if end >= self._case.time.end else self._between(self._case.time.start, end)
+        )
+        with self.watch.phase("setup"):
+            site = open_site(case, spells, self._comm)
+        return self._inferred(site, self._seed, MOST_WINDOWS)
+
+    def extended(self, earlier: Account, cut: float, end: float) -> Account:
+        """With the readings from `cut` on looked at again. What is settled by then is a prior."""
+        with self.watch.phase("setup"):
+            site = open_site(self._between(cut, end), None, self._comm, earlier.step)
+            site.candidates = {**site.candidates, **_as_candidates(earlier, cut)}
+            vanes = [e for e in earlier.events if e.start < cut and e.vane[1] < KNOWN_VANE]
+            if vanes:
+                site.usual_air[TURN], deviation = max(vanes, key=lambda e: min(e.end, cut)).vane
+                site.dispersion.air_prior.site[TURN] = max(deviation, STEADY_VANE)
+        seed = [self._seed, int(earlier.times.searchsorted(cut))]
+        windows = int(np.clip((end - cut) / MAPPED_EVERY, 2, MOST_WINDOWS))
+        return joined(earlier, self._inferred(site, seed, windows))
+
+    def result(self, account: Account, wind: PrevailingWind | None = None) -> Leaks:
+        """`wind` stands in for the prevailing one, if that is known."""
+        settings, outdoors = self._case.settings | {"leaks": {"seed": self._seed}}, self._outdoors
+        with self.watch.phase("inventory"):
+            leaks = tabulated(account, settings, self._comm)
+        leaks.figures["warnings"] += outdoors.notices
+        leaks.wind, leaks.seconds = wind, self.watch.seconds
+        if self._built is not None and wind is None:
+            shown = self._built.library.winds, outdoors.wind, outdoors.wind_height, account.times
+            leaks.wind = on_every_rank(self._comm, lambda: prevailing_wind(*shown))
+        return leaks
+
+    def _inferred(self, site: Site, seed: int | list[int], windows: int) -> Account:
+        if isinstance(built := site.dispersion, AmongBuildings):
+            with self.watch.phase("library"):
+                if not built.library.is_stored:
+                    self._start_solvers()
+                built.library.open()
+            self._built = built
+        checkpoints = Checkpoints(self._out, site, self._case.text)
+        return infer(site, self._case.readings, seed, self.watch, checkpoints, windows)
+
+    def _between(self, start: float, end: float) -> Case:
+        """With only the rows near this time, so that it does not matter what else was read."""
+
+        def is_near(times: np.ndarray) -> np.ndarray:
+            return (times >= start - AROUND) & (times <= end + AROUND)
+
+        def near(wind: Series) -> Series:
+            is_kept = is_near(wind.times)
+            return Series(wind.times[is_kept], wind.values[is_kept]) if is_kept.sum() > 1 else wind
+
+        case, winds = self._case, self._outdoors.anemometers
+        return replace(
+            case,
+            time=TimeGrid(start, end, 1),
+            readings=case.readings.only(is_near(case.readings.records.times)),
+            outdoors=replace(self._outdoors, anemometers={k: near(w) for k, w in winds.items()}),
+        )
 
 
 def open_case(case: Case) -> Outdoors:
@@ -80,14 +144,23 @@ def open_case(case: Case) -> Outdoors:
     return outdoors
 
 
-def open_site(case: Case, spells: Spells | None, comm: MPI.Comm) -> Site:
+def open_site(case: Case, spells: Spells | None, comm: MPI.Comm, step: float | None = None) -> Site:
     outdoors = open_case(case)
     record, wind = open_record(
-        case.readings, outdoors.anemometers, case.time, outdoors.states_background
+        case.readings, outdoors.anemometers, case.time, outdoors.states_background, step
     )
     dispersion = open_dispersion(case, outdoors, record.levels, wind, comm)
     given = None if spells is None else _in_steps(spells, case, record)
     return Site(record, dispersion, case.leaks.candidates, case.leaks.moving, comm, given)
+
+
+def _as_candidates(account: Account, cut: float) -> dict[str, Candidate]:
+    """Places that have leaked before, and are no listed equipment."""
+    return {
+        f"\0{source}": Candidate(place.point, 2 * place.size, spreads=place.spreads)
+        for source, place in known_places(account, cut).items()
+        if place.is_on_site and not place.moves and place.probabilities[-1] > 0.5
+    }
 
 
 def _in_steps(spells: Spells, case: Case, record: Record) -> tuple[tuple[int, int], ...]:

@@ -14,6 +14,12 @@ class Candidate(NamedTuple):
 
     position: np.ndarray
     radius: float = 0.0
+    permitted: float = 0.0  # a rate that is no cause for an alert
+    spreads: np.ndarray | None = None  # for a place that leaked before: its deviations
+
+    @property
+    def is_listed(self) -> bool:
+        return self.spreads is None
 
 
 def check_moving(moving: Any) -> None:

@@ -1,18 +1,19 @@
 """Replacing a folder's results so that a run that is killed, or fails, damages nothing."""
 
+import fcntl
 import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import TracebackType
 
 from mpi4py import MPI
 
-from ..runtime.errors import InputError, on_first_rank
+from ..runtime.errors import InputError, notice, on_first_rank
 
-STAGING_PREFIX = ".unfinished-"
+STAGING_PREFIX, LOCK = ".unfinished-", ".lock"
 
 
 class ResultFolder:
@@ -125,6 +126,29 @@ def write_together(
     """One rank writes files into the folder that it is given, and they move into `folder`."""
     with ResultFolder(folder, comm) as staged:
         staged.add(write_files, outdated)
+
+
+@contextmanager
+def held(folder: Path, comm: MPI.Comm) -> Iterator[None]:
+    """Waits until no other run holds the folder. The system lets go for one that is killed."""
+
+    def take() -> None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context((folder / LOCK).open("a"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                notice(f"another run is at work in {folder}, so this one waits")
+                fcntl.flock(lock, fcntl.LOCK_EX)
+        except OSError as error:
+            raise InputError(f"cannot write the results to {folder}: {error.strerror}") from None
+        for unfinished in folder.glob(f"{STAGING_PREFIX}*"):
+            shutil.rmtree(unfinished, ignore_errors=True)
+
+    with ExitStack() as stack:
+        on_first_rank(comm, take)
+        yield
 
 
 def check_writable(folder: Path, comm: MPI.Comm) -> None:

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import h5py
 import numpy as np
@@ -12,6 +13,7 @@ from mpi4py import MPI
 
 from ..runtime.errors import InputError
 from ..runtime.timing import costs
+from .account import Account
 from .file import SensorFit, opened_result, read_sensor_fit
 from .records import new_file
 from .wind import PrevailingWind
@@ -36,16 +38,34 @@ LEAK_ROW = np.dtype(
         *_OWNER,
         *_numbers(*AMOUNTS),
         ("id", int),
+        ("ongoing", bool),
     ]
 )
 SOURCE_ROW = np.dtype([*_OWNER, *_numbers(*"xyz", *BOUNDS[:6], *AMOUNTS), ("off_site", bool)])
 FINDING_ROW = np.dtype([("instrument", object), *_numbers("start", "end"), ("finding", object)])
+INVENTORY_ROW = np.dtype(
+    [("kind", object), ("name", object), ("events", int), *_numbers(*AMOUNTS, "unseen", "watched")]
+)
 # A file may lack these, and the table's columns from `source` on.
-OPTIONAL = ("sources", "instruments")
+OPTIONAL = ("sources", "instruments", "inventory")
 ARRAYS = (
-    *("table", "tracks", "times", "rates", "draws", "vertices", "cells", "detection_limit"),
+    *("table", "tracks", "times", "draws", "vertices", "cells", "detection_limit"),
     *("candidate_positions", "probabilities"),
 )
+
+
+RATE_CHUNK = 512  # steps; the file stores only the chunks in which a leak is on
+
+
+class Band(NamedTuple):
+    """A leak's best, low and high rate, (3, steps), in the steps in which it may be on."""
+
+    first_step: int
+    rates: np.ndarray
+
+    @property
+    def steps(self) -> slice:
+        return slice(self.first_step, self.first_step + self.rates.shape[1])
 
 
 @dataclass(eq=False, repr=False)
@@ -55,7 +75,7 @@ class FoundLeaks:
     table: np.ndarray  # of LEAK_ROW
     tracks: np.ndarray
     times: np.ndarray
-    rates: np.ndarray  # (leaks, 3, steps): the best, the low and the high rate in each step
+    bands: list[Band]
     draws: np.ndarray  # (leaks, draws, 4) of x, y, z and rate from the posterior
     vertices: np.ndarray
     cells: np.ndarray
@@ -68,9 +88,19 @@ class FoundLeaks:
     comm: MPI.Comm
     sources: np.ndarray | None = None  # of SOURCE_ROW
     instruments: np.ndarray | None = None  # of FINDING_ROW
+    inventory: np.ndarray | None = None  # of INVENTORY_ROW
+    account: Account | None = None
     wind: PrevailingWind | None = None
     settings: dict[str, Any] = field(default_factory=dict)
     seconds: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """(leaks, 3, steps): the best, the low and the high rate in each step."""
+        rates = np.zeros((len(self.bands), 3, len(self.times) - 1), np.float32)
+        for own, band in zip(rates, self.bands, strict=True):
+            own[:, band.steps] = band.rates
+        return rates
 
     @property
     def report(self) -> dict[str, Any]:
@@ -89,17 +119,22 @@ class FoundLeaks:
             for name in (*ARRAYS, *OPTIONAL):
                 if (values := getattr(self, name)) is not None:
                     file[name] = _with_text_as(values, h5py.string_dtype())
-            if self.wind is not None:
-                self.wind.write(file.create_group("wind"))
+            _write_bands(file, self.bands, len(self.times) - 1)
+            for name, part in (("wind", self.wind), ("account", self.account)):
+                if part is not None:
+                    part.write(file.create_group(name))
 
     @classmethod
     def read(cls, path: Path, comm: MPI.Comm) -> Self:
         try:
             with opened_result(path, FORMAT) as file:
                 report = json.loads(file.attrs["report"])
+                account = Account.read(file["account"]) if "account" in file else None
                 return cls(
                     **{name: _read(file[name]) for name in (*ARRAYS, *(set(OPTIONAL) & set(file)))},
-                    sensors=read_sensor_fit(file),
+                    bands=_read_bands(file),
+                    account=account,
+                    sensors=account.sensors if account else read_sensor_fit(file),
                     candidate_names=file["candidate_names"].asstr()[:].tolist(),
                     wind=PrevailingWind.read(file["wind"]) if "wind" in file else None,
                     figures=report,
@@ -109,6 +144,21 @@ class FoundLeaks:
                 )
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
+
+
+def _write_bands(file: h5py.File, bands: list[Band], steps: int) -> None:
+    chunks = (1, 3, min(RATE_CHUNK, steps)) if bands else None
+    kind = bands[0].rates.dtype if bands else np.float32
+    rates = file.create_dataset("rates", (len(bands), 3, steps), kind, chunks=chunks)
+    for number, band in enumerate(bands):
+        rates[number, :, band.steps] = band.rates
+    file["rate_steps"] = np.reshape([(b.steps.start, b.steps.stop) for b in bands], (-1, 2))
+
+
+def _read_bands(file: h5py.File) -> list[Band]:
+    rates = file["rates"]
+    ends = file["rate_steps"][:].tolist() if "rate_steps" in file else [(0, None)] * len(rates)
+    return [Band(first, rates[k, :, first:stop]) for k, (first, stop) in enumerate(ends)]
 
 
 def _with_text_as(values: np.ndarray, text: Any) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The errors that users meet. Each is raised on every rank."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -13,6 +14,14 @@ T = TypeVar("T")
 
 class InputError(ValueError):
     """The problem, a file or an option cannot be used as given."""
+
+
+class NoRows(InputError):
+    """A table has no values, which one of a pattern of files need not have."""
+
+    def __init__(self, message: str, is_expected: bool = False) -> None:
+        super().__init__(message)
+        self.is_expected = is_expected
 
 
 class ConvergenceError(RuntimeError):
@@ -64,3 +73,27 @@ def shared_map(comm: "MPI.Comm", work: Callable[[S], T], items: Sequence[S]) -> 
 def notice(message: str) -> None:
     """Tells of something that was assumed. Call it on one rank."""
     logging.getLogger("spacetime").warning(f"note: {message}")
+
+
+class HeldNotices(logging.Filter):
+    def __init__(self) -> None:
+        super().__init__()
+        self._records: list[logging.LogRecord] = []
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self._records.append(record)
+        return False
+
+    def release(self) -> None:
+        for record in self._records:
+            logging.getLogger("spacetime").callHandlers(record)
+
+
+@contextmanager
+def held_notices() -> Iterator[HeldNotices]:
+    """For an attempt that may be given up. Its notices are told only if they are released."""
+    logging.getLogger("spacetime").addFilter(held := HeldNotices())
+    try:
+        yield held
+    finally:
+        logging.getLogger("spacetime").removeFilter(held)

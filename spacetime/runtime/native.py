@@ -80,5 +80,5 @@ def _to_c(argument: int | float | np.ndarray) -> Any:
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("the kernels take contiguous arrays only")
-        return ctypes.c_void_p(argument.ctypes.data)
+        return ctypes.c_void_p(argument.__array_interface__["data"][0])
     return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(argument)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from ..runtime.checks import closest, some_of
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, NoRows
 from .table_format import TableFormat
 
 TITLE_ROWS = 500
@@ -60,7 +60,7 @@ def no_titles(form: TableFormat, wanted: str, rows: list[list[str]]) -> InputErr
             return InputError(
                 f"{form.file} needs a row of titles with {wanted}; {found}{''.join(hints[:1])}"
             )
-    return InputError(f"{form.file} is empty")
+    return NoRows(f"{form.file} is empty")
 
 
 def check_size(form: TableFormat, cells: int) -> None:

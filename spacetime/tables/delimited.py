@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -13,14 +14,16 @@ import pyarrow.csv
 
 from ..runtime.errors import InputError
 from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles, usual_width
+from .excerpts import excerpt_of
 from .table_format import TableFormat
-from .text import decode, read_bytes
+from .text import decode
 
 DELIMITERS = ",;\t| "
 
 
 def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
-    content = decode(form.file, read_bytes(form.file), form.encoding).encode()
+    excerpt = excerpt_of(form)
+    content = decode(form.file, excerpt.content, form.encoding).encode()
     start = [line.decode() for line in islice(io.BytesIO(content), TITLE_ROWS)]
     split = {mark: [_split(line, mark) for line in start] for mark in DELIMITERS}
     best = {mark: best_row(rows, score) for mark, rows in split.items()}
@@ -34,7 +37,10 @@ def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
         )
     number = best[mark][1]
     body = memoryview(content)[sum(len(line.encode()) for line in start[: number + 1]) :]
-    return _from_text(form, body, mark, split[mark], number)
+    cells = _from_text(form, body, mark, split[mark], number)
+    cells.rows[cells.rows > excerpt.head_rows] += excerpt.skipped
+    short = tuple((row + excerpt.skipped, count) for row, count in cells.short)
+    return replace(cells, short=short)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from .numbers import read_numbers
 from .quantities import CaseUnits, length_factors, rate_factor, read_directions
 from .repeats import without_repeats
 from .summaries import recording
-from .table import Table, has_times, roles_in
+from .table import Table, each_with_rows, has_times, roles_in
 from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times
@@ -37,6 +38,15 @@ class VertexValues:
     values: np.ndarray
 
 
+class Rows(NamedTuple):
+    """A table's times and three components, of which some rows may be another's."""
+
+    table: Table
+    times: np.ndarray
+    values: np.ndarray
+    is_own: np.ndarray | bool = True
+
+
 def read_velocity(
     form: TableFormat, timeline: TimeAxis, scalings: Scalings
 ) -> Series | VertexValues:
@@ -44,6 +54,23 @@ def read_velocity(
     table.check_units_setting(["speed", "w", *layout])
     if layout[0] == "x":
         return _velocity_field(table, timeline.units, scalings)
+    return _series([_wind_rows(table, layout, timeline, scalings)], "the wind")
+
+
+def read_wind(forms: Sequence[TableFormat], timeline: TimeAxis) -> Series:
+    """One anemometer's, from one file or several."""
+
+    def rows(form: TableFormat) -> Rows:
+        table, layout = _open(form, WIND_LAYOUTS, WIND_TITLES)
+        if layout[0] == "x":
+            raise InputError(f"{form.file}: wind must be a table in time")
+        table.check_units_setting(["speed", "w", *layout])
+        return _wind_rows(table, layout, timeline, None)
+
+    return _series(each_with_rows(forms, rows), "the wind")
+
+
+def _wind_rows(table: Table, layout: Sequence[str], timeline: TimeAxis, scalings: Scalings) -> Rows:
     speeds = [role for role in (*layout[1:], "w") if role in table.roles and role != "direction"]
     times = _times(table, [*layout[1:], *speeds], timeline)
     values = _rates(table, speeds, 1, timeline.units, scalings)
@@ -58,7 +85,7 @@ def read_velocity(
     values = np.pad(values, [(0, 3 - len(values)), (0, 0)])
     _fill_upward_wind(table, times, values)
     check_one_series(table, times)
-    return _series(table, times, values, "the wind")
+    return Rows(table, times, values)
 
 
 def times_of_wind(form: TableFormat, timeline: TimeAxis) -> Times:
@@ -78,12 +105,16 @@ def anemometers_in(form: TableFormat) -> dict[str, TableFormat]:
                 continue
             table.keep_data_rows(list(time_places(table).values()))
             title, names = table.titles[place], table.cells(place).unique().to_pylist()
-            if 1 < len(names) <= min(MOST_SERIES, len(table.rows) / 2) and all(names):
+            # A day's file may have only a row or two so far.
+            is_certain = form.pattern is not None and place in places and len(names) <= MOST_SERIES
+            if (is_certain or 1 < len(names) <= min(MOST_SERIES, len(table.rows) / 2)) and all(
+                names
+            ):
                 return {
                     name: replace(form, where=form.where | {title: [name]}, split_by=title)
                     for name in names
                 }
-    return {form.file.name: form}
+    return {form.pattern or form.file.name: form}
 
 
 def _velocity_field(table: Table, units: CaseUnits, scalings: Scalings) -> VertexValues:
@@ -119,7 +150,9 @@ def read_diffusivity(form: TableFormat, timeline: TimeAxis, scalings: Scalings) 
     if (values <= 0).any():
         raise table.error([table.place(role) for role in layout[1:]], values <= 0, "is not above 0")
     check_one_series(table, times)
-    return _series(table, times, np.broadcast_to(values, (3, len(times))), "the diffusivity")
+    return _series(
+        [Rows(table, times, np.broadcast_to(values, (3, len(times))))], "the diffusivity"
+    )
 
 
 def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
@@ -135,7 +168,7 @@ def paths_in(table: Table, timeline: TimeAxis) -> dict[str, Series]:
     values = length_factors(table, timeline.units) * read_numbers(table, places, may_have_gaps=True)
     names = table.cells(table.place("sensor")).to_numpy()
     return {
-        name: _series(table, times, values, f"the position of {name}", names == name)
+        name: _series([Rows(table, times, values, names == name)], f"the position of {name}")
         for name in dict.fromkeys(names)
     }
 
@@ -178,21 +211,24 @@ def _rates(
     return factors * read_numbers(table, list(map(table.place, roles)), may_have_gaps=True)
 
 
-def _series(
-    table: Table, times: np.ndarray, values: np.ndarray, name: str, is_own: np.ndarray | bool = True
-) -> Series:
-    """From three components, in those of its rows that have all."""
-    has_gap, file = np.isnan(values).any(axis=0), table.form.file
-    table.count_left_out(has_gap & is_own, f"gaps in {name}")
-    whole = np.flatnonzero(~has_gap & is_own)
-    if len(np.unique(times[whole])) < 2:
-        raise InputError(f"{file} needs {name} at two or more times")
-    records = without_repeats(
-        Records(
-            np.repeat(range(3), len(whole)), np.tile(times[whole], 3), values[:, whole].ravel()
-        ),
-        table.form.repeated,
-        lambda _: name,
-        lambda record: f"{file}, row {table.rows[whole[record % len(whole)]]}",
-    )
+def _series(parts: Sequence[Rows], name: str) -> Series:
+    """From the rows that have all three components."""
+    wholes = []
+    for table, _, values, is_own in parts:
+        has_gap = np.isnan(values).any(axis=0)
+        table.count_left_out(has_gap & is_own, f"gaps in {name}")
+        wholes.append(np.flatnonzero(~has_gap & is_own))
+    times = np.concatenate([part.times[own] for part, own in zip(parts, wholes, strict=True)])
+    values = np.hstack([part.values[:, own] for part, own in zip(parts, wholes, strict=True)])
+    form, starts = parts[0].table.form, np.cumsum([0, *map(len, wholes)])
+    if len(np.unique(times)) < 2:
+        raise InputError(f"{form.file} needs {name} at two or more times")
+
+    def origin(record: int) -> str:
+        k = int(starts.searchsorted(record % len(times), "right") - 1)
+        table, index = parts[k].table, wholes[k][record % len(times) - starts[k]]
+        return f"{table.form.file}, row {table.rows[index]}"
+
+    records = Records(np.repeat(range(3), len(times)), np.tile(times, 3), values.ravel())
+    records = without_repeats(records, form.repeated, lambda _: name, origin)
     return Series(records.times[records.sensors == 0], records.values.reshape(3, -1).T)

@@ -1,6 +1,6 @@
 """Tables of named places: points or beams, in lengths or in degrees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,10 @@ class Positions(NamedTuple):
     ends: np.ndarray  # of beams; NaN for a point
 
 
-def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") -> Positions:
+def read_positions(
+    form: TableFormat, units: CaseUnits, kind: str = "sensor", own: Mapping[str, str] = {}
+) -> Positions:
+    """`own` has patterns of further titles, by role."""
     layouts = [IN_LENGTHS, IN_DEGREES][: 1 + units.takes_degrees]
     wanted = "name, x, y and z, " + (
         "or name, latitude, longitude and height"
@@ -36,11 +39,11 @@ def read_positions(form: TableFormat, units: CaseUnits, kind: str = "sensor") ->
             (each for each in layouts if {"sensor", *each} <= set(roles_in(form, titles))), ()
         )
 
-    table = Table(form, lambda titles: bool(layout_of(titles)), wanted)
+    table = Table(form, lambda titles: bool(layout_of(titles)), wanted, own)
     place, axes = table.place("sensor"), layout_of(table.titles)
     far_axes = tuple(f"{axis}2" for axis in axes)
     table.keep_data_rows(list(map(table.place, axes)))
-    table.check_units_setting([*axes, *far_axes, "radius"])
+    table.check_units_setting([*axes, *far_axes, "radius", *own])
     points = coordinates(table, axes, units, may_have_gaps=False)
     ends = np.full(points.shape, np.nan)
     if any(role.endswith("2") for role in table.roles):

@@ -57,12 +57,8 @@ def read_releases(
         )
     axes, place = layout_of(table.titles), table.place("rate")
     table.keep_data_rows([*map(table.place, axes), place])
-    points, rates = coordinates(table, axes, timeline.units, False), read_numbers(table, [place])[0]
-    if (rates < 0).any():
-        raise table.error([place], rates < 0, "is no rate of a leak")
-    unit = table.unit(place, "rate")
-    if (scale := rate_factor(re.sub(r"_per_|_| per ", "/", unit)) if unit else 1.0) is None:
-        raise unknown_unit(table, place, "rate", "rate, for this case,", unit)
+    points = coordinates(table, axes, timeline.units, False)
+    rates = read_rates(table, "rate", rate_factor)
 
     periods, roles = np.tile([-np.inf, np.inf], (len(rates), 1)), table.roles
     for column, end in enumerate(("start", "end")):
@@ -72,4 +68,19 @@ def read_releases(
             periods[:, column] = timeline.convert(timeline.read(table))
     if (is_backward := periods[:, 1] <= periods[:, 0]).any():
         raise table.row_error(is_backward.argmax(), "the leak must end after it starts")
-    return Releases([f"in row {row}" for row in table.rows], points, scale * rates, periods)
+    return Releases([f"in row {row}" for row in table.rows], points, rates, periods)
+
+
+def read_rates(
+    table: Table,
+    role: str,
+    rate_factor: Callable[[str], float | None],
+    may_have_gaps: bool = False,
+) -> np.ndarray:
+    place = table.place(role)
+    rates, unit = read_numbers(table, [place], may_have_gaps)[0], table.unit(place, role)
+    if (rates < 0).any():
+        raise table.error([place], rates < 0, "is no rate of a leak")
+    if (scale := rate_factor(re.sub(r"_per_|_| per ", "/", unit)) if unit else 1.0) is None:
+        raise unknown_unit(table, place, role, "rate, for this case,", unit)
+    return scale * rates

@@ -1,13 +1,14 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.checks import closest, some_of
-from ..runtime.errors import InputError, notice
+from ..runtime.errors import InputError, NoRows, notice
 from .cells import Cells, Score
 from .delimited import delimited_cells
 from .summaries import Summary
@@ -28,6 +29,7 @@ from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
 GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
 HEADER_ROWS = 3  # below the titles, as a Campbell logger has
+T = TypeVar("T")
 
 
 def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
@@ -86,6 +88,23 @@ def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
         raise InputError(f"{form.file} is no workbook, so it has no sheet '{form.sheet}'")
     reader = workbook_cells if start.startswith(WORKBOOK) else delimited_cells
     return reader(form, score, wanted)
+
+
+def each_with_rows(forms: Sequence[TableFormat], read: Callable[[TableFormat], T]) -> list[T]:
+    """A file of a pattern may have no rows yet, as long as another has."""
+    found, empty = [], list[NoRows]()
+    for form in forms:
+        try:
+            found.append(read(form))
+        except NoRows as error:
+            if form.pattern is None:
+                raise
+            empty.append(error)
+    if empty and not found:
+        raise empty[0]
+    for each in (each for each in empty if not each.is_expected):
+        notice(f"{each}, and is left out")
+    return found
 
 
 class Table:
@@ -207,7 +226,7 @@ class Table:
         self.keep(is_data[~is_silent], "no values")
         self.keep(~np.isin(self.rows, self.form.skip_rows), "listed in `skip_rows`")
         if not len(self.rows):
-            raise InputError(f"{self.form.file} has titles, but no row of values")
+            raise NoRows(f"{self.form.file} has titles, but no row of values")
         for title, wanted in self.form.where.items():
             self._keep_where(title, wanted)
         self.summary.rows = len(self.rows)

@@ -28,3 +28,6 @@ class TableFormat:
     skip_rows: list[int] = field(default_factory=list)
     inherited: frozenset[str] = frozenset()  # the settings that were made for several tables
     split_by: str | None = None  # a column of `where` whose other rows are read by another format
+    pattern: str | None = None  # that the file is one of
+    grows: bool = False  # whether it is of a kind to which a logger adds rows
+    is_newest: bool = True  # of its pattern

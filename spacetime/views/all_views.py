@@ -32,10 +32,13 @@ VIEWS = (
     "leaks.geojson",
     "sources.csv",
     "instruments.csv",
+    "inventory.csv",
     "rates.csv",
     "candidates.csv",
     "plan.png",
     "rates.png",
+    "timeline.png",
+    "rose.png",
     "detection.png",
     "wind.png",
     "wind.vtu",
@@ -60,7 +63,7 @@ def write_views(
             return
         if on_every_rank(team, lambda: holds_leaks(result)):
             leaks = partial(FoundLeaks.read, result, MPI.COMM_SELF)
-            on_first_rank(team, lambda: _write_leak_views(leaks(), folder, plots))
+            on_first_rank(team, lambda: write_leak_views(leaks(), folder, plots))
             return
         with on_every_rank(team, lambda: ResultFile(result)) as file:
             _write_field_views(file, folder, plots, final_folder, team)
@@ -96,7 +99,7 @@ def _write_field_views(
     page.write_figures_and_page(folder, file, emissions, team)
 
 
-def _write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:
+def write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:
     write_leak_tables(folder, leaks)
     if leaks.wind is not None:
         write_wind(folder / "wind.vtu", leaks.wind)

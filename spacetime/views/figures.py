@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile
@@ -19,6 +20,7 @@ MOMENTS = (0.25, 0.5, 0.75)
 MOST_TRACKS = 8
 MOST_MARKED_SENSORS = 500
 SENSITIVITY_DECADES = 3
+OUTLINED = [withStroke(linewidth=2.5, foreground="white")]
 
 
 def figure_jobs(
@@ -62,6 +64,12 @@ def show_plan(panel: Axes, slicer: Slicer, image: np.ndarray, title: str, **colo
     panel.set_title(title, y=1)
     panel.locator_params(nbins=5)
     return panel.imshow(image, origin="lower", extent=slicer.extent, **colours)
+
+
+def label(panel: Axes, text: str, at: Any, offset: tuple[int, int], **style: Any) -> None:
+    """A user's text, which is no formula."""
+    style |= {"textcoords": "offset points", "parse_math": False}
+    panel.annotate(text, (at[0], at[1]), offset, path_effects=OUTLINED, **style)
 
 
 def mark_sensors(panel: Axes, positions: np.ndarray, axis: int = 1) -> None:

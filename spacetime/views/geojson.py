@@ -15,10 +15,12 @@ NEIGHBOURS = 40  # by whose distance a draw's density is judged
 
 def write_geojson(path: Path, leaks: FoundLeaks, rows: list[dict[str, Any]]) -> None:
     """`rows` are those of leaks.csv."""
-    features = []
+    features, outlines = [], {}
     for row, draws in zip(rows, leaks.draws, strict=True):
-        x, y = _outline(draws[:, :2]).T
-        ring = project(leaks.settings["centre"], x, y, inverse=True).T.tolist()
+        if (source := row.get("source", row["leak"])) not in outlines:
+            x, y = _outline(draws[:, :2]).T
+            outlines[source] = project(leaks.settings["centre"], x, y, inverse=True).T.tolist()
+        ring = outlines[source]
         shapes = {
             "leak": {"type": "Point", "coordinates": [row["longitude"], row["latitude"]]},
             "90% region": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},

@@ -6,19 +6,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
 from scipy.ndimage import gaussian_filter
 
 from ..results.leaks import FoundLeaks
 from ..results.wind import PrevailingWind
 from .buildings import draw_buildings, draw_elevations, wind_on_plan
-from .figures import mark_sensors, plan_height, show_plan, time_label
+from .figures import label, mark_sensors, plan_height, show_plan
+from .leak_summary import sources_of
 from .slices import Slicer
+from .timeline import rates, source_colour, timeline
+from .wind_rose import wind_rose
 
 MOST_NAMES = 40
 BINS = 60
-OUTLINED = [withStroke(linewidth=3, foreground="white")]
-MOST_COLOURS = 10
 DETECTION_DECADES = 3
 
 
@@ -26,7 +26,9 @@ def draw_leak_figures(folder: Path, leaks: FoundLeaks) -> None:
     slicer = Slicer(leaks.vertices, leaks.cells)
     figures = {"plan": _plan(leaks, slicer)}
     if len(leaks.table):
-        figures["rates"] = _rates(leaks)
+        figures["rates"] = rates(leaks)
+    if leaks.account and leaks.account.coverage:
+        figures |= {"timeline": timeline(leaks), "rose": wind_rose(leaks.account.coverage.wind)}
     if np.isfinite(leaks.detection_limit).any():
         figures["detection"] = _detection(leaks, slicer)
     if leaks.wind is not None:
@@ -50,7 +52,7 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
         above,
         slicer,
         floor,
-        "From above, with each leak's 90% region",
+        "From above, with each source's 90% region",
         cmap="Greys",
         vmin=-0.1,
         vmax=1,
@@ -66,30 +68,30 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
         ):
             panel.plot([start[0], end[0]], [start[axis], end[axis]], color="0.5", lw=1)
         panel.plot(*leaks.candidate_positions.T[[0, axis]], "s", color="k", mfc="none", ms=8)
-        for leak, draws in zip(leaks.table, leaks.draws, strict=True):
-            colour, centre = f"C{leak['leak'] - 1}", (leak["x"], leak["xyz"[axis]])
-            track = leaks.tracks[leaks.tracks["track"] == leak["leak"]]
-            _region(panel, draws[:, [0, axis]], colour)
-            panel.plot(track["x"], track["xyz"[axis]], color=colour, lw=1.5)
-            panel.plot(*centre, "+", color="k", ms=6)
-            # Labels of leaks at one place go round it.
-            angle = 0.8 + 2.4 * (leak["leak"] - 1)
-            offset = round(24 * np.cos(angle)), round(20 * np.sin(angle))
-            style = {"color": colour, "weight": "bold", "size": 14, "ha": "center", "va": "center"}
-            _label(panel, str(leak["leak"]), centre, offset, path_effects=OUTLINED, **style)
-    for names, points in (
-        (leaks.sensors.names, leaks.settings.get("beam_ends", leaks.sensors.positions)),
-        (leaks.candidate_names, leaks.candidate_positions),
+        _mark_sources(panel, leaks, axis)
+    ends = leaks.settings.get("beam_ends", leaks.sensors.positions)
+    for names, points, colour in (
+        (leaks.sensors.names, ends, "0.4"),
+        (leaks.candidate_names, leaks.candidate_positions, "k"),
     ):
         for name, point in zip(names, points, strict=True) if len(names) <= MOST_NAMES else ():
-            _label(above, name[:24], (point[0], point[1]), (5, -9), color="0.35", size=8)
+            label(above, name[:24], point, (6, -12), color=colour, size=9)
     return figure
 
 
-def _label(
-    panel: Axes, text: str, at: tuple[float, float], offset: tuple[int, int], **style: object
-) -> None:
-    panel.annotate(text, at, offset, textcoords="offset points", parse_math=False, **style)  # type: ignore[arg-type]
+def _mark_sources(panel: Axes, leaks: FoundLeaks, axis: int) -> None:
+    for source in sources_of(leaks):
+        colour, centre = source_colour(source.number), source.point[[0, axis]]
+        _region(panel, leaks.draws[source.leaks[0]][:, [0, axis]], colour)
+        for number in set(source.leaks + 1) & set(leaks.figures["moving"]):
+            track = leaks.tracks[leaks.tracks["track"] == number]
+            panel.plot(track["x"], track["xyz"[axis]], color=colour, lw=1.5)
+        panel.plot(*centre, "+", color="k", ms=6)
+        # Above and to the left, where no name stands, and apart from a neighbour's.
+        angle = 1.0 + 0.9 * ((source.number - 1) % 3)
+        offset = round(22 * np.cos(angle)), round(20 * np.sin(angle))
+        style = {"color": colour, "weight": "bold", "size": 14, "ha": "center", "va": "center"}
+        label(panel, str(source.number), centre, offset, **style)
 
 
 def _region(panel: Axes, draws: np.ndarray, colour: str) -> None:
@@ -121,29 +123,9 @@ def _wind(leaks: FoundLeaks, wind: PrevailingWind, slicer: Slicer) -> Figure:
     panel.streamplot(x, y, u, v, density=1.4, color="0.2", linewidth=0.5, arrowsize=0.7, zorder=1.1)
     draw_buildings(panel, leaks.settings, above=height, named=True)
     mark_sensors(panel, leaks.sensors.positions)
+    _mark_sources(panel, leaks, 1)
     panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     figure.colorbar(shown, label="m/s", fraction=0.05)
-    return figure
-
-
-def _rates(leaks: FoundLeaks) -> Figure:
-    figure = Figure((10, 3.6))
-    panel = figure.subplots(gridspec_kw={"left": 0.07, "right": 0.88, "bottom": 0.15, "top": 0.9})
-    for number, rates in enumerate(leaks.rates):
-        # A long record has few changes.
-        changes = np.flatnonzero(np.diff(rates, prepend=np.nan).any(axis=0))
-        (best, low, high), edges = rates[:, changes], leaks.times[np.append(changes, -1)]
-        panel.stairs(high, edges, baseline=low, fill=True, color=f"C{number}", alpha=0.25)
-        label = f"leak {number + 1}" if number < MOST_COLOURS else None
-        panel.stairs(best, edges, baseline=None, color=f"C{number}", lw=2, label=label)
-    top = 1.1 * min(leaks.rates.max(), 10 * leaks.rates[:, 0].max())
-    panel.set(
-        title="Rates, with 90% bands",
-        xlabel=time_label(leaks.settings),
-        ylabel=leaks.settings.get("rate_unit", "rate"),
-    )
-    panel.set(xlim=leaks.times[[0, -1]], ylim=(0, top))
-    panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
@@ -166,5 +148,8 @@ def _detection(leaks: FoundLeaks, slicer: Slicer) -> Figure:
         draw_buildings(panel, leaks.settings, above=height)
         mark_sensors(panel, leaks.sensors.positions)
     scale = figure.add_axes((0.89, 0.14, 0.02, 0.76))
-    figure.colorbar(shown, scale, label="least rate that would be found", extend="max")
+    unit = f" ({leaks.settings['rate_unit']})" if "rate_unit" in leaks.settings else ""
+    figure.colorbar(
+        shown, scale, label=f"least rate that is found{unit}", extend="max", format="%g"
+    )
     return figure

@@ -1,26 +1,34 @@
-"""The report.html of located leaks."""
+"""The report.html of located leaks. Each table is a list of rows, the titles first."""
 
 from pathlib import Path
 
 import numpy as np
 
 from ..results.leaks import FoundLeaks
+from ..results.uptime import outages
 from .leak_summary import (
+    Cell,
+    amount_unit,
     detection_sentence,
+    end_text,
+    estimate,
     headline,
-    instrument_rows,
+    is_ongoing,
+    likeliest,
     moment,
-    source_rows,
-    summary_rows,
-    total_sentence,
+    sources_of,
 )
-from .leak_tables import UNLISTED
 from .pages import fill_page
+
+Rows = list[list[Cell]]
+WORTH_NAMING = 0.05  # the probability of a source's second likeliest equipment
+MOST_FINDINGS, MOST_DAYS = 40, 62
 
 
 def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
-    named = zip([*leaks.candidate_names, UNLISTED], leaks.probabilities.T.tolist(), strict=True)
-    ranked = sorted(named, key=lambda pair: -max(pair[1], default=0))
+    factor, unit = amount_unit(leaks)
+    has_total = "amount" in leaks.figures and (len(leaks.table) or "watched_share" in leaks.figures)
+    days, months = _inventory_rows(leaks, "day"), _inventory_rows(leaks, "month")
     fill_page(
         path,
         "leaks",
@@ -33,10 +41,89 @@ def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
         period=[moment(leaks, time) for time in leaks.times[[0, -1]]],
         is_outdoors="rate_unit" in leaks.settings,
         moment=lambda time: moment(leaks, time),
-        rows=summary_rows(leaks),
-        total=total_sentence(leaks),
-        further={"Sources": source_rows(leaks), "Instruments": instrument_rows(leaks)},
+        total=estimate(leaks.figures, "amount", factor) if has_total else None,
+        unit=unit,
+        ongoing=int(is_ongoing(leaks).sum()),
+        equipment=_inventory_rows(leaks, "equipment", "source", "rest"),
+        months=months if len(months) > 2 else [],
+        days=days if 2 < len(days) <= MOST_DAYS + 1 else [],
+        events=_event_rows(leaks),
+        sources=_source_rows(leaks),
+        uptimes={n: 1 - out.mean() for n, out in outages(leaks.account).items()}
+        if leaks.account
+        else {},
+        findings=_finding_rows(leaks),
+        further_findings=0
+        if leaks.instruments is None
+        else max(len(leaks.instruments) - MOST_FINDINGS, 0),
         wind=leaks.wind,
         detection=detection_sentence(leaks),
-        candidates=ranked if leaks.candidate_names else [],
+        has_candidates=bool(leaks.candidate_names),
     )
+
+
+def _inventory_rows(leaks: FoundLeaks, *kinds: str) -> Rows:
+    (factor, unit), is_open = amount_unit(leaks), "watched_share" in leaks.figures
+    titles = [kinds[0].capitalize(), "Leaks", unit or "Amount", *["Watched"] * is_open]
+    rows: Rows = [list(titles)]
+    own = [
+        row for row in ([] if leaks.inventory is None else leaks.inventory) if row["kind"] in kinds
+    ]
+    if len(kinds) > 1:
+        own.sort(key=lambda row: (row["kind"] == "rest", -row["amount"], -row["amount_high"]))
+    for row in (each for each in own if is_open or each["amount_high"]):
+        name = f"unlisted source {row['name']}" if row["kind"] == "source" else row["name"]
+        name = name.removeprefix(
+            "unlisted " * (row["kind"] == "source" and not leaks.candidate_names)
+        )
+        amount = estimate(row, "amount", factor) if row["amount_high"] else "0"
+        rows.append([name, str(row["events"]), amount, *[f"{row['watched']:.0%}"] * is_open])
+    return rows
+
+
+def _event_rows(leaks: FoundLeaks) -> Rows:
+    """In the order of their starts."""
+    (factor, unit), has_ids = amount_unit(leaks), leaks.sources is not None
+    titles = [
+        "Leak",
+        *["Id"] * has_ids,
+        "Source",
+        "Start",
+        "End",
+        *(["g/s", "kg/h"] if unit else ["Rate"]),
+    ]
+    rows: Rows = [[*titles, *[unit or "Amount"] * has_ids]]
+    names = {row: each.name for each in sources_of(leaks) for row in each.leaks.tolist()}
+    for k in leaks.table["start"].argsort(kind="stable").tolist():
+        leak = leaks.table[k]
+        row: list[Cell] = [f"{k + 1}" + " (moves)" * (k + 1 in leaks.figures["moving"])]
+        row += [str(leak["id"])] if has_ids else []
+        row += [names[k], moment(leaks, leak["start"]), end_text(leaks, k), estimate(leak, "rate")]
+        row += [estimate(leak, "rate", 3.6)] * bool(unit)
+        rows.append([*row, estimate(leak, "amount", factor)] if has_ids else row)
+    return rows
+
+
+def _source_rows(leaks: FoundLeaks) -> Rows:
+    (factor, unit), shown = amount_unit(leaks), {each.number: each for each in sources_of(leaks)}
+    rows: Rows = [["Source", "Equipment", "x", "y", "z", unit or "Amount", "Leaks"]]
+    for number, source in enumerate(leaks.table if leaks.sources is None else leaks.sources, 1):
+        equipment, count = "", "beyond the site"
+        if own := shown.get(number):
+            first, count = own.leaks[0], str(len(own.leaks))
+            likely = min(np.sum(leaks.probabilities[first] > WORTH_NAMING), 3)
+            ranks = range(max(likely, 1) if leaks.candidate_names else 0)
+            equipment = "; ".join(likeliest(leaks, first, rank) for rank in ranks)
+        amount = "" if leaks.sources is None else estimate(source, "amount", factor)
+        rows.append(
+            [str(number), equipment, *(estimate(source, axis) for axis in "xyz"), amount, count]
+        )
+    return rows if leaks.candidate_names else [[row[0], *row[2:]] for row in rows]
+
+
+def _finding_rows(leaks: FoundLeaks) -> Rows:
+    """The longest."""
+    found = [] if leaks.instruments is None else leaks.instruments.tolist()
+    longest = sorted(sorted(found, key=lambda f: f[1] - f[2])[:MOST_FINDINGS], key=lambda f: f[1])
+    rows: Rows = [["Instrument", "From", "To", "Finding"]]
+    return rows + [[name, moment(leaks, a), moment(leaks, b), text] for name, a, b, text in longest]

@@ -1,6 +1,7 @@
 """The short answer about leaks, for the terminal and the top of the page."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,31 @@ from ..results.leaks import ESTIMATES, FoundLeaks
 from .leak_tables import UNLISTED
 
 PARTS = {0.1: "a tenth", 0.25: "a quarter", 0.5: "half", 0.9: "90%"}
+MOST_PRINTED = 20  # leaks, and alerts
+Cell = str | tuple[str, str]  # a text, or a value and its interval
+
+
+class ShownSource(NamedTuple):
+    number: int
+    equipment: str
+    point: np.ndarray
+    leaks: np.ndarray  # their rows in the table
+
+    @property
+    def name(self) -> str:
+        return f"{self.number}: {self.equipment}" if self.equipment else f"source {self.number}"
+
+
+def sources_of(leaks: FoundLeaks) -> list[ShownSource]:
+    """Those on the site. In a result from before places were pooled, each leak is one."""
+    table, found = leaks.table, []
+    numbers = table["source" if leaks.sources is not None else "leak"]
+    for number in np.unique(numbers).tolist():
+        rows = np.flatnonzero(numbers == number)
+        equipment = [*leaks.candidate_names, ""][leaks.probabilities[rows[0]].argmax()]
+        point = np.array([table[axis][rows[0]] for axis in "xyz"])
+        found.append(ShownSource(number, equipment, point, rows))
+    return found
 
 
 def headline(leaks: FoundLeaks) -> str:
@@ -20,59 +46,56 @@ def headline(leaks: FoundLeaks) -> str:
 
 
 def moment(leaks: FoundLeaks, time: float) -> str:
-    return moment_text(Calendar.of(leaks.settings), time, float(np.median(np.diff(leaks.times))))
+    return moment_text(Calendar.of(leaks.settings), time, float(leaks.times[1] - leaks.times[0]))
+
+
+def amount_unit(leaks: FoundLeaks) -> tuple[float, str]:
+    """The factor on amounts, and their unit if they have one."""
+    return (1e-3, "kg") if "rate_unit" in leaks.settings else (1, "")
 
 
 def total_sentence(leaks: FoundLeaks) -> str:
     """Empty if there is no total."""
     if not leaks.figures.get("amount"):
         return ""
-    factor, unit = (1e-3, " kg") if "rate_unit" in leaks.settings else (1, "")
-    places = len(set(leaks.table["source"].tolist()))
-    return (
-        f"In all, {_estimate(leaks.figures, 'amount', factor)}{unit} came from {places} "
-        f"{'place' if places == 1 else 'places'} on the site."
-    )
+    (factor, unit), places = amount_unit(leaks), len(sources_of(leaks))
+    total = f"{_text(estimate(leaks.figures, 'amount', factor))} {unit}".rstrip()
+    return f"In all, {total} came from {places} {'place' if places == 1 else 'places'} on the site."
 
 
-def summary_rows(leaks: FoundLeaks) -> list[list[str]]:
-    """The titles first. Each estimate has its 90% interval in brackets."""
+def is_ongoing(leaks: FoundLeaks) -> np.ndarray:
+    has_column = "ongoing" in (leaks.table.dtype.names or ())
+    return leaks.table["ongoing"] if has_column else np.zeros(len(leaks.table), bool)
+
+
+def end_text(leaks: FoundLeaks, row: int) -> str:
+    """On an open site, one that the sensors have not shown to be over says so."""
+    end, is_open = leaks.table["end"][row], "lag_seconds" in leaks.figures["calibrated"]
+    if not (is_open and is_ongoing(leaks)[row]):
+        return moment(leaks, end)
+    return "going on" if end >= leaks.times[-1] else f"{moment(leaks, end)}, or going on"
+
+
+def summary_rows(leaks: FoundLeaks) -> list[list[Cell]]:
+    """The titles first."""
     in_grams = leaks.settings.get("rate_unit") == "g/s"
     titles = ["x", "y", "z", "g/s", "kg/h"] if in_grams else ESTIMATES
-    rows = [["leak", "start", "end", *titles, *["likeliest"] * bool(leaks.candidate_names)]]
-    for leak, shares in zip(leaks.table, leaks.probabilities, strict=True):
-        number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
-        row = [number, moment(leaks, leak["start"]), moment(leaks, leak["end"])]
-        row += [_estimate(leak, name) for name in ESTIMATES]
-        if in_grams:
-            row.append(_estimate(leak, "rate", 3.6))
-        if leaks.candidate_names:
-            row.append(f"{[*leaks.candidate_names, UNLISTED][shares.argmax()]}, {shares.max():.0%}")
-        rows.append(row)
-    return rows
-
-
-def source_rows(leaks: FoundLeaks) -> list[list[str]]:
-    """The titles first. A result from before places were pooled has no more."""
-    factor, title = (1e-3, "kg") if "rate_unit" in leaks.settings else (1, "amount")
-    rows = [["source", "equipment", "x", "y", "z", title, "leaks"]]
-    for source in () if leaks.sources is None else leaks.sources:
-        own = leaks.table["leak"][leaks.table["source"] == source["source"]]
-        estimates = [
-            *(_estimate(source, axis) for axis in "xyz"),
-            _estimate(source, "amount", factor),
-        ]
-        listed = "beyond the site" if source["off_site"] else ", ".join(map(str, own))
-        rows.append([str(source["source"]), source["equipment"], *estimates, listed])
-    return rows
-
-
-def instrument_rows(leaks: FoundLeaks) -> list[list[str]]:
-    found = [] if leaks.instruments is None else leaks.instruments.tolist()
-    rows = [
-        [name, moment(leaks, start), moment(leaks, end), text] for name, start, end, text in found
+    rows: list[list[Cell]] = [
+        ["leak", "start", "end", *titles, *["likeliest"] * bool(leaks.candidate_names)]
     ]
-    return [["instrument", "from", "to", "finding"], *rows]
+    for k, leak in enumerate(leaks.table[:MOST_PRINTED]):
+        number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
+        row: list[Cell] = [number, moment(leaks, leak["start"]), end_text(leaks, k)]
+        row += [estimate(leak, name) for name in ESTIMATES]
+        row += [estimate(leak, "rate", 3.6)] * in_grams
+        rows.append(row + [likeliest(leaks, k)] * bool(leaks.candidate_names))
+    return rows
+
+
+def likeliest(leaks: FoundLeaks, row: int, rank: int = 0) -> str:
+    shares = leaks.probabilities[row]
+    k = np.argsort(-shares, kind="stable")[rank]
+    return f"{[*leaks.candidate_names, UNLISTED][k]}, {shares[k]:.0%}"
 
 
 def detection_sentence(leaks: FoundLeaks) -> str:
@@ -96,27 +119,45 @@ def detection_sentence(leaks: FoundLeaks) -> str:
 
 
 def summary_text(leaks: FoundLeaks) -> str:
-    rows, lines = summary_rows(leaks), [f"{headline(leaks)}."]
+    rows, lines = [list(map(_text, row)) for row in summary_rows(leaks)], [f"{headline(leaks)}."]
     if len(rows) > 1:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines[0] += " Brackets hold 90% intervals."
         lines += ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    if (more := len(leaks.table) - MOST_PRINTED) > 0:
+        lines.append(f"leaks.csv has {more} smaller ones.")
     status = f"Status: {leaks.figures['status']}." if "status" in leaks.figures else ""
     return "\n".join(
         filter(None, [*lines, total_sentence(leaks), detection_sentence(leaks), status])
     )
 
 
-def _decimals(size: float, digits: int) -> int:
-    return max(digits - int(np.floor(np.log10(size))), 0) if size > 0 else 0
+def alert_text(leaks: FoundLeaks, alerts: Sequence[Mapping[str, Any]]) -> str:
+    lines = [f"{len(alerts) or 'No'} new alert{'s' * (len(alerts) != 1)}."]
+    for alert in alerts[-MOST_PRINTED:]:
+        names = (f"id {alert['id']}" if alert["id"] else "", alert["equipment"])
+        lines.append(
+            f"{moment(leaks, alert['time'])}  {', '.join(filter(None, names))}: {alert['text']}"
+        )
+    return "\n".join(lines)
 
 
-def _estimate(leak: Any, name: str, factor: float = 1.0) -> str:
-    """With as many digits as the interval's width warrants."""
-    best, low, high = (factor * leak[name + end] for end in ("", "_low", "_high"))
+def estimate(row: Any, name: str, factor: float = 1.0) -> tuple[str, str]:
+    """The value and its interval, with as many digits as the interval's width warrants."""
+    best, low, high = (factor * np.float64(row[name + end]) for end in ("", "_low", "_high"))
+    if not np.isfinite(high):
+        return f"{best:.3g}", "(no upper bound)"
     decimals = max(
         _decimals((high - low) / 3, 0), _decimals(best, 1) * (name in ("rate", "amount"))
     )
     if decimals > 6 or high > 1e9:
-        return f"{best:.3g} ({low:.3g} to {high:.3g})"
-    return f"{best:z.{decimals}f} ({low:z.{decimals}f} to {high:z.{decimals}f})"
+        return f"{best:.3g}", f"({low:.3g} to {high:.3g})"
+    return f"{best:z.{decimals}f}", f"({low:z.{decimals}f} to {high:z.{decimals}f})"
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else " ".join(cell)
+
+
+def _decimals(size: float, digits: int) -> int:
+    return max(digits - int(np.floor(np.log10(size))), 0) if size > 0 else 0

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..problem.dates import Calendar
 from ..problem.geography import project
-from ..results.leaks import FoundLeaks
+from ..results.leaks import OPTIONAL, FoundLeaks
 from .geojson import write_geojson
-from .tables import as_text, write_in_time, write_sensor_fit, write_table
+from .tables import as_text, write_columns_in_time, write_sensor_fit, write_table
 
 UNLISTED = "(none of these)"
 DEGREES = ["latitude", "longitude"]
@@ -20,23 +20,21 @@ def write_leak_tables(folder: Path, leaks: FoundLeaks) -> None:
     if leaks.settings.get("centre"):
         features = [dict(zip(titles, row, strict=True)) for row in rows]
         write_geojson(folder / "leaks.geojson", leaks, features)
-    tables = {"leaks": leaks.table, "sources": leaks.sources, "instruments": leaks.instruments}
-    for name, table in tables.items():
+    for name, table in {"leaks": leaks.table, **{n: getattr(leaks, n) for n in OPTIONAL}}.items():
         if table is not None:
             titles, rows = _in_words(leaks, table)
+            if name == "inventory":
+                rows = [
+                    (kind, as_text(own) if kind == "equipment" else own, *rest)
+                    for kind, own, *rest in rows
+                ]
             write_table(
                 folder / f"{name}.csv", titles, [list(map(_cell, titles, row)) for row in rows]
             )
-    tracks = leaks.tracks.dtype.names or (), leaks.tracks.tolist()
-    write_in_time(folder / "tracks.csv", leaks.settings, *tracks)
+    tracks = {name: leaks.tracks[name] for name in leaks.tracks.dtype.names or ()}
+    write_columns_in_time(folder / "tracks.csv", leaks.settings, tracks)
+    write_columns_in_time(folder / "rates.csv", leaks.settings, _rates(leaks))
     write_sensor_fit(folder / "sensor-fit.csv", leaks.sensors)
-
-    middles = (leaks.times[1:] + leaks.times[:-1]) / 2
-    steps, numbers = np.nonzero(leaks.rates[:, 2].T > 0)
-    values = leaks.rates[numbers, :, steps].T.tolist()
-    rates = list(zip(middles[steps].tolist(), (numbers + 1).tolist(), *values, strict=True))
-    titles = ["time", "leak", "rate", "rate_low", "rate_high"]
-    write_in_time(folder / "rates.csv", leaks.settings, titles, rates)
 
     if leaks.candidate_names:
         names = [*map(as_text, leaks.candidate_names), UNLISTED]
@@ -46,6 +44,17 @@ def write_leak_tables(folder: Path, leaks: FoundLeaks) -> None:
             for k in np.argsort(-shares, kind="stable")
         ]
         write_table(folder / "candidates.csv", ["leak", "candidate", "probability"], ranked)
+
+
+def _rates(leaks: FoundLeaks) -> dict[str, np.ndarray]:
+    steps = np.concatenate([np.zeros(0, int), *(np.r_[band.steps] for band in leaks.bands)])
+    numbers = np.repeat(leaks.table["leak"], [band.rates.shape[1] for band in leaks.bands] or 0)
+    rates = np.hstack([np.zeros((3, 0), np.float32), *(band.rates for band in leaks.bands)])
+    order = steps.argsort(kind="stable")
+    order = order[rates[2, order] > 0]
+    middles = (leaks.times[steps[order]] + leaks.times[steps[order] + 1]) / 2
+    bands = zip(("rate", "rate_low", "rate_high"), rates[:, order], strict=True)
+    return {"time": middles, "leak": numbers[order], **dict(bands)}
 
 
 def _in_words(leaks: FoundLeaks, table: np.ndarray) -> tuple[list[str], list[tuple[Any, ...]]]:

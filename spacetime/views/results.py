@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -20,7 +21,7 @@ from ..results.solution import Solution, unseen_warning
 from ..runtime.checks import numbers
 from ..runtime.errors import ConvergenceError, InputError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
-from .all_views import VIEWS, write_views
+from .all_views import VIEWS, write_leak_views, write_views
 
 
 class Result(Solution):
@@ -111,10 +112,14 @@ class Leaks(FoundLeaks):
                 report, path = dict(self.report), staged.path(LEAKS)
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
                 on_first_rank(self.comm, partial(self.write, path, records))
-                staged.add_views(partial(write_views, path), plots, VIEWS)
+                shown = replace(self, settings=records["settings"])
+                staged.add_views(shown._write_views, plots, VIEWS)
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, self.comm)
         return report
+
+    def _write_views(self, folder: Path, plots: bool, comm: MPI.Comm) -> None:
+        on_first_rank(comm, lambda: write_leak_views(self, folder, plots))
 
 
 def load(path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> StoredResult | Leaks:

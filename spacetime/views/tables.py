@@ -64,6 +64,20 @@ def write_in_time(
     write_table(path, header, rows)
 
 
+def write_columns_in_time(
+    path: Path, settings: dict[str, Any], columns: dict[str, np.ndarray]
+) -> None:
+    """`write_in_time` for numbers alone, of which there may be millions."""
+    import pyarrow.csv  # here, so that `invert` does not wait for it
+
+    if calendar := Calendar.of(settings):
+        columns = columns | {"date": calendar.dates(columns["time"])}
+    with path.open("wb") as stream:
+        stream.write(",".join(columns).encode() + b"\n")
+        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+        pyarrow.csv.write_csv(pyarrow.table(columns), stream, options)
+
+
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     def blank_if_nan(cell: Any) -> Any:
         return "" if isinstance(cell, float) and math.isnan(cell) else cell

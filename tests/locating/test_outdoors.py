@@ -10,7 +10,8 @@ from pyproj import Geod
 import spacetime
 from spacetime.case.file import read_case
 from spacetime.leaks import inference
-from spacetime.locating.outdoors import locate_case
+from spacetime.locating.outdoors import OpenRun
+from spacetime.operations.identities import with_ids
 
 LEAKS = [(-18, 9, 1.5, 0.8, 60, 240), (22, -12, 2, 0.4, 420, 600), (-18, 9, 1.5, 0.5, 800, 950)]
 CENTRE = -105.14, 40.596
@@ -194,18 +195,20 @@ def test_a_stopped_run_resumes_unless_its_case_has_changed(tmp_path, monkeypatch
     whole, searches, explain = spacetime.locate_site(path), [], inference.explain
     monkeypatch.setattr(inference, "explain", lambda *given: searches.append(1) or explain(*given))
 
+    def resumed():
+        run = OpenRun(read_case(path), 0, comm, tmp_path)
+        return run.result(with_ids(run.account()))
+
     def stop(*given):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(inference, "posterior", stop)
-        locate_case(read_case(path), None, 0, tmp_path, comm)
-    assert (
-        locate_case(read_case(path), None, 0, tmp_path, comm).table.tolist() == whole.table.tolist()
-    )
+        resumed()
+    assert resumed().table.tolist() == whole.table.tolist()
     assert len(searches) == 1
     puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm), vane=5)
-    locate_case(read_case(path), None, 0, tmp_path, comm)
+    resumed()
     assert len(searches) == 2
 
 

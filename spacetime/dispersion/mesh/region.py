@@ -105,7 +105,7 @@ class MeshRegion:
         return self.points, self.cells, self.is_allowed
 
     def check_candidates(self, candidates: Mapping[str, Candidate]) -> None:
-        for name, (point, _) in candidates.items():
+        for name, (point, *_) in candidates.items():
             if self.breaches(point[None])[0, 0] > self.resolution / 2:
                 raise InputError(
                     f"candidate {name} at {point_text(point)} is outside the mesh or the region"

@@ -8,7 +8,14 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* A vector that is wider than the registers goes through memory, at a sixth of the speed. */
+#if defined __AVX512F__
 #define LANES 8
+#elif defined __AVX__
+#define LANES 4
+#else
+#define LANES 2
+#endif
 #define EACH_LANE for (int l = 0; l < width; l++)
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 
@@ -52,8 +59,8 @@ void find_gains(int64_t steps, int64_t sensors, int64_t n, const double *sizes, 
             const double *memories, const double *gains, int64_t columns, type *values,      \
             type *state)                                                                     \
   {                                                                                          \
-    typedef type wide __attribute__((vector_size(64), aligned(sizeof(type))));               \
-    typedef type narrow __attribute__((vector_size(32), aligned(sizeof(type))));             \
+    typedef type wide __attribute__((vector_size(8 * LANES), aligned(sizeof(type))));        \
+    typedef type narrow __attribute__((vector_size(4 * LANES), aligned(sizeof(type))));      \
     const int64_t width = sizeof(wide) / sizeof(type);                                       \
     type size[n], gain[n + 1], memory[n];                                                    \
     for (int a = 0; a < n; a++) memory[a] = memories[a];                                     \

@@ -22,28 +22,41 @@ function axis(values, start, end) {
   };
 }
 
+// The same for milliseconds on the site's clock, with dates for ticks.
+function dateAxis(values, start, end) {
+  const low = values[0], span = values.at(-1) - low || 1, minute = 6e4, day = 1440 * minute;
+  const minutes = [1 / 6, 1, 5, 15, 60, 180, 360, 720, ...[1, 2, 7, 14, 28, 91, 364].map((days) => 1440 * days)];
+  const gap = minute * (minutes.find((each) => span / (each * minute) <= 6) ?? span / minute / 5);
+  const first = Math.ceil(low / gap), count = Math.floor((low + span) / gap) - first + 1;
+  return {
+    at: (value) => start + (end - start) * (value - low) / span,
+    ticks: Array.from({ length: count }, (_, k) => (first + k) * gap),
+    text: (tick) => new Date(tick).toISOString().slice(...(gap >= day ? [0, 10] : tick % day ? [11, gap < minute ? 19 : 16] : [5, 10])),
+  };
+}
+
 const rows = byId("sensors").tBodies[0].rows;
 function showSensor(number) {
   document.querySelector(".chosen")?.classList.remove("chosen");
   rows[number].classList.add("chosen");
   const measured = data.measured[number], modelled = data.modelled[number];
-  const x = axis(data.times, 70, 505);
+  const x = (data.hasDates ? dateAxis : axis)(data.times, 70, 490);
   const y = axis([0, ...measured, ...modelled].filter((value) => value !== null), 285, 30);
   byId("fit").replaceChildren();
-  draw("text", { x: 70, y: 16, "font-weight": "bold" }, rows[number].cells[0].textContent);
+  draw("text", { x: 70, y: 16, "font-weight": "bold" }, rows[number].cells[0].textContent + (data.units[number] && `, in ${data.units[number]}`));
   draw("text", { x: 287, y: 324, "text-anchor": "middle" }, data.timeLabel);
-  for (const tick of x.ticks) draw("text", { x: x.at(tick), y: 304, "text-anchor": "middle" }, tick);
+  for (const tick of x.ticks) draw("text", { x: x.at(tick), y: 304, "text-anchor": "middle" }, (x.text ?? String)(tick));
   for (const tick of y.ticks) {
-    draw("line", { x1: 70, x2: 505, y1: y.at(tick), y2: y.at(tick), stroke: "#e4e7ec" });
+    draw("line", { x1: 70, x2: 490, y1: y.at(tick), y2: y.at(tick), stroke: "#e4e7ec" });
     draw("text", { x: 62, y: y.at(tick) + 4, "text-anchor": "end" }, tick);
   }
   let line = "";
   data.times.forEach((time, k) => {
     if (measured[k] === null || modelled[k] === null) return;
     line += `${k && modelled[k - 1] !== null ? "L" : "M"}${x.at(time)} ${y.at(modelled[k])}`;
-    draw("circle", { cx: x.at(time), cy: y.at(measured[k]), r: 2.8, fill: "#1c2330" });
+    draw("circle", { cx: x.at(time), cy: y.at(measured[k]), r: data.times.length > 400 ? 1.4 : 2.8, fill: "#1c2330" });
   });
-  draw("path", { d: line, fill: "none", stroke: "#d9541e", "stroke-width": 2 });
+  draw("path", { d: line, fill: "none", stroke: "#d9541e", "stroke-width": data.times.length > 400 ? 1 : 2 });
 }
 
 byId("sensors").tBodies[0].addEventListener("focusin", (event) => showSensor(event.target.sectionRowIndex));

@@ -1,0 +1,128 @@
+"""A case for `plan`. Its sensors are those that it has, then the places where more may stand."""
+
+from collections.abc import Mapping
+from copy import copy
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from ..problem.readings import Readings
+from ..problem.series import Series
+from ..runtime.errors import notice, on_first_rank
+from ..tables.positions import read_positions
+from ..tables.stamps import SECOND
+from ..tables.times import Times
+from ..tables.wind_rose import WindRose, read_rose
+from . import outdoors, plan, sensors
+from .file import Case, Sensed, read_outline, read_rest
+from .gas import Air
+from .sections import Section
+from .table_settings import FORMAT_KEYS, table_formats
+from .timeline import Timeline
+
+ROSE_HOURS = 720
+EQUINOX = 985_046_400  # seconds from 1970, at which a rose's hours begin
+SAME_PLACE = 0.05  # metres
+
+
+class PlanningCase(NamedTuple):
+    case: Case
+    present: int  # how many sensors are there already
+    names: list[str]  # of the places
+
+
+def read_planning_case(source: Path | Mapping[str, Any], comm: MPI.Comm) -> PlanningCase:
+    return on_first_rank(comm, lambda: _read(source))
+
+
+def _read(source: Path | Mapping[str, Any]) -> PlanningCase:
+    text, case, domain, timeline = read_outline(source, {}, False)
+    if domain is not None:
+        raise case.error("sensors are planned for a site with [outdoors]")
+    section, air = case.section("plan", plan.KEYS), Air.of(case.section("outdoors", outdoors.KEYS))
+    if "rate" not in section:
+        raise section.error("'rate' is missing: that of the leak to be caught, in g/s")
+    first, *more = table_formats(case.section("outdoors", outdoors.KEYS), "wind")
+    rose = None if more else read_rose(first, copy(timeline.units))
+    if rose is None:
+        times, winds = outdoors.wind_times(case, timeline), None
+    else:
+        if {"start", "end"} & set(case.get("time", {})):
+            raise case.error("a wind rose has no times, so [time] can have no start or end")
+        ends = SECOND * (EQUINOX + 3600 * np.array([0, ROSE_HOURS - 1]))
+        times, winds = [Times(str(first.file), "utc", ends)], {first.file.name: _hours_of(rose)}
+
+    present, units = _present_sensors(case, air, copy(timeline), times)
+    names, points, ends = _places(section, timeline, present)
+    readings, time = _with_places(present, names, points, ends), timeline.settle(times)
+    count = len(readings.names) - len(names)
+    if "positions" not in case.get("sensors", {}):
+        readings, count = present, 0
+    sensed = Sensed(readings, time, units + units[:1] * (len(readings.names) - len(units)), winds)
+    read = read_rest(text, case, None, timeline, lambda *_: sensed)
+    if read.outdoors and read.outdoors.needs_mesh:
+        raise case.error(f"plan cannot follow {read.outdoors.needs_mesh}, which needs a mesh")
+    return PlanningCase(read, count, names if count else readings.names)
+
+
+def _present_sensors(
+    case: Section, air: Air, timeline: Timeline, times: list[Times]
+) -> tuple[Readings, list[str]]:
+    """If there are none, the places stand in. Any readings tell of the noise."""
+    section, reads = case.section("sensors", sensors.KEYS), False
+    if "positions" not in section:
+        settings = {key: each for key, each in section.entries.items() if key not in FORMAT_KEYS}
+        case = case.with_entries(
+            sensors=settings | {"positions": case.section("plan", plan.KEYS)["positions"]}
+        )
+        section = case.section("sensors", sensors.KEYS)
+    elif "readings" in section:
+        reads = any(form.file.exists() for form in table_formats(section, "readings"))
+    if not reads and "unit" not in section and "factor" not in section:
+        section = section.with_entries(unit="ppm")
+    readings, _, units = sensors.read_sensors(section, timeline, reads, air, times)
+    return readings, units
+
+
+def _places(
+    section: Section, timeline: Timeline, present: Readings
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Without those at which a sensor stands."""
+    form, *more = table_formats(section, "positions")
+    if more:
+        raise section.error("'positions' takes one file")
+    _, names, points, ends = read_positions(form, timeline.units, "place")
+    own = np.hstack([points, np.where(np.isnan(ends), points, ends)])
+    gaps = abs(own[:, None] - np.hstack([present.positions, present.ends])).max(axis=2)
+    is_free = gaps.min(axis=1) > SAME_PLACE
+    if is_free.any() and not is_free.all():
+        notice(f"{np.sum(~is_free)} of the places in {form.file} have a sensor already")
+    return np.array(names)[is_free].tolist(), points[is_free], ends[is_free]
+
+
+def _with_places(
+    present: Readings, names: list[str], points: np.ndarray, ends: np.ndarray
+) -> Readings:
+    """A new sensor is like the middling one of those that are there."""
+    own = {key: getattr(present, key) for key in sensors.PROPERTIES}
+    return Readings.from_records(
+        np.vstack([present.positions, points]),
+        *present.records,
+        [*present.names, *(name + " (new)" * (name in present.names) for name in names)],
+        ends=np.vstack([present.ends, ends]),
+        paths=present.paths,
+        **{key: np.append(each, np.full(len(names), np.median(each))) for key, each in own.items()},
+    )
+
+
+def _hours_of(rose: WindRose) -> Series:
+    """Hours in the rose's proportions, in which the wind goes slowly round at each speed."""
+    order, hours = np.lexsort([rose.directions % 360, rose.speeds.round()]), np.arange(ROSE_HOURS)
+    bounds, ranks = np.append(0, rose.shares[order].cumsum()), (hours + 0.5) / ROSE_HOURS
+    rows = bounds.searchsorted(ranks) - 1
+    within = (ranks - bounds[rows]) / np.diff(bounds)[rows] - 0.5
+    directions = rose.directions[order[rows]] + rose.sector * within
+    speeds = np.maximum(rose.speeds[order[rows]], 0.1)
+    return Series.from_compass(3600.0 * hours, speeds, directions)

@@ -1,0 +1,17 @@
+"""spacetime plan"""
+
+from mpi4py import MPI
+
+from ..locating.planning import planned
+from ..views.plan import check_plan_folder, summary_text
+from .command import Command, cost_lines, log
+
+
+def run(command: Command) -> None:
+    flags, comm = command.arguments, MPI.COMM_WORLD
+    check_plan_folder(flags.out, comm)
+    log.info(f"Reading {flags.case}")
+    plan = planned(flags.case, flags.sensors, flags.seed, comm, command.start_firedrake)
+    log.info(f"Writing {flags.out}")
+    report = plan.save(flags.out, plots=not flags.no_plots)
+    log.info(f"\n{summary_text(plan)}\n\n{cost_lines(report)}")

@@ -1,0 +1,114 @@
+"""When the sensors of an open site would have seen a leak at a place. Times count in steps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..results.account import Coverage
+from ..runtime.errors import shared_map
+from .detection import evidence, needed_evidence, signal_to_noise
+from .site import Explanation, Site
+from .sources import Period, Source
+
+HOUR = 3600.0
+DURATIONS = np.array([0.25, 1, 4]) * HOUR
+LATTICE = 5  # places along each side of the site
+# Times the rate that adds one deviation at a sensor in a usual plume. A larger leak that is not
+# found by then shows only in a plume's far tails.
+RATES = 2.0 ** np.arange(-3, 11)
+AMPLE = 5.0  # times the evidence that a leak needs
+
+
+def coverage(site: Site, best: Explanation, found: Sequence[np.ndarray]) -> Coverage:
+    """At the candidates, across the site, and at the places that were `found`."""
+    record, spans, lattice = site.record, site.dispersion.spans, _lattice(site)
+    listed = [each.position for each in site.candidates.values() if each.is_listed]
+    places, step = np.vstack([*listed, lattice, *found]), float(np.median(np.diff(record.levels)))
+    starts = np.arange(0, record.steps, max(round(HOUR / step), 1))
+    lengths = np.maximum((DURATIONS / step).round(), 1).astype(int)
+    ends = np.minimum(starts[:, None] + lengths, record.steps)
+    edges = np.unique([*starts, *ends.ravel(), *(each.start for each in spans)])
+    limits = np.full((len(starts), len(places), len(lengths)), np.inf, np.float32)
+
+    if record.exists.any():
+        rates, clean = (
+            RATES * np.median(site.clean_air) / site.typical_coupling,
+            replace(best, sources=()),
+        )
+
+        def between_edges(number: int) -> np.ndarray:
+            span = spans[number]
+            ratios = signal_to_noise(site, clean, number, span, places)
+            gains = [evidence(np.float32(q / site.typical_rate) * ratios).sum(1) for q in rates]
+            own = edges[(edges >= span.start) & (edges < span.stop)] - span.start
+            return np.add.reduceat(np.stack(gains, axis=2), own)
+
+        gains = np.concatenate(shared_map(site.comm, between_edges, range(len(spans))))
+        for k, (first, lasts) in enumerate(
+            zip(*map(edges.searchsorted, (starts, ends)), strict=True)
+        ):
+            totals = gains[first : lasts[-1]].cumsum(axis=0)[lasts - first - 1]
+            limits[k] = _crossing(rates, totals, needed_evidence(site)).T
+    hours = record.levels[starts], step * np.diff(starts, append=record.steps)
+    wind = record.wind.astype(np.complex64), list(record.anemometers)
+    return Coverage(places, len(listed), len(lattice), *hours, step * lengths, limits, *wind)
+
+
+def shown_over(
+    site: Site, others: Explanation, source: Source, period: Period, until: float
+) -> float:
+    """When the sensors would have found this event again, had it gone on, or else `until`.
+    That is never within a pause that one event may have."""
+    stop, total = int(np.ceil(period[1])), 0.0
+    last_hour = slice(max(int(period[0]), stop - site.dispersion.reference_steps), stop)
+    later = slice(stop, int(min(until, site.record.steps)))
+    for own, ratios in _ratios(site, others, source, later, 1):
+        gains = total + evidence(source.rates(last_hour).mean() * ratios).sum(axis=1).cumsum()
+        if (total := gains[-1]) >= needed_evidence(site):
+            shown = own.start + 1 + gains.searchsorted(needed_evidence(site))
+            shown = max(shown, stop + site.dispersion.longest_pause + 1)
+            return min(shown if shown <= site.record.steps else np.inf, until)
+    return until
+
+
+def refound_from(site: Site, others: Explanation, source: Source, period: Period) -> float:
+    """The latest step from which on the readings hold ample evidence of this event."""
+    during, total = slice(int(period[0]), int(np.ceil(period[1]))), 0.0
+    for own, ratios in _ratios(site, others, source, during, -1):
+        gains = total + evidence(source.rates(own)[:, None] * ratios).sum(axis=1)[::-1].cumsum()
+        if (total := gains[-1]) >= AMPLE * needed_evidence(site):
+            return own.stop - 1 - gains.searchsorted(AMPLE * needed_evidence(site))
+    return period[0]
+
+
+def _ratios(
+    site: Site, others: Explanation, source: Source, steps: slice, order: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Span by span, for a unit rate: (steps, sensors) of signal over noise."""
+    numbers = site.spans_between([np.array([steps.start, steps.stop])])
+    for number in numbers[::order] if steps.stop > steps.start else ():
+        span = site.dispersion.spans[number]
+        own = slice(max(span.start, steps.start), min(span.stop, steps.stop))
+        place = source.points_at(np.array([own.stop]))
+        ratios = signal_to_noise(site, others, number, own, place, source.size)
+        yield own, ratios[..., 0] / site.typical_rate
+
+
+def _lattice(site: Site) -> np.ndarray:
+    """The scanned places nearest to an even lattice over the site."""
+    region = site.dispersion.region
+    places = region.places[region.is_on_site(region.places)]
+    x, y = np.linspace(region.lower[:2], region.upper[:2], 2 * LATTICE + 1)[1::2].T
+    distances = abs((places @ [1, 1j, 0])[:, None] - np.add.outer(x, 1j * y).ravel())
+    return places[np.unique(distances.argmin(axis=0))]
+
+
+def _crossing(rates: np.ndarray, gains: np.ndarray, needed: float) -> np.ndarray:
+    """The rate at which gains, which rise along their last axis, pass `needed`."""
+    above = np.sum(gains < needed, axis=-1, keepdims=True)
+    upper = np.clip(above, 1, len(rates) - 1)
+    low, high = (np.log(np.take_along_axis(gains, k, -1) + 1e-30) for k in (upper - 1, upper))
+    share = np.clip((np.log(needed) - low) / np.maximum(high - low, 1e-9), -3, 1)
+    found = rates[upper - 1] * (rates[1] / rates[0]) ** share
+    return np.where(above < len(rates), found, np.inf)[..., 0]

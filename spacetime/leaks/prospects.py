@@ -1,0 +1,37 @@
+"""What `locate` would make of a leak, told before there are readings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .detection import needed_evidence
+from .evidence import Laplace
+from .linearised import Linearisation
+from .posterior import marginal
+from .site import Site
+from .sources import Release, Source
+
+# Of the root of twice the evidence: the scale of a logistic curve, and how far below the costs its
+# middle lies. Fitted on seeds below 100 of experiments/plan_study.py.
+SOFTNESS, LENIENCE = 0.7, 0.0
+
+
+class ExactReadings(Site):
+    """A site whose readings are whatever is modelled."""
+
+    def residuals(self, span: slice, transformed: np.ndarray) -> np.ndarray:
+        return np.zeros_like(transformed)
+
+
+def chance_of_a_catch(site: Site, evidence: np.ndarray) -> np.ndarray:
+    middle = float(np.sqrt(2 * needed_evidence(site, deviations=0))) - LENIENCE
+    return 1 / (1 + np.exp(np.maximum((middle - np.sqrt(2 * evidence)) / SOFTNESS, -30)))
+
+
+def position_error(site: ExactReadings, place: np.ndarray, rate: float, steps: slice) -> float:
+    """The root mean square of its distance on the plan from where `locate` would put it."""
+    source = Source(place[None], (Release.steady(rate, steps.start, steps.stop),))
+    now = replace(site.no_sources(), sources=(source,))
+    normal = marginal(Laplace(Linearisation(site, now, site.spans_of([source]))), 0, 0)[1]
+    variances = normal.covariance.diagonal()[:3] + site.dispersion.region.displacement(place) ** 2
+    return float(np.sqrt(variances[:2].sum()))

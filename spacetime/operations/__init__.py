@@ -1,0 +1,1 @@
+"""Running a site: the inventory, updates, alerts and the placing of sensors."""

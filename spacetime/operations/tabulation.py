@@ -1,0 +1,151 @@
+"""From an account to the result that users hold. Sources and leaks are numbered by amount."""
+
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..problem.dates import Calendar, moment_text
+from ..results.account import DRAWS, UNEXPLAINED, Account, DetectionMaps, Event, Place
+from ..results.leaks import AMOUNTS, FINDING_ROW, FORMAT, INTERVAL, LEAK_ROW, SOURCE_ROW, Band
+from ..results.tracks import ROW
+from ..results.uptime import working_share
+from ..results.watching import watched_rate
+from ..runtime.errors import notice
+from ..views.results import Leaks
+from .inventory import Inventory
+from .warnings import NEARLY_ALL, warnings_of
+
+FOUND = 0.9  # of the hours, in which a leak at the detection limit is
+
+
+def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Leaks:
+    """Its events must have their ids. It tells of its warnings."""
+    places, calendar = account.best_places(), Calendar.of(settings)
+    totals = {source: np.zeros(DRAWS) for source in places}
+    for event in account.events:
+        totals[event.source] += event.amounts
+    order = sorted(places, key=lambda k: (not places[k].is_on_site, -np.median(totals[k])))
+    numbers = {source: number for number, source in enumerate(order, start=1)}
+    events = [each for each in account.events if places[each.source].is_on_site]
+    amounts = _estimates([each.amounts for each in events])
+    ranks = np.argsort(-amounts[:, 0], kind="stable")
+    events, amounts = [events[k] for k in ranks], amounts[ranks]
+    owners, rates = [places[e.source] for e in events], _estimates([e.mean_rates for e in events])
+
+    equipment = {
+        k: [*account.candidate_names, ""][p.probabilities.argmax()] for k, p in places.items()
+    }
+    bounds = {source: _bounds(place) for source, place in places.items()}
+    rows = [
+        (
+            *(
+                n + 1,
+                e.start,
+                e.end,
+                *owners[n].point,
+                rates[n, 0],
+                *bounds[e.source],
+                *rates[n, 1:],
+            ),
+            *(numbers[e.source], equipment[e.source], *amounts[n], e.id, np.isinf(e.shown_over)),
+        )
+        for n, e in enumerate(events)
+    ]
+    sources = [
+        (numbers[k], equipment[k], *places[k].point, *bounds[k], *own, not places[k].is_on_site)
+        for k, own in zip(order, _estimates([totals[k] for k in order]), strict=True)
+    ]
+    draws = np.empty((len(events), DRAWS, 4))
+    for own, event, place in zip(draws, events, owners, strict=True):
+        own[:, :3], own[:, 3] = place.draws, event.mean_rates
+
+    rate = account.coverage and watched_rate(account.coverage, settings.get("watched_rate"))
+    inventory = Inventory(account, numbers, rate or np.nan).table(calendar)
+    working, fit = working_share(account), account.sensors
+    is_doubtful = (
+        account.notices or places or Counter(f.kind for f in account.findings)[UNEXPLAINED]
+    )
+    is_clear = working >= NEARLY_ALL and not is_doubtful
+    moment = partial(moment_text, calendar, step=account.step)
+    figures: dict[str, Any] = {
+        "format": FORMAT,
+        "status": "leaks" if events else "clear" if is_clear else "inconclusive",
+        "leaks": len(events),
+        **{name: float(inventory[name][0]) for name in AMOUNTS},
+        **({"watched_share": inventory["watched"][0], "watched_rate": rate} if rate else {}),
+        "moving": [n for n, each in enumerate(owners, start=1) if each.moves],
+        "sizes": [each.size for each in owners],
+        "ranks": comm.size,
+        "readings": _count_of_readings(account),
+        "working_share": working,
+        "misfit": float(
+            np.sqrt(np.nansum(fit.misfits**2 * fit.counts) / (fit.counts.sum() or np.nan))
+        ),
+        "calibrated": account.calibrated,
+        "warnings": warnings_of(account, numbers, working, moment),
+    }
+    for warning in figures["warnings"] if comm.rank == 0 else []:
+        notice(warning)
+    findings = sorted(account.findings, key=lambda each: (each.start, each.instrument))
+    shares = [each.probabilities for each in owners]
+    return Leaks(
+        table=np.array(rows, LEAK_ROW),
+        sources=np.array(sources, SOURCE_ROW),
+        instruments=np.array([each[:4] for each in findings], FINDING_ROW),
+        inventory=inventory,
+        tracks=_tracks(events, owners),
+        times=account.times,
+        bands=[Band(each.first_step, each.rates.T) for each in events],
+        draws=draws,
+        vertices=account.vertices,
+        cells=account.cells,
+        detection_limit=_detection_limits(account.maps),
+        sensors=fit,
+        candidate_names=account.candidate_names,
+        candidate_positions=account.candidate_positions,
+        probabilities=np.reshape(shares, (-1, len(account.candidate_names) + 1)),
+        figures=figures,
+        comm=comm,
+        account=account,
+        settings=settings,
+    )
+
+
+def _estimates(draws: list[np.ndarray]) -> np.ndarray:
+    """For each, the median and the bounds."""
+    ordered = np.sort(np.reshape(draws, (-1, DRAWS)), axis=1).astype(float)
+    after = np.round(DRAWS * np.array([0.5, *INTERVAL])).astype(int)
+    return (ordered[:, after - 1] + ordered[:, after]) / 2
+
+
+def _bounds(place: Place) -> np.ndarray:
+    low, high = np.quantile(place.draws, INTERVAL, axis=0)
+    return np.column_stack([np.minimum(low, place.point), np.maximum(high, place.point)]).ravel()
+
+
+def _count_of_readings(account: Account) -> int:
+    """Of those that have a wind to go with them."""
+    fit, coverage = account.sensors, account.coverage
+    windless = fit.measured[:, np.isnan(coverage.wind) if coverage else []]
+    return int(fit.counts.sum() - np.count_nonzero(~np.isnan(windless)))
+
+
+def _tracks(events: list[Event], owners: list[Place]) -> np.ndarray:
+    parts = [e.track + np.array([0, *p.point, 0]) for e, p in zip(events, owners, strict=True)]
+    whole = np.vstack([np.zeros((0, 5)), *parts]).T
+    numbers = np.repeat(np.arange(len(parts)) + 1, [len(each) for each in parts] or 0)
+    order, tracks = whole[0].argsort(kind="stable"), np.empty(len(numbers), ROW)
+    for name, column in zip(ROW.names or (), (whole[0], numbers, *whole[1:]), strict=True):
+        tracks[name] = column[order]
+    return tracks
+
+
+def _detection_limits(maps: DetectionMaps) -> np.ndarray:
+    order = maps.limits.argsort(axis=0)
+    short = np.sum(maps.weights[order].cumsum(axis=0) < (FOUND - 1e-9) * maps.weights.sum(), axis=0)
+    found = np.take_along_axis(maps.limits, np.take_along_axis(order, short[None], 0), 0)[0]
+    lowest = np.nanquantile(maps.limits.min(axis=0), 0.1, method="lower")
+    return np.where(found > maps.ceiling * lowest, np.inf, found)

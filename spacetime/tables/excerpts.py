@@ -1,0 +1,131 @@
+"""Reading only the new end of tables that grow.
+
+A bookmark says that the rows between a file's head and some row are all earlier than a time, and
+has a checksum of the bytes up to that row.
+"""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..runtime.errors import InputError, NoRows, notice
+from .table_format import TableFormat
+from .text import read_bytes
+
+_followed: ContextVar["Followed | None"] = ContextVar("followed", default=None)
+
+
+class Bookmark(NamedTuple):
+    head_rows: int  # the titles, and whatever else stands above the values
+    head_bytes: int
+    rows: int  # that are passed over, with the head
+    bytes: int
+    checksum: int
+
+
+class Excerpt(NamedTuple):
+    """The row after the head has `skipped` more rows before it in the file."""
+
+    content: bytes
+    head_rows: int = 0
+    skipped: int = 0
+
+
+@dataclass
+class _File:
+    head: bytes
+    tail: bytes
+    mark: Bookmark
+    readings: list[tuple[np.ndarray, Any]] = field(default_factory=list)  # rows, with their times
+
+
+class Followed:
+    """With `is_live`, a last line that has no end yet is left for later."""
+
+    def __init__(self, bookmarks: Mapping[str, Sequence[int]], is_live: bool) -> None:
+        self._given = {name: Bookmark(*each) for name, each in bookmarks.items()}
+        self._is_live, self._files = is_live, dict[str, _File]()
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether each file that has a bookmark is still one of the case's."""
+        return self._given.keys() <= self._files.keys()
+
+    def excerpt(self, form: TableFormat) -> Excerpt:
+        """A file is read once, so that all who look at it see the same."""
+        if (name := str(form.file.resolve())) not in self._files:
+            self._files[name] = self._opened(form, self._given.get(name, Bookmark(0, 0, 0, 0, 0)))
+        own = self._files[name]
+        if own.mark.bytes and not own.tail.strip():
+            raise NoRows(f"{form.file} has no new rows", is_expected=True)
+        return Excerpt(own.head + own.tail, own.mark.head_rows, own.mark.rows - own.mark.head_rows)
+
+    def note(self, form: TableFormat, rows: np.ndarray, times: Any) -> None:
+        if own := self._files.get(str(form.file.resolve())):
+            own.readings.append((rows, times))
+
+    def bookmarks(self, convert: Callable[[Any], np.ndarray], time: float) -> dict[str, Bookmark]:
+        """For the rows from `time` on. `convert` puts the noted times onto its axis."""
+        marks = {}
+        for name, own in self._files.items():
+            mark, tail = own.mark, own.tail
+            if (
+                own.readings
+                and b"\0" not in tail[:200]
+                and tail.count(b"\r") == tail.count(b"\r\n")
+            ):
+                ends = np.append(0, 1 + np.flatnonzero(np.frombuffer(tail, np.uint8) == ord("\n")))
+                if not mark.bytes:
+                    head = int(min(rows[0] for rows, _ in own.readings)) - 1
+                    mark = mark._replace(head_rows=head, head_bytes=int(ends[head]))
+                wanted = [rows[convert(times) >= time] for rows, times in own.readings]
+                first = np.concatenate(wanted).min(initial=mark.rows + len(ends))
+                size = int(ends[first - 1 - mark.rows])
+                checksum = zlib.crc32(memoryview(tail)[:size], mark.checksum)
+                mark = Bookmark(*mark[:2], int(first) - 1, mark.bytes + size, checksum)
+            if mark.bytes:
+                marks[name] = mark
+        return marks
+
+    def _opened(self, form: TableFormat, mark: Bookmark) -> _File:
+        content = read_bytes(form.file)
+        if (
+            len(content) < mark.bytes
+            or zlib.crc32(memoryview(content)[: mark.bytes]) != mark.checksum
+        ):
+            raise InputError(f"earlier rows of {form.file} have changed")
+        tail = content[mark.bytes :]
+        if self._is_live and form.is_newest:
+            width = 2 if b"\0" in content[:200] else 1  # UTF-16
+            end = -(-(max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1) // width) * width
+            if tail[end:].strip(b" \t\x1a\0"):
+                notice(f"the last line of {form.file} has no line end yet, and is left for later")
+            tail = tail[:end]
+        return _File(content[: mark.head_bytes], tail, mark)
+
+
+@contextmanager
+def following(
+    bookmarks: Mapping[str, Sequence[int]] = {}, is_live: bool = False
+) -> Iterator[Followed]:
+    """Tables that grow are read from their bookmarks meanwhile."""
+    token = _followed.set(followed := Followed(bookmarks, is_live))
+    try:
+        yield followed
+    finally:
+        _followed.reset(token)
+
+
+def excerpt_of(form: TableFormat) -> Excerpt:
+    followed = _followed.get()
+    return followed.excerpt(form) if followed and form.grows else Excerpt(read_bytes(form.file))
+
+
+def note_times(form: TableFormat, rows: np.ndarray, times: Any) -> None:
+    if followed := _followed.get():
+        followed.note(form, rows, times)
