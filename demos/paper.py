@@ -35,11 +35,15 @@ class Example:
 
 
 def transport(vertices: int) -> "spacetime.Transport":
+    from firedrake import Constant  # only now, as it reads the command line
+
     return spacetime.Transport(
         spacetime.Box([-L] * 3, [L] * 3, [vertices] * 3),
         diffusivity=1.0,
         velocity=(1.0, 1.0, 1.0),
         concentration=dict.fromkeys(SIDE_WALLS, 0.0),
+        # The paper's q. Its wind blows through these faces, which are therefore no walls.
+        flux=dict.fromkeys((5, 6), Constant(0.0)),
         stabilisation="none",
     )
 

@@ -67,7 +67,7 @@ class Outcome:
         findings = [*site.record.findings, *doubts.gaps(site, readings.names), *left]
         return Account(
             *(self._levels, fit, vertices, cells, list(self._listed), positions, places, events),
-            *(findings, maps, coverage, list(site.record.notices), self._calibrated(fit)),
+            *(findings, maps, coverage, list(site.record.notices), remarks, self._calibrated(fit)),
         )
 
     def _time(self, steps: ArrayLike) -> np.ndarray:

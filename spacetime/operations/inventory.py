@@ -10,7 +10,7 @@ import numpy as np
 
 from ..problem.dates import Calendar, days_between
 from ..results.account import DRAWS, Account, Coverage, Event
-from ..results.leaks import INTERVAL, INVENTORY_ROW
+from ..results.leaks import INVENTORY_ROW, estimates
 from ..results.watching import is_watched
 
 # Where another leak like a known one is: at its place, and otherwise at listed equipment.
@@ -35,7 +35,7 @@ class Inventory:
         self._account, self._numbers, self._places = account, numbers, account.best_places()
         self._events = events = [e for e in account.events if self._places[e.source].is_on_site]
         self._drawn = np.reshape([each.amounts for each in events], (-1, DRAWS))
-        self._medians = np.median(self._drawn, axis=1).astype(float)
+        self._medians = estimates(self._drawn)[:, 0]
         self._missed = Missed(*np.zeros((2, 0), int), *np.zeros((2, 0)))
         self._is_unbounded = bool(account.coverage and not events and np.isnan(rate))
         if coverage := account.coverage:
@@ -87,7 +87,7 @@ class Inventory:
     ) -> Iterator[tuple[object, ...]]:
         """An event counts in each period that it touches, with its amount in that period."""
         times, coverage = self._account.times, self._account.coverage
-        shares = np.zeros((len(names), len(self._events)), np.float32)
+        shares = np.zeros((len(names), len(self._events)))
         for own, event in zip(shares.T, self._events, strict=True):
             before = np.append(0, event.rates[:, 0].cumsum(dtype=float))
             levels = times[event.first_step :][: len(before)]
@@ -115,7 +115,7 @@ class Inventory:
         """`found` has each row's events and amount, and `missed_by` the row of each missed leak."""
         cells, (counts, amounts) = missed_by * DRAWS + self._missed.draws, found.T
         unseen = np.bincount(cells, self._missed.amounts, drawn.size).reshape(drawn.shape)
-        low, high = np.quantile(drawn + unseen, INTERVAL, axis=1)
+        _, low, high = estimates(drawn + unseen).T
         high = np.maximum(high, np.inf if self._is_unbounded else amounts)
         columns = counts, amounts, np.minimum(low, amounts), high, unseen.mean(axis=1), watched
         return zip(kinds, names, *columns, strict=True)

@@ -9,7 +9,16 @@ from mpi4py import MPI
 
 from ..problem.dates import Calendar, moment_text
 from ..results.account import DRAWS, UNEXPLAINED, Account, DetectionMaps, Event, Place
-from ..results.leaks import AMOUNTS, FINDING_ROW, FORMAT, INTERVAL, LEAK_ROW, SOURCE_ROW, Band
+from ..results.leaks import (
+    AMOUNTS,
+    FINDING_ROW,
+    FORMAT,
+    INTERVAL,
+    LEAK_ROW,
+    SOURCE_ROW,
+    Band,
+    estimates,
+)
 from ..results.tracks import ROW
 from ..results.uptime import working_share
 from ..results.watching import watched_rate
@@ -30,10 +39,10 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
     order = sorted(places, key=lambda k: (not places[k].is_on_site, -np.median(totals[k])))
     numbers = {source: number for number, source in enumerate(order, start=1)}
     events = [each for each in account.events if places[each.source].is_on_site]
-    amounts = _estimates([each.amounts for each in events])
+    amounts = estimates([each.amounts for each in events])
     ranks = np.argsort(-amounts[:, 0], kind="stable")
     events, amounts = [events[k] for k in ranks], amounts[ranks]
-    owners, rates = [places[e.source] for e in events], _estimates([e.mean_rates for e in events])
+    owners, rates = [places[e.source] for e in events], estimates([e.mean_rates for e in events])
 
     equipment = {
         k: [*account.candidate_names, ""][p.probabilities.argmax()] for k, p in places.items()
@@ -56,7 +65,7 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
     ]
     sources = [
         (numbers[k], equipment[k], *places[k].point, *bounds[k], *own, not places[k].is_on_site)
-        for k, own in zip(order, _estimates([totals[k] for k in order]), strict=True)
+        for k, own in zip(order, estimates([totals[k] for k in order]), strict=True)
     ]
     draws = np.empty((len(events), DRAWS, 4))
     for own, event, place in zip(draws, events, owners, strict=True):
@@ -112,13 +121,6 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
         account=account,
         settings=settings,
     )
-
-
-def _estimates(draws: list[np.ndarray]) -> np.ndarray:
-    """For each, the median and the bounds."""
-    ordered = np.sort(np.reshape(draws, (-1, DRAWS)), axis=1).astype(float)
-    after = np.round(DRAWS * np.array([0.5, *INTERVAL])).astype(int)
-    return (ordered[:, after - 1] + ordered[:, after]) / 2
 
 
 def _bounds(place: Place) -> np.ndarray:

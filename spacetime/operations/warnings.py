@@ -30,7 +30,8 @@ def warnings_of(
         warnings.append(f"the instruments worked for only {working:.0%} of the record")
 
     # Each update words a remark on the whole site with its own figures. The latest stands.
-    remarks = (text for p in sorted(account.places, key=lambda p: p.since) for text in p.remarks)
+    remarks = [text for p in sorted(account.places, key=lambda p: p.since) for text in p.remarks]
+    remarks += account.remarks
     warnings += {re.sub(r"\d", "", text): text for text in remarks if SOURCE not in text}.values()
     for source, number in numbers.items():
         own = _about_a_source(account, source, moment)

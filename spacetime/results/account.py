@@ -117,6 +117,7 @@ class Account:
     maps: DetectionMaps
     coverage: Coverage | None
     notices: list[str]  # any of them forbids an all-clear
+    remarks: list[str]  # on the latest readings as a whole; each place has those of its time
     calibrated: dict[str, Any]
     last_id: int = 0
     progress: dict[str, Any] = field(default_factory=dict)  # how far the tables were read
@@ -153,7 +154,7 @@ class Account:
         )
 
 
-_AS_TEXT = ("findings", "notices", "calibrated", "last_id", "progress")
+_AS_TEXT = ("findings", "notices", "remarks", "calibrated", "last_id", "progress")
 
 
 def _plain(value: np.generic | np.ndarray) -> Any:

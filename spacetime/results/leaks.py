@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ..runtime.errors import InputError
 from ..runtime.timing import costs
-from .account import Account
+from .account import DRAWS, Account
 from .file import SensorFit, opened_result, read_sensor_fit
 from .records import new_file
 from .wind import PrevailingWind
@@ -97,7 +97,8 @@ class FoundLeaks:
     @cached_property
     def rates(self) -> np.ndarray:
         """(leaks, 3, steps): the best, the low and the high rate in each step."""
-        rates = np.zeros((len(self.bands), 3, len(self.times) - 1), np.float32)
+        kind = self.bands[0].rates.dtype if self.bands else np.float32
+        rates = np.zeros((len(self.bands), 3, len(self.times) - 1), kind)
         for own, band in zip(rates, self.bands, strict=True):
             own[:, band.steps] = band.rates
         return rates
@@ -144,6 +145,13 @@ class FoundLeaks:
                 )
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
+
+
+def estimates(draws: np.ndarray | list[np.ndarray]) -> np.ndarray:
+    """For each row of draws, the median and the bounds."""
+    ordered = np.sort(np.reshape(draws, (-1, DRAWS)), axis=1)
+    after = np.round(DRAWS * np.array([0.5, *INTERVAL])).astype(int)
+    return (ordered[:, after - 1].astype(float) + ordered[:, after]) / 2
 
 
 def _write_bands(file: h5py.File, bands: list[Band], steps: int) -> None:

@@ -87,7 +87,7 @@ AREAS = {
     "msh41-negative-tags": {"outside": 28},
     "msh41-partitioned": {"floor": 8, "inlet": 2, "outlet": 2, "walls": 16},
 }
-OTHERS = {"all-clean-warning", "mesh-sensor-in-notch"}
+OTHERS = {"all-clean-warning", "mesh-sensor-in-notch", "wind-through-wall"}
 
 
 def edited(name, tmp_path, edits):

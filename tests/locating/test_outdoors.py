@@ -66,7 +66,9 @@ def test_a_result_comes_back_whole_and_its_tables_have_the_new_columns(found, tm
     for name in ("table", "sources", "instruments"):
         assert getattr(stored, name).tolist() == getattr(found, name).tolist()
     titles = {path.stem: path.read_text().partition("\n")[0] for path in tmp_path.glob("*.csv")}
-    assert titles["leaks"].endswith(",rate_high,source,equipment,amount,amount_low,amount_high,id")
+    assert titles["leaks"].endswith(
+        ",rate_high,source,equipment,amount,amount_low,amount_high,id,ongoing"
+    )
     assert titles["instruments"] == "instrument,start,end,finding"
     assert titles["sources"] == (
         "source,equipment,x,y,z,x_low,x_high,y_low,y_high,z_low,z_high,"
@@ -139,9 +141,10 @@ def test_two_leaks_at_once_seen_by_beams(tmp_path):
     points = np.linspace(beams[:, :3], beams[:, 3:], 12).transpose(1, 0, 2).reshape(-1, 3)
     wind, ppm = puffs.site(leaks, 240, points)
     ppm = puffs.with_backgrounds(ppm.reshape(240, 8, 12).mean(axis=2))
-    assert_found(
-        spacetime.locate_site(puffs.write_site(tmp_path, wind, ppm, beams)).table, leaks, 6
-    )
+    case = puffs.write_site(tmp_path, wind, ppm, beams)
+    # Beams at one height cannot tell a low leak from a larger one high up.
+    case.write_text(puffs.CASE.replace("z < 6", "z < 3"))
+    assert_found(spacetime.locate_site(case).table, leaks, 6)
 
 
 @pytest.mark.slow
