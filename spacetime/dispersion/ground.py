@@ -40,6 +40,7 @@ class Ground:
         self.lower = lower + self._cell * [each[0] for each in inside]
         self.upper = lower + self._cell * [each[-1] + 1 for each in inside]
         self._is_site = is_site = np.asarray(is_inside.any(axis=2))
+        self.is_fenced = not is_site.all()
         self._area = is_site.sum() * self._cell[:2].prod()
         self.resolution = extent / 30
 

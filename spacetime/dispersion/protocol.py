@@ -72,6 +72,7 @@ class Region(Protocol):
     lower: np.ndarray  # the corners of the part that is on the site
     upper: np.ndarray
     places: np.ndarray  # that a scan tries
+    is_fenced: bool  # whether its bounds on the plan are the user's
     resolution: float  # the distance within which two places are hard to tell apart
     equipment: np.ndarray  # along x, y and z: how far a leak may be from its candidate's position
 

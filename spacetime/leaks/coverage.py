@@ -12,8 +12,8 @@ from .site import Explanation, Site
 from .sources import Period, Source
 
 HOUR = 3600.0
-DURATIONS = np.array([0.25, 1, 4]) * HOUR
-LATTICE = 5  # places along each side of the site
+DURATIONS = np.array([1, 2, 4]) * HOUR
+LATTICE, HULL_SIDES = 24, 32  # places across the site; and of the polygon round the sensors
 # Times the rate that adds one deviation at a sensor in a usual plume. A larger leak that is not
 # found by then shows only in a plume's far tails.
 RATES = 2.0 ** np.arange(-3, 11)
@@ -22,7 +22,8 @@ AMPLE = 5.0  # times the evidence that a leak needs
 
 def coverage(site: Site, best: Explanation, found: Sequence[np.ndarray]) -> Coverage:
     """At the candidates, across the site, and at the places that were `found`."""
-    record, spans, lattice = site.record, site.dispersion.spans, _lattice(site)
+    record, spans = site.record, site.dispersion.spans
+    lattice = spread_out(usual_places(site), LATTICE)
     listed = [each.position for each in site.candidates.values() if each.is_listed]
     places, step = np.vstack([*listed, lattice, *found]), float(np.median(np.diff(record.levels)))
     starts = np.arange(0, record.steps, max(round(HOUR / step), 1))
@@ -95,13 +96,29 @@ def _ratios(
         yield own, ratios[..., 0] / site.typical_rate
 
 
-def _lattice(site: Site) -> np.ndarray:
-    """The scanned places nearest to an even lattice over the site."""
+def usual_places(site: Site) -> np.ndarray:
+    """The scanned places on the site. If it has no stated bounds, those among the sensors."""
     region = site.dispersion.region
     places = region.places[region.is_on_site(region.places)]
-    x, y = np.linspace(region.lower[:2], region.upper[:2], 2 * LATTICE + 1)[1::2].T
-    distances = abs((places @ [1, 1j, 0])[:, None] - np.add.outer(x, 1j * y).ravel())
-    return places[np.unique(distances.argmin(axis=0))]
+    if region.is_fenced:
+        return places
+    headings = np.exp(2j * np.pi * np.arange(HULL_SIDES) / HULL_SIDES)
+    own, posts = (
+        np.outer(p @ [1, 1j, 0], headings).real for p in (places, site.dispersion.sensors)
+    )
+    is_among = (own <= posts.max(axis=0)).all(axis=1)
+    return places[is_among] if is_among.sum() >= LATTICE else places
+
+
+def spread_out(places: np.ndarray, count: int) -> np.ndarray:
+    """So many of them, each in the middle of an equal share."""
+    if len(places) <= count:
+        return places
+    if count == 1:
+        return places[[np.sum((places - places.mean(axis=0)) ** 2, axis=1).argmin()]]
+    places = places[places[:, np.ptp(places[:, :2], axis=0).argmax()].argsort(kind="stable")]
+    few, cut = count // 2, len(places) * (count // 2) // count
+    return np.vstack([spread_out(places[:cut], few), spread_out(places[cut:], count - few)])
 
 
 def _crossing(rates: np.ndarray, gains: np.ndarray, needed: float) -> np.ndarray:

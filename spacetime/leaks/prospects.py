@@ -11,9 +11,9 @@ from .posterior import marginal
 from .site import Site
 from .sources import Release, Source
 
-# Of the root of twice the evidence: the scale of a logistic curve, and how far below the costs its
-# middle lies. Fitted on seeds below 100 of experiments/plan_study.py.
-SOFTNESS, LENIENCE = 0.7, 0.0
+# Of the root of twice the evidence: the scale of a logistic curve, and how far above the costs its
+# middle lies. Fitted on 320 leaks at the first eight sites of experiments/plan_study.py.
+SOFTNESS, SHORTFALL = 1.0, 0.9
 
 
 class ExactReadings(Site):
@@ -24,7 +24,7 @@ class ExactReadings(Site):
 
 
 def chance_of_a_catch(site: Site, evidence: np.ndarray) -> np.ndarray:
-    middle = float(np.sqrt(2 * needed_evidence(site, deviations=0))) - LENIENCE
+    middle = float(np.sqrt(2 * needed_evidence(site, deviations=0))) + SHORTFALL
     return 1 / (1 + np.exp(np.maximum((middle - np.sqrt(2 * evidence)) / SOFTNESS, -30)))
 
 

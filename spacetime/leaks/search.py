@@ -200,7 +200,7 @@ class Search(Trials):
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
     """The best explanation, with the vane as it is or, if the readings suggest that, turned."""
     best = Search(site, start).run(keep)
-    if (turned := _turned_start(site, best)) is None:
+    if (turned := _turned_start(site, best) or _reversed_start(site, best)) is None:
         return best
     other = Search(site, turned).run()
     focus = site.spans_of(best.sources + other.sources)
@@ -214,6 +214,21 @@ def spans_by_excess(site: Site) -> list[int]:
     spans = site.dispersion.spans
     used = [k for k, span in enumerate(spans) if site.record.exists[span].any()]
     return sorted(used, key=lambda k: -read[spans[k]].sum())
+
+
+def _reversed_start(site: Site, best: Explanation) -> Explanation | None:
+    """A reversed wind mirrors each source in the sensor that sees it, and so puts it outside them
+    all. A few spans, in which one sensor alone sees it, cannot show that."""
+    if site.dispersion.has_memory or site.given_spells is not None:
+        return None
+    sensors = site.dispersion.sensors[:, :2]
+    offsets = [each.place()[:2] - sensors.mean(axis=0) for each in best.sources]
+    are_outside = [own @ own > np.max((sensors - sensors.mean(axis=0)) @ own) for own in offsets]
+    if not best.sources or np.mean(are_outside) < 0.5:
+        return None
+    start = site.no_sources()
+    start.air[TURN] += np.pi
+    return start
 
 
 def _turned_start(site: Site, best: Explanation) -> Explanation | None:

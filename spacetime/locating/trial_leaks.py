@@ -11,6 +11,7 @@ from ..case.file import Case
 from ..dispersion.buildings.dispersion import AmongBuildings
 from ..dispersion.ground import Ground
 from ..dispersion.protocol import AIR_PARAMETERS, LAG
+from ..leaks.coverage import spread_out, usual_places
 from ..leaks.detection import evidence
 from ..leaks.prospects import ExactReadings
 from ..leaks.record import Record
@@ -120,35 +121,14 @@ class TrialLeaks:
         region, listed = self.site.dispersion.region, list(self._case.leaks.candidates.values())
         count = PLACES_AMONG_BUILDINGS if self._outdoors.buildings else PLACES
         if not listed:
-            places = self._within_the_fence(region.places[region.is_on_site(region.places)])
-            return _spread_out(places, count), np.full(min(count, len(places)), -1)
+            places = spread_out(usual_places(self.site), count)
+            return places, np.full(len(places), -1)
         owners = np.repeat(np.arange(len(listed)), max(count // len(listed), 1))
         radii = np.array([listed[k].radius for k in owners])[:, None] * [0.5, 0.5, 0]
         points = np.array([listed[k].position for k in owners])
         points += np.hypot(Ground.equipment, radii) * random.standard_normal(points.shape)
         breaches = region.breaches(points)
         return points - breaches[:, :1] * breaches[:, 1:], owners
-
-    def _within_the_fence(self, places: np.ndarray) -> np.ndarray:
-        """Unless the region bounds the site, the sensors' places do."""
-        case, region = self._case, self.site.dispersion.region
-        corners = np.array([region.lower, region.upper])[:, :2]
-        if not np.allclose(corners, [case.domain.lower[:2], case.domain.upper[:2]]):
-            return places
-        posts = np.vstack([case.readings.positions, case.readings.ends])[:, :2]
-        is_inside = ((places[:, :2] >= posts.min(0)) & (places[:, :2] <= posts.max(0))).all(axis=1)
-        return places[is_inside] if is_inside.sum() >= PLACES else places
-
-
-def _spread_out(places: np.ndarray, count: int) -> np.ndarray:
-    """So many of them, each in the middle of an equal share."""
-    if count <= 1 or len(places) <= count:
-        return places if count > 1 else places[[np.sum((places - places.mean(0)) ** 2, 1).argmin()]]
-    places = places[places[:, np.ptp(places[:, :2], axis=0).argmax()].argsort(kind="stable")]
-    half = len(places) * (count // 2) // count
-    return np.vstack(
-        [_spread_out(places[:half], count // 2), _spread_out(places[half:], count - count // 2)]
-    )
 
 
 def _gusty(wind: Series, random: np.random.Generator) -> Series:

@@ -134,13 +134,18 @@ class Inventory:
         usual[self._listed :][: coverage.lattice] = (1 - LISTED) / coverage.lattice
         usual[: self._listed] = LISTED / max(self._listed, 1)
         usual /= usual.sum()
-        events, hour = self._events, coverage.durations[1]
+        events, hour = self._events, coverage.durations[0]
         durations = np.array([each.end - each.start for each in events] or [hour])
         rates = np.array([_felt_rate(each) for each in events] or [watched_rate])
         homes = np.array([self._column(coverage, each.source) for each in events] or [-1])
         amounts = self._drawn if events else np.full((1, DRAWS), watched_rate * hour)
 
         would_find, end = _Finder(coverage), self._account.times[-1]
+        if events:
+            # It was found, so one like it is whenever the sensors see as well as they did then.
+            hours = coverage.starts[:-1].searchsorted([each.start - hour / 2 for each in events])
+            own = would_find.least_rate(hours, homes, durations, np.arange(len(events)))
+            rates = np.maximum(rates, np.minimum(own, np.finfo(np.float32).max))
         (numbers, draws), parts = np.indices(amounts.shape, np.int32).reshape(2, -1), []
         for _ in range(MOST_MISSED):
             starts = random.uniform(coverage.starts[0], end, len(numbers))
@@ -173,8 +178,7 @@ class _Finder:
     ) -> np.ndarray:
         """For leaks that start in these hours at these places, with the `chosen` durations."""
         nearest = abs(np.log(durations[:, None] / self._durations)).argmin(axis=1)
-        ratios = self._durations[nearest] / durations
-        factors = np.where(durations < self._durations[0], ratios, np.sqrt(ratios))
+        factors = np.sqrt(self._durations[nearest] / durations)
         limits = self._limits[hours, places, nearest[chosen]] * factors[chosen]
         further = np.ceil((durations - self._durations[-1]) / self._hour).astype(int)
         long = np.flatnonzero((further > 0)[chosen])

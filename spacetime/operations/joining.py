@@ -24,7 +24,7 @@ def block_starts(account: Account) -> np.ndarray:
 def settled_until(account: Account, latest: float = np.inf) -> float:
     """The time before which further readings are not to change the account."""
     starts, end = block_starts(account), account.times[-1]
-    hour = account.coverage.durations[1] if account.coverage else np.inf
+    hour = account.coverage.durations[0] if account.coverage else np.inf
 
     def is_parted(event: Event, cut: float) -> bool:
         may_be_cut = end - event.start > WHOLE_HOURS * hour and event.refound_from >= cut

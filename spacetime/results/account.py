@@ -82,14 +82,14 @@ class Coverage:
     lattice: int
     starts: np.ndarray
     lengths: np.ndarray  # of the hours, which are whole steps
-    durations: np.ndarray  # of the leaks; the second is an hour
+    durations: np.ndarray  # of the leaks; the first is an hour
     limits: np.ndarray  # (starts, places, durations)
     wind: np.ndarray  # u + iv in each step; NaN where it is not known
     anemometers: list[str]
 
     @property
     def hourly(self) -> np.ndarray:
-        return self.limits[..., 1]
+        return self.limits[..., 0]
 
     @property
     def usual_places(self) -> slice:

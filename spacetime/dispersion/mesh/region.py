@@ -30,6 +30,8 @@ class MeshRegion:
     vertices `kept`: those of the region, and as many around it as interpolation needs.
     """
 
+    is_fenced = True
+
     def __init__(self, model: DiscreteTransport, region: Any, sensors: int) -> None:
         self.comm = comm = model.mesh.comm
         rows, *whole = model.space.sorted_mesh()
