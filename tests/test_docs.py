@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -42,6 +43,10 @@ def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
 
     leak = np.genfromtxt(tmp_path / "yard/leaks/leaks.csv", delimiter=",", names=True)
     assert 4 < leak["z_low"] < 5 < leak["z_high"] < 6
+    [alert] = map(json.loads, (tmp_path / "site/results/alerts.jsonl").read_text().splitlines())
+    assert (alert["kind"], alert["equipment"]) == ("started", "wellhead")
+    report = json.loads((tmp_path / "site/results/report.json").read_text())
+    assert report["amount_low"] < 4320 < report["amount_high"]
     track = main_track("yard/results")
     x, y = track["x"] - 10 - track["time"] / 30, track["y"] - 8 - track["time"] / 75
     assert np.median(np.hypot(x, y)) < 2

@@ -37,6 +37,15 @@ def read_planning_case(source: Path | Mapping[str, Any], comm: MPI.Comm) -> Plan
     return on_first_rank(comm, lambda: _read(source))
 
 
+def purposes(source: Path, comm: MPI.Comm) -> tuple[bool, bool]:
+    """Whether the case has places to plan for, and whether it names readings."""
+    case = on_first_rank(comm, lambda: read_outline(source, {}, False)[1])
+    return (
+        "positions" in case.section("plan", plan.KEYS),
+        "readings" in case.section("sensors", sensors.KEYS),
+    )
+
+
 def _read(source: Path | Mapping[str, Any]) -> PlanningCase:
     text, case, domain, timeline = read_outline(source, {}, False)
     if domain is not None:

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..case.file import Case, read_case
 from ..case.formulas import Formula
 from ..case.outdoors import Outdoors
+from ..case.planning import PlanningCase, purposes, read_planning_case
 from ..case.values import Tabled
 from ..discrete.model import DiscreteTransport
 from ..discrete.observations import Observations
@@ -18,14 +20,24 @@ from ..inversion.memory import needed_bytes
 from ..problem.series import Series
 from ..problem.surface_layer import ROUGHNESS
 from ..runtime.checks import some_of
+from ..runtime.errors import held_notices
 from ..runtime.memory import available_bytes
 from ..tables.summaries import Summary
 from .command import Command, log
 
 
 def run(command: Command) -> None:
-    case = read_case(command.arguments.case, check_size=command.check_memory)
+    path = command.arguments.case
+    can_plan, has_readings = purposes(path, MPI.COMM_WORLD)
+    if can_plan and not has_readings:
+        _show(_of_plan(read_planning_case(path, MPI.COMM_WORLD), with_site=True))
+        log.info("The case is ready for `plan`. The other commands need readings.")
+        return
+    case = read_case(path, check_size=command.check_memory)
     _show(_understood(case))
+    if can_plan:
+        with held_notices():  # they have been told
+            _show(_of_plan(read_planning_case(path, MPI.COMM_WORLD), with_site=False))
     for table in case.tables:
         log.info(f"\n{table.file}")
         _show(_of_table(table))
@@ -81,6 +93,7 @@ def _understood(case: Case) -> dict[str, str]:
     noise = {"absolute": readings.absolute_noise, "relative": readings.relative_noise}
     stated = [f"{kind} {_range(sizes)}" for kind, sizes in noise.items() if sizes.any()]
     region, leaks = case.region or penalty.region, case.leaks
+    permits = [f"{n} {c.permitted:.4g}" for n, c in leaks.candidates.items() if c.permitted]
     return _outdoors(case) | {
         "domain": str(case.domain),
         "time": f"{span(time.start, time.end)}, in {time.steps} steps of {time.step:.6g}"
@@ -100,6 +113,7 @@ def _understood(case: Case) -> dict[str, str]:
         "source": ("not negative" if penalty.nonnegative else "of either sign")
         + (", anywhere" if region is None else f", within {_text(region)}"),
         "leaks": f"moving: {str(leaks.moving).lower()}; {len(leaks.candidates)} candidate(s)"
+        + (f"; permitted: {some_of(permits)}" if permits else "")
         + ("" if leaks.region is None else f"; within {_text(leaks.region)}"),
     }
 
@@ -121,6 +135,14 @@ def _outdoors(case: Case) -> dict[str, str]:
         "locate uses": f"the mesh, because the case has {site.needs_mesh}"
         if site.needs_mesh
         else method,
+    }
+
+
+def _of_plan(read: PlanningCase, with_site: bool) -> dict[str, str]:
+    plan = read.case.plan
+    return (_outdoors(read.case) if with_site else {}) | {
+        "plan": f"{len(read.names)} places ({some_of(read.names)}) beside {read.present} "
+        f"sensor(s), for {plan.rate:.4g} g/s that last {plan.duration:g} s"
     }
 
 

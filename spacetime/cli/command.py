@@ -8,6 +8,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from ..runtime.progress import clear_of_bars
 from ..runtime.timing import Stopwatch
 from .arguments import (
     PETSC_OPTION,
+    RANK_VARIABLES,
     Parser,
     add_inversion_arguments,
     complain,
@@ -61,10 +63,12 @@ class Command:
             ours, petscs = split_petsc_options(self.words)
             self.arguments = self.parser.parse_args(ours)
             self._petsc_options, needs = petscs, getattr(self.arguments, "needs_firedrake", True)
-            if needs is True or (needs == "perhaps" and petscs):
-                self.start_firedrake()
-            elif petscs:
+            if petscs and not needs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
+            with _without_network_if_alone():
+                if needs is True or petscs:
+                    self.start_firedrake()
+                import_module("mpi4py.MPI")
             with _showing_progress(), handling_signals(signal.default_int_handler):
                 main(self)
             _warn_of_unused(petscs)
@@ -161,6 +165,19 @@ class Command:
         path = out / INTERRUPTED if comm.bcast((out / INTERRUPTED).exists()) else out
         log.info(f"Going on from {path}")
         return on_every_rank(comm, lambda: StoredResult(path, comm))
+
+
+@contextmanager
+def _without_network_if_alone() -> Iterator[None]:
+    """Open MPI spends a second on its transports, even for a process that no launcher started."""
+    settings = {"OMPI_MCA_btl": "self", "OMPI_MCA_pml": "ob1"}
+    is_alone = os.environ.keys().isdisjoint([*RANK_VARIABLES, "SLURM_PROCID", *settings])
+    os.environ.update(settings if is_alone else {})
+    try:
+        yield
+    finally:
+        for name in settings if is_alone else ():
+            del os.environ[name]
 
 
 def _start_firedrake(petsc_options: list[str]) -> None:

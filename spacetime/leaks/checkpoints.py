@@ -45,19 +45,16 @@ class Checkpoints:
             with suppress(OSError, ValueError, KeyError, TypeError):
                 if self._path is not None:
                     stored = json.loads(self._path.read_text())
-                    return _explanation(stored["explanation"]), stored["is_final"]
+                    return from_stored(stored["explanation"]), stored["is_final"]
             return None
 
         return on_first_rank(self._comm, read)
 
     def keep(self, now: Explanation, is_final: bool = False) -> None:
-        def plain(value: Any) -> Any:
-            return value.tolist() if isinstance(value, np.ndarray | np.generic) else vars(value)
-
         if self._path is not None and self._comm.rank == 0:
             with suppress(OSError):  # a full disk shows when the result is written
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                text = json.dumps({"explanation": now, "is_final": is_final}, default=plain)
+                text = json.dumps({"explanation": as_stored(now), "is_final": is_final})
                 self._path.write_text(text)
 
 
@@ -66,7 +63,14 @@ def forget(out: Path, comm: MPI.Comm) -> None:
         shutil.rmtree(out / FOLDER, ignore_errors=True)
 
 
-def _explanation(stored: dict[str, Any]) -> Explanation:
+def as_stored(now: Explanation) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else vars(value)
+
+    return json.loads(json.dumps(now, default=plain))
+
+
+def from_stored(stored: dict[str, Any]) -> Explanation:
     def source(own: dict[str, Any]) -> Source:
         releases = tuple(
             Release(np.array(each["edges"]), np.array(each["log_rate"]), tuple(each["period"]))

@@ -1,5 +1,7 @@
 """From a site to its account: the search, the posterior, and what may have been missed."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..problem.readings import Readings
@@ -12,6 +14,7 @@ from .detection import MOST_WINDOWS, detection_maps
 from .estimates import estimate, with_centred_switches
 from .posterior import posterior
 from .result import Outcome
+from .resumption import Resumption, resumed, search_state
 from .search import explain
 from .site import Site
 
@@ -23,6 +26,7 @@ def infer(
     watch: Stopwatch,
     checkpoints: Checkpoints | None = None,
     mapped_windows: int = MOST_WINDOWS,
+    earlier: Resumption | None = None,
 ) -> Account:
     comm, random = site.comm, np.random.default_rng(seed)
     checkpoints = checkpoints or Checkpoints(None, site, "")
@@ -30,9 +34,10 @@ def infer(
         announce("Searching for leaks", comm)
         best, is_final = checkpoints.latest() or (site.no_sources(), False)
         if not is_final and site.record.exists.any():
-            best = explain(site, best, checkpoints.keep)
+            best = resumed(site, earlier) if earlier else explain(site, best, checkpoints.keep)
             checkpoints.keep(best, is_final=True)
     with watch.phase("intervals"):
+        state = search_state(site, best)
         best, odds = with_centred_switches(site, best)
         drawn = posterior(site, best, random) if best.sources else None
         estimates = [
@@ -43,6 +48,5 @@ def infer(
         maps = detection_maps(site, best, vertices, is_on_site, mapped_windows)
         found = [each.place for each in estimates if each.is_on_site]
         covered = None if site.dispersion.has_memory else coverage(site, best, found)
-        return Outcome(site, best, drawn, estimates, readings).account(
-            vertices, cells, maps, covered
-        )
+        outcome = Outcome(site, best, drawn, estimates, readings)
+        return replace(outcome.account(vertices, cells, maps, covered), search=state)

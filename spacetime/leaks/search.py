@@ -22,13 +22,15 @@ TURNS = np.radians([45, -45, 90, -90, 180])  # that a vane may be mounted wrongl
 class Search(Trials):
     """The order in which changes are tried."""
 
+    rounds = MOST_ROUNDS
+
     def __init__(self, site: Site, start: Explanation) -> None:
         super().__init__(site, start)
         self.start = start
 
     def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
         """`keep` gets the explanation after each round."""
-        for _ in range(MOST_ROUNDS):
+        for _ in range(self.rounds):
             self._gained, count = 0.0, len(self.now.sources)
             self._grow()
             if not self.now.sources:
@@ -72,7 +74,7 @@ class Search(Trials):
             self._try(self._proposals.added_during(start, stop), is_forced=is_empty)
         if self.site.given_spells is not None:
             return
-        for span in spans_by_excess(self.site):
+        for span in self._searched_spans():
             for _ in range(MOST_AT_ONCE):
                 self._try_each(partial(self._retimings, span))
                 if len(self.now.sources) >= MOST_SOURCES or not self._add(span):
@@ -103,7 +105,8 @@ class Search(Trials):
 
     def _revise(self) -> None:
         self._try_each(partial(self._of_each, Proposals.removed, Proposals.relocated))
-        if len(self.now.sources) == 1 and self._is_new(self._key("straight", self._spans_of(0))):
+        is_alone = len(self.now.sources) == 1 and list(self._revised())
+        if is_alone and self._is_new(self._key("straight", self._spans_of(0))):
             # One source and the air can bend to suit each other.
             straight = replace(self.start, sources=self.now.sources, sizes=self.now.sizes)
             self._try(Proposals(self.site, straight).elsewhere(0), start=straight)
@@ -111,7 +114,7 @@ class Search(Trials):
         shapes = Proposals.widened, Proposals.split, Proposals.listed, Proposals.reshaped
         self._try_each(partial(self._of_each, *shapes))
         self._try_each(self._changes_of_events)
-        for number in self._numbers():
+        for number in self._revised():
             is_new = self._is_new(self._key("fault", self._spans_of(number), number))
             if is_new and self._is_fault(self.now, number):
                 sources = self.now.sources
@@ -121,6 +124,12 @@ class Search(Trials):
         """Of the sources, which may become fewer meanwhile."""
         return (k for k in reversed(range(len(self.now.sources))) if k < len(self.now.sources))
 
+    def _searched_spans(self) -> list[int]:
+        return spans_by_excess(self.site)
+
+    def _revised(self) -> Iterator[int]:
+        return self._numbers()
+
     def _retimings(self, span: int) -> Iterator[Change]:
         for number in self._numbers():
             proposals = partial(self._proposals.retimed, number, span)
@@ -128,7 +137,7 @@ class Search(Trials):
 
     def _of_each(self, *changes: Callable[[Proposals, int], Iterable[Sources]]) -> Iterator[Change]:
         for change in changes:
-            for number in self._numbers():
+            for number in self._revised():
                 key = self._key(change, self._spans_of(number), number)
                 yield Change(
                     key, partial(change, self._proposals, number), change is Proposals.reshaped
@@ -138,7 +147,8 @@ class Search(Trials):
         number = 0
         while number < len(self.now.sources):
             before, proposals = self.now, self._proposals
-            for k in proposals.partners(number):
+            revised = set(self._revised())
+            for k in (each for each in proposals.partners(number) if revised & {number, each}):
                 # A pair that are each other's partners is tried once.
                 if self.now is before and (k > number or number not in proposals.partners(k)):
                     key = self._key("merged", self._spans_of(number, k), number, k)
@@ -148,7 +158,7 @@ class Search(Trials):
     def _changes_of_events(self) -> Iterator[Change]:
         site = self.site
         pause = site.dispersion.longest_pause if site.given_spells is None else -1
-        for number in self._numbers():
+        for number in self._revised():
             for k in reversed(range(len(self.now.sources[number].releases))):
                 before = self.now
                 for ends in (
@@ -198,8 +208,11 @@ class Search(Trials):
 
 
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
-    """The best explanation, with the vane as it is or, if the readings suggest that, turned."""
-    best = Search(site, start).run(keep)
+    return with_other_vane(site, Search(site, start).run(keep))
+
+
+def with_other_vane(site: Site, best: Explanation) -> Explanation:
+    """`best`, unless the readings clearly prefer a vane that is turned far."""
     if (turned := _turned_start(site, best) or _reversed_start(site, best)) is None:
         return best
     other = Search(site, turned).run()

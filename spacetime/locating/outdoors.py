@@ -17,6 +17,7 @@ from ..leaks.checkpoints import Checkpoints
 from ..leaks.detection import MOST_WINDOWS
 from ..leaks.inference import infer
 from ..leaks.record import Record
+from ..leaks.resumption import Resumption, resumption
 from ..leaks.site import Site
 from ..operations.identities import with_ids
 from ..operations.joining import joined, known_places
@@ -81,7 +82,7 @@ class OpenRun:
             site = open_site(case, spells, self._comm)
         return self._inferred(site, self._seed, MOST_WINDOWS)
 
-    def extended(self, earlier: Account, cut: float, end: float) -> Account:
+    def extended(self, earlier: Account, cut: float, end: float, changed_from: float) -> Account:
         """With the readings from `cut` on looked at again. What is settled by then is a prior."""
         with self.watch.phase("setup"):
             site = open_site(self._between(cut, end), None, self._comm, earlier.step)
@@ -92,7 +93,8 @@ class OpenRun:
                 site.dispersion.air_prior.site[TURN] = max(deviation, STEADY_VANE)
         seed = [self._seed, int(earlier.times.searchsorted(cut))]
         windows = int(np.clip((end - cut) / MAPPED_EVERY, 2, MOST_WINDOWS))
-        return joined(earlier, self._inferred(site, seed, windows))
+        start = resumption(site, earlier.search, changed_from, bool(vanes))
+        return joined(earlier, self._inferred(site, seed, windows, start))
 
     def result(self, account: Account, wind: PrevailingWind | None = None) -> Leaks:
         """`wind` stands in for the prevailing one, if that is known."""
@@ -106,15 +108,17 @@ class OpenRun:
             leaks.wind = on_every_rank(self._comm, lambda: prevailing_wind(*shown))
         return leaks
 
-    def _inferred(self, site: Site, seed: int | list[int], windows: int) -> Account:
+    def _inferred(
+        self, site: Site, seed: int | list[int], windows: int, start: Resumption | None = None
+    ) -> Account:
         if isinstance(built := site.dispersion, AmongBuildings):
             with self.watch.phase("library"):
                 if not built.library.is_stored:
                     self._start_solvers()
                 built.library.open()
             self._built = built
-        checkpoints = Checkpoints(self._out, site, self._case.text)
-        return infer(site, self._case.readings, seed, self.watch, checkpoints, windows)
+        checkpoints = Checkpoints(None if start else self._out, site, self._case.text)
+        return infer(site, self._case.readings, seed, self.watch, checkpoints, windows, start)
 
     def _between(self, start: float, end: float) -> Case:
         """With only the rows near this time, so that it does not matter what else was read."""

@@ -30,6 +30,7 @@ from .outdoors import CaseSource, OpenRun, open_case
 from .progress import earliest_row, fingerprint, first_change, progress_of
 
 LONGEST_STRETCH = 35 * 86400.0  # seconds that an update takes at once, as the cost grows faster
+FEWEST_STEPS = 60
 
 
 def update_site(
@@ -125,8 +126,12 @@ class FolderRun:
 
         run, end = OpenRun(case, self.seed, self.comm, self.out, self.start_solvers), case.time.end
         stretch = LONGEST_STRETCH if self.updates else np.inf
-        cut = settled_until(old, reading.changed_from) if old else -np.inf
-        if old is None or cut <= old.times[0]:
+        cut, changed = (
+            settled_until(old, reading.changed_from) if old else -np.inf,
+            reading.changed_from,
+        )
+        # A short record may not yet have shown how long its steps are.
+        if old is None or reading.changed_from < old.times[0] or len(old.times) < FEWEST_STEPS:
             old, reached = None, min(case.time.start + stretch, end)
             account = with_ids(run.account(end=reached), known, last_id)
         elif reading.changed_from == np.inf:
@@ -135,10 +140,10 @@ class FolderRun:
             account, reached = old, cut
         while reached < end:
             if account is not old:
-                cut = settled_until(account)
+                cut, changed = settled_until(account), reached
                 known = [*known_events(account, cut), *known]
             reached = min(reached + stretch, end)
-            account = with_ids(run.extended(account, cut, reached), known)
+            account = with_ids(run.extended(account, cut, reached, changed), known)
 
         unread = old.progress if old and reading.is_excerpt else None
         progress = on_first_rank(

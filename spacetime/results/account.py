@@ -120,6 +120,7 @@ class Account:
     remarks: list[str]  # on the latest readings as a whole; each place has those of its time
     calibrated: dict[str, Any]
     last_id: int = 0
+    search: dict[str, Any] = field(default_factory=dict)  # where the latest one ended
     progress: dict[str, Any] = field(default_factory=dict)  # how far the tables were read
 
     @property
@@ -154,7 +155,7 @@ class Account:
         )
 
 
-_AS_TEXT = ("findings", "notices", "remarks", "calibrated", "last_id", "progress")
+_AS_TEXT = ("findings", "notices", "remarks", "calibrated", "last_id", "search", "progress")
 
 
 def _plain(value: np.generic | np.ndarray) -> Any:

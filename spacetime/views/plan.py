@@ -79,6 +79,11 @@ def check_plan_folder(folder: Path, comm: MPI.Comm) -> None:
         raise InputError(f"{folder} holds a result, whose report a plan would replace; use another")
 
 
+def share_text(share: float) -> str:
+    """No layout is sure to catch all."""
+    return "over 99%" if share > 0.995 else f"{share:.0%}"
+
+
 def leak_text(report: dict[str, Any]) -> str:
     rate, hours = report["rate"], report["duration"] / 3600
     length = f"{hours:.3g} h" if hours >= 1 else f"{60 * hours:.3g} min"
@@ -90,7 +95,7 @@ def headline(report: dict[str, Any]) -> str:
     who = f"{count} sensor{'s' * (count != 1)}"
     if present:
         who = f"{who} beside the {present} there" if count else f"The {present} there"
-    return f"{who} would catch {report['share_caught']:.0%} of leaks"
+    return f"{who} would catch {share_text(report['share_caught'])} of leaks"
 
 
 def summary_text(plan: SensorPlan) -> str:
@@ -103,5 +108,5 @@ def summary_text(plan: SensorPlan) -> str:
         )
     lines += [f"Places: {', '.join(plan.sensors)}"] * bool(plan.chosen)
     lines += ["sensors  caught"]
-    lines += [f"{e['sensors']:<9}{e['share_caught']:.0%}" for e in report["by_count"]]
+    lines += [f"{e['sensors']:<9}{share_text(e['share_caught'])}" for e in report["by_count"]]
     return "\n".join(lines)

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from .buildings import draw_buildings
 from .figures import label
 from .pages import render_page
-from .plan import SensorPlan, headline, leak_text
+from .plan import SensorPlan, headline, leak_text, share_text
 from .wind_rose import wind_rose
 
 MOST_NAMES = 40
@@ -27,6 +27,7 @@ def write_plan_page(folder: Path, plan: SensorPlan) -> None:
         headline=headline(plan.report),
         leak=leak_text(plan.report),
         unit=plan.settings["reading_units"][0][0],
+        share_text=share_text,
         titles=titles,
         chosen=[
             [
@@ -87,7 +88,7 @@ def _catches(plan: SensorPlan) -> Figure:
         report["sensors"], report["share_caught"], "^", color="C3", mec="k", ms=12, clip_on=False
     )
     panel.set(xlabel="further sensors" if report["present"] else "sensors", ylim=(0, 1))
-    panel.set_title("Share of leaks caught")
+    panel.set_title("Share of leaks caught", pad=12)
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     panel.grid(color="0.9")

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 import numpy as np
 import puffs
 import pytest
+from folders import SHARED
 from scipy.stats import nbinom
 
 import spacetime
@@ -16,6 +17,7 @@ from spacetime.problem.dates import Calendar, days_between
 # The second runs through midnight in Berlin, which is 22:00 in UTC.
 LEAKS = [(-18, 9, 1.5, 0.8, 60, 240), (22, -12, 2, 0.5, 900, 1080)]
 GRAMS = {"=pump": 0.8 * 180 * 60, "<tank>": 0.5 * 180 * 60}
+METEC = SHARED / "field-data/metec-2022"
 EQUIPMENT = "name,x,y,z\n=pump,-18,9,1.5\n<tank>,22,-12,2\nflare,0,20,3\n"
 
 
@@ -100,6 +102,26 @@ def test_a_site_whose_anemometer_never_turned_has_no_upper_bound(tmp_path):
     assert (leaks.report["amount"], leaks.report["amount_high"]) == (0, np.inf)
     leaks.save(tmp_path / "out")
     assert "no upper bound" in (tmp_path / "out/report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not METEC.is_dir(), reason="the METEC data are not at hand")
+def test_the_interval_holds_metecs_metered_total():
+    air = {"gas": "methane", "pressure": "845 hPa", "temperature": "290 K"}
+    tables = {"positions": METEC / "sensors.csv", "readings": METEC / "ch4_ppm.csv", "unit": "ppm"}
+    case = {"outdoors": air | {"wind": METEC / "wind.csv"}, "sensors": tables}
+    leaks = spacetime.locate_site(case | {"leaks": {"region": "z < 6"}})
+    time = Calendar.of(leaks.settings).time
+    with (METEC / "releases.csv").open() as file:
+        releases = [(time(r["start"]), time(r["end"]), r["rate_g_s"]) for r in csv.DictReader(file)]
+    metered = sum((end - start) * float(rate) for start, end, rate in releases)
+    # The site's table lacks a release between these times.
+    first, last = time("2022-05-11T02:00Z"), time("2022-05-11T17:00Z")
+    listed = [each for each in leaks.account.events if not first < each.start < last]
+    numbers = dict.fromkeys(leaks.account.best_places(), 1)
+    site = Inventory(replace(leaks.account, events=listed), numbers, 1.0).table(None)[0]
+    print(f"metered {metered:.0f} g; found {site}")
+    assert site["amount_low"] < metered < site["amount_high"] < 3 * site["amount_low"]
 
 
 def test_a_day_on_which_the_clocks_change_has_23_hours():

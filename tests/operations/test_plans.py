@@ -86,11 +86,15 @@ def test_the_command_plans_a_region_from_a_record_and_its_table_serves_as_sensor
     bare = CASE.replace('candidates = "equipment.csv"', "region = [[-10, -10, 0], [10, 10, 3]]")
     bare = bare.replace('[sensors]\nunit = "ppm"\nabsolute_noise = 0.05\n', "")
     case = write_case(tmp_path, bare, (tmp_path / "wind.csv").read_text())
+    assert "36 places" in launch("spacetime", "check", case).stdout
     done = launch("spacetime", "plan", case, "--sensors", 3, "--out", tmp_path / "plan")
     assert (done.returncode, done.stderr) == (0, "")
     report = json.loads((tmp_path / "plan/report.json").read_text())
     assert "noise is taken as 0.1 ppm" in report["warnings"][0]
-    assert f"{report['share_caught']:.0%} of leaks" in (tmp_path / "plan/report.html").read_text()
+    assert (
+        f"{min(report['share_caught'], 0.99):.0%} of leaks"
+        in (tmp_path / "plan/report.html").read_text()
+    )
     titles, *rows = (tmp_path / "plan/planned-sensors.csv").read_text().splitlines()
     assert titles == "name,x,y,z"
     for name, *point in (row.split(",") for row in rows):
