@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "experiments"))
 import plan_study
 import puff_site
 
+WEEK = 10080
 QUARTER, UPDATES, APART = 15, 12, 120  # minutes between the updates that are timed
 
 
@@ -28,9 +29,12 @@ def timed(*words: object) -> float:
     return perf_counter() - started
 
 
-def time_updates(weeks: int, folder: Path) -> None:
-    """Through the record's last day, which has two leaks."""
-    case, out = puff_site.write_case(site(weeks, 0.03, 0), folder), folder / "out"
+def time_updates(weeks: int, folder: Path, prepares: bool) -> None:
+    """Through the record's last day, which has two leaks. There are four a week before that week."""
+    made, out = site(weeks, 0.03, 0), folder / "out"
+    for source in made.sources:
+        source.rates[:-WEEK] *= np.arange(made.minutes - WEEK) % WEEK < 2 * WEEK / 7
+    case = puff_site.write_case(made, folder)
     lines = {n: (folder / n).read_bytes().splitlines(True) for n in ("readings.csv", "wind.csv")}
 
     def update(minutes_short: int) -> float:
@@ -38,7 +42,10 @@ def time_updates(weeks: int, folder: Path) -> None:
             (folder / name).write_bytes(b"".join(own[: len(own) - minutes_short]))
         return timed("locate", case, "--update", "--no-plots", "--out", out)
 
-    print(f"{weeks} weeks, the first run: {update(UPDATES * APART):.0f} s", flush=True)
+    if not out.exists():
+        print(f"{weeks} weeks, the first run: {update(UPDATES * APART):.0f} s", flush=True)
+    if prepares:
+        return
     seconds = []
     for left in range(UPDATES * APART - APART, -1, -APART):
         update(left + QUARTER)
@@ -61,9 +68,14 @@ def time_plan(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--weeks", type=int, default=5, help="that are stored; 0 for the plan")
+    parser.add_argument("--folder", type=Path, help="keeps the first run, or takes it up")
+    parser.add_argument("--prepare", action="store_true", help="stop after the first run")
     flags = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        time_updates(flags.weeks, Path(scratch)) if flags.weeks else time_plan(Path(scratch))
+        if flags.weeks:
+            time_updates(flags.weeks, flags.folder or Path(scratch), flags.prepare)
+        else:
+            time_plan(Path(scratch))
 
 
 if __name__ == "__main__":

@@ -33,10 +33,13 @@ FOUND = 0.9  # of the hours, in which a leak at the detection limit is
 def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Leaks:
     """Its events must have their ids. It tells of its warnings."""
     places, calendar = account.best_places(), Calendar.of(settings)
-    totals = {source: np.zeros(DRAWS) for source in places}
-    for event in account.events:
-        totals[event.source] += event.amounts
-    order = sorted(places, key=lambda k: (not places[k].is_on_site, -np.median(totals[k])))
+    drawn, totals = {k: np.zeros(DRAWS) for k in places}, dict.fromkeys(places, 0.0)
+    for event, own in zip(
+        account.events, estimates([e.amounts for e in account.events]), strict=True
+    ):
+        drawn[event.source] += event.amounts
+        totals[event.source] += own[0]
+    order = sorted(places, key=lambda k: (not places[k].is_on_site, -totals[k]))
     numbers = {source: number for number, source in enumerate(order, start=1)}
     events = [each for each in account.events if places[each.source].is_on_site]
     amounts = estimates([each.amounts for each in events])
@@ -64,8 +67,16 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
         for n, e in enumerate(events)
     ]
     sources = [
-        (numbers[k], equipment[k], *places[k].point, *bounds[k], *own, not places[k].is_on_site)
-        for k, own in zip(order, estimates([totals[k] for k in order]), strict=True)
+        (
+            numbers[k],
+            equipment[k],
+            *places[k].point,
+            *bounds[k],
+            totals[k],
+            *own[1:],
+            not places[k].is_on_site,
+        )
+        for k, own in zip(order, estimates([drawn[k] for k in order]), strict=True)
     ]
     draws = np.empty((len(events), DRAWS, 4))
     for own, event, place in zip(draws, events, owners, strict=True):

@@ -79,9 +79,9 @@ def _plan(leaks: FoundLeaks, slicer: Slicer) -> Figure:
     return figure
 
 
-def _mark_sources(panel: Axes, leaks: FoundLeaks, axis: int) -> None:
+def _mark_sources(panel: Axes, leaks: FoundLeaks, axis: int, ink: str = "") -> None:
     for source in sources_of(leaks):
-        colour, centre = source_colour(source.number), source.point[[0, axis]]
+        colour, centre = ink or source_colour(source.number), source.point[[0, axis]]
         _region(panel, leaks.draws[source.leaks[0]][:, [0, axis]], colour)
         for number in set(source.leaks + 1) & set(leaks.figures["moving"]):
             track = leaks.tracks[leaks.tracks["track"] == number]
@@ -115,7 +115,7 @@ def _wind(leaks: FoundLeaks, wind: PrevailingWind, slicer: Slicer) -> Figure:
     x, y = np.linspace(slicer.lower[:2], slicer.upper[:2], 160).T
     velocity, shape = wind_on_plan(wind, x, y, height), np.ptp(y) / np.ptp(x)
     figure = Figure((10, 8 * np.clip(shape, 0.3, 0.8) + 1))
-    panel = figure.subplots(gridspec_kw={"left": 0.07, "right": 0.98, "bottom": 0.09, "top": 0.93})
+    panel = figure.subplots(gridspec_kw={"left": 0.07, "right": 0.92, "bottom": 0.09, "top": 0.93})
     title = f"The wind at z = {height:.3g} m, when it comes from {wind.direction:.0f}°"
     speeds = np.linalg.norm(velocity, axis=2)
     shown = show_plan(panel, slicer, speeds, title, cmap="Blues", vmin=0, interpolation="bilinear")
@@ -123,7 +123,7 @@ def _wind(leaks: FoundLeaks, wind: PrevailingWind, slicer: Slicer) -> Figure:
     panel.streamplot(x, y, u, v, density=1.4, color="0.2", linewidth=0.5, arrowsize=0.7, zorder=1.1)
     draw_buildings(panel, leaks.settings, above=height, named=True)
     mark_sensors(panel, leaks.sensors.positions)
-    _mark_sources(panel, leaks, 1)
+    _mark_sources(panel, leaks, 1, "C3")
     panel.set(xlim=x[[0, -1]], ylim=y[[0, -1]])
     figure.colorbar(shown, label="m/s", fraction=0.05)
     return figure
