@@ -30,7 +30,7 @@ def timed(*words: object) -> float:
 
 
 def time_updates(weeks: int, folder: Path, prepares: bool) -> None:
-    """Through the record's last day, which has two leaks. There are four a week before that week."""
+    """Through the record's last day, which has two leaks. Earlier weeks have four each."""
     made, out = site(weeks, 0.03, 0), folder / "out"
     for source in made.sources:
         source.rates[:-WEEK] *= np.arange(made.minutes - WEEK) % WEEK < 2 * WEEK / 7

@@ -1,4 +1,4 @@
-"""Scores `locate --update` on seeded sites from puff_site.py. docs/operations.md has the results."""
+"""Scores `locate --update` on sites from puff_site.py. docs/operations.md has the results."""
 
 import argparse
 import json
