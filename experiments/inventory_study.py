@@ -15,7 +15,7 @@ def random_month(seed: int, interval: int) -> PuffSite:
     """4 to 8 sensors; 4 to 16 leaks, of about 1.5 g/s and 2.5 hours; in one month of five a vent
     that never stops; and up to five days without readings, beside the usual faults."""
     site, random = random_site(seed, hours=720, sources=0), np.random.default_rng([seed, 4])
-    count = min(random.integers(4, 9), len(site.sensors))
+    count = min(int(random.integers(4, 9)), len(site.sensors))
     site.sensors = site.sensors[np.linspace(0, len(site.sensors), count, False).astype(int)]
     rates, shares = np.zeros((len(site.equipment), site.minutes)), random.dirichlet(np.ones(6))
     for _ in range(random.integers(4, 17)):
@@ -26,8 +26,8 @@ def random_month(seed: int, interval: int) -> PuffSite:
     site.sources = [
         TrueSource("steady", p, r) for p, r in zip(places, rates, strict=True) if r.any()
     ]
-    start = int(random.integers(25 * DAY))
-    site.lost = start, start + int(random.choice([0, 1, 5]) * random.uniform() * DAY)
+    first = int(random.integers(25 * DAY))
+    site.lost = first, first + int(random.choice([0, 1, 5]) * random.uniform() * DAY)
     # Averaged rows would hide that a logger holds its values.
     site.interval, site.faults = interval, [f for f in site.faults if f != "held" or interval == 1]
     return site

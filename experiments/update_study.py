@@ -69,7 +69,7 @@ def score_alert(seed: int, folder: Path, every: int) -> Counter[str]:
     stated = np.flatnonzero(np.isfinite(empty.detection_limit) & (empty.vertices[:, 2] < 6))
     if not stated.size:
         return Counter({"no limit": 1})
-    vertex, start = random.choice(stated), random.integers(720, 960)
+    vertex, start = random.choice(stated), int(random.integers(720, 960))
     rates = LIMITS * empty.detection_limit[vertex] * (np.arange(site.minutes) >= start)
     site.sources = [TrueSource("steady", empty.vertices[vertex], rates)]
     reached = int((excess(site) > REACHED * site.noise).any(axis=1).argmax())
