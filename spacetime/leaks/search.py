@@ -213,13 +213,15 @@ def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None])
 
 def with_other_vane(site: Site, best: Explanation) -> Explanation:
     """`best`, unless the readings clearly prefer a vane that is turned far."""
-    if (turned := _turned_start(site, best) or _reversed_start(site, best)) is None:
-        return best
-    other = Search(site, turned).run()
-    focus = site.spans_of(best.sources + other.sources)
-    return (
-        other if other.sources and gain_over(site, other, best, focus) > 2 * WORTH_A_ROUND else best
-    )
+    tried = []
+    for propose in (_turned_start, _reversed_start):
+        if (start := propose(site, best)) is not None and start.air[TURN] not in tried:
+            tried.append(start.air[TURN])
+            other = Search(site, start).run()
+            focus = site.spans_of(best.sources + other.sources)
+            if other.sources and gain_over(site, other, best, focus) > 2 * WORTH_A_ROUND:
+                best = other
+    return best
 
 
 def spans_by_excess(site: Site) -> list[int]:
