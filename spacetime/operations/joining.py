@@ -48,8 +48,8 @@ def known_places(account: Account, cut: float) -> dict[int, Place]:
 def joined(earlier: Account, later: Account) -> Account:
     """`later` begins at a level of `earlier`, and takes its place from there. Of its events, only
     those that go on from before the cut have ids."""
-    cut = float(later.times[0])
-    steps = int(abs(earlier.times - cut).argmin())
+    steps = int(abs(earlier.times - later.times[0]).argmin())
+    cut = float(earlier.times[steps])  # the same but for rounding
     times, known = np.append(earlier.times[:steps], later.times), known_places(earlier, cut)
     kept = [each for each in earlier.events if each.start < cut]
     labels = _sources_of(later, known, [each for each in kept if each.end > cut], earlier)

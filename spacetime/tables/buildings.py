@@ -6,6 +6,7 @@ import shapely
 from ..problem.buildings import TALLEST, Building
 from ..runtime.errors import InputError
 from .numbers import read_numbers
+from .positions import check_no_sum
 from .quantities import CaseUnits, length_factors
 from .table import Table, roles_in
 from .table_format import TableFormat
@@ -42,6 +43,7 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
     values = read_numbers(table, places, may_have_gaps=True, are_places=True)
     values = values * length_factors(table, units, roles)
     names = table.cells(table.place("sensor")).to_pylist() if "sensor" in table.roles else None
+    check_no_sum(table, names[-1] if names else "", values.T)
     buildings = []
     for index, (*sides, height) in enumerate(values.T.tolist()):
         name = (names and names[index]) or f"in row {table.rows[index]}"

@@ -14,6 +14,10 @@ from .table_format import TableFormat
 
 IN_LENGTHS, IN_DEGREES = ("x", "y", "z"), ("longitude", "latitude", "z")
 WIDEST_SITE = 50e3  # metres
+SUMMARIES: dict[str, Callable[..., np.ndarray]] = {
+    **dict.fromkeys(["total", "sum"], np.sum),
+    **dict.fromkeys(["mean", "average"], np.mean),
+}
 
 
 class Positions(NamedTuple):
@@ -59,20 +63,21 @@ def read_positions(
             raise table.row_error(
                 index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
             )
-    summaries: dict[str, Callable[..., np.ndarray]] = {
-        "total": np.sum,
-        "sum": np.sum,
-        "mean": np.mean,
-        "average": np.mean,
-    }
-    summarise = summaries.get(names[-1].lower().rstrip("s:"))
+    check_no_sum(table, names[-1], points)
+    return Positions(table, names, points, ends)
+
+
+def check_no_sum(table: Table, last_name: str, values: np.ndarray) -> None:
+    """A spreadsheet's last row may sum up the others, which `values` has too."""
+    summarise = SUMMARIES.get(last_name.lower().rstrip("s:"))
     if (
         summarise
-        and len(names) > 1
-        and np.allclose(points[-1], summarise(points[:-1], axis=0), 1e-3)
+        and len(values) > 1
+        and np.allclose(values[-1], summarise(values[:-1], axis=0), 1e-3)
     ):
-        raise table.row_error(len(names) - 1, "this sums up the rows above; list it in `skip_rows`")
-    return Positions(table, names, points, ends)
+        raise table.row_error(
+            len(values) - 1, "this sums up the rows above; list it in `skip_rows`"
+        )
 
 
 def coordinates(

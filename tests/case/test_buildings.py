@@ -55,6 +55,13 @@ def test_boxes_in_any_dress(tmp_path, text, scale):
     assert [*hall.outline.bounds, hall.height] == pytest.approx(scale * np.array([0, 1, 10, 7, 8]))
 
 
+def test_a_row_of_totals_is_no_building(tmp_path):
+    with pytest.raises(spacetime.InputError, match="row 4: this sums up"):
+        read(
+            tmp_path, "name,xmin,xmax,ymin,ymax,height\na,0,2,0,2,3\nb,4,6,4,6,3\nTotal,4,8,4,8,6\n"
+        )
+
+
 @pytest.mark.parametrize(
     ("tags", "height"),
     [
