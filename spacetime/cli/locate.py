@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from ..case.file import Case
 from ..case.formulas import Formula
+from ..locating.new_rows import CaseReader
 from ..locating.updating import FolderRun
 from ..results.account import Account
 from ..runtime.errors import notice
@@ -17,9 +18,11 @@ from .command import Command, cost_lines, log
 
 def run(command: Command) -> None:
     flags = command.arguments
+    period = {"start": flags.start, "end": flags.end}
     leaks, alerts = FolderRun(
-        *(flags.case, flags.out, flags.update, not flags.no_plots, flags.seed, MPI.COMM_WORLD),
-        period={"start": flags.start, "end": flags.end},
+        CaseReader(flags.case, period, flags.seed, flags.update, MPI.COMM_WORLD),
+        flags.out,
+        plots=not flags.no_plots,
         settings={"command": command.words},
         start_solvers=command.start_firedrake,
         on_mesh=partial(_on_mesh, command),
