@@ -57,15 +57,15 @@ def coverage(site: Site, best: Explanation, found: Sequence[np.ndarray]) -> Cove
 
 
 def shown_over(
-    site: Site, others: Explanation, source: Source, period: Period, until: float
+    site: Site, others: Explanation, source: Source, period: Period, share: float, until: float
 ) -> float:
-    """When the sensors would have found this event again, had it gone on, or else `until`.
-    That is never within a pause that one event may have."""
+    """When the sensors would have found this event again, had it gone on at this share of its
+    rate; or else `until`. That is never within a pause that one event may have."""
     stop, total = int(np.ceil(period[1])), 0.0
     last_hour = slice(max(int(period[0]), stop - site.dispersion.reference_steps), stop)
-    later = slice(stop, int(min(until, site.record.steps)))
+    later, rate = slice(stop, int(min(until, site.record.steps))), source.rates(last_hour).mean()
     for own, ratios in _ratios(site, others, source, later, 1):
-        gains = total + evidence(source.rates(last_hour).mean() * ratios).sum(axis=1).cumsum()
+        gains = total + evidence(share * rate * ratios).sum(axis=1).cumsum()
         if (total := gains[-1]) >= needed_evidence(site):
             shown = own.start + 1 + gains.searchsorted(needed_evidence(site))
             shown = max(shown, stop + site.dispersion.longest_pause + 1)

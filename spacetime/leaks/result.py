@@ -10,6 +10,7 @@ from ..dispersion.protocol import TURN
 from ..problem.readings import Readings
 from ..results.account import SOURCE, Account, Coverage, DetectionMaps, Event, Place
 from ..results.file import SensorFit
+from ..results.leaks import INTERVAL
 from . import doubts
 from .coverage import refound_from, shown_over
 from .errors import Errors, Signal
@@ -106,7 +107,8 @@ class Outcome:
             others = replace(best, sources=best.sources[:number] + best.sources[number + 1 :])
             later = (each.period[0] for each in found.events if each.period[0] > start)
             until = min(later, default=np.inf)
-            over = shown_over(site, others, found.source, drawn.period, until)
+            median, least = np.quantile(drawn.mean_rates, [0.5, INTERVAL[0]])
+            over = shown_over(site, others, found.source, drawn.period, least / median, until)
             refound = refound_from(site, others, found.source, drawn.period)
         times = self._time([start, end, over, refound]).tolist()
         return Event(

@@ -146,6 +146,9 @@ def _changes(
         if not is_open and start > told:
             is_open, told = True, start
             yield "started", start, "a leak started"
+        elif not is_open and sent and end > max(sent[-1]["raised"], told):
+            is_open, told = True, max(sent[-1]["raised"], told)
+            yield "started", told, "the leak goes on after all"
         if is_open and is_over and end > told:
             is_open, told = False, end
             yield "ended", end, "the leak ended"

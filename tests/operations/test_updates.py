@@ -277,6 +277,17 @@ def test_a_failed_sensor_and_a_failed_anemometer_are_told_of_once(tmp_path):
     assert leaks.report["status"] == "inconclusive"
 
 
+def test_a_leak_that_was_wrongly_said_to_be_over_is_told_of_again(stored):
+    account = stored.whole.account
+    [going] = [each for each in account.events if each.id == 3]
+    over = replace(going, end=going.start + 600, shown_over=going.start + 2400)
+    sent = alerts.due_alerts(replace(account, events=[over], times=account.times - 3600), [], [])
+    later = replace(account, events=[going])
+    sent += alerts.due_alerts(later, [], sent)
+    assert [each["kind"] for each in sent] == ["started", "ended", "started"]
+    assert alerts.due_alerts(later, [], sent) == []
+
+
 def test_an_event_that_vanishes_is_withdrawn_once(stored):
     account = stored.whole.account
     sent = alerts.due_alerts(account, [], [])
