@@ -46,7 +46,8 @@ class Quadratic:
         leave the region is found again, with the walls that it met."""
         hessian, gradient = self.information + self._prior[2], self.gradient
         hessian.flat[:: len(hessian) + 1] += damping + 1e-10 * hessian.diagonal()
-        for _ in range(MOST_WALLS):
+        # On a mesh, a source that stands for several would slide far along the ground.
+        for _ in range(1 if self.parameters.site.dispersion.has_memory else MOST_WALLS):
             step = -cho_solve(cho_factor(hessian, check_finite=False), gradient, check_finite=False)
             promised = float(damping * step @ step - step @ gradient) / 2
             step *= min(1, LONGEST_STEP / (abs(step).max() + 1e-300))

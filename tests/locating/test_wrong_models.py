@@ -27,7 +27,8 @@ def located(launch, tmp_path):
 @pytest.mark.parametrize(
     ("name", "place", "warning"),
     [
-        ("building-stuck-on-ground", (8, 10, 2), "^$"),
+        # Its velocities at the vertices send 24 m^3/s into the building, of 144 in all.
+        ("building-stuck-on-ground", (8, 10, 2), '^the velocity crosses .* "building".*$'),
         ("long-steps-two-moving-leaks", (7.69, 10.42, 2.6), "^$"),
         ("wind-10deg-false-leak", (11.09, 14.7, 1.29), "wind turned (9|10|11) degrees clockwise"),
         ("wind-and-K-off-no-warning", (11.09, 14.7, 1.29), r"diffusivity times 0\.[45]"),
