@@ -24,10 +24,12 @@ class Placing:
 
     def layouts(self, wanted: int, most: int, random: np.random.Generator) -> list[list[int]]:
         """For each number of sensors from 0 to `most`. Each adds the best place to the one before,
-        and exchanges places while that helps. The one that is `wanted` has further starts."""
+        and up to the number `wanted` exchanges places while that helps. That one has further
+        starts."""
         found: list[list[int]] = [[]]
         for count in range(1, most + 1):
-            best = self._exchanged(self._completed(found[-1], count))
+            best = self._completed(found[-1], count)
+            best = self._exchanged(best) if count <= wanted else best
             for _ in range(RESTARTS if count == wanted > 1 else 0):
                 kept = random.permutation(best)[: (count - 1) // 2].tolist()
                 fresh = random.choice(np.setdiff1d(range(self._gains.shape[1]), kept))

@@ -51,7 +51,7 @@ def test_the_choice_is_the_best_of_all_where_a_greedy_one_is_not():
     def chance(evidence):
         return 1.0 * (evidence >= 1)
 
-    layouts = Placing(gains, 0 * gains[0], chance).layouts(2, 3, np.random.default_rng(0))
+    layouts = Placing(gains, 0 * gains[0], chance).layouts(3, 3, np.random.default_rng(0))
     for count in (1, 2, 3):
         best = max(
             chance(gains[list(each)].sum(0)).sum() for each in combinations(range(12), count)
