@@ -12,12 +12,13 @@ import numpy as np
 
 from ..problem.dates import Calendar
 from ..results.account import FAULT, OUTAGE, Account, Event, Finding, Place
+from ..results.leaks import INTERVAL
 from ..runtime.errors import InputError
 from .identities import Known
 
 ALERTS = "alerts.jsonl"
-# In steps, as the seconds outdoors: the shortest failure that is told of, and the shortest
-# recovery, or time within the permitted rate, that ends one.
+# Seconds: the shortest failure that is told of, and the shortest recovery, or time within the
+# permitted rate, that ends one.
 SHORTEST_FAILURE, SHORTEST_RECOVERY = 1800.0, 3600.0
 ROUGH_PLACE = 10.0  # metres: the deviation of a place in an alert
 FIGURES = ("x", "y", "z", "rate", "rate_low", "rate_high")
@@ -90,7 +91,7 @@ def due_alerts(account: Account, permitted: Sequence[float], sent: Sequence[Aler
             "equipment": [*account.candidate_names, ""][place.probabilities.argmax()],
         }
         for kind, time, text in _changes(excesses, by_id.pop(event.id, []), now):
-            rates = np.quantile(event.mean_rates, [0.5, 0.05, 0.95]).tolist()
+            rates = np.quantile(event.mean_rates, [0.5, *INTERVAL]).tolist()
             figures = dict(zip(FIGURES, _rounded(place.point, rates), strict=True))
             alerts.append({"kind": kind, "time": time, **about, **figures, "text": text})
     for *_, last in by_id.values():

@@ -1,6 +1,5 @@
 """From an account to the result that users hold. Sources and leaks are numbered by amount."""
 
-from collections import Counter
 from functools import partial
 from typing import Any
 
@@ -34,17 +33,15 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
     """Its events must have their ids. It tells of its warnings."""
     places, calendar = account.best_places(), Calendar.of(settings)
     drawn, totals = {k: np.zeros(DRAWS) for k in places}, dict.fromkeys(places, 0.0)
-    for event, own in zip(
-        account.events, estimates([e.amounts for e in account.events]), strict=True
-    ):
+    amounts = estimates([each.amounts for each in account.events])
+    for event, own in zip(account.events, amounts, strict=True):
         drawn[event.source] += event.amounts
         totals[event.source] += own[0]
     order = sorted(places, key=lambda k: (not places[k].is_on_site, -totals[k]))
     numbers = {source: number for number, source in enumerate(order, start=1)}
-    events = [each for each in account.events if places[each.source].is_on_site]
-    amounts = estimates([each.amounts for each in events])
-    ranks = np.argsort(-amounts[:, 0], kind="stable")
-    events, amounts = [events[k] for k in ranks], amounts[ranks]
+    ranked = np.argsort(-amounts[:, 0], kind="stable").tolist()
+    ranked = [k for k in ranked if places[account.events[k].source].is_on_site]
+    events, amounts = [account.events[k] for k in ranked], amounts[ranked]
     owners, rates = [places[e.source] for e in events], estimates([e.mean_rates for e in events])
 
     equipment = {
@@ -85,9 +82,7 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
     rate = account.coverage and watched_rate(account.coverage, settings.get("watched_rate"))
     inventory = Inventory(account, numbers, rate or np.nan).table(calendar)
     working, fit = working_share(account), account.sensors
-    is_doubtful = (
-        account.notices or places or Counter(f.kind for f in account.findings)[UNEXPLAINED]
-    )
+    is_doubtful = account.notices or places or any(f.kind == UNEXPLAINED for f in account.findings)
     is_clear = working >= NEARLY_ALL and not is_doubtful
     moment = partial(moment_text, calendar, step=account.step)
     figures: dict[str, Any] = {

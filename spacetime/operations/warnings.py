@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ..results.account import SOURCE, UNEXPLAINED, Account, Finding
+from ..results.account import SOURCE, UNEXPLAINED, Account, Finding, Place
 from ..runtime.checks import some_of
 
 NEARLY_ALL = 0.95  # of the readings, which an all-clear needs
@@ -33,14 +33,15 @@ def warnings_of(
     remarks = [text for p in sorted(account.places, key=lambda p: p.since) for text in p.remarks]
     remarks += account.remarks
     warnings += {re.sub(r"\d", "", text): text for text in remarks if SOURCE not in text}.values()
+    places = account.best_places()
     for source, number in numbers.items():
-        own = _about_a_source(account, source, moment)
+        own = _about_a_source(account, places[source], moment)
         warnings += [text.replace(SOURCE, f"source {number}") for text in own]
     return warnings
 
 
-def _about_a_source(account: Account, source: int, moment: Moment) -> list[str]:
-    place, events = account.best_places()[source], [e for e in account.events if e.source == source]
+def _about_a_source(account: Account, place: Place, moment: Moment) -> list[str]:
+    events = [each for each in account.events if each.source == place.source]
 
     def between(periods: Sequence[Sequence[float]]) -> str:
         return some_of(" to ".join(map(moment, ends)) for ends in periods)
