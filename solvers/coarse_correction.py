@@ -57,15 +57,15 @@ class CoarseCorrection:
                 self._rhs = system.create_vector(self.values[: vertices.owned])
                 self._solution = system.create_vector()
                 self._matrix = create_matrix(system)
-                self.ksp = _set_up_solver(self._matrix, prefix, defaults)
+                self.ksp = set_up_solver(self._matrix, prefix, defaults)
 
-    def solve(self) -> None:
+    def solve(self, transposed: bool = False) -> None:
         self._shared.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         if self.ksp is not None:
             owned = self.values[: self.system.vertices.owned].reshape(-1)
             self.system.clear_constrained(owned)
             self._rhs.stateIncrease()
-            self.ksp.solve(self._rhs, self._solution)
+            (self.ksp.solveTranspose if transposed else self.ksp.solve)(self._rhs, self._solution)
             owned[:] = self._solution.array_r
         self._shared.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
@@ -94,7 +94,7 @@ class CoarseCorrection:
         viewer.popASCIITab()
 
 
-def _set_up_solver(matrix: PETSc.Mat, prefix: str, defaults: Mapping[str, object]) -> PETSc.KSP:
+def set_up_solver(matrix: PETSc.Mat, prefix: str, defaults: Mapping[str, object]) -> PETSc.KSP:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     options = OptionsManager(dict(defaults), prefix)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,8 @@ SAME_PLANE = 1e-9
 COARSENED_ASPECT_RATIO = 1.5
 # With two planes, both might be constrained, and the coarse system singular.
 FEWEST_PLANES = 3
+# The direction around which BoxMesh cuts each cell into six tetrahedra.
+MAIN_DIAGONAL = (1, 1, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,27 +70,38 @@ def _every_second(planes: np.ndarray) -> np.ndarray:
     return np.concatenate([np.arange(0, single + 1, 2), np.arange(single + 1, len(planes), 2)])
 
 
-def grid_space(vertices: Distribution, grid: Grid, kept: Sequence[np.ndarray]) -> CoarseSpace:
-    """The P1 functions on the grid of the kept planes.
+def find_diagonal(vertices: Distribution, grid: Grid, graph: sp.csr_array) -> Sequence[int] | None:
+    """The direction around which all cells are cut into simplices; None if there is none."""
+    rows = np.repeat(np.arange(vertices.owned), np.diff(graph.indptr))
+    edges = np.sign(vertices.allgather(grid.places)[graph.indices] - grid.places[rows])
+    numbers = np.unique(vertices.allgather(np.unique((edges + 1) @ [9, 3, 1])))
+    edges = np.column_stack(np.unravel_index(numbers, (3, 3, 3))) - 1
+    for signs in product([1], [1, -1], [1, -1]):
+        if (np.ptp(edges * signs, axis=1) < 2).all():
+            return signs
+    return None
 
-    Coarse cells are cut into six tetrahedra around their main diagonal, as BoxMesh's are, so
-    where every cell is divided evenly the two spaces are nested.
+
+def grid_space(
+    vertices: Distribution,
+    grid: Grid,
+    kept: Sequence[np.ndarray],
+    diagonal: Sequence[int] | None = MAIN_DIAGONAL,
+) -> CoarseSpace:
+    """The P1 functions on the grid of the kept planes; with no `diagonal`, the multilinear ones.
+
+    If the fine cells are cut around the same diagonal and divide the coarse ones evenly, the two
+    spaces are nested.
     """
     cells, fractions = [], []
     for planes, keep, place in zip(grid.planes, kept, grid.places.T, strict=True):
-        cell = np.minimum(np.searchsorted(keep, place, side="right") - 1, len(keep) - 2)
-        low, high = planes[keep[cell]], planes[keep[cell + 1]]
+        cell = np.clip(np.searchsorted(keep, place, side="right") - 1, 0, max(len(keep) - 2, 0))
+        low, high = planes[keep[cell]], planes[keep[np.minimum(cell + 1, len(keep) - 1)]]
         cells.append(cell)
-        fractions.append((planes[place] - low) / (high - low))
+        fractions.append((planes[place] - low) / np.where(high > low, high - low, 1))
     shape = [len(keep) for keep in kept]
-    fraction = np.column_stack(fractions)
-
-    # A point's tetrahedron is the path along the axes in the order of falling fractions.
-    order = np.argsort(-fraction, axis=1, kind="stable")
-    weights = -np.diff(np.take_along_axis(fraction, order, axis=1), prepend=1.0, append=0.0)
-    strides = _strides(shape)
-    path = np.column_stack([np.column_stack(cells) @ strides, strides[order]])
-    corners = np.cumsum(path, axis=1)
+    offsets, weights = _corners(np.column_stack(fractions), _strides(shape), diagonal)
+    corners = (np.column_stack(cells) @ _strides(shape))[:, None] + offsets
     weights[weights < 1e-6] = 0
     weights /= weights.sum(axis=1, keepdims=True)
 
@@ -102,3 +116,20 @@ def grid_space(vertices: Distribution, grid: Grid, kept: Sequence[np.ndarray]) -
     entries = (weights[rows, slots], (rows, numbers[corners[rows, slots]]))
     interpolation = sp.csr_array(entries, shape=(vertices.owned, coarse.size))
     return CoarseSpace(interpolation, coarse, np.column_stack(coordinates))
+
+
+def _corners(
+    fractions: np.ndarray, strides: np.ndarray, diagonal: Sequence[int] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For points within cells: corners, counted from the cell's lowest, and their weights."""
+    if diagonal is None:
+        is_far = np.array(list(product([False, True], repeat=3)))
+        shares = np.where(is_far, fractions[:, None], 1 - fractions[:, None])
+        return is_far @ strides, shares.prod(axis=2)
+    # A point's tetrahedron is the path along the axes in the order of falling fractions.
+    is_reversed = np.less(diagonal, 0)
+    fractions = np.where(is_reversed, 1 - fractions, fractions)
+    order = np.argsort(-fractions, axis=1, kind="stable")
+    weights = -np.diff(np.take_along_axis(fractions, order, axis=1), prepend=1.0, append=0.0)
+    path = np.pad((strides * diagonal)[order], [(0, 0), (1, 0)])
+    return is_reversed @ strides + np.cumsum(path, axis=1), weights

@@ -181,3 +181,25 @@ void solve(const Pattern *pattern, const Block *lower, const Block *upper,
     EACH_FIELD(r) x[i][r] = solved[r];
   }
 }
+
+INLINE void subtract_transposed(const Block block, const double *from, double *into)
+{
+  EACH_FIELD(c) EACH_FIELD(r) into[c] -= block[c][r] * from[r];
+}
+
+/* In place. The rows of the factors are the columns of their transposes. */
+void solve_transposed(const Pattern *pattern, const Block *lower, const Block *upper,
+                      double (*x)[FIELDS])
+{
+  for (int64_t i = 0; i < pattern->nodes; i++) {
+    const int64_t diagonal = pattern->upper_starts[i];
+    double negated[FIELDS] = {0};
+    subtract_transposed(upper[diagonal], x[i], negated);
+    EACH_FIELD(r) x[i][r] = -negated[r];
+    for (int64_t e = diagonal + 1; e < pattern->upper_starts[i + 1]; e++)
+      subtract_transposed(upper[e], x[i], x[pattern->upper[e]]);
+  }
+  for (int64_t i = pattern->nodes - 1; i >= 0; i--)
+    for (int64_t e = pattern->lower_starts[i]; e < pattern->lower_starts[i + 1]; e++)
+      subtract_transposed(lower[e], x[i], x[pattern->lower[e]]);
+}

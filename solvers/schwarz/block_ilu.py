@@ -28,6 +28,10 @@ class Factorised:
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._kernels.call("solve", *self._factors(), x.array_r, y.array_w)
 
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(y)
+        self._kernels.call("solve_transposed", *self._factors(), y.array)
+
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         precision = "single" if self._kernels.dtype == np.float32 else "double"
         viewer.printfASCII(f"point-block ILU({self._fill}), stored in {precision} precision\n")

@@ -10,6 +10,9 @@ from ..errors import OptionError
 from ..grids import find_grid
 from ..tensor.packing import common_pattern
 from ..tensor.system import System
+from .extruded import AssembledSystem
+
+SpaceTimeSystem = System | AssembledSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +44,12 @@ class Subdomain:
     levels: np.ndarray
     is_core: np.ndarray  # (levels, vertices): not part of the overlap
 
-    def unknowns(self, system: System) -> np.ndarray:
+    def unknowns(self, system: SpaceTimeSystem) -> np.ndarray:
         nodes = self.vertices.astype(np.int64) * system.levels + self.levels[:, None]
         return (nodes[..., None] * system.fields + np.arange(system.fields)).ravel()
 
 
-def partition(system: System, space_parts: int, time_parts: int) -> Partition:
+def partition(system: SpaceTimeSystem, space_parts: int, time_parts: int) -> Partition:
     if time_parts > system.levels:
         raise OptionError(f"{system.levels} time levels cannot be split into {time_parts} parts")
     if space_parts > system.vertices.size:
@@ -64,7 +67,7 @@ def partition(system: System, space_parts: int, time_parts: int) -> Partition:
     return Partition(of_vertex, of_level, space_parts, time_parts, box_parts)
 
 
-def own_subdomains(system: System, parts: Partition, overlap: int) -> list[Subdomain]:
+def own_subdomains(system: SpaceTimeSystem, parts: Partition, overlap: int) -> list[Subdomain]:
     """This rank's share of the subdomains, each extended by `overlap` cells in space and time."""
     comm, count = system.vertices.comm, parts.space_parts * parts.time_parts
     cores = _extended_parts(system, parts, overlap)
@@ -94,14 +97,14 @@ def _most_compact_boxes(shape: tuple[int, ...], parts: int) -> tuple[int, ...] |
     return min(fitting, key=lambda split: round(np.divide(split, shape).sum(), 12), default=None)
 
 
-def _by_position(system: System) -> np.ndarray:
+def _by_position(system: SpaceTimeSystem) -> np.ndarray:
     """All vertices, sorted by z, then y, then x. Firedrake's own order changes with the ranks."""
     points = system.vertices.allgather(system.coordinates)
-    lowest = points.min(axis=0)
-    return np.lexsort(np.round((points - lowest) / np.ptp(points, axis=0), 9).T)
+    lowest, extent = points.min(axis=0), np.ptp(points, axis=0)
+    return np.lexsort(np.round((points - lowest) / np.where(extent, extent, 1), 9).T)
 
 
-def _gathered_graph(system: System) -> sp.csr_array | None:
+def _gathered_graph(system: SpaceTimeSystem) -> sp.csr_array | None:
     """On rank 0, which vertices share a cell."""
     starts, columns, _ = common_pattern(system.matrices)
     shape = (system.vertices.owned, system.vertices.size)
@@ -111,7 +114,7 @@ def _gathered_graph(system: System) -> sp.csr_array | None:
     return None if rows is None else sp.vstack(rows, format="csr")
 
 
-def _partition_graph(system: System, parts: int) -> np.ndarray:
+def _partition_graph(system: SpaceTimeSystem, parts: int) -> np.ndarray:
     # PETSc's PT-Scotch never resets its random state, so its parts could change from call to call.
     import pymetis
 
@@ -127,7 +130,7 @@ def _partition_graph(system: System, parts: int) -> np.ndarray:
     return system.vertices.comm.bcast(of_vertex)
 
 
-def _extended_parts(system: System, parts: Partition, overlap: int) -> list[np.ndarray]:
+def _extended_parts(system: SpaceTimeSystem, parts: Partition, overlap: int) -> list[np.ndarray]:
     """The vertices of each part in space, with its overlap, sorted by position."""
     order = _by_position(system)
     grid = find_grid(system.vertices, system.coordinates) if parts.box_parts else None

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import OptionError
-from ..grids import find_grid, grid_space
+from ..grids import find_diagonal, find_grid, grid_space
 from ..tensor.system import CoarseSpace, System, tridiagonal
+from .decomposition import SpaceTimeSystem
 
 
-def nested_space(system: System, ratio: int, option: str) -> CoarseSpace:
+def nested_space(system: SpaceTimeSystem, ratio: int, option: str) -> CoarseSpace:
     """The P1 space on a mesh `ratio` times coarser. `option` is the ratio's name, for messages."""
     vertices = system.vertices
     if ratio == 1:
@@ -36,7 +37,8 @@ def nested_space(system: System, ratio: int, option: str) -> CoarseSpace:
                 f"{option} {ratio} does not divide the {planes - 1} cells along {axis}; "
                 f"it needs {counts} vertices there, not {planes}"
             )
-    return grid_space(vertices, grid, [np.arange(0, planes, ratio) for planes in grid.shape])
+    kept = [np.arange(0, planes, ratio) for planes in grid.shape]
+    return grid_space(vertices, grid, kept, find_diagonal(vertices, grid, system.matrices[0]))
 
 
 def time_interpolation(levels: int, ratio: int, option: str) -> np.ndarray:
@@ -54,7 +56,7 @@ def _multiples_near(count: int, ratio: int) -> list[int]:
     return [multiple for multiple in (below, below + ratio) if multiple]
 
 
-def time_restrictions(system: System, interpolation: np.ndarray) -> np.ndarray:
+def time_restrictions(fixed_levels: np.ndarray, interpolation: np.ndarray) -> np.ndarray:
     """(fields, coarse levels, fine levels): each equation's coarse test functions, in fine ones.
 
     An equation whose first or last level is given has a row for each step, and a long step's row
@@ -62,17 +64,17 @@ def time_restrictions(system: System, interpolation: np.ndarray) -> np.ndarray:
     """
     fine, coarse = interpolation.shape
     ratio = (fine - 1) // (coarse - 1)
-    restrictions = np.array([interpolation.T] * system.fields)
-    restrictions[system.fixed_levels[0]] = np.arange(coarse)[:, None] == -(
+    restrictions = np.array([interpolation.T] * fixed_levels.shape[1])
+    restrictions[fixed_levels[0]] = np.arange(coarse)[:, None] == -(
         -np.arange(fine) // ratio
     )
-    restrictions[system.fixed_levels[-1]] = np.arange(coarse)[:, None] == np.arange(fine) // ratio
+    restrictions[fixed_levels[-1]] = np.arange(coarse)[:, None] == np.arange(fine) // ratio
     return restrictions
 
 
 def with_longer_steps(system: System, interpolation: np.ndarray) -> System:
     """The same equations, discretised with the coarse steps."""
-    restrictions = time_restrictions(system, interpolation)
+    restrictions = time_restrictions(system.fixed_levels, interpolation)
     ratio = (system.levels - 1) // (interpolation.shape[1] - 1)
 
     def coarse_bands(bands: np.ndarray, row: int) -> np.ndarray:

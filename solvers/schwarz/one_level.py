@@ -1,21 +1,14 @@
 """One-level space-time Schwarz, on PETSc's PCASM."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..errors import agreed_options
-from ..options import Options
-from ..tensor.system import System
-from .block_ilu import MOST_FILL, BlockILU
-from .budget import Budget
-from .decomposition import Partition, Subdomain, own_subdomains
-from .subdomain_matrices import block_matrix, subdomain_factors
+from .decomposition import Partition, SpaceTimeSystem, Subdomain, own_subdomains
+from .subdomain_solvers import SubdomainSolvers
 
 VARIANTS = ("restrict", "interpolate", "basic")
-SUBDOMAIN_SOLVE = {"ksp_type": "preonly", "pc_type": "ilu"}
 
 
 class OneLevel:
@@ -28,22 +21,18 @@ class OneLevel:
 
     def __init__(
         self,
-        system: System,
+        system: SpaceTimeSystem,
         parts: Partition,
         overlap: int,
         variant: str,
         prefix: str,
-        sub_defaults: Mapping[str, object],
-        dtype: type[np.floating],
-        budget: Budget,
+        solvers: SubdomainSolvers,
     ) -> None:
         self._parts, self._overlap, self._variant = parts, overlap, variant
         self._comm = comm = system.vertices.comm
         subdomains = own_subdomains(system, parts, overlap)
         self._sizes = comm.allgather([each.is_core.size * system.fields for each in subdomains])
-        factors = subdomain_factors(system, subdomains)
-        fill = _fill_of_plain_ilu(sub_defaults, prefix + "sub_")
-        own_ilu = None if fill is None else BlockILU(system, fill, dtype, budget)
+        set_ups, self._is_transposed = solvers.for_each(subdomains), False
 
         # PCASM would cut its matrices out of a global one. It gets an empty one to cut from, and
         # then the real subdomain matrices in place of the empty pieces.
@@ -57,23 +46,20 @@ class OneLevel:
         unknowns = [each.unknowns(system) for each in subdomains] or [np.zeros(0)]
         asm.setASMLocalSubdomains(len(unknowns), list(map(_index_set, unknowns)))
 
-        options = OptionsManager(dict(sub_defaults), prefix + "sub_")
+        options = OptionsManager(dict(solvers.defaults), solvers.prefix)
         with options.inserted_options(), agreed_options(comm):
             asm.setUp()
-            solvers = asm.getASMSubKSP()
+            ksps = asm.getASMSubKSP()
             if not subdomains:
-                solvers[0].setType("preonly")
-                solvers[0].getPC().setType("none")
-            for ksp, own in zip(solvers, factors, strict=False):
-                if own_ilu is None:
-                    _factorise(ksp, block_matrix(system, own))
-                else:
-                    ksp.getPC().setType("python")
-                    ksp.getPC().setPythonContext(own_ilu(own))
-                self._drop_overlap(ksp, own.subdomain, system.fields)
+                ksps[0].setType("preonly")
+                ksps[0].getPC().setType("none")
+            for ksp, subdomain, set_up in zip(ksps, subdomains, set_ups, strict=False):
+                set_up(ksp)
+                self._drop_overlap(ksp, subdomain, system.fields)
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._asm.apply(x, y)
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        self._is_transposed = transposed
+        (self._asm.applyTranspose if transposed else self._asm.apply)(x, y)
 
     def destroy(self) -> None:
         self._asm.destroy()
@@ -93,34 +79,13 @@ class OneLevel:
     def _drop_overlap(self, ksp: PETSc.KSP, subdomain: Subdomain, fields: int) -> None:
         overlap = np.flatnonzero(~subdomain.is_core)
 
-        def drop(vector: PETSc.Vec) -> None:
-            vector.array.reshape(-1, fields)[overlap] = 0
+        def drop(vector: PETSc.Vec, is_solution: bool) -> None:
+            if is_solution == ((self._variant == "restrict") != self._is_transposed):
+                vector.array.reshape(-1, fields)[overlap] = 0
 
-        if self._variant == "restrict":
-            ksp.setPostSolve(lambda _, rhs, solution: drop(solution))
-        elif self._variant == "interpolate":
-            ksp.setPreSolve(lambda _, rhs, solution: drop(rhs))
-
-
-def _fill_of_plain_ilu(defaults: Mapping[str, object], prefix: str) -> int | None:
-    """None if the options ask for more than ILU(k). Only PETSc's own solvers know the others."""
-    options = {**defaults, **Options(prefix).all_under("")}
-    fill = str(options.pop("pc_factor_levels", 0))
-    is_plain = options == SUBDOMAIN_SOLVE and fill.isdecimal() and int(fill) <= MOST_FILL
-    return int(fill) if is_plain else None
-
-
-def _factorise(ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
-    empty = ksp.getOperators()[0]
-    matrix.setOptionsPrefix(ksp.getOptionsPrefix())
-    ksp.setOperators(matrix)
-    ksp.setUp()
-    pc = ksp.getPC()
-    # The factors are all that is needed from here on, and the matrix is as large as they are.
-    if ksp.getType() == "preonly" and pc.getType() in ("ilu", "lu"):
-        pc.setReusePreconditioner(True)
-        ksp.setOperators(empty)
-    matrix.destroy()
+        if self._variant != "basic":
+            ksp.setPreSolve(lambda _, rhs, solution: drop(rhs, False))
+            ksp.setPostSolve(lambda _, rhs, solution: drop(solution, True))
 
 
 def _empty_matrix(sizes: tuple[int, int], comm: PETSc.Comm) -> PETSc.Mat:

@@ -1,34 +1,26 @@
 """The paper's one- and two-level space-time Schwarz preconditioners."""
 
-from dataclasses import replace
-
 import numpy as np
 from petsc4py import PETSc
 from petsctools import PCBase
 
-from ..coarse_correction import INEXACT_SOLVE, CoarseCorrection
-from ..galerkin import galerkin_system
 from ..options import Options
-from ..pins import coarse_pins
-from ..tensor.matrix import tensor_matrix
-from ..tensor.system import System, at_coarse_vertices
+from ..tensor.system import System
 from .budget import Budget
+from .coarse_levels import FactoredLevel, GalerkinLevel
 from .decomposition import Partition, partition
-from .nested import nested_space, time_interpolation, time_restrictions, with_longer_steps
-from .one_level import SUBDOMAIN_SOLVE, VARIANTS, OneLevel
+from .extruded import AssembledSystem, extruded_system
+from .one_level import VARIANTS, OneLevel
+from .subdomain_solvers import SubdomainSolvers
 
-# Below this many unknowns, the factors are too small for their memory to matter.
-FEWEST_FOR_SINGLE = 100_000
 NO_LIMIT = 1e30
-COARSE_SOLVE = INEXACT_SOLVE | {
-    "ksp_type": "gmres",
-    "pc_type": "python",
-    "pc_python_type": f"{__name__}.CoarseSchwarzPC",
-}
 
 
 class SchwarzPC(PCBase):
     """Overlapping subdomains in space and time, and optionally a coarse level.
+
+    It serves spacetime's own system, and any assembled Firedrake problem in a P1 space, scalar or
+    vector, on a mesh extruded in time.
 
     Options, after ``-schwarz_``:
 
@@ -60,7 +52,8 @@ class SchwarzPC(PCBase):
 
     def initialize(self, pc: PETSc.PC) -> None:
         with _event("Setup"):
-            self._system = system = System.behind(pc)
+            factored = pc.getOperators()[1].getAttr("spacetime_system")
+            self._system = system = factored or extruded_system(pc)
             options, comm = Options(self.full_prefix), system.vertices.comm
             has_two_levels = options.choice("levels", ["1", "2"]) == "2"
             time_parts = options.whole_number("time_parts", 1)
@@ -71,20 +64,28 @@ class SchwarzPC(PCBase):
             overlap = options.whole_number("overlap", 1, least=0)
             budget = Budget(1e9 * options.number_between("memory", NO_LIMIT, 0, np.inf) / comm.size)
             # The coarse level comes first: it is much used, and its ratios may be refused.
-            self._coarse = _CoarseLevel(system, parts, options, budget) if has_two_levels else None
+            self._coarse: FactoredLevel | GalerkinLevel | None = None
+            if has_two_levels and factored:
+                self._coarse = FactoredLevel(system, parts, options, budget)
+            elif has_two_levels:
+                outer = PETSc.Options(self.parent_prefix).getString("ksp_type", "gmres")
+                self._coarse = GalerkinLevel(system, parts, options, outer)
             self._fine = _one_level(system, parts, overlap, options, self.full_prefix, budget)
             kept, refused = comm.allreduce(np.array([budget.granted, budget.refused]))
             self.share_not_kept = float(refused / max(kept + refused, 1))
-            self._correction, self._residual = system.create_vector(), system.create_vector()
+            if has_two_levels:
+                self._correction, self._residual = pc.getOperators()[1].createVecs()
 
     def update(self, pc: PETSc.PC) -> None:
-        if System.behind(pc) is not self._system:
+        # An assembled matrix changes in place.
+        if pc.getOperators()[1].getAttr("spacetime_system") is not self._system:
+            self.destroy(pc)
             self.initialize(pc)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._coarse is not None:
             with _event("Coarse"):
-                self._coarse.apply(x, self._correction)
+                self._coarse.apply(x, self._correction, transposed=False)
             if self._coarse.composition == "multiplicative":
                 pc.getOperators()[1].mult(self._correction, self._residual)
                 self._residual.aypx(-1, x)
@@ -94,11 +95,24 @@ class SchwarzPC(PCBase):
         if self._coarse is not None:
             y.axpy(1, self._correction)
 
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        with _event("Subdomains"):
+            self._fine.apply(x, y, transposed=True)
+        if self._coarse is None:
+            return
+        if self._coarse.composition == "multiplicative":
+            pc.getOperators()[1].multTranspose(y, self._residual)
+            self._residual.aypx(-1, x)
+            x = self._residual
+        with _event("Coarse"):
+            self._coarse.apply(x, self._correction, transposed=True)
+        y.axpy(1, self._correction)
+
     def destroy(self, pc: PETSc.PC) -> None:
         if self.initialized:
             self._fine.destroy()
             if self._coarse is not None:
-                self._coarse.correction.destroy()
+                self._coarse.destroy()
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
         if viewer is None or viewer.getType() != PETSc.Viewer.Type.ASCII or not self.initialized:
@@ -106,15 +120,15 @@ class SchwarzPC(PCBase):
         self._fine.view(viewer)
         if self._coarse is not None:
             viewer.printfASCII(f"{self._coarse}\n")
-            self._coarse.correction.view(viewer)
+            self._coarse.view(viewer)
 
 
 class CoarseSchwarzPC(SchwarzPC):
     """One level on the coarse mesh, with the parts of the fine one."""
 
     def initialize(self, pc: PETSc.PC) -> None:
-        self._system, self._coarse = System.behind(pc), None
-        parts, budget = pc.getOperators()[1].getAttr("spacetime_fine_level")
+        self._system, parts, budget = pc.getOperators()[1].getAttr("spacetime_coarse_level")
+        self._coarse = None
         options = Options(self.parent_prefix.removesuffix("coarse_"))
         overlap = options.whole_number("coarse_overlap", 1, least=0)
         self._fine = _one_level(self._system, parts, overlap, options, self.parent_prefix, budget)
@@ -124,82 +138,15 @@ class CoarseSchwarzPC(SchwarzPC):
 
 
 def _one_level(
-    system: System, parts: Partition, overlap: int, options: Options, prefix: str, budget: Budget
+    system: System | AssembledSystem,
+    parts: Partition,
+    overlap: int,
+    options: Options,
+    prefix: str,
+    budget: Budget,
 ) -> OneLevel:
-    sub_defaults = SUBDOMAIN_SOLVE | options.all_under("sub_")
-    if sub_defaults["pc_type"] == "lu":
-        # PETSc would keep a block matrix's own order, in which a full factorisation fills in.
-        sub_defaults.setdefault("pc_factor_mat_ordering_type", "nd")
-    precision = options.choice("precision", ["auto", "single", "double"])
-    is_single = precision == "single" or (
-        precision == "auto" and system.sizes[1] >= FEWEST_FOR_SINGLE
-    )
-    variant, dtype = options.choice("type", VARIANTS), np.float32 if is_single else np.float64
-    return OneLevel(system, parts, overlap, variant, prefix, sub_defaults, dtype, budget)
-
-
-class _CoarseLevel:
-    """Interpolation * inexact coarse solve * restriction."""
-
-    def __init__(self, system: System, parts: Partition, options: Options, budget: Budget) -> None:
-        self._system = system
-        self.composition = options.choice("composition", ["multiplicative", "additive"])
-        self._restriction = options.choice("restriction", ["transpose", "injection", "steps"])
-        self._ratios = [options.whole_number(f"coarsen_{axis}", 2) for axis in ("space", "time")]
-        in_space, in_time = self._ratios
-        self._in_time = time_interpolation(system.levels, in_time, f"-{options.prefix}coarsen_time")
-        space = nested_space(system, in_space, f"-{options.prefix}coarsen_space")
-        pins = coarse_pins(system, space.interpolation, space.vertices)
-        pins = pins and replace(pins, freedom=pins.freedom > 0.1)  # the subdomains know no degrees
-        coarse = replace(galerkin_system(system, space), pins=pins)
-        coarse = with_longer_steps(coarse, self._in_time)
-
-        own_parts = at_coarse_vertices(space.interpolation).T @ parts.of_vertex[system.vertices.own]
-        coarse_parts = replace(
-            parts,
-            of_vertex=system.vertices.comm.allreduce(own_parts).astype(int),
-            of_level=parts.of_level[::in_time],
-        )
-
-        def create_matrix(coarse: System) -> PETSc.Mat:
-            matrix = tensor_matrix(coarse)
-            matrix.setAttr("spacetime_fine_level", (coarse_parts, budget))
-            return matrix
-
-        self.correction = CoarseCorrection(
-            coarse,
-            space.interpolation,
-            system.vertices.comm.size,
-            create_matrix,
-            options.prefix + "coarse_",
-            COARSE_SOLVE,
-        )
-        self._from_space = self.correction.interpolation
-        self._from_time = np.array([self._in_time.T] * system.fields)
-        if self._restriction == "injection":
-            self._from_space = at_coarse_vertices(self._from_space)
-            self._from_time = (self._from_time == 1).astype(float)
-        elif self._restriction == "steps":
-            self._from_time = time_restrictions(system, self._in_time)
-
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        system, values = self._system, self.correction.values
-        column = system.levels * system.fields
-        residual = x.array_r.copy()
-        system.clear_constrained(residual)
-        restricted = self._from_space.T @ residual.reshape(-1, column)
-        for field, in_time in enumerate(self._from_time):
-            values[..., field] = restricted[:, field :: system.fields] @ in_time.T
-        self.correction.solve()
-        result = self.correction.interpolation @ (self._in_time @ values).reshape(-1, column)
-        system.clear_constrained(result)
-        y.array_w[:] = result.reshape(-1)
-
-    def __str__(self) -> str:
-        return (
-            f"two levels, {self.composition}; coarsened by {self._ratios[0]} in space and "
-            f"{self._ratios[1]} in time; restriction by {self._restriction}"
-        )
+    solvers = SubdomainSolvers(system, options, prefix, budget)
+    return OneLevel(system, parts, overlap, options.choice("type", VARIANTS), prefix, solvers)
 
 
 def _event(name: str) -> PETSc.LogEvent:

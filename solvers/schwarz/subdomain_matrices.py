@@ -1,17 +1,18 @@
-"""Subdomain matrices, straight from the factors."""
+"""Subdomain matrices: straight from the factors, or cut out of an assembled matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..tensor.distribution import Halo, transformed
+from ..tensor.distribution import Halo, own_rows, transformed
 from ..tensor.packing import common_pattern, entry_rows
 from ..tensor.sensor_entries import sensor_entries
 from ..tensor.system import System
 from .decomposition import Subdomain
+from .extruded import AssembledSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,3 +119,25 @@ def block_matrix(system: System, own: SubdomainFactors) -> PETSc.Mat:
     return PETSc.Mat().createBAIJ(
         size * len(levels) * fields, fields, csr=csr, comm=PETSc.COMM_SELF
     )
+
+
+def cut_out(system: AssembledSystem, subdomains: Sequence[Subdomain]) -> Iterator[PETSc.Mat]:
+    """In point blocks, and in each subdomain's order. The call is collective; iterating is not."""
+    fields, unknowns = system.fields, [each.unknowns(system) for each in subdomains]
+    # PETSc cuts out sorted sets, and needs one on every rank.
+    wanted = [np.sort(each).astype(PETSc.IntType) for each in unknowns or [np.zeros(0)]]
+    sets = [PETSc.IS().createGeneral(each, comm=PETSc.COMM_SELF) for each in wanted]
+    pieces = system.matrix.createSubMatrices(sets, sets)
+
+    def in_blocks(piece: PETSc.Mat, numbers: np.ndarray) -> PETSc.Mat:
+        order = np.argsort(np.argsort(numbers))
+        blocks = own_rows(piece)[order][:, order].tobsr((fields, fields))
+        piece.destroy()
+        blocks.sort_indices()
+        pattern = (each.astype(PETSc.IntType) for each in (blocks.indptr, blocks.indices))
+        csr = *pattern, blocks.data.ravel()
+        if fields == 1:
+            return PETSc.Mat().createAIJ(len(order), csr=csr, comm=PETSc.COMM_SELF)
+        return PETSc.Mat().createBAIJ(len(order), fields, csr=csr, comm=PETSc.COMM_SELF)
+
+    return map(in_blocks, pieces, unknowns)

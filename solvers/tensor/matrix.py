@@ -4,8 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from .compiler import Record
+from .distribution import add_to_owners
 from .packing import PackedSystem
-from .system import System
+from .system import System, tridiagonal
 
 
 class TensorOperator:
@@ -23,6 +24,22 @@ class TensorOperator:
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._apply(x, y, keep_constrained=False)
+
+    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """By SciPy, since only a few Krylov methods ask for it."""
+        system, sensors = self._packed.system, self._packed.system.sensors
+        vertices, values = system.vertices, x.array_r.reshape(system.shape).copy()
+        system.clear_constrained(values)
+        result = np.zeros(system.shape)
+        for term in system.terms:
+            in_time = values[..., term.row] @ tridiagonal(term.bands)
+            transposed = system.matrices[term.matrix].T.tocsr()
+            result[..., term.column] += add_to_owners(transposed, vertices, in_time)
+        own = sensors.evaluation[:, vertices.own]
+        read = sensors.weights * vertices.comm.allreduce(own @ values[..., sensors.row])
+        result[..., sensors.column] += own.T @ (read @ tridiagonal(sensors.bands))
+        result.flat[system.constrained] = x.array_r[system.constrained]
+        y.array_w[:] = result.ravel()
 
     def couple(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = what x's constrained unknowns, too, add to the free rows; zero in the other rows."""

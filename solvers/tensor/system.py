@@ -178,8 +178,8 @@ class System:
         system = pc.getOperators()[1].getAttr("spacetime_system")
         if system is None:
             raise OptionError(
-                "spacetime's preconditioners work on the whole space-time system only, "
-                "not on a block of it or on another matrix"
+                "ColumnSchwarzPC works on spacetime's whole space-time system only, not on a block "
+                "of it or on another matrix. SchwarzPC serves forms of your own."
             )
         return system
 

@@ -336,3 +336,13 @@ def test_ksp_view_shows_one_subdomain_to_a_rank(launch, tmp_path, ranks, levels,
     assert (done.returncode, done.stderr) == (0, "")
     for text in (*expected, "1 to 1 subdomains on a rank", "right preconditioning", "type: asm"):
         assert text in done.stdout
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("more", [{}, {"levels": 2, "restriction": "steps", **EXACT_COARSE}])
+def test_the_transpose(more):
+    built = Dense(plain_problem(VERTICES, STEPS))
+    matrix, options = tensor_matrix(built.system), schwarz(space_parts=2, time_parts=2, **more)
+    assert difference(built.of(matrix.multTranspose), built.matrix.T) < 1e-14
+    with configured_solver(matrix, options | {"ksp_type": "preonly"}, "") as ksp:
+        assert difference(built.of(ksp.solveTranspose), built.of(ksp.solve).T) < 1e-8
