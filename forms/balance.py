@@ -15,7 +15,7 @@ from .terms import Mode, merged
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """storage (dC/dt - f) + transport C = 0, where each is a sum of modes.
+    """storage dC/dt + transport C = loading f, where each is a sum of modes.
 
     Steps take C at the share `implicitness` of their length; 1/2 is Crank-Nicolson.
     """
@@ -29,15 +29,20 @@ class Balance:
     open_boundaries: tuple[int, ...]
     streamline_time: Mode | None  # SUPG's parameter
     implicitness: float
+    capacity: Expr | None = None
 
     @cached_property
-    def stabilised_storage(self) -> list[Mode]:
-        """What SUPG's test function, tau v . grad w, adds to the mass matrix."""
-        return merged(self._along_streamlines(Mode(self._steady, fd.TrialFunction(self.space))))
+    def loading(self) -> list[Mode]:
+        """The mass matrix, and then what SUPG's test function, tau v . grad w, adds to it."""
+        return self._tested(self.mass, fd.TrialFunction(self.space))
 
     @cached_property
     def storage(self) -> list[Mode]:
-        return [Mode(self._steady, self.mass), *self.stabilised_storage]
+        """The same, weighted with the capacity."""
+        if self.capacity is None:
+            return self.loading
+        mass = spatial.weighted_mass(self.space, self.capacity)
+        return self._tested(mass, self.capacity * fd.TrialFunction(self.space))
 
     @cached_property
     def transport(self) -> list[Mode]:
@@ -55,6 +60,9 @@ class Balance:
     @property
     def _steady(self) -> np.ndarray:
         return np.ones(self.steps)
+
+    def _tested(self, mass: ufl.Form, value: Expr) -> list[Mode]:
+        return [Mode(self._steady, mass), *merged(self._along_streamlines(Mode(self._steady, value)))]
 
     def _clean_inflow(self) -> Iterator[Mode]:
         """<max(-v . n, 0) C, w>: nothing enters with the air, and what leaves is not held back.
@@ -76,7 +84,8 @@ class Balance:
             yield Mode(series, ufl.div(velocity * u))
         for series, diffusivity in self.diffusivity:
             if ufl.domain.extract_domains(diffusivity):
-                slope = sum(ufl.grad(diffusivity)[k, k] * u.dx(k) for k in range(3))
+                entries = spatial.tensor_entries(len(diffusivity))
+                slope = sum(ufl.grad(diffusivity)[k, i] * u.dx(j) for k, i, j in entries)
                 yield Mode(series, -slope)
         if self.decay is not None:
             yield Mode(self._steady, self.decay * u)

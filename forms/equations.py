@@ -14,6 +14,7 @@ CRANK_NICOLSON = 0.5
 FORWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, STEP_END)
 FORWARD_MEAN = TimeRule(InTime.VALUE, STEP_END)
 BACKWARD_DERIVATIVE = TimeRule(InTime.DERIVATIVE, STEP_START)
+AT_STEP_START = TimeRule(STEP_START, STEP_START)
 TIME_MASS = TimeRule(InTime.VALUE, InTime.VALUE)
 TIME_STIFFNESS = TimeRule(InTime.DERIVATIVE, InTime.DERIVATIVE)
 
@@ -31,28 +32,28 @@ def misfit_rule(balance: Balance) -> TimeRule:
 
 
 def state_equation(balance: Balance) -> list[Term]:
-    """dC/dt - div(a grad C) + div(v C) + k C - f = 0"""
+    """c dC/dt - div(a grad C) + div(v C) + k C - f = 0"""
     in_step = TimeRule(balance.implicitness, STEP_END)
     return [
         *(Term(C, C, form, FORWARD_DERIVATIVE, series) for series, form in balance.storage),
         *(Term(C, C, form, in_step, series) for series, form in balance.transport),
-        *(Term(C, F, form, FORWARD_MEAN, -series) for series, form in balance.storage),
+        *(Term(C, F, form, FORWARD_MEAN, -series) for series, form in balance.loading),
     ]
 
 
 def adjoint_equation(balance: Balance, step: float) -> list[Term]:
-    """-dG/dt - div(a grad G) - v . grad G + k G = -A(x) (C - C_data), without its right side"""
+    """-c dG/dt - div(a grad G) - v . grad G + k G = -A(x) (C - C_data), without its right side"""
     theta = balance.implicitness
     in_step = TimeRule(1 - theta, STEP_START)
     terms = [
-        Term(G, G, balance.mass, BACKWARD_DERIVATIVE, -1.0),
+        Term(G, G, balance.storage[0].space, BACKWARD_DERIVATIVE, -1.0),
         *(Term(G, G, form, in_step, series, True) for series, form in balance.transport),
     ]
     # The adjoint of S dC/dt is -d(S^T G)/dt, so S is needed at the levels.
-    for series, form in balance.stabilised_storage:
+    for series, form in balance.storage[1:]:
         padded = np.pad(series, 1, mode="edge")
         at_levels = (theta * padded[1:] + (1 - theta) * padded[:-1]) / step
-        terms.append(Term(G, G, form, TimeRule(STEP_START, STEP_START), at_levels[:-1], True))
+        terms.append(Term(G, G, form, AT_STEP_START, at_levels[:-1], True))
         terms.append(Term(G, G, form, TimeRule(STEP_END, STEP_START), -at_levels[1:], True))
     return terms
 
@@ -66,7 +67,18 @@ def source_equation(
     pairing = TIME_MASS if theta == CRANK_NICOLSON else TimeRule(1 - theta, InTime.VALUE)
     return [
         Term(F, G, balance.mass, pairing, -1.0),
-        *(Term(F, G, form, pairing, -series, True) for series, form in balance.stabilised_storage),
+        *(Term(F, G, form, pairing, -series, True) for series, form in balance.loading[1:]),
         Term(F, F, penalty[0], TIME_STIFFNESS, beta_time),
         Term(F, F, penalty[1], TIME_MASS, beta_space),
+    ]
+
+
+def initial_equation(balance: Balance, step: float, penalty: ufl.Form, beta: float) -> list[Term]:
+    """-(c G(0), w) + beta_0 penalty(C(0), w) = 0, in the rows that a given C(0) would leave free"""
+    first = (np.arange(balance.steps) == 0) / step
+    mass, *stabilised = balance.storage
+    return [
+        Term(C, G, mass.space, AT_STEP_START, -first),
+        *(Term(C, G, form, AT_STEP_START, -first * series, True) for series, form in stabilised),
+        Term(C, C, penalty, AT_STEP_START, beta * first),
     ]

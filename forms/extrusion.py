@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.dag_traverser import DAGTraverser
 
-from .terms import InTime, Term, Unknown
+from .terms import InTime, Term, TimeRule, Unknown
 
 TIME_AXIS = 3
 # The product of two functions that are linear over a step.
@@ -37,19 +37,7 @@ def space_time_form(
     """
     mesh = space.mesh()
     trial, test = fd.TrialFunction(space), fd.TestFunction(space)
-    time = fd.SpatialCoordinate(mesh)[TIME_AXIS]
-    middle = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
-    # A constant, not a number, so that another step length needs no new compilation.
-    length = fd.Constant(step)
-    shares: dict[float, fd.Constant] = {}
-
-    def take(part: InTime | float, function: Expr) -> Expr:
-        slope = function.dx(TIME_AXIS)
-        if isinstance(part, InTime):
-            return function if part is InTime.VALUE else slope
-        share = shares.setdefault(part, fd.Constant(part - 0.5))
-        return function + (middle + share * length - time) * slope
-
+    take = _in_time(mesh, step)
     in_time = {clock: _by_step(mesh, values) for clock, values in clocks.items()}
     fields: dict[Expr, fd.Function] = {}
     integrals = []
@@ -66,6 +54,62 @@ def space_time_form(
             integrand = scale * ufl.replace(extrude(integral.integrand()), in_time)
             integrals += (integrand * fd.dx(domain=mesh, degree=degree)).integrals()
     return ufl.Form(integrals)
+
+
+def cell_matrix_form(
+    equation: int,
+    unknown: int,
+    rule: TimeRule,
+    matrices: np.ndarray,
+    space: fd.FunctionSpace,
+    step: float,
+) -> ufl.Form:
+    """The term with these 4 x 4 matrices in space, given as (owned base cells, steps, 4, 4).
+
+    A function that is linear in a cell has the value u + grad u . (X - x) at its corner X.
+    """
+    mesh, take = space.mesh(), _in_time(space.mesh(), step)
+    base = mesh._base_mesh.coordinates
+    corners = base.dat.data_ro_with_halos[base.cell_node_map().values]
+    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
+
+    def by_cell(values: np.ndarray) -> fd.Function:
+        function = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0, shape=values.shape[2:]))
+        first = function.cell_node_map().values
+        function.dat.data_wo[first + np.arange(matrices.shape[1])] = values
+        return function
+
+    points, x = by_cell(corners[:, None]), fd.SpatialCoordinate(mesh)
+
+    def at_corners(u: Expr) -> Expr:
+        axes = range(TIME_AXIS)
+        return ufl.as_vector(
+            [u + sum(u.dx(k) * (points[corner, k] - x[k]) for k in axes) for corner in range(4)]
+        )
+
+    trial = at_corners(take(rule.trial, fd.TrialFunction(space)[int(unknown)]))
+    test = at_corners(take(rule.test, fd.TestFunction(space)[int(equation)]))
+    density = by_cell(matrices / volumes[:, None, None, None])
+    measure = fd.dx(domain=mesh, degree=(1, TIME_QUADRATURE_DEGREE))
+    return ufl.dot(density * trial, test) * measure
+
+
+def _in_time(mesh: fd.MeshGeometry, step: float) -> Callable[[InTime | float, Expr], Expr]:
+    """The function that takes of another what one side of a `TimeRule` names."""
+    time = fd.SpatialCoordinate(mesh)[TIME_AXIS]
+    middle = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(time)
+    # A constant, not a number, so that another step length needs no new compilation.
+    length = fd.Constant(step)
+    shares: dict[float, fd.Constant] = {}
+
+    def take(part: InTime | float, function: Expr) -> Expr:
+        slope = function.dx(TIME_AXIS)
+        if isinstance(part, InTime):
+            return function if part is InTime.VALUE else slope
+        share = shares.setdefault(part, fd.Constant(part - 0.5))
+        return function + (middle + share * length - time) * slope
+
+    return take
 
 
 def _by_step(mesh: fd.MeshGeometry, values: np.ndarray) -> Expr:

@@ -22,9 +22,17 @@ def stiffness(space: fd.FunctionSpace) -> ufl.Form:
 
 
 def diffusion(space: fd.FunctionSpace, diffusivity: Expr) -> ufl.Form:
-    """(a grad u, grad w), with a value of a for each axis"""
+    """(a grad u, grad w), for the 3 entries on a's diagonal, or for all 9, row by row"""
     u, w = fd.TrialFunction(space), fd.TestFunction(space)
-    return _integrate(ufl.inner(ufl.elem_mult(diffusivity, ufl.grad(u)), ufl.grad(w)), space)
+    if len(diffusivity) == 3:
+        return _integrate(ufl.inner(ufl.elem_mult(diffusivity, ufl.grad(u)), ufl.grad(w)), space)
+    products = (diffusivity[k] * u.dx(j) * w.dx(i) for k, i, j in tensor_entries(9))
+    return _integrate(sum(products), space)
+
+
+def tensor_entries(count: int) -> list[tuple[int, int, int]]:
+    """For a tensor given as this many entries: the number of each, its row and its column."""
+    return [(k, k, k) if count == 3 else (k, *divmod(k, 3)) for k in range(count)]
 
 
 def convection(space: fd.FunctionSpace, velocity: Expr) -> ufl.Form:

@@ -13,6 +13,7 @@ _MODULES = {
     "InputError": "runtime.errors",
     "Interrupted": "runtime.errors",
     "Leaks": "views.results",
+    "Posterior": "inversion.posterior",
     "Problem": "problem.statement",
     "Readings": "problem.readings",
     "Regularisation": "problem.regularisation",
@@ -24,6 +25,7 @@ _MODULES = {
     "TimeGrid": "problem.time_grid",
     "Transport": "problem.transport",
     "box_mesh": "problem.meshes",
+    "forecast": "forecasting.marching",
     "load": "views.results",
     "locate": "locating.on_mesh",
     "locate_site": "locating.outdoors",
@@ -32,11 +34,12 @@ _MODULES = {
     "read_gmsh": "case.gmsh",
     "simulate": "discrete.forward",
     "solve": "inversion.solver",
+    "space_time_forms": "discrete.space_time_forms",
     "update_site": "locating.updating",
 }
 __all__ = list(_MODULES)
 # Firedrake must be the one to start PETSc, or the command line's options are lost.
-_START_PETSC = ("solvers.", "discrete.", "inversion.", "locating.on_mesh", "case.")
+_START_PETSC = ("solvers.", "discrete.", "inversion.", "locating.on_mesh", "case.", "forecasting.")
 
 
 def __getattr__(name: str) -> Any:

@@ -25,6 +25,7 @@ ROOMS = {
     "views": "runtime problem results",
     "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady",
     "inversion.steady": "solvers.tensor runtime discrete inversion",
+    "forecasting": "runtime problem case discrete results views inversion",
     "dispersion": "runtime problem",
     "dispersion.mesh": "forms solvers.tensor runtime problem discrete dispersion",
     "dispersion.buildings": "forms runtime problem flow discrete dispersion dispersion.mesh",
@@ -33,7 +34,7 @@ ROOMS = {
     "locating": "runtime problem tables case flow discrete dispersion dispersion.mesh "
     "dispersion.buildings leaks operations results views",
     "cli": "runtime problem tables case discrete results views inversion leaks locating "
-    "dispersion.mesh flow",
+    "dispersion.mesh flow forecasting",
 }
 
 

@@ -73,6 +73,7 @@ class Case:
     units: list[str]  # of each sensor's readings, or none
     plan: CasePlan
     tables: Sequence[Summary] = ()
+    path: Path | None = None
 
     @property
     def is_box(self) -> bool:
@@ -99,6 +100,7 @@ class Case:
         site, readings = self.outdoors, self.readings
         settings = {
             "case_file": self.text,
+            "case_path": self.path and str(self.path.absolute()),
             "calendar": self.calendar and self.calendar.record(),
             "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
             "rate_unit": site and "g/s",
@@ -126,14 +128,15 @@ def read_case(
     check_size: Callable[[int, int, bool], None] = lambda vertices, levels, is_box: None,
     period: Mapping[str, str | None] | None = None,
     is_live: bool = False,
+    text: str | None = None,
 ) -> Case:
     """From a file or its content. `check_size` is called on all ranks, as soon as it can be.
 
     `period` may have a start and an end, as text, in place of those of [time]. With `is_live`,
-    the tables of an open site are still growing.
+    the tables of an open site are still growing. `text` stands in for the file's own.
     """
-    text, case, domain, timeline = on_first_rank(
-        comm, lambda: read_outline(source, period or {}, is_live)
+    content, case, domain, timeline = on_first_rank(
+        comm, lambda: read_outline(source, period or {}, is_live, text)
     )
     if domain is not None:
         check_size(domain.vertices, timeline.steps + 1, isinstance(domain, Box))
@@ -141,7 +144,8 @@ def read_case(
     def read_tables() -> Case:
         with recording() as tables:
             sense = partial(_sensed, with_readings=with_readings)
-            return replace(read_rest(text, case, domain, timeline, sense), tables=tables)
+            read = read_rest(content, case, domain, timeline, sense)
+            return replace(read, tables=tables, path=source if isinstance(source, Path) else None)
 
     read = on_first_rank(comm, read_tables)
     if domain is None or not read.is_box:
@@ -150,11 +154,14 @@ def read_case(
 
 
 def read_outline(
-    source: Path | Mapping[str, Any], period: Mapping[str, str | None], is_live: bool
+    source: Path | Mapping[str, Any],
+    period: Mapping[str, str | None],
+    is_live: bool,
+    text: str | None = None,
 ) -> tuple[str, Section, Domain | None, Timeline]:
     """Outdoors, the domain and the steps wait for the tables."""
     if isinstance(source, Path):
-        text = decode(source, read_bytes(source))
+        text = text or decode(source, read_bytes(source))
         try:
             entries = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
@@ -164,7 +171,7 @@ def read_outline(
         text = json.dumps(source, default=str)
         case = Section(Path("the case"), "", json.loads(text), SECTIONS)
     time = case.section("time", ["start", "end", "steps", "unit", "zone"])
-    given = {key: text for key, text in period.items() if text is not None}
+    given = {key: moment for key, moment in period.items() if moment is not None}
     if "outdoors" not in case:
         return text, case, read_domain(case), Timeline(time, given, length_unit(case))
     outdoors.check_units(case)
@@ -227,8 +234,14 @@ def read_rest(
 
 def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
     keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region", "sparsity"]
+    keys += ["recover", "beta_initial"]
     section = case.section("regularisation", keys)
     region = read_region(section)
     formula = region if isinstance(region, Formula) else None
+    if section.get("recover", None) == "initial":
+        unused = ["region", "beta_time"] + ["beta_space"] * (section.get("beta_initial", "auto") != "auto")
+        for key in unused:
+            if section.get(key, "auto") != "auto":
+                raise section.error(f'{key} is for the source, and "initial" recovers none')
     with section.naming_errors():
         return Regularisation(**section.entries | {"region": None if formula else region}), formula

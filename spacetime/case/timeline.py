@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..problem.dates import SECONDS, Calendar
+from ..problem.dates import OTHER_SPELLINGS, SECONDS, Calendar
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_choice, check_whole_number
 from ..runtime.errors import InputError, notice
@@ -36,7 +36,8 @@ class Timeline:
     ) -> None:
         self.is_live = is_live
         self._section, self.zone = section, section.get("zone", None)
-        self.unit, self.steps = section.get("unit", "s"), section["steps"]
+        unit, self.steps = section.get("unit", "s"), section["steps"]
+        self.unit = OTHER_SPELLINGS.get(str(unit), unit)
         with section.naming_errors():
             check_whole_number("the number of steps", self.steps, least=1)
             check_choice("unit", self.unit, SECONDS)
@@ -54,7 +55,7 @@ class Timeline:
         self._stated: Times | None = None
         self._origin, self._told = 0, set[str]()
         self._stated_zone: Times | None = None
-        self.units = CaseUnits(length, section.get("unit", None), length is not None)
+        self.units = CaseUnits(length, self.unit if "unit" in section else None, length is not None)
         self.calendar: Calendar | None = None
 
     def read(self, table: Table) -> Times:

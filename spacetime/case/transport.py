@@ -24,7 +24,7 @@ class CaseTransport:
     def __init__(
         self, case: Section, timeline: Timeline, time: TimeGrid, defaults: Mapping[str, Any]
     ) -> None:
-        keys = ["diffusivity", "velocity", "decay", "stabilisation"]
+        keys = ["diffusivity", "velocity", "decay", "capacity", "stabilisation"]
         section = case.section("transport", keys)
         initial = case.section("initial", ["concentration"])
         self._timeline, self._time = timeline, time
@@ -32,7 +32,10 @@ class CaseTransport:
         with section.naming_errors():
             check_choice("stabilisation", self.stabilisation, STABILISATIONS)
         diffusivity: Any = defaults.get("diffusivity")
-        if isinstance(section.get("diffusivity", None), list | dict):
+        stated = section.get("diffusivity", None)
+        if isinstance(stated, list) and any(isinstance(row, list) for row in stated):
+            diffusivity = _tensor(section, stated)
+        elif isinstance(stated, list | dict):
             diffusivity = self._vector(
                 section, "diffusivity", section["diffusivity"], read_diffusivity, above=0
             )
@@ -47,6 +50,7 @@ class CaseTransport:
             "diffusivity": diffusivity,
             "velocity": velocity,
             "decay": scalar(section, "decay", section.get("decay", 0.0), IN_SPACE, least=0),
+            "capacity": scalar(section, "capacity", section.get("capacity", 1.0), IN_SPACE, above=0),
             "initial": scalar(
                 initial, "concentration", initial.get("concentration", 0.0), IN_SPACE
             ),
@@ -130,6 +134,13 @@ class CaseTransport:
             raise face.error("give either a concentration, or a flux, or open = true")
         [(kind, value)] = face.entries.items()
         return kind, 0.0 if kind == "open" else scalar(face, kind, value, IN_SPACE_AND_TIME)
+
+
+def _tensor(section: Section, rows: list[Any]) -> list[list[Scalar]]:
+    if len(rows) != 3 or not all(isinstance(row, list) and len(row) == 3 for row in rows):
+        raise section.error(f"a full diffusivity must have 3 rows of 3 entries, not {rows!r}")
+    name = "each entry of diffusivity"
+    return [[scalar(section, name, entry, IN_SPACE_AND_TIME) for entry in row] for row in rows]
 
 
 def _cfd_field(section: Section, name: str) -> CfdField:

@@ -50,6 +50,9 @@ def add_output_arguments(parser: argparse.ArgumentParser, default: Path = Path("
 
 def add_inversion_arguments(parser: argparse.ArgumentParser, resumes: bool = True) -> None:
     add_output_arguments(parser)
+    parser.add_argument(
+        "--no-intervals", action="store_true", help="skip the error bars, which cost about a solve"
+    )
     if resumes:
         parser.add_argument(
             "--resume",

@@ -55,9 +55,9 @@ def run(command: Command) -> None:
 
     vertices, levels, balance = model.vertices.size, time.steps + 1, model.balance
     needed = needed_bytes(vertices, levels, comm.size, operator, pc, case.is_box)
-    scheme = (
-        "Crank-Nicolson" if balance.implicitness == 0.5 else f"theta = {balance.implicitness:.2f}"
-    )
+    is_centred = balance.implicitness == 0.5
+    scheme = "Crank-Nicolson" if is_centred else f"theta = {balance.implicitness:.2f}"
+    order = 'first in time, so that long steps do not swing; stabilisation = "streamline" is second'
     names = {marker: name for name, marker in problem.transport.boundary_names.items()}
     areas = [f"{names.get(m, m)} {area:.6g}" for m, area in model.boundary_areas().items()]
     log.info("")
@@ -66,6 +66,7 @@ def run(command: Command) -> None:
             "areas": ", ".join(areas) or "no boundary is marked",
             "data": f"{seen.means.exists.sum():,} step means of a possible {seen.data.size:,}",
             "scheme": scheme + ("" if balance.streamline_time is None else ", with SUPG"),
+            "order": "second" if is_centred else order,
             "resolution": f"cell Peclet number {model.peclet:.2g}, "
             f"Courant number {model.courant:.2g}",
             "unknowns": f"{3 * vertices * levels:,} ({vertices:,} vertices, {levels} time levels)",
@@ -171,8 +172,18 @@ def _of_table(table: Summary) -> dict[str, str]:
         "units": some_of((f"{title}: {unit}" for title, unit in table.units.items()), 8)
         or "none stated",
         "range": some_of(ranges, 8),
+        "non-detects": _non_detects(table),
     }
     return {f"  {name}": text for name, text in lines.items() if text}
+
+
+def _non_detects(table: Summary) -> str:
+    counts = +table.non_detects
+    if not counts:
+        return ""
+    taken = {"half": "half the limit", "limit": "the limit", "zero": "zero", "missing": "gaps"}
+    by_title = some_of((f"{title}: {count:,}" for title, count in counts.items()), 8)
+    return f"{counts.total():,}, taken as {taken[str(table.below_limit)]} ({by_title})"
 
 
 def _range(values: np.ndarray) -> str:

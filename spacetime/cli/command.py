@@ -37,7 +37,7 @@ log = logging.getLogger("spacetime")
 
 
 class Command:
-    """A program that takes --out, --no-plots, --resume, --operator and PETSc's options.
+    """A program that takes the flags of `spacetime invert`, and PETSc's options.
 
     Add arguments to `parser`, then call `run`. Firedrake must not be imported before that, because
     PETSc would then read the whole command line as its own.
@@ -132,11 +132,12 @@ class Command:
         from ..inversion.solver import Solver
 
         failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
+        intervals = not getattr(self.arguments, "no_intervals", False)
         # From here on there is an iterate to keep.
         with deferred_signals():
             try:
                 with Solver(problem, operator=self.arguments.operator) as solver:
-                    result = solver.solve(guess=guess)
+                    result = solver.solve(guess=guess, intervals=intervals)
             except ConvergenceError as error:
                 failure, result = error, error.result
             del guess
@@ -244,12 +245,22 @@ def _summary(report: Mapping[str, Any]) -> str:
         "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
         "source norm": f"{report['source_norm']:.5g}",
     }
+    for name in ("amount", "initial_amount"):
+        if name in report:
+            lines[name.replace("_", " ")] = _with_interval(report, name)
     if choice := report.get("weight_choice"):
         weights = f"beta_time {report['beta_time']:.3g}, beta_space {report['beta_space']:.3g}"
         lines["weights"] = f"{weights}, chosen by {choice['rule']}"
     if report.get("relative_error") is not None:
         lines["relative error"] = f"{report['relative_error']:.4f}"
     return f"{_aligned(lines)}\n{cost_lines(report)}"
+
+
+def _with_interval(report: Mapping[str, Any], name: str) -> str:
+    text = f"{report[name]:.4g}"
+    if f"{name}_low" in report:
+        return f"{text} (90%: {report[name + '_low']:.4g} to {report[name + '_high']:.4g})"
+    return text + (f" (no interval: {report['no_intervals']})" if "no_intervals" in report else "")
 
 
 def cost_lines(report: Mapping[str, Any]) -> str:

@@ -30,6 +30,22 @@ def main() -> int:
     add_solver_arguments(add("check", "check a case, and show what it says and what it needs"))
     add_inversion_arguments(add("invert", "recover a source field from many sensors"))
 
+    ahead = add("forecast", "march on from the result of invert", takes_case=False)
+    ahead.set_defaults(needs_firedrake=True)
+    ahead.add_argument("result", type=Path, help="a result.h5, or its folder")
+    ahead.add_argument("--until", required=True, metavar="TIME", help="a time, or a date")
+    ahead.add_argument(
+        "--source",
+        default="hold",
+        metavar="WHAT",
+        help="hold (the default) keeps it as it last was; stop ends it; or a formula in x, y, z, t",
+    )
+    ahead.add_argument("--case", type=Path, metavar="FILE", help="in place of the result's own")
+    ahead.add_argument("--samples", type=int, default=20, metavar="N", help="for the band (20)")
+    ahead.add_argument("--seed", type=int, default=0, metavar="S", help="of the samples")
+    ahead.add_argument("--no-intervals", action="store_true", help="skip the band")
+    add_output_arguments(ahead, Path("forecast"))
+
     locate = add("locate", "find point leaks from a few sensors, with intervals")
     locate.set_defaults(needs_firedrake="perhaps")
     add_output_arguments(locate)

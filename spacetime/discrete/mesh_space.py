@@ -12,7 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from ..problem.meshes import cell_corners, cell_field
+from ..problem.meshes import boundary_markers, cell_corners, cell_field
 from ..problem.ordering import sorted_mesh
 from ..solvers.errors import OptionError
 from ..solvers.tensor.distribution import own_rows
@@ -41,7 +41,7 @@ class MeshSpace(Space):
         return lambda: fd.Function(self.functions).interpolate(formula).dat.data_ro[nodes].copy()
 
     def at_cells(self, vector: Expr) -> np.ndarray:
-        function = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0))
+        function = fd.Function(fd.VectorFunctionSpace(self.mesh, "DG", 0, dim=len(vector)))
         return function.interpolate(vector).dat.data_ro.copy()
 
     def cell_field(self, values: np.ndarray) -> fd.Function:
@@ -56,6 +56,16 @@ class MeshSpace(Space):
     def boundary_vertices(self, marker: int) -> np.ndarray:
         nodes = self.functions.boundary_nodes(marker)
         return nodes[nodes < self.vertices.owned]
+
+    def marked_faces(self) -> np.ndarray:
+        facets, rows = self.mesh.exterior_facets, [np.zeros((0, 4), int)]
+        corners = self.functions.exterior_facet_node_map().values_with_halo
+        # A face has the number of the cell's corner opposite it.
+        is_on = np.arange(4) != facets.local_facet_dat.data_ro_with_halos.reshape(-1, 1)
+        faces = self.functions.dof_dset.lgmap.indices[corners[is_on].reshape(-1, 3)]
+        for marker in boundary_markers(self.mesh):
+            rows.append(np.insert(faces[facets.subset(marker).indices], 0, marker, axis=1))
+        return np.concatenate(rows)
 
     def locate(self, points: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
         cells, reference, distances, nearest = find_cells(self.mesh, points)

@@ -65,12 +65,16 @@ class DiscreteTransport:
         diffusivity = Varying("the diffusivity", formulas[0], space, self.clocks)
         velocity = Varying("the velocity", formulas[1], space, self.clocks)
         check_number("the lowest diffusivity in the mesh", diffusivity.lowest(), above=0)
+        capacity, self.capacity = self._capacity(transport)
 
+        # The pollutant's own, which a capacity holds back.
+        self.speed = float(velocity.sizes.mean() / self.capacity)
         lower, upper = bounds(self.mesh)
-        extent, speed = float(np.cbrt(np.prod(upper - lower))), velocity.sizes.mean()
+        extent, speed = float(np.cbrt(np.prod(upper - lower))), self.speed
         self.diffusivity, self.velocity, self.extent = diffusivity, velocity, extent
-        typical_diffusivity = diffusivity.sizes.mean() / np.sqrt(3)
-        self.units = Units.of(extent, time.end - time.start, typical_diffusivity, speed)
+        typical_diffusivity = diffusivity.sizes.mean() / np.sqrt(3) / self.capacity
+        duration = time.end - time.start
+        self.units = Units.of(extent, duration, typical_diffusivity, speed, self.capacity)
 
         tau, theta = None, CRANK_NICOLSON
         if transport.stabilisation != "none":
@@ -88,6 +92,7 @@ class DiscreteTransport:
             tuple(map(int, set(transport.open_boundaries))),
             tau,
             theta,
+            capacity,
         )
         if not (diffusivity.separates and velocity.separates):
             self.balance = replace(
@@ -101,20 +106,21 @@ class DiscreteTransport:
 
     @property
     def courant(self) -> float:
-        """The cells that the air crosses in a step, at its mean speed."""
-        return float(self.velocity.sizes.mean() * self.time.step / self.cell_size)
+        """The cells that the pollutant crosses in a step, at its mean speed."""
+        return float(self.speed * self.time.step / self.cell_size)
 
     @property
     def peclet(self) -> float:
         """|v| h / 2a, for the mean speed and diffusivity."""
-        speed, diffusivity = self.velocity.sizes.mean(), self.mean_diffusivities()[:2].mean()
+        speed, diffusivity = self.speed, self.mean_diffusivities()[:2].mean()
         return float(speed * self.cell_size / (2 * diffusivity))
 
     def mean_diffusivities(self) -> np.ndarray:
-        """Along x, y and z, over the cells and the steps."""
+        """Along x, y and z, over the cells and the steps, and divided by the capacity."""
         values, comm = self.diffusivity.in_cells, self.mesh.comm
         totals = self.diffusivity.series.mean(axis=1) @ comm.allreduce(values.sum(axis=1))
-        return totals / comm.allreduce(values.shape[1])
+        diagonal = totals if len(totals) == 3 else totals[::4]
+        return diagonal / comm.allreduce(values.shape[1]) / self.capacity
 
     def matrix(self, form: ufl.Form, transposed: bool = False) -> sp.csr_array:
         return spatial_matrix(self.space, form, transposed)
@@ -124,9 +130,24 @@ class DiscreteTransport:
         """The integral of each owned vertex's hat function."""
         return self.matrix(self.mass).sum(axis=1)
 
+    @property
+    def capacities(self) -> np.ndarray:
+        """The amount that a unit of concentration at each owned vertex stands for."""
+        return self.matrix(self.factored.storage[0].space).sum(axis=1)
+
     def boundary_areas(self) -> dict[int, float]:
         loads = {m: self._flux_integrator(m, 1.0)(0.0) for m in boundary_markers(self.mesh)}
         return {marker: self.mesh.comm.allreduce(load.sum()) for marker, load in loads.items()}
+
+    def _capacity(self, transport: Transport) -> tuple[ufl.core.expr.Expr | None, float]:
+        """None in place of 1, and its mean."""
+        capacity = expression("capacity", transport.capacity, self.mesh)
+        if not isinstance(transport.capacity, ufl.core.expr.Expr):
+            return None if transport.capacity == 1 else capacity, float(transport.capacity)
+        own, comm = self.interpolator("the capacity", capacity)(0.0), self.mesh.comm
+        lowest = min(comm.allgather(own.min(initial=np.inf)))
+        check_number("the lowest capacity in the mesh", lowest, above=0)
+        return capacity, comm.allreduce(own @ self.volumes) / comm.allreduce(self.volumes.sum())
 
     def _decay(self, transport: Transport) -> ufl.core.expr.Expr | None:
         if not isinstance(transport.decay, ufl.core.expr.Expr) and transport.decay == 0:

@@ -85,6 +85,13 @@ class Observations:
         """The weighted sum of products over sensors and steps."""
         return float(np.nansum(self.sensor_weights * first * second))
 
+    def stated_variance(self) -> float:
+        """The mean over the data of weight * variance, by the noise that the readings state."""
+        if not self.readings.states_noise:
+            return 0.0
+        variances = self.means.weights.tocsr().power(2) @ self.readings.deviations() ** 2
+        return float(self.sensor_weights.ravel() @ variances / self.means.exists.sum())
+
     def _has_sensors_of(self, other: "Observations") -> bool:
         is_still = not self.readings.paths and not other.readings.paths
         own, others = ([each.positions, each.ends] for each in (self.readings, other.readings))

@@ -127,6 +127,7 @@ def right_hand_side(discrete: DiscreteProblem, operator: Operator) -> np.ndarray
     rows, offsets = system.sparse_zeros(), seen.offsets(seen.data)
     if operator.given_load is not None:
         rows += operator.given_load.array_r.reshape(system.shape)
+        rows[:, 0, C] = 0  # an unknown initial concentration is penalised from the given one
         if discrete.problem.readings.estimates_background:
             given = np.zeros(system.shape)
             discrete.add_given_values(given)

@@ -11,6 +11,7 @@ from ..forms import equations
 from ..forms.balance import Balance
 from ..forms.terms import Term, Unknown
 from ..problem.statement import Problem
+from ..solvers.tensor.distribution import multiply
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
 from .model import DiscreteTransport
 from .norms import squared_norm
@@ -53,7 +54,10 @@ class DiscreteProblem:
         self.system: System
         if earlier is None or not self._differs_in_values_only(earlier):
             self.system = self._build_system()
-        elif self.penalty.weights == earlier.penalty.weights:
+        elif (penalty.weights, penalty.beta_initial) == (
+            earlier.penalty.weights,
+            earlier.penalty.beta_initial,
+        ):
             self.system = earlier.system
         else:
             self.system = replace(
@@ -70,6 +74,7 @@ class DiscreteProblem:
         seen, other_seen = self.observations, other.observations
         return (
             own.penalty == others.penalty
+            and own.recover == others.recover
             and own.region is others.region
             and seen.evaluation is other_seen.evaluation
             and np.array_equal(seen.weights, other_seen.weights)
@@ -81,6 +86,9 @@ class DiscreteProblem:
             *equations.adjoint_equation(balance, self.time.step),
             *equations.source_equation(balance, self.penalty.forms, beta_time, beta_space),
         ]
+        if (beta := self.penalty.beta_initial) is not None:
+            initial = equations.initial_equation(balance, self.time.step, self.penalty.forms[1], beta)
+            terms += [replace(t, scale=t.scale / self.scaling.initial_rows) for t in initial]
         return [
             replace(t, scale=t.scale * self.scaling.of_term(t.equation, t.unknown)) for t in terms
         ]
@@ -108,7 +116,7 @@ class DiscreteProblem:
             np.pad(self.observations.weights, [(0, 0), (0, 1)]),
         )
         fixed_levels = np.zeros((steps + 1, len(Unknown)), bool)
-        fixed_levels[0, C] = fixed_levels[-1, G] = True
+        fixed_levels[0, C], fixed_levels[-1, G] = self.penalty.beta_initial is None, True
         return System(
             model.vertices,
             model.space.points,
@@ -152,6 +160,13 @@ class DiscreteProblem:
         near, load = self.observations.spread(data)
         rows[near, :-1, G] += self.time.step / self.scaling.rows[G] * load
 
+    def add_to_gradient(
+        self, rows: np.ndarray, of_source: np.ndarray | float, of_initial: np.ndarray | float
+    ) -> None:
+        """Adds loads to the equations of the source and of the initial concentration."""
+        rows[..., F] += of_source / self.scaling.rows[F]
+        rows[:, 0, C] += of_initial / (self.scaling.rows[C] * self.scaling.initial_rows)
+
     def residuals(self, concentration: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Data minus model, without what estimated backgrounds take up."""
         difference = data - self.observations.modelled(concentration)
@@ -160,6 +175,19 @@ class DiscreteProblem:
     @property
     def mass(self) -> sp.csr_array:
         return self.system.matrices[self._number(self.model.mass)]
+
+    def penalty_value(self, source: np.ndarray, initial: np.ndarray) -> float:
+        """Twice the quadratic penalty. `initial` is the difference from the given concentration."""
+        value = float(np.dot(self.penalty.weights, self.roughness(source)))
+        if self.penalty.beta_initial is not None:
+            own = initial @ self.times_penalty(initial)
+            value += self.penalty.beta_initial * self.model.mesh.comm.allreduce(own)
+        return value
+
+    def times_penalty(self, values: np.ndarray) -> np.ndarray:
+        """The product with the matrix of the penalty in space."""
+        rows = self.system.matrices[self._number(self.penalty.forms[1])]
+        return multiply(rows, self.model.vertices, values)
 
     def roughness(self, source: np.ndarray) -> tuple[float, float]:
         """The squared norms that beta_time and beta_space weigh."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..forms.equations import penalty_forms
 from ..problem.meshes import vertex_field
-from ..problem.regularisation import Regularisation
+from ..problem.regularisation import AUTO, Regularisation
 from .model import DiscreteTransport
 from .observations import Observations
 from .region import vertices_inside
@@ -16,7 +16,10 @@ class Penalty:
     def __init__(self, asked: Regularisation, model: DiscreteTransport, seen: Observations) -> None:
         self.name = asked.penalty
         self.weights = float(asked.beta_time), float(asked.beta_space)
-        self.is_outside = ~vertices_inside(asked.region, model)
+        self.has_source = asked.recover != "initial"
+        self.is_outside = ~(vertices_inside(asked.region, model) & self.has_source)
+        # None if the initial concentration is given.
+        self.beta_initial = None if asked.recover == "source" else _beta_initial(asked, model)
         self.cost = self._cost(model, seen) if self.name == "compact" else np.ones(0)
         cost = vertex_field(model.mesh, self.cost) if self.name == "compact" else None
         self.forms = penalty_forms(self.name, model.balance, cost)
@@ -25,7 +28,8 @@ class Penalty:
 
     @property
     def steady_is_cheap(self) -> bool:
-        return self.name == "h1-l2" and self.weights[1] <= self.slowest_wave / 2
+        is_weak = self.name == "h1-l2" and self.weights[1] <= self.slowest_wave / 2
+        return is_weak and self.has_source
 
     def _cost(self, model: DiscreteTransport, seen: Observations) -> np.ndarray:
         """1 + sensitivity / its mean over the region.
@@ -36,3 +40,10 @@ class Penalty:
         volumes, comm = model.volumes * ~self.is_outside, model.mesh.comm
         mean = comm.allreduce(volumes @ sensitivity) / comm.allreduce(volumes.sum())
         return 1 + sensitivity / (mean or 1.0)
+
+
+def _beta_initial(asked: Regularisation, model: DiscreteTransport) -> float:
+    """By default it costs as much as a source that would build it up within the own time."""
+    if asked.beta_initial != AUTO:
+        return float(asked.beta_initial)
+    return float(asked.beta_space) * model.units.source**2 * model.units.time

@@ -1,4 +1,4 @@
-"""How well the sensors see each place."""
+"""Marching backward: how well the sensors see each place, and any other gradient."""
 
 import numpy as np
 
@@ -25,6 +25,21 @@ def sensitivity(model: DiscreteTransport, near: np.ndarray, read: np.ndarray) ->
     total = _by_windows(model, near, loads) if suits_windows(model, None) else None
     # A steady source has the same value at both ends of a step.
     return -2 * (_by_steps(model, near, loads) if total is None else total) / model.volumes
+
+
+def gradients(model: DiscreteTransport, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of sum(weights * C) over vertices and levels, by the source and by the initial values."""
+    step = StepMatrices(model, None, transposed=True)
+    adjoint, product = step.current.createVecs()
+    by_source, later = np.zeros(weights.shape), weights[:, -1]
+    for number in reversed(range(model.time.steps)):
+        step.move_to(number)
+        step.solve(later, np.zeros(len(later)), adjoint)
+        step.from_source.mult(adjoint, product)
+        by_source[:, number : number + 2] -= product.array_r[:, None]
+        step.previous.mult(adjoint, product)
+        later = weights[:, number] - product.array_r
+    return by_source, later
 
 
 def _by_windows(model: DiscreteTransport, near: np.ndarray, loads: np.ndarray) -> np.ndarray | None:

@@ -68,6 +68,10 @@ class Space(ABC):
     @abstractmethod
     def distance_to(self, point: np.ndarray) -> float: ...
 
+    def marked_faces(self) -> np.ndarray | None:
+        """This rank's boundary faces, as a marker and three global vertices. None for a box."""
+        return None
+
     def coarser_spaces(self) -> Mapping[int, Callable[[], CoarseSpace]]:
         """Nested spaces that came with the mesh, by ratio, each built only if asked for."""
         return {}

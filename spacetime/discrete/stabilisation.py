@@ -29,11 +29,10 @@ def streamline_time(space: Space, diffusivity: Varying, velocity: Varying) -> Mo
     values, vectors = np.linalg.eigh(directions @ directions.T / is_windy.sum())
     # Fields whose outer products sum to the mean of v v^T.
     winds = np.tensordot((vectors * np.sqrt(np.maximum(values, 0))).T, velocity.in_cells, 1)
-    squares = np.sum(winds**2, axis=0)
-    speed_squared = squares.sum(axis=1)
-    along_flow = np.sum(squares * diffusivity.at_step(worst), axis=1)
+    speed_squared = np.sum(winds**2, axis=(0, 2))
+    along_flow = np.einsum("m...i,...ij,m...j->...", winds, diffusivity.tensors_at(worst), winds)
 
-    gradients = _hat_gradients(space.cell_corners())
+    gradients = hat_gradients(space.cell_corners())
     slopes = sum(np.sum(gradients * wind[:, None], axis=2) ** 2 for wind in winds)
     crossing_rate = np.sqrt(slopes).sum(axis=1) / 2  # |v| / h
     tau, peclet = cell_times(speed_squared, crossing_rate, along_flow)
@@ -66,7 +65,7 @@ def implicitness(vertices: int, extent: float, drift: float) -> float:
     return max(CRANK_NICOLSON, 1 - cell / drift)
 
 
-def _hat_gradients(corners: np.ndarray) -> np.ndarray:
+def hat_gradients(corners: np.ndarray) -> np.ndarray:
     """(cells, 4, 3)"""
     edges = corners[:, 1:] - corners[:, :1]
     normals = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])

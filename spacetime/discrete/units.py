@@ -16,19 +16,27 @@ SIDE = 4.0
 class Units:
     length: float
     time: float
+    capacity: float
 
     @classmethod
-    def of(cls, extent: float, duration: float, diffusivity: float, speed: float) -> "Units":
+    def of(
+        cls, extent: float, duration: float, diffusivity: float, speed: float, capacity: float
+    ) -> "Units":
         """Time is the shortest of the duration and the times to diffuse and to drift across."""
         rate = max(1 / duration, np.pi**2 * diffusivity / extent**2, speed / extent)
-        return cls(extent / SIDE, 1 / rate)
+        return cls(extent / SIDE, 1 / rate, capacity)
+
+    @property
+    def source(self) -> float:
+        """That which adds a unit of concentration in a unit of time."""
+        return self.capacity / self.time
 
     @property
     def unknowns(self) -> np.ndarray:
         """The units of (C, G, f), for a unit of concentration."""
-        return np.array([1, self.time / self.length**3, 1 / self.time])
+        return np.array([1, 1 / (self.source * self.length**3), self.source])
 
     @property
     def equations(self) -> np.ndarray:
         """The units of their equations' rows."""
-        return np.array([self.length**3, self.time, self.time**2], float)
+        return np.array([self.capacity * self.length**3, self.time, self.time / self.source], float)

@@ -30,6 +30,7 @@ class Varying:
         clocks: Mapping[fd.Constant, np.ndarray],
     ) -> None:
         self._name, self._space, self._clocks = name, space, clocks
+        self._components = len(expression)
         self._steps = len(next(iter(clocks.values())))
         try:
             self.modes = self.exact_modes = self._separated(expression)
@@ -45,11 +46,11 @@ class Varying:
 
     @cached_property
     def in_cells(self) -> np.ndarray:
-        """(modes, owned cells, 3) at the cells' centres; one cell stands for all if uniform."""
+        """(modes, owned cells, components) at the cells' centres; one cell stands for all if uniform."""
         fields = [mode.space for mode in self.modes]
         if not any(map(ufl.domain.extract_domains, fields)):
             values = np.array([[_number(part) for part in field] for field in fields])
-            values = values.reshape(-1, 1, 3)
+            values = values.reshape(-1, 1, self._components)
         else:
             values = np.array([self._space.at_cells(field) for field in fields])
         if not all(self._space.comm.allgather(np.isfinite(values).all())):
@@ -67,19 +68,37 @@ class Varying:
         squares = np.einsum("in,ij,jn->n", self.series, products, self.series)
         return np.sqrt(np.maximum(squares, 0) / comm.allreduce(values.shape[1]))
 
+    def tensors_at(self, step: int) -> np.ndarray:
+        """(cells, 3, 3), for a tensor given as its diagonal or as all its entries."""
+        values = self.at_step(step)
+        return values[..., None] * np.eye(3) if self._components == 3 else values.reshape(-1, 3, 3)
+
     def lowest(self) -> float:
+        """The tensor's least eigenvalue. One that is not symmetric is refused."""
         steps = np.unique(self.series, axis=1, return_index=True)[1] if self.modes else [0]
-        own = min(self.at_step(step).min(initial=np.inf) for step in steps)
+        own, skew = np.inf, False
+        for step in steps:
+            if self._components == 3:
+                values = self.at_step(step)
+            else:
+                tensors = self.tensors_at(step)
+                sizes = abs(tensors).max(axis=(1, 2), keepdims=True)
+                skew |= bool((abs(tensors - tensors.transpose(0, 2, 1)) > 1e-9 * sizes).any())
+                values = np.linalg.eigvalsh(tensors)
+            own = min(own, values.min(initial=np.inf))
+        if any(self._space.comm.allgather(skew)):
+            raise InputError(f"{self._name} must be symmetric: each row must equal its column")
         return min(self._space.comm.allgather(own))
 
     def _separated(self, expression: Expr) -> list[Mode]:
-        products = [separate(expression[axis], self._clocks) for axis in range(3)]
+        axes = range(self._components)
+        products = [separate(expression[axis], self._clocks) for axis in axes]
         if all(
             len(each) == 1 and isinstance(each[0][0], ufl.classes.ScalarValue) for each in products
         ):
             return [Mode(np.ones(self._steps), expression)]
         modes = merged(
-            Mode(self._series(in_time), ufl.as_vector([in_space * (k == axis) for k in range(3)]))
+            Mode(self._series(in_time), ufl.as_vector([in_space * (k == axis) for k in axes]))
             for axis, of_axis in enumerate(products)
             for in_time, in_space in of_axis
             if not _is_zero(in_space)

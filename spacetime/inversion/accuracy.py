@@ -25,7 +25,10 @@ class SourceError:
         self._history: list[tuple[float, np.ndarray]] = []
 
     def record(self, residual: float, unknowns: np.ndarray) -> None:
-        sample = unknowns.reshape(self._system.shape)[self._vertices, :, Unknown.SOURCE]
+        values = unknowns.reshape(self._system.shape)
+        sample = values[self._vertices, :, Unknown.SOURCE]
+        if not self._system.fixed_levels[0, Unknown.CONCENTRATION]:
+            sample = np.column_stack([sample, values[self._vertices, 0, Unknown.CONCENTRATION]])
         telling = [k for k, (r, _) in enumerate(self._history) if r >= TELLING_GAIN * residual]
         del self._history[: max(telling, default=0)]
         self._history.append((residual, sample))

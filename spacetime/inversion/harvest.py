@@ -12,6 +12,7 @@ from ..discrete.optimality import DiscreteProblem
 from ..problem.statement import Problem
 from ..problem.transport import describe
 from ..results.file import FORMAT, SensorFit
+from ..results.instruments import Instruments
 from ..views.results import Result
 from .layout import SpaceLayout
 from .outer_solver import Outcome
@@ -52,7 +53,7 @@ def harvest(
         "converged": outcome.failure is None,
     }
     known = vars(discrete.observations).get("sensitivity")
-    return Result(
+    result = Result(
         SpaceLayout(discrete.model.space, discrete.mass),
         problem.time.times,
         concentration,
@@ -65,7 +66,16 @@ def harvest(
         partial(_sensitivity, problem) if known is None else known.copy,
         problem,
         outcome.is_interrupted,
+        instruments=Instruments.of(problem.readings),
+        may_emit=None if problem.regularisation.region is None else ~discrete.penalty.is_outside,
     )
+    figures["amount"] = float(result.rates @ result.counted_durations)
+    figures["last_reading"] = result.times[fit.last_level]
+    if discrete.penalty.beta_initial is not None:
+        figures["beta_initial"] = discrete.penalty.beta_initial
+        own = discrete.model.capacities @ concentration[:, 0]
+        figures["initial_amount"] = mesh.comm.allreduce(own)
+    return result
 
 
 def _sensor_fit(seen: Observations, concentration: np.ndarray) -> SensorFit:

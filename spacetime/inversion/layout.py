@@ -29,3 +29,10 @@ class SpaceLayout:
             return values
         is_whole = not isinstance(mesh, Box) and mesh is self.mesh
         return self._space.in_firedrake_order(values) if is_whole else None
+
+    def marked_faces(self) -> np.ndarray | None:
+        if (own := self._space.marked_faces()) is None:
+            return None
+        in_file = np.concatenate(self.comm.allgather(self.gathered.rows))
+        own[:, 1:] = np.sort(in_file[own[:, 1:]], axis=1)
+        return np.unique(np.concatenate(self.comm.gather(own) or [own[:0]]), axis=0)

@@ -22,6 +22,7 @@ from ..runtime.errors import ConvergenceError, InputError, Interrupted, notice
 from ..runtime.krylov import chosen_options
 from ..runtime.timing import Stopwatch
 from ..views.results import Result
+from .amounts import add_intervals
 from .defaults import DEFAULT_PC, pc_name
 from .guess import unknowns_of
 from .harvest import harvest
@@ -43,10 +44,12 @@ def solve(
     operator: str = "tensor",
     solver_parameters: Mapping[str, object] | None = None,
     options_prefix: str = "",
+    intervals: bool = True,
 ) -> Result:
     """Recovers the source. Raises ConvergenceError, holding the last iterate, if the solve fails.
 
     `operator` is "tensor" or "assembled". `solver_parameters` are PETSc options, as in Firedrake.
+    `intervals` adds those of the amount and of the emission, for about one more solve.
     """
     with Solver(
         problem,
@@ -54,7 +57,7 @@ def solve(
         solver_parameters=solver_parameters,
         options_prefix=options_prefix,
     ) as solver:
-        return solver.solve()
+        return solver.solve(intervals=intervals)
 
 
 class Solver:
@@ -93,12 +96,12 @@ class Solver:
             check_operator(operator, self._model)
             tell_of_crossings(problem.transport, self._model)
             discrete = self._discretise(problem, None)
-            self._solver = SystemSolver(discrete, operator, options, options_prefix)
+            self.system_solver = SystemSolver(discrete, operator, options, options_prefix)
 
     @property
     def ksp(self) -> PETSc.KSP:
         """PETSc's outer solver. New weights, sensors or gaps bring a new one."""
-        return self._solver.outer.ksp
+        return self.system_solver.outer.ksp
 
     def solve(
         self,
@@ -106,6 +109,7 @@ class Solver:
         readings: Readings | None = None,
         regularisation: Regularisation | None = None,
         guess: Result | None = None,
+        intervals: bool = False,
     ) -> Result:
         """Solves the problem, after putting these readings or weights in place of its own.
 
@@ -115,11 +119,11 @@ class Solver:
         unknowns = self._first_iterate(guess)
         search, failed = self._choose_weights(unknowns, guess)
         outcome = failed or self._iterate(unknowns, has_guess=bool(guess or search))
-        return self._result(unknowns, outcome, search)
+        return self._result(unknowns, outcome, search, intervals)
 
     def close(self) -> None:
         """Frees the solver's memory, which in parallel PETSc would otherwise keep."""
-        self._solver.close()
+        self.system_solver.close()
 
     def __enter__(self) -> Self:
         return self
@@ -135,9 +139,9 @@ class Solver:
             readings=readings or self._problem.readings,
             regularisation=regularisation or self._problem.regularisation,
         )
-        if readings or regularisation or self._solver.system.pins is not None:
+        if readings or regularisation or self.system_solver.system.pins is not None:
             with self._watch.phase("setup"):
-                self._solver.change_to(self._discretise(problem, self._solver.discrete))
+                self.system_solver.change_to(self._discretise(problem, self.system_solver.discrete))
         self._problem = problem
 
     def _discretise(self, problem: Problem, earlier: DiscreteProblem | None) -> DiscreteProblem:
@@ -148,7 +152,7 @@ class Solver:
 
     def _first_iterate(self, guess: Result | None) -> np.ndarray:
         with self._watch.phase("setup"):
-            return unknowns_of(guess, self._solver.discrete)
+            return unknowns_of(guess, self.system_solver.discrete)
 
     def _choose_weights(
         self, unknowns: np.ndarray, guess: Result | None
@@ -158,13 +162,13 @@ class Solver:
             return None, None
         with self._watch.phase("weights"):
             self._show("Choosing the weights")
-            search = WeightSearch(self._solver, self._problem.regularisation, unknowns, self._show)
+            search = WeightSearch(self.system_solver, self._problem.regularisation, unknowns, self._show)
             if guess and (progress := guess.figures.get("weight_choice", {}).get("progress")):
                 search.resume(progress)
             return search, search.run()
 
     def _iterate(self, unknowns: np.ndarray, has_guess: bool) -> Outcome:
-        solver, penalty = self._solver, self._solver.discrete.penalty
+        solver, penalty = self.system_solver, self.system_solver.discrete.penalty
         if penalty.steady_is_cheap and self._prints:
             notice(
                 "beta_space is so weak that steady patterns between the sensors cost almost "
@@ -184,15 +188,19 @@ class Solver:
             return solver.solve(solver.right_hand_side(), unknowns, aim)
 
     def _result(
-        self, unknowns: np.ndarray, outcome: Outcome, search: WeightSearch | None
+        self, unknowns: np.ndarray, outcome: Outcome, search: WeightSearch | None, intervals: bool
     ) -> Result:
         """Raises it within an error if the solve failed."""
-        settings = {"operator": self._operator_name, "options": self._solver.outer.options}
+        settings = {"operator": self._operator_name, "options": self.system_solver.outer.options}
         choice = None
         if search is not None and search.trials:
             choice = search.record() | ({"progress": search.progress()} if outcome.failure else {})
         with self._watch.phase("solve"):
-            result = harvest(self._solver.discrete, unknowns, outcome, settings, choice)
+            result = harvest(self.system_solver.discrete, unknowns, outcome, settings, choice)
+        if intervals and outcome.failure is None:
+            with self._watch.phase("intervals"):
+                self._show("Finding the intervals")
+                add_intervals(result, self.system_solver)
         result.seconds, self._watch = self._watch.seconds, Stopwatch()
         if outcome.failure is not None:
             kind = Interrupted if outcome.is_interrupted else ConvergenceError

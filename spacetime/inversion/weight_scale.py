@@ -22,13 +22,14 @@ class WeightScale:
     def __init__(self, asked: Regularisation, model: DiscreteTransport) -> None:
         units, self._asked = model.units, asked
         duration = (model.time.end - model.time.start) / units.time
-        self._of_time = units.time**4 / units.length**3
+        of_square = 1 / (units.source**2 * units.length**3)
+        self._of_time = of_square * units.time**2
         if asked.penalty == "h1-h1":
-            self._of_space, self._directions = units.time**2 / units.length, 3
+            self._of_space, self._directions = of_square * units.length**2, 3
             self.first_ratio = rounded(np.log10(duration**2 / 100))
             self._highest_ratio = self.first_ratio + RATIO_RANGE
         else:
-            self._of_space, self._directions = units.time**2 / units.length**3, 1
+            self._of_space, self._directions = of_square, 1
             self.first_ratio = rounded(np.log10(duration**2 / 40))
             # Any higher, and steady sources would be almost unpenalised.
             self._highest_ratio = self.first_ratio + 3 * QUARTER

@@ -8,7 +8,9 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+# A year is the Julian one of 365.25 days, as in Pint.
+SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "yr": 31_557_600}
+OTHER_SPELLINGS = dict.fromkeys(["a", "y", "year", "years"], "yr")
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class Calendar:
 
     def date(self, time: float) -> str:
         return (self.origin + timedelta(seconds=time * SECONDS[self.unit])).isoformat()
+
+    def axis_label(self) -> str:
+        return f"time ({self.unit} after {self.date(0)})"
 
     def local(self, time: float) -> datetime:
         moment = self.origin + timedelta(seconds=time * SECONDS[self.unit])

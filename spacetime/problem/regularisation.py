@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
 PENALTIES = ("h1-h1", "h1-l2", "compact")
+RECOVERED = ("source", "initial", "both")
 AUTO = "auto"
 
 
@@ -23,6 +24,10 @@ class Regularisation:
     `sparsity` of the price that would leave no steady source; it needs `nonnegative`. A weight
     that is "auto" is chosen from the readings. The source is zero at vertices outside `region`:
     a UFL condition, or the two corners of a box.
+
+    `recover` may add the initial concentration to the unknowns ("both"), or put it in the source's
+    place ("initial"). Its difference from the transport's own is penalised in space as the source
+    is, with the weight `beta_initial`. For "auto", that is beta_space over the problem's own time.
     """
 
     beta_time: float | str = AUTO
@@ -32,6 +37,8 @@ class Regularisation:
     nonnegative: bool = False
     region: "Expr | Sequence[Sequence[float]] | None" = None
     sparsity: float = 0.05
+    recover: str = "source"
+    beta_initial: float | str = AUTO
 
     def __post_init__(self) -> None:
         check_choice("the penalty", self.penalty, PENALTIES)
@@ -52,7 +59,23 @@ class Regularisation:
         check_number("sparsity", self.sparsity, least=0)
         if self.sparsity >= 1:
             raise InputError(f"sparsity must be below 1, not {self.sparsity:g}")
+        self._check_recovered()
+
+    def _check_recovered(self) -> None:
+        check_choice("recover", self.recover, RECOVERED)
+        if isinstance(self.beta_initial, str):
+            check_choice("beta_initial, if not a number,", self.beta_initial, [AUTO])
+        else:
+            check_number("beta_initial", self.beta_initial, above=0)
+            if self.recover == "source":
+                raise InputError('beta_initial needs recover to be "initial" or "both"')
+        if self.recover == "initial" and (self.nonnegative or self.region is not None):
+            raise InputError('nonnegative and region hold the source, and "initial" recovers none')
+        if self.recover == "both" and self.penalty == "compact":
+            raise InputError("the compact penalty cannot recover an initial concentration")
 
     @property
     def is_automatic(self) -> bool:
+        if self.recover == "initial":
+            return self.beta_initial == self.beta_space == AUTO
         return AUTO in (self.beta_time, self.beta_space)

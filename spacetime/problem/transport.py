@@ -19,28 +19,34 @@ from .tiled_box import Box
 InSpace: TypeAlias = float | Expr
 InSpaceAndTime: TypeAlias = InSpace | Callable[[fd.Constant], InSpace]
 Vector: TypeAlias = Sequence[InSpace] | Expr
+Diffusivity: TypeAlias = InSpace | Vector | Sequence[Vector]
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """dC/dt = div(diffusivity grad C) - div(velocity C) - decay C + f on a tetrahedral mesh.
+    """capacity dC/dt = div(diffusivity grad C) - div(velocity C) - decay C + f on tetrahedra.
 
     Coefficients are numbers or UFL expressions on the mesh; the diffusivity may have one for each
-    axis. `concentration` maps boundary markers to C there, and `flux` maps them to
+    axis, or be a symmetric 3 x 3 tensor.
+    `concentration` maps boundary markers to C there, and `flux` maps them to
     diffusivity * dC/dn. Clean air enters, and the plume leaves, through `open_boundaries`. The rest
     of the boundary has zero flux. The diffusivity, the velocity and the boundary values may be
     functions that take the time, as a UFL constant. The mesh's communicator is the one that all
     the work runs on.
+
+    In strong convection and steps of over two cells, the `stabilisation` "auto" is of first order
+    in time, so that values do not swing. "streamline" stays of second order.
     """
 
     mesh: Mesh
-    diffusivity: InSpace | Vector | Callable[[fd.Constant], InSpace | Vector]
+    diffusivity: Diffusivity | Callable[[fd.Constant], Diffusivity]
     velocity: Vector | Callable[[fd.Constant], Vector] = (0.0, 0.0, 0.0)
     initial: InSpace = 0.0
     concentration: Mapping[int, InSpaceAndTime] = field(default_factory=dict)
     flux: Mapping[int, InSpaceAndTime] = field(default_factory=dict)
     _: KW_ONLY
     decay: InSpace = 0.0
+    capacity: InSpace = 1.0
     open_boundaries: Sequence[int] = ()
     stabilisation: str = "auto"
     boundary_names: Mapping[str, int] = field(default_factory=dict)  # for messages
@@ -55,16 +61,22 @@ class Transport:
         expression("decay", self.decay, self.mesh)
         if not isinstance(self.decay, Expr):
             check_number("decay", self.decay, least=0)
+        expression("capacity", self.capacity, self.mesh)
+        if not isinstance(self.capacity, Expr):
+            check_number("capacity", self.capacity, above=0)
         self._check_boundaries()
         for kind, conditions in (("concentration", self.concentration), ("flux", self.flux)):
             for marker, value in conditions.items():
                 at_time(f"the {kind} on boundary {marker}", value, self.mesh, clock)
 
     def diffusivity_at(self, clock: Clock) -> Expr:
-        """One value for each axis."""
+        """One value for each axis, or a full tensor's nine, row by row."""
         value: Any = self.diffusivity
         value = value(clock.time) if varies_in_time(value) else value
-        if not isinstance(value, Sequence | np.ndarray) and not getattr(value, "ufl_shape", ()):
+        if _rank(value) == 2:
+            tensor = expression("diffusivity", value, self.mesh, shape=(3, 3))
+            return ufl.as_vector([tensor[entry] for entry in np.ndindex(3, 3)])
+        if _rank(value) == 0:
             if not isinstance(value, Expr):
                 check_number("diffusivity", value, above=0)
             value = [expression("diffusivity", value, self.mesh)] * 3
@@ -106,7 +118,15 @@ def expression(name: str, value: Any, mesh: Mesh, shape: tuple[int, ...] = ()) -
         return fd.Constant(float(value))
     if not isinstance(value, Sequence | np.ndarray) or len(value) != shape[0]:
         raise InputError(f"{name} must have {shape[0]} components, not {value!r}")
-    return ufl.as_vector([expression(f"each component of {name}", part, mesh) for part in value])
+    each = f"each {'row' if shape[1:] else 'component'} of {name}"
+    return ufl.as_tensor([expression(each, part, mesh, shape[1:]) for part in value])
+
+
+def _rank(value: Any) -> int:
+    """0 for a scalar, 1 for a vector and 2 for a matrix."""
+    if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str):
+        return 1 + max(map(_rank, value), default=0)
+    return len(getattr(value, "ufl_shape", ()))
 
 
 def varies_in_time(value: object) -> bool:

@@ -33,6 +33,17 @@ def whole_bell(hill: Hill) -> Bell:
     return Bell(hill.position, float(width), height, hill.rate)
 
 
+def oval_misfit(hill: Hill) -> float:
+    """The relative misfit of one bell that may be longer in any direction."""
+    offsets, (rows, columns) = (hill.points - hill.position) / hill.reach, np.triu_indices(3)
+    basis = np.column_stack([offsets, offsets[:, rows] * offsets[:, columns], 0 * hill.values + 1])
+    # Weighted so, errors of the logarithm are errors of the values.
+    weights = np.sqrt(hill.volumes) * hill.values
+    fit = np.linalg.lstsq(basis * weights[:, None], weights * np.log(hill.values), rcond=None)[0]
+    ratios = np.exp(np.minimum(basis @ fit - np.log(hill.values), 10))
+    return float(np.linalg.norm(weights * (ratios - 1)) / np.linalg.norm(weights))
+
+
 def fitted_bells(hill: Hill, expected: Sequence[Bell]) -> tuple[list[Bell], float]:
     """The bells nearest to those expected that make up the hill, and their relative misfit."""
     start = np.array([[*b.position, np.log(b.width), np.log(b.height)] for b in expected])

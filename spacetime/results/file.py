@@ -32,6 +32,11 @@ class SensorFit:
     def counts(self) -> np.ndarray:
         return np.count_nonzero(~np.isnan(self.measured), axis=1)
 
+    @property
+    def last_level(self) -> int:
+        """The end of the last step in which any sensor has a reading."""
+        return int(np.flatnonzero(~np.isnan(self.measured).all(axis=0)).max(initial=-1)) + 1
+
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Over each sensor's steps with readings."""
         return np.nansum(values, axis=1) / np.where(self.counts, self.counts, np.nan)
@@ -72,12 +77,13 @@ class ResultFile:
             )
             self.settings: dict[str, Any] = json.loads(file.attrs["settings"])
             self.report: dict[str, Any] = json.loads(file.attrs["report"])
+            self.versions: dict[str, str] = json.loads(file.attrs["versions"])
             self.sensitivity: np.ndarray = file["sensitivity"][:]
             self.sensors = read_sensor_fit(file)
             self._fields = {name: file[name] for name in FIELDS}
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
-        self.true_paths: np.ndarray | None = file["true_paths"][:] if "true_paths" in file else None
+        self.true_paths, self.rate_bounds = map(self.optional, ("true_paths", "rate_bounds"))
         if "true_source" in file:
             self._fields["true_source"] = file["true_source"]
         self._ranges: dict[str, tuple[float, float]] = {}
@@ -91,6 +97,10 @@ class ResultFile:
     @cached_property
     def box_shape(self) -> tuple[int, int, int] | None:
         return lattice_shape(self.vertices, self.cells)
+
+    def optional(self, name: str) -> np.ndarray | None:
+        """An array that not every file has."""
+        return self._file[name][()] if name in self._file else None
 
     def has(self, field: str) -> bool:
         return field in self._fields

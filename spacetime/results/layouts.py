@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from ..problem.lattice import lattice_shape
 from ..problem.ordering import signed_volumes
 from .gathering import GatheredMesh
 
@@ -33,12 +34,17 @@ class Layout(Protocol):
     def on_mesh(self, values: np.ndarray, mesh: "Mesh") -> np.ndarray | None:
         """Owned rows of values, as those of this mesh; None if it has other vertices."""
 
+    def marked_faces(self) -> np.ndarray | None:
+        """On rank 0, each boundary face's marker and three vertices. None for a box's own."""
+
 
 class FileLayout:
     """Each rank has an even share, `owned`, of the file's vertices."""
 
-    def __init__(self, vertices: np.ndarray, cells: np.ndarray, comm: MPI.Intracomm) -> None:
-        self._vertices, self._cells, self.comm = vertices, cells, comm
+    def __init__(
+        self, vertices: np.ndarray, cells: np.ndarray, faces: np.ndarray | None, comm: MPI.Intracomm
+    ) -> None:
+        self._vertices, self._cells, self._faces, self.comm = vertices, cells, faces, comm
         offsets = np.linspace(0, len(vertices), comm.size + 1).astype(int)
         self.owned = slice(*offsets[comm.rank : comm.rank + 2].tolist())
 
@@ -56,10 +62,26 @@ class FileLayout:
 
     @cached_property
     def mesh(self) -> "fd.MeshGeometry":
-        import firedrake as fd
+        from ..problem.meshes import marked_mesh
 
-        plex = fd.mesh.plex_from_cell_list(3, self._cells, self._vertices, self.comm)
-        return fd.Mesh(plex, comm=self.comm)
+        faces = self._box_faces() if self._faces is None else self._faces
+        surfaces = {int(m): faces[faces[:, 0] == m, 1:] for m in np.unique(faces[:, 0])}
+        return marked_mesh(self._vertices, self._cells, surfaces, {}, 0, self.comm)
+
+    def marked_faces(self) -> np.ndarray | None:
+        return self._faces
+
+    def _box_faces(self) -> np.ndarray:
+        """A box has the markers 1 to 6. Any other mesh in a file without markers has none."""
+        found = [np.zeros((0, 4), int)]
+        if lattice_shape(self._vertices, self._cells) is not None:
+            ends = self._vertices[[0, -1]].T
+            for marker, (axis, side) in enumerate(np.ndindex(3, 2), start=1):
+                is_on = np.isclose(self._vertices[:, axis], ends[axis, side], 0, 1e-9 * np.ptp(ends[axis]))
+                is_corner = is_on[self._cells]
+                corners = self._cells[is_corner & (is_corner.sum(axis=1, keepdims=True) == 3)]
+                found.append(np.insert(corners.reshape(-1, 3), 0, marker, axis=1))
+        return np.concatenate(found)
 
     def on_mesh(self, values: np.ndarray, mesh: "Mesh") -> np.ndarray | None:
         from ..problem.meshes import own_points

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from .bells import Bell, fitted_bells, whole_bell
+from .bells import Bell, fitted_bells, oval_misfit, whole_bell
 from .peaks import Hill
 
 # A track may vanish for this many levels.
@@ -139,7 +139,8 @@ def _shared(
         one = whole_bell(hill)
         seeds = [replace(one, position=each, width=one.width / 1.2) for each in hill.summits]
         more, less = fitted_bells(hill, fitted_bells(hill, seeds[: len(members) + 1])[0])
-        if less < BETTER * misfit and _are_clear(more).all():
+        # Where sensors are few along an axis, one source is drawn out along it.
+        if less < min(BETTER * misfit, oval_misfit(hill)) and _are_clear(more).all():
             distances = cdist([bell.position for _, bell in members], [b.position for b in more])
             owners = dict(zip(linear_sum_assignment(distances)[1].tolist(), members, strict=True))
             members, bells = [owners.get(k, ({}, bell)) for k, bell in enumerate(more)], more

@@ -37,6 +37,7 @@ class Landscape:
 
     def __init__(self, vertices: np.ndarray, around: Surroundings) -> None:
         self._vertices, self._surroundings, self.volumes = vertices, around, around.volumes
+        self._extent = np.ptp(vertices, axis=0)
         self._lots = np.random.default_rng(0).permutation(len(vertices))
 
     def hills(self, values: np.ndarray, lowest: float = 0.0) -> list[Hill]:
@@ -55,7 +56,12 @@ class Landscape:
         summit, heights = int(summits[0]), values[slopes]
         cap = self._some(slopes[heights > HIGHEST_PASS * values[summit]])
         masses, position = heights * self.volumes[slopes], self._top(values, summit, cap)
-        offsets = self._vertices.take(slopes, axis=0) - position
+        points, is_high = self._vertices.take(slopes, axis=0), heights > values[summit] / 2
+        # Along an axis on which it never falls to half, a hill has no top to speak of.
+        if (is_flat := np.ptp(points[is_high], axis=0) >= self._extent * (1 - 1e-9)).any():
+            centre = np.average(points[is_high], axis=0, weights=masses[is_high])
+            position = np.where(is_flat, centre, position)
+        offsets = points - position
         spread = np.sqrt(masses @ np.einsum("ij,ij->i", offsets, offsets) / masses.sum())
         cell = np.linalg.norm(self._vertices[self._around([summit])] - position, axis=1).mean()
         kept = self._some(slopes[heights > FOOT * values[summit]])

@@ -73,6 +73,20 @@ def write_hdf5(
         on_every_rank(comm, stack.close)
 
 
+def write_field(
+    path: Path, mesh: GatheredMesh, times: np.ndarray, values: np.ndarray, record: Mapping[str, Any]
+) -> None:
+    """A forecast's concentration, through rank 0."""
+    levels = [mesh.gather(level) for level in values.T]
+
+    def write() -> None:
+        with _opened(path, "w") as file:
+            file.attrs["forecast"] = _to_json(record)
+            file.update(times=times, vertices=mesh.vertices, cells=mesh.cells, concentration=levels)
+
+    on_first_rank(mesh.comm, write)
+
+
 @contextmanager
 def new_file(
     path: Path, number: int, records: Mapping[str, Mapping[str, Any]], sensors: SensorFit

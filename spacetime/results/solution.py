@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.integrate import trapezoid
 from scipy.spatial import KDTree
 
 from ..problem.lattice import lattice_shape
@@ -14,6 +13,7 @@ from ..runtime.checks import check_choice
 from ..runtime.errors import on_first_rank
 from ..runtime.timing import costs
 from .file import FIELDS, SensorFit
+from .instruments import Instruments
 from .layouts import Layout
 from .tracks import Tracker
 
@@ -25,6 +25,15 @@ if TYPE_CHECKING:
 # Sensors barely see a place whose sensitivity is below this share of the usual one at a sensor.
 BARELY_SEEN = 0.25
 MUCH_UNSEEN = 0.25
+
+
+def unread_warning(times: np.ndarray, fit: SensorFit) -> str | None:
+    if fit.last_level == len(times) - 1:
+        return None
+    return (
+        f"the readings end by t = {times[fit.last_level]:.10g} of {times[-1]:.10g}. The source "
+        "after that is the penalty's guess, and is not counted as emitted"
+    )
 
 
 def unseen_warning(report: Mapping[str, Any]) -> str | None:
@@ -73,6 +82,9 @@ class Solution:
     find_sensitivity: Callable[[], np.ndarray]
     problem: "Problem | None" = None
     is_interrupted: bool = False
+    rate_bounds: np.ndarray | None = None  # (2, levels): the 90% band of `rates`
+    instruments: Instruments | None = None  # older files have none
+    may_emit: np.ndarray | None = None  # for each owned vertex, if the source had a region
 
     @property
     def converged(self) -> bool:
@@ -105,6 +117,17 @@ class Solution:
         """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission."""
         return self.layout.mass.sum(axis=1)
 
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """For each level, the integral of the source over the mesh."""
+        return self.layout.comm.allreduce(self.volumes @ self.source)
+
+    @property
+    def counted_durations(self) -> np.ndarray:
+        """The amount is `rates` times these: the trapezoidal rule, up to the last reading."""
+        steps = np.diff(self.times) * (np.arange(len(self.times) - 1) < self.sensors.last_level)
+        return (np.append(steps, 0) + np.append(0, steps)) / 2
+
     @property
     def mesh(self) -> "fd.MeshGeometry":
         return self.layout.mesh
@@ -128,11 +151,11 @@ class Solution:
         whole, comm = self.layout.gathered, self.layout.comm
         source = np.nan_to_num(self.source, posinf=0, neginf=0)
         highest = max(comm.allgather(source.max(initial=0)))
-        mesh, levels = (whole.vertices, whole.cells), []
+        mesh, levels, last = (whole.vertices, whole.cells), [], self.sensors.last_level
         tracker: Any = None if comm.rank else Tracker(*mesh, lattice_shape(*mesh), highest)
         for values in map(whole.gather, source.T):
             on_first_rank(comm, lambda v=values: levels.append(tracker.survey(v)))  # type: ignore[misc]
-        return on_first_rank(comm, lambda: tracker.emissions(self.times, levels).tracks)
+        return on_first_rank(comm, lambda: tracker.emissions(self.times, levels, last).tracks)
 
     def function(self, field: str, level: int) -> "fd.Function":
         """The field "source", "concentration" or "adjoint" at one level, on `mesh`."""
@@ -158,7 +181,7 @@ class Solution:
     def unseen_share(self, sensitivity: np.ndarray) -> float | None:
         """The share of all that is emitted or taken away where the sensors barely see."""
         whole, comm = self.layout.gathered, self.layout.comm
-        amounts = whole.gather(self.volumes * trapezoid(abs(self.source), self.times))
+        amounts = whole.gather(self.volumes * (abs(self.source) @ self.counted_durations))
         sensitivity = whole.gather(sensitivity)
 
         def share() -> float | None:

@@ -26,7 +26,7 @@ Level = tuple[list[Hill], float]  # its hills, and the integral of its source
 class Emissions:
     tracks: np.ndarray  # of ROW, by time and then by track. Track 1 emits most.
     rates: np.ndarray  # for each level, the integral of the source over the mesh
-    amounts: np.ndarray  # the integral of that up to each level
+    amounts: np.ndarray  # the integral of that up to each level; it stops at the last reading
 
 
 class Tracker:
@@ -48,14 +48,15 @@ class Tracker:
         relative = np.maximum(values, -self._unit) / self._unit
         return self._landscape.hills(relative, FAINTEST_PEAK), self._landscape.volumes @ values
 
-    def emissions(self, times: np.ndarray, levels: Sequence[Level]) -> Emissions:
+    def emissions(self, times: np.ndarray, levels: Sequence[Level], last: int) -> Emissions:
+        """`last` is the level at which the readings end, and the tracks with them."""
         rows = [
             (times[level], number, *seen.bell.position, self._unit * seen.bell.rate)
-            for number, track in enumerate(link([hills for hills, _ in levels]), start=1)
+            for number, track in enumerate(link([hills for hills, _ in levels[: last + 1]]), start=1)
             for level, seen in track.items()
         ]
         rates = np.array([rate for _, rate in levels])
-        amounts = np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2)
+        amounts = np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2 * (times[1:] <= times[last]))
         tracks = np.sort(np.array(rows, ROW), order=["time", "track"])
         return Emissions(tracks, rates, np.append(0, amounts))
 
@@ -73,4 +74,5 @@ def find_emissions(file: ResultFile, comm: MPI.Comm) -> Emissions:
 
     with Progress("Finding the tracks", comm) as progress:
         levels = shared_map(comm, survey, range(len(file.times)))
-    return on_first_rank(comm, lambda: tracker.emissions(file.times, levels))
+    last = file.sensors.last_level
+    return on_first_rank(comm, lambda: tracker.emissions(file.times, levels, last))

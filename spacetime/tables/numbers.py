@@ -111,6 +111,9 @@ def _with_marks(
             'is below a detection limit. Set below_limit = "half", "zero", "limit" or "missing".'
         )
         raise table.error(places, is_below, cause)
+    table.summary.below_limit = form.below_limit
+    for place, count in zip(places, is_below.reshape(len(places), -1).sum(axis=1), strict=True):
+        table.summary.non_detects[table.titles[place]] = int(count)
     cells = pc.replace_substring(pc.replace_substring_regex(cells, rf"^<\s*|{group}", ""), ",", ".")
     values = pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False)
     return np.where(is_below, values * SHARE_OF_LIMIT[form.below_limit or "limit"], values)

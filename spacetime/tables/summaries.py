@@ -19,6 +19,8 @@ class Summary:
     units: dict[str, str] = field(default_factory=dict)  # by title
     ranges: dict[str, tuple[float, float]] = field(default_factory=dict)  # as the file has them
     left_out: Counter[str] = field(default_factory=Counter)  # rows, by cause
+    non_detects: Counter[str] = field(default_factory=Counter)  # cells, by title
+    below_limit: str | None = None  # what they count as
 
     def record(self) -> None:
         _recorded.get([]).append(self)

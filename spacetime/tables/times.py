@@ -170,7 +170,7 @@ def _from_origin(table: Table, place: int, times: Times, zone: str | None, unit:
         )
         raise table.error([place], abs(elapsed) > 1e17, cause)
     # Days in double precision are good to a few microseconds only.
-    grain = 1000 if seconds == SECONDS["d"] else 1
+    grain = 1000 if seconds >= SECONDS["d"] else 1
     return Times(
         times.owner, origin.kind, origin.values + grain * np.round(elapsed / grain).astype(np.int64)
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..results.file import RESULT, ResultFile
+from ..results.file import FIELDS, RESULT, ResultFile
 from ..results.leaks import FoundLeaks, holds_leaks
 from ..results.tracks import find_emissions
 from ..runtime.errors import on_every_rank, on_first_rank
@@ -89,7 +89,7 @@ def _write_field_views(
             # XDMF would take the colon for the end of the file's name.
             (folder / LINK).symlink_to(file.path.resolve())
             link = LINK
-        write_series(folder / "result.xdmf", file, link)
+        write_series(folder / "result.xdmf", file, file.times, link, FIELDS[::-1], ["sensitivity"])
 
     on_first_rank(team, write_tables)
     if not plots:

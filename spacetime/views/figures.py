@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import LogLocator
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile
@@ -45,7 +46,7 @@ def figure_jobs(
 
 def time_label(settings: dict[str, Any]) -> str:
     calendar = Calendar.of(settings)
-    return f"time ({calendar.unit} after {calendar.date(0)})" if calendar else "time"
+    return calendar.axis_label() if calendar else "time"
 
 
 def colour_range(low: float, high: float) -> tuple[float, float]:
@@ -118,6 +119,10 @@ def _slices(file: ResultFile, slicer: Slicer) -> Figure:
 def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
     figure, [(above, side, in_time)] = _panels((13.5, 3.9), 1, 3, 0.27, width_ratios=[1, 1, 1.3])
     in_time.plot(file.times, emissions.rates, "k", lw=2, label="total")
+    if file.rate_bounds is not None:
+        in_time.fill_between(file.times, *file.rate_bounds, color="0.85", label="90% band")
+    if (last := file.times[file.sensors.last_level]) < file.times[-1]:
+        in_time.axvspan(last, file.times[-1], fc="none", ec="0.7", hatch="/", label="no readings")
     for number in np.unique(emissions.tracks["track"])[:MOST_TRACKS]:
         track, colour = emissions.tracks[emissions.tracks["track"] == number], f"C{number - 1}"
         for panel, name in ((above, "y"), (side, "z")):
@@ -173,14 +178,19 @@ def _weights(report: dict[str, Any]) -> Figure:
         key: np.array([t[key] for t in choice["trials"]], float) for key in choice["trials"][0]
     }
     name = "beta_space" if np.ptp(columns["beta_space"]) else "beta_time"
-    figure = Figure((6.5, 3.8), layout="constrained")
-    panel = figure.subplots()
-    panel.loglog(columns[name], columns["misfit"], "o-", label="misfit")
-    panel.loglog(columns[name], columns["score"], "s-", label="cross-validation")
+    figure = Figure((9, 3.8))
+    panel = figure.add_axes((0.1, 0.14, 0.55, 0.76))
+    panel.loglog(columns[name], columns["misfit"], "o-", label="misfit at the sensors")
+    panel.loglog(columns[name], columns["score"], "s-", label="cross-validation score")
     if choice["noise"]:
         expected = choice["noise"] * np.sqrt(1 - columns["freedom"])
         panel.loglog(columns[name], expected, ":", color="C2", label="misfit from the stated noise")
     panel.axvline(report[name], color="k", ls="--", label=f"chosen by {choice['rule']}")
     panel.set(xlabel=name, ylabel="root mean square", title="The weights that were tried")
-    panel.legend(fontsize="small")
+    panel.set_xticks(columns[name], [f"{weight:.2g}" for weight in columns[name]])
+    decades = np.ptp(np.log10(panel.get_ylim()))
+    panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 3 else (1,)))
+    panel.yaxis.set_major_formatter("{x:.3g}")
+    panel.minorticks_off()
+    panel.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure

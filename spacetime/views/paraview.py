@@ -1,33 +1,44 @@
-"""An XDMF time series, which points into result.h5 and so copies nothing."""
+"""An XDMF time series, which points into an HDF5 file and so copies nothing."""
 
 import xml.etree.ElementTree as xml
+from collections.abc import Sequence
 from pathlib import Path
 
-from ..results.file import FIELDS, ResultFile
+import numpy as np
+
+from ..results.file import ResultFile
+from ..results.gathering import GatheredMesh
 
 
-def write_series(path: Path, file: ResultFile, link: str) -> None:
-    """`link` is the path of result.h5 from this file."""
-    vertices, levels = len(file.vertices), len(file.times)
+def write_series(
+    path: Path,
+    mesh: ResultFile | GatheredMesh,
+    times: np.ndarray,
+    link: str,
+    in_time: Sequence[str],
+    steady: Sequence[str],
+) -> None:
+    """`link` is the path from this file to the one that holds the fields of these names."""
+    vertices, levels = len(mesh.vertices), len(times)
 
     def add_data(parent: xml.Element, name: str, shape: str, kind: str = "Float") -> None:
-        size = file.cells.itemsize if kind == "Int" else 8
+        size = mesh.cells.itemsize if kind == "Int" else 8
         settings = {"Dimensions": shape, "NumberType": kind, "Precision": str(size)}
         xml.SubElement(parent, "DataItem", settings, Format="HDF").text = f"{link}:/{name}"
 
     root = xml.Element("Xdmf", Version="2.0")
     domain = xml.SubElement(root, "Domain")
     series = xml.SubElement(domain, "Grid", GridType="Collection", CollectionType="Temporal")
-    for level, time in enumerate(file.times.tolist()):
+    for level, time in enumerate(times.tolist()):
         grid = xml.SubElement(series, "Grid", Name="spacetime", GridType="Uniform")
         xml.SubElement(grid, "Time", Value=repr(time))
-        count = str(len(file.cells))
+        count = str(len(mesh.cells))
         cells = xml.SubElement(grid, "Topology", TopologyType="Tetrahedron", NumberOfElements=count)
         add_data(cells, "cells", f"{count} 4", "Int")
         add_data(xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "vertices", f"{vertices} 3")
-        for name in (*reversed(FIELDS), "sensitivity"):
+        for name in (*in_time, *steady):
             field = xml.SubElement(grid, "Attribute", Name=name, Center="Node")
-            if name not in FIELDS:
+            if name in steady:
                 add_data(field, name, str(vertices))
                 continue
             slab = xml.SubElement(

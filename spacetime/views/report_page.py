@@ -11,15 +11,17 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex
 from mpi4py import MPI
 from PIL import Image
+from scipy.integrate import trapezoid
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile
-from ..results.solution import unseen_warning
+from ..results.solution import unread_warning, unseen_warning
 from ..results.tracks import Emissions
 from ..runtime.errors import on_first_rank, shared_map
 from .figures import MOST_TRACKS, colour_range, figure_jobs
 from .pages import address, fill_page
 from .slices import Slicer
+from .stated_model import stated_model
 
 MOST_FRAMES = 50
 SHADES = 255  # the palette's last entry is clear
@@ -56,10 +58,12 @@ def _write_page(
         file.settings,
         size=np.max(slicer.upper - slicer.lower),
         report=file.report,
-        warning=unseen_warning(file.report),
+        warnings=filter(None, [unread_warning(file.times, file.sensors), unseen_warning(file.report)]),
+        model=stated_model(file.settings),
+        versions=file.versions,
         period=[calendar.date(t) if calendar else f"{t:.10g}" for t in file.times[[0, -1]]],
         amount=emissions.amounts[-1],
-        mean_rate=emissions.amounts[-1] / np.ptp(file.times),
+        mean_rate=emissions.amounts[-1] / (file.times[file.sensors.last_level] - file.times[0]),
         tracks=_track_summaries(file, emissions),
         scales={
             field: (*ranges[field], ", ".join(map(to_hex, colormaps[name](np.linspace(0, 1, 9)))))
@@ -71,7 +75,7 @@ def _write_page(
 
 
 def _track_summaries(file: ResultFile, emissions: Emissions) -> list[dict[str, Any]]:
-    summaries = []
+    summaries, counted = [], file.sensors.last_level + 1
     for number in np.unique(emissions.tracks["track"])[:MOST_TRACKS]:
         track = emissions.tracks[emissions.tracks["track"] == number]
         rates = np.zeros(len(file.times))
@@ -82,7 +86,7 @@ def _track_summaries(file: ResultFile, emissions: Emissions) -> list[dict[str, A
                 "times": track["time"][[0, -1]],
                 "position": [np.average(track[axis], weights=track["rate"]) for axis in "xyz"],
                 "rate": track["rate"].mean(),
-                "amount": np.diff(file.times) @ (rates[1:] + rates[:-1]) / 2,
+                "amount": trapezoid(rates[:counted], file.times[:counted]),
             }
         )
     return summaries

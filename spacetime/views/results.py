@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 
 from ..results.file import FIELDS, INTERRUPTED, RESULT, ResultFile
 from ..results.folder import ResultFolder
+from ..results.instruments import Instruments
 from ..results.layouts import FileLayout
 from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
 from ..results.records import write_hdf5, write_json
-from ..results.solution import Solution, unseen_warning
+from ..results.solution import Solution, unread_warning, unseen_warning
 from ..runtime.checks import numbers
 from ..runtime.errors import ConvergenceError, InputError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
@@ -52,6 +53,7 @@ class Result(Solution):
         with ResultFolder(Path(folder), comm) as staged:
             with watch.phase("output"):
                 mesh, seen = self.layout.gathered, self._sensitivity_if_any()
+                arrays |= self._further_arrays()
                 report = self.report(true_source) | {"unseen_share": self.unseen_share(seen)}
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
                 path = staged.path(INTERRUPTED if self.is_interrupted else RESULT)
@@ -61,9 +63,20 @@ class Result(Solution):
                 staged.add_views(partial(write_views, path), plots, (*VIEWS, INTERRUPTED))
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, comm)
-        if comm.rank == 0 and (warning := unseen_warning(report)):
+        warnings = unread_warning(self.times, self.sensors), unseen_warning(report)
+        for warning in filter(None, warnings) if comm.rank == 0 else ():
             logging.getLogger("spacetime").warning(f"warning: {warning}.")
         return report
+
+    def _further_arrays(self) -> dict[str, np.ndarray]:
+        arrays = self.instruments.arrays() if self.instruments else {}
+        if self.rate_bounds is not None:
+            arrays["rate_bounds"] = self.rate_bounds
+        if self.may_emit is not None:
+            arrays["may_emit"] = self.layout.gathered.gather(self.may_emit)
+        if (faces := self.layout.marked_faces()) is not None:
+            arrays["marked_faces"] = faces
+        return arrays
 
     def _sensitivity_if_any(self) -> np.ndarray:
         try:
@@ -80,7 +93,8 @@ class StoredResult(Result):
 
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         with ResultFile(path) as file:
-            layout = FileLayout(file.vertices, file.cells, comm)
+            layout = FileLayout(file.vertices, file.cells, file.optional("marked_faces"), comm)
+            instruments, may_emit = Instruments.read(file.optional), file.optional("may_emit")
             concentration, adjoint, source = (file.columns(name, layout.owned) for name in FIELDS)
         super().__init__(
             layout,
@@ -93,6 +107,9 @@ class StoredResult(Result):
             file.report,
             {name: each for name, each in file.report["seconds"].items() if name != "total"},
             file.sensitivity[layout.owned].copy,
+            rate_bounds=file.rate_bounds,
+            instruments=instruments,
+            may_emit=None if may_emit is None else may_emit[layout.owned],
         )
         self.vertices, self.cells, self.owned = file.vertices, file.cells, layout.owned
 

@@ -31,8 +31,13 @@ def write_tracks(path: Path, file: ResultFile, emissions: Emissions) -> None:
 
 
 def write_emission(path: Path, file: ResultFile, emissions: Emissions) -> None:
-    rows = np.column_stack([file.times, emissions.rates, emissions.amounts]).tolist()
-    write_in_time(path, file.settings, ["time", "rate", "amount"], rows)
+    columns = {"time": file.times, "rate": emissions.rates, "amount": emissions.amounts}
+    if file.rate_bounds is not None:
+        columns |= dict(zip(["rate_low", "rate_high"], file.rate_bounds, strict=True))
+    if (is_after := np.arange(len(file.times)) > file.sensors.last_level).any():
+        columns["after_last_reading"] = is_after.astype(int)
+    rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
+    write_in_time(path, file.settings, list(columns), rows)
 
 
 def write_sensor_fit(path: Path, fit: SensorFit) -> None:

@@ -72,7 +72,7 @@ class AdjointStep:
     def store(self, panel: Panel, into: np.ndarray, column: int) -> None:
         """Adds the readings that a point source of unit rate would cause during this step."""
         footprints = panel.adjoint
-        if self._model.balance.stabilised_storage:
+        if len(self._model.balance.loading) > 1:
             # SUPG tests the source too. The mass matrix turns that into a value at each point.
             self.algebra.multiply(self._from_source, footprints, self._load)
             footprints = self.algebra.new_values()
@@ -90,7 +90,7 @@ class AdjointStep:
         matrices.move_to(step)
         self._current = PanelSolver(self.algebra, self.values(_entries(matrices.current)))
         self._next_previous = -self.values(_entries(matrices.previous)) * self._is_free
-        if self._model.balance.stabilised_storage:
+        if len(self._model.balance.loading) > 1:
             from_source = self.values(_entries(matrices.from_source))
             self._from_source = from_source * (-2 / self._model.time.step)
 

@@ -38,7 +38,7 @@ class Flow:
         may_divide: bool = True,
     ) -> None:
         self._transport, self.seen, self.time = transport, seen, model.time
-        self.air, self.speed = np.zeros(AIR_PARAMETERS), float(model.velocity.sizes.mean())
+        self.air, self.speed = np.zeros(AIR_PARAMETERS), model.speed
         self._diffusivities = model.mean_diffusivities()
         # Air that crosses the whole mesh within a step leaves a steady plume, which any step gives.
         is_steady = self.speed * model.time.step > model.extent
@@ -73,7 +73,7 @@ class Flow:
             is_one = not isinstance(given, Sequence | np.ndarray) and not getattr(
                 given, "ufl_shape", ()
             )
-            return [d * ufl.as_ufl(given if is_one else given[axis]) for axis in range(3)]
+            return d * ufl.as_ufl(given) if is_one else [diffusivity(given[k]) for k in range(3)]
 
         def changed(change: Any, value: Any) -> Any:
             return (lambda time: change(value(time))) if varies_in_time(value) else change(value)

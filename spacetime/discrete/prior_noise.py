@@ -1,0 +1,58 @@
+"""Random loads whose covariance is the penalty's matrix, the same on any number of ranks."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..forms.equations import TIME_MASS
+from ..problem.ordering import signed_volumes
+from ..solvers.tensor.system import tridiagonal
+from .optimality import DiscreteProblem
+from .stabilisation import hat_gradients
+
+
+class PriorNoise:
+    """A matrix B B^T is the covariance of B z, for standard normal z. Here B is built by cells."""
+
+    def __init__(self, discrete: DiscreteProblem) -> None:
+        self._penalty, self._time = discrete.penalty, discrete.time
+        self._comm, self._size = discrete.model.mesh.comm, discrete.model.vertices.size
+        self._rows, vertices, cells = discrete.model.space.sorted_mesh()
+        self._of_mass = self._of_space = _mass_root(vertices, cells)
+        if self._penalty.name == "h1-h1":
+            self._of_space = _stiffness_root(vertices, cells)
+
+    def draw(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """For the source, and for the initial concentration. Only rank 0 uses `random`."""
+        step, steps = self._time.step, self._time.steps
+        beta_time, beta_space = self._penalty.weights
+        in_time = np.linalg.cholesky(tridiagonal(TIME_MASS.bands(step, steps)).toarray())
+        differences = np.diff(np.eye(steps + 1), axis=0) / np.sqrt(step)
+        source = np.sqrt(beta_space) * self._loads(self._of_space, steps + 1, random) @ in_time.T
+        source += np.sqrt(beta_time) * self._loads(self._of_mass, steps, random) @ differences
+        initial = self._loads(self._of_space, 1, random)[:, 0]
+        return source, np.sqrt(self._penalty.beta_initial or 0) * initial
+
+    def _loads(self, root: sp.csr_array, count: int, random: np.random.Generator) -> np.ndarray:
+        loads, whole = np.empty((len(self._rows), count)), np.empty(self._size)
+        for number in range(count):
+            if self._comm.rank == 0:
+                whole[:] = root @ random.standard_normal(root.shape[1])
+            self._comm.Bcast(whole)
+            loads[:, number] = whole[self._rows]
+        return loads
+
+
+def _mass_root(vertices: np.ndarray, cells: np.ndarray) -> sp.csr_array:
+    """A cell's mass matrix is its volume / 20 times the identity plus a matrix of ones."""
+    shares = np.repeat(signed_volumes(vertices, cells) / 20, 4)
+    places = cells.ravel(), np.repeat(np.arange(len(cells)), 4)
+    ones = sp.csr_array((np.sqrt(shares), places), shape=(len(vertices), len(cells)))
+    diagonal = np.sqrt(np.bincount(cells.ravel(), shares, len(vertices)))
+    return sp.hstack([ones, sp.diags_array(diagonal)], format="csr")
+
+
+def _stiffness_root(vertices: np.ndarray, cells: np.ndarray) -> sp.csr_array:
+    values = hat_gradients(vertices[cells]) * np.sqrt(signed_volumes(vertices, cells))[:, None, None]
+    rows, columns = np.broadcast_arrays(cells[..., None], np.arange(3 * len(cells)).reshape(-1, 1, 3))
+    entries = values.ravel(), (rows.ravel(), columns.ravel())
+    return sp.csr_array(entries, shape=(len(vertices), 3 * len(cells)))

@@ -1,0 +1,1 @@
+"""Marching on from the result of an inversion."""

@@ -1,0 +1,157 @@
+"""The forecast: the concentration after the last reading, and its band at the sensors."""
+
+import logging
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.special import stdtrit
+
+from ..case.formulas import Formula
+from ..case.onto_mesh import on_mesh as formula_on_mesh
+from ..case.values import IN_SPACE_AND_TIME
+from ..discrete.forward import march_model
+from ..discrete.model import DiscreteTransport
+from ..discrete.sensors import still_rows
+from ..inversion.error_model import COVERAGE
+from ..inversion.hessian import InverseHessian
+from ..inversion.layout import SpaceLayout
+from ..inversion.solver import Solver
+from ..problem.dates import Calendar, moment_text
+from ..problem.time_grid import TimeGrid
+from ..problem.transport import InSpaceAndTime, Transport, describe
+from ..results.solution import Solution
+from ..runtime.checks import check_number, check_whole_number
+from ..runtime.errors import InputError
+from ..runtime.memory import refuse_beyond_memory
+from ..views.forecast import Forecast
+from .restating import on_mesh, problem_behind, sensors_behind, transport_behind
+
+ASSUMPTIONS = {
+    "hold": "the source stays as it was at the last reading",
+    "stop": "the source stops at the last reading",
+}
+FIELDS_AT_ONCE = 4
+SAMPLE_TOLERANCE = 1e-3  # far below the scatter of a few samples
+
+log = logging.getLogger("spacetime")
+
+
+def forecast(
+    result: Solution,
+    until: float | str,
+    *,
+    source: str | InSpaceAndTime = "hold",
+    transport: Transport | None = None,
+    case: str | PathLike[str] | None = None,
+    samples: int = 20,
+    seed: int = 0,
+) -> Forecast:
+    """Marches from the result's last reading to `until`, a time or a date.
+
+    `source` is "hold", "stop", a formula as in a case file, or a coefficient on the transport's
+    mesh. The transport is the result's own, unless one is given, or a `case` file. Each of the
+    band's `samples` costs a rough solve.
+    """
+    _check(result, samples, seed, transport, case)
+    last = result.sensors.last_level
+    time = _time_grid(result, until, last)
+    comm, steps = result.layout.comm, time.steps
+    needed = 8.0 * FIELDS_AT_ONCE * comm.allreduce(len(result.source)) * steps
+    refuse_beyond_memory(needed, f"{steps:,} steps", "End the forecast sooner", comm)
+    transport = transport or transport_behind(result, time.end, None if case is None else Path(case))
+    model, sensors = DiscreteTransport(transport, time), sensors_behind(result)
+    ends = np.column_stack([result.source[:, last], result.concentration[:, last]])
+    last_source, last_concentration = on_mesh(result, ends, transport.mesh).T
+    is_held = isinstance(source, str) and source == "hold"
+    assumption, stated = _stated(source, transport)
+
+    def march(initial: np.ndarray, held: np.ndarray, given: InSpaceAndTime) -> np.ndarray:
+        model.initial = initial
+        steady = np.broadcast_to(held[:, None], (len(held), time.steps + 1))
+        return np.column_stack(list(march_model(model, steady if is_held else given, None)))
+
+    # A sensor that moves has no path beyond its readings.
+    still = np.flatnonzero(~np.isin(sensors.names, list(sensors.paths)))
+    rows = still_rows(model.space, sensors, still) if still.size else None
+    own_rows = sp.csr_array((0, model.vertices.size) if rows is None else rows)[:, model.vertices.own]
+
+    def read(field: np.ndarray) -> np.ndarray:
+        return (model.mesh.comm.allreduce(own_rows @ field) / sensors.factor[still, None]).T
+
+    concentration = march(last_concentration, last_source, stated)
+    expected, margins = read(concentration), np.full((time.steps + 1, len(still)), np.nan)
+    if (no_band := _why_no_band(result, samples)) is None:
+        log.info(f"Drawing {samples} samples for the band")
+        squares = np.zeros(expected.shape)
+        with Solver(problem_behind(result, transport)) as solver:
+            inverse = InverseHessian(solver.system_solver, SAMPLE_TOLERANCE)
+            for change in inverse.draws(result.figures["error_scale"], samples, seed):
+                initial = last_concentration + change.concentration[:, last]
+                drawn = march(initial, last_source + change.source[:, last], stated)
+                squares += (read(drawn) - expected) ** 2
+        margins = stdtrit(samples, (1 + COVERAGE) / 2) * np.sqrt(squares / samples)
+    values = result.sensors.background[still] + expected
+    return Forecast(
+        SpaceLayout(model.space, model.matrix(model.mass)),
+        time.times,
+        concentration,
+        [sensors.names[k] for k in still],
+        values,
+        values - margins,
+        values + margins,
+        assumption,
+        no_band,
+        result.settings,
+    )
+
+
+def _check(result: object, samples: int, seed: int, transport: object, case: object) -> None:
+    check_whole_number("the number of samples", samples, least=0)
+    check_whole_number("the seed", seed, least=0)
+    if not isinstance(result, Solution):
+        raise InputError(
+            "a forecast needs the field that `invert` recovers. For the leaks that `locate` found, "
+            "use `spacetime simulate --leaks`."
+        )
+    if not result.converged:
+        raise InputError("the result did not converge, so it is no start for a forecast")
+    if transport is not None and case is not None:
+        raise InputError("give a transport or a case, not both")
+
+
+def _time_grid(result: Solution, until: float | str, last: int) -> TimeGrid:
+    """In steps no longer than the result's."""
+    calendar, step = Calendar.of(result.settings), float(np.diff(result.times).mean())
+    start, end = float(result.times[last]), until
+    try:
+        end = float(until)
+    except (TypeError, ValueError):
+        try:
+            end = calendar.time(str(until)) if calendar else until
+        except ValueError:
+            raise InputError(f"'{until}' is neither a time nor a date in ISO 8601") from None
+    check_number("the forecast's end", end)
+    if float(end) <= start + 1e-9 * step:
+        reached = moment_text(calendar, start, step)
+        raise InputError(f"the forecast must end after the last reading, which is at {reached}")
+    return TimeGrid(start, float(end), int(np.ceil((float(end) - start) / step - 1e-9)))
+
+
+def _stated(source: str | InSpaceAndTime, transport: Transport) -> tuple[str, InSpaceAndTime]:
+    """In words, and as a coefficient."""
+    if not isinstance(source, str):
+        return f"the source is {describe(source)}", source
+    if source in ASSUMPTIONS:
+        return ASSUMPTIONS[source], 0.0
+    formula = Formula(source, IN_SPACE_AND_TIME)
+    return f"the source is {source}", formula_on_mesh(formula, transport.mesh)
+
+
+def _why_no_band(result: Solution, samples: int) -> str | None:
+    if not samples:
+        return "no samples were asked for"
+    if "error_scale" not in result.figures:
+        return result.figures.get("no_intervals", "the result has no intervals; invert it again")
+    return None

@@ -1,0 +1,64 @@
+"""Solving with the cost's Hessian, which is the optimality system with another right-hand side."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..discrete.optimality import C, F
+from ..discrete.prior_noise import PriorNoise
+from ..runtime.errors import ConvergenceError
+from .outer_solver import Aim
+from .system_solver import SystemSolver
+
+
+class Fields(NamedTuple):
+    """As (owned vertices, levels)."""
+
+    source: np.ndarray
+    concentration: np.ndarray
+
+
+class InverseHessian:
+    """Without any bound. `tolerance` counts if it is looser than the solver's own."""
+
+    def __init__(self, solver: SystemSolver, tolerance: float = 0.0) -> None:
+        self._solver, self._tolerance, self.iterations = solver, tolerance, 0
+        if solver.system.pins is not None:
+            solver.change_to(solver.discrete, keep_pace=True)
+
+    def times(
+        self,
+        of_source: np.ndarray | float,
+        of_initial: np.ndarray | float = 0.0,
+        data: np.ndarray | None = None,
+    ) -> Fields:
+        """For a gradient by the source and by the initial concentration, and that of any data."""
+        discrete, system = self._solver.discrete, self._solver.system
+        rows, unknowns = np.zeros(system.shape), np.zeros(system.shape)
+        discrete.add_to_gradient(rows, of_source, of_initial)
+        if data is not None:
+            discrete.add_data(rows, data - discrete.observations.offsets(data))
+        system.clear_constrained(rows)
+        outcome = self._solver.solve(rows, unknowns, Aim(tolerance=self._tolerance))
+        self.iterations += outcome.iterations
+        if outcome.failure is not None:
+            raise ConvergenceError(outcome.failure)
+        del rows
+        units = discrete.scaling.unknowns
+        return Fields(unknowns[..., F] * units[F], unknowns[..., C] * units[C])
+
+    def draws(self, scale: float, count: int, seed: int) -> Iterator[Fields]:
+        """With the mean 0, and `scale` times this inverse for their covariance.
+
+        Each is the response to noise on the readings and on the prior's mean, which is exact for a
+        linear problem (Bardsley et al., SIAM J. Sci. Comput. 36, 2014).
+        """
+        discrete, size = self._solver.discrete, np.sqrt(scale)
+        noise, weights = PriorNoise(discrete), discrete.observations.sensor_weights
+        spread = 1 / np.sqrt(discrete.time.step * np.where(weights > 0, weights, np.nan))
+        for number in range(count):
+            random = np.random.default_rng([seed, number])
+            data = size * spread * random.standard_normal(weights.shape)
+            of_source, of_initial = noise.draw(random)
+            yield self.times(size * of_source, size * of_initial, data)

@@ -1,0 +1,100 @@
+"""Intervals for a user's own quantities, and samples of the source."""
+
+from collections.abc import Iterator, Mapping
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..discrete.sensitivity import gradients
+from ..results.solution import Solution
+from ..runtime.checks import check_whole_number, numbers
+from ..runtime.errors import InputError, on_every_rank
+from .error_model import ErrorModel, Interval
+from .hessian import Fields, InverseHessian
+from .solver import Solver
+
+
+class Posterior:
+    """What else the readings of a fresh result allow. Use it in a `with` block, or `close` it.
+
+    Each interval and each sample costs one solve, to the tolerance of `solver_parameters`.
+    """
+
+    def __init__(
+        self,
+        result: Solution,
+        *,
+        operator: str = "tensor",
+        solver_parameters: Mapping[str, object] | None = None,
+        options_prefix: str = "",
+    ) -> None:
+        if result.problem is None:
+            raise InputError("a stored result has no problem: solve again, with it as the guess")
+        if not result.converged:
+            raise InputError("the solve did not converge, so its result has no posterior")
+        self._found = Fields(result.source, result.concentration)
+        self._solver = Solver(
+            result.problem,
+            operator=operator,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        )
+        self._inverse = InverseHessian(self._solver.system_solver)
+        try:
+            self._errors = ErrorModel(self._solver.system_solver.discrete, self._found)
+        except InputError:
+            self.close()
+            raise
+
+    @property
+    def scale(self) -> float:
+        """The covariance is this times the inverse of the cost's Hessian."""
+        return self._errors.scale
+
+    def interval(self, source: ArrayLike = 0.0, concentration: ArrayLike = 0.0) -> Interval:
+        """For the sum of the result's source and concentration, times these weights.
+
+        They broadcast to (owned vertices, levels), and the sum runs over all ranks.
+        """
+        model, found = self._errors.discrete.model, self._found
+        comm = model.mesh.comm
+        weights = on_every_rank(comm, lambda: self._checked(source=source, concentration=concentration))
+        value = comm.allreduce(sum(map(np.vdot, weights, found)))
+        of_source, of_initial = weights.source, np.zeros(model.vertices.owned)
+        if comm.allreduce(int(weights.concentration.any())):
+            through_state, of_initial = gradients(model, weights.concentration)
+            of_source = of_source + through_state
+        response = self._inverse.times(of_source, of_initial)
+        return self._errors.interval(float(value), of_source, of_initial, response)
+
+    def samples(self, count: int, seed: int = 0) -> Iterator[Fields]:
+        """Draws from the Gaussian posterior: each has a `source` and a `concentration`."""
+        check_whole_number("the number of samples", count, least=0)
+        check_whole_number("the seed", seed, least=0)
+        changes = self._inverse.draws(self.scale, count, seed)
+        return (Fields(*map(np.add, self._found, change)) for change in changes)
+
+    def close(self) -> None:
+        self._solver.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _checked(self, **weights: ArrayLike) -> Fields:
+        shape, checked = self._found.source.shape, []
+        for name, given in weights.items():
+            values = numbers(f"the weights of the {name}", given)
+            fits = values.ndim in (0, 2) and all(
+                size in (1, wanted) for size, wanted in zip(values.shape, shape, strict=False)
+            )
+            if not fits or not np.isfinite(values).all():
+                raise InputError(
+                    f"the weights of the {name} must be finite, and broadcast to (owned vertices, "
+                    f"levels) = {shape}; their shape is {values.shape}"
+                )
+            checked.append(np.broadcast_to(values, shape))
+        return Fields(*checked)
