@@ -33,8 +33,10 @@ class Contenders:
         self._problem, self._time_limit = problem, time_limit
         # The yardstick and the peers that march have a plain Firedrake mesh.
         self._plain = replace(problem, transport=stepping.plain_transport(problem.time.steps + 1))
-        self._converged = spacetime.solve(problem, solver_parameters={"ksp_rtol": 1e-10})
-        self.accuracy = self._error(spacetime.solve(problem).source)
+        self._converged = spacetime.solve(
+            problem, solver_parameters={"ksp_rtol": 1e-10}, intervals=False
+        )
+        self.accuracy = self._error(spacetime.solve(problem, intervals=False).source)
         self.methods: dict[str, Callable[[], Run]] = {
             "forward": stepping.yardstick(self._plain.transport, problem.time, source),
             "default": self._default,
@@ -50,7 +52,7 @@ class Contenders:
     def _default(self) -> Run:
         assembly.forget(self._problem.transport.mesh)
         started = clock()
-        result = spacetime.solve(self._problem)
+        result = spacetime.solve(self._problem, intervals=False)
         seconds = clock() - started
         return Run(seconds, result.iterations, self._error(result.source))
 
@@ -78,7 +80,7 @@ class Contenders:
 
     @cached_property
     def _on_plain(self) -> spacetime.Result:
-        return spacetime.solve(self._plain)
+        return spacetime.solve(self._plain, intervals=False)
 
     @cached_property
     def _minimiser(self) -> np.ndarray:

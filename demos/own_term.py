@@ -1,27 +1,26 @@
 """The optimality system from its public forms, with a term of our own, solved by SchwarzPC.
 
-The term is gamma/2 |v . grad f + df/dt|^2. It favours a source that drifts with a known velocity.
+The source moves along a road, the x axis. Our term, gamma/2 |r f|^2, charges for the distance r.
 """
 
 import argparse
+import sys
 
 import numpy as np
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--gamma", type=float, default=1e-2, help="the own term's weight")
+parser.add_argument("--gamma", type=float, default=2e-3, help="the own term's weight")
 parser.add_argument("--vertices", type=int, default=9, help="along each axis; an odd number")
-flags, _ = parser.parse_known_args()  # PETSc reads the rest
+flags, sys.argv[1:] = parser.parse_known_args()  # PETSc reads the rest
 
 import firedrake as fd  # noqa: E402
 
 import spacetime  # noqa: E402
 
-DRIFT = (2.0, 1.0, 0.0)
-
 mesh = spacetime.box_mesh([-2] * 3, [2] * 3, [flags.vertices] * 3)
 time = spacetime.TimeGrid(0, 1, flags.vertices - 1)
-transport = spacetime.Transport(mesh, 1.0, (1, 1, 1), concentration=dict.fromkeys((1, 2, 3, 4), 0))
-centres = np.outer(time.times - 0.5, DRIFT)
+transport = spacetime.Transport(mesh, 1.0, (1, 1, 0), open_boundaries=[1, 2, 3, 4])
+centres = np.outer(time.times - 0.5, [2, 0, 0])
 truth = np.exp(-np.sum((mesh.coordinates.dat.data_ro[:, None] - centres) ** 2, axis=2))
 positions = np.random.default_rng(0).uniform(-1.8, 1.8, (40, 3))
 readings = spacetime.simulate(transport, time, truth, positions, noise=0.01)
@@ -29,8 +28,8 @@ problem = spacetime.Problem(transport, time, readings, spacetime.Regularisation(
 
 forms = spacetime.space_time_forms(problem)
 (_, _, f), (_, _, g) = fd.TrialFunction(forms.space), fd.TestFunction(forms.space)
-along = fd.as_vector([*DRIFT, 1])  # the mesh's fourth axis is time
-own_term = fd.Constant(flags.gamma) * fd.dot(along, fd.grad(f)) * fd.dot(along, fd.grad(g)) * fd.dx
+x, y, z, t = fd.SpatialCoordinate(forms.space.mesh())
+own_term = fd.Constant(flags.gamma) * (y**2 + z**2) * f * g * fd.dx
 
 solution = fd.Function(forms.space)
 solver = fd.LinearVariationalSolver(

@@ -41,7 +41,9 @@ class Comparison:
         self._titles: list[str] = []
 
     def add(self, label: str, problem: "spacetime.Problem") -> None:
-        result = spacetime.solve(problem, operator=self._command.arguments.operator)
+        result = spacetime.solve(
+            problem, operator=self._command.arguments.operator, intervals=False
+        )
         true_source = paper.at_vertices(self._example.source, problem.transport, problem.time)
         error = result.report(true_source)["relative_error"]
         with tempfile.TemporaryDirectory(dir=self._command.arguments.out) as own_folder:

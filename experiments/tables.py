@@ -133,7 +133,9 @@ def posed(example: int, vertices: int) -> "spacetime.Problem":
 
 def measure(problem: "spacetime.Problem", row: Row, operator: str) -> str:
     try:
-        result = spacetime.solve(problem, operator=operator, solver_parameters=row.options())
+        result = spacetime.solve(
+            problem, operator=operator, solver_parameters=row.options(), intervals=False
+        )
     except spacetime.ConvergenceError as error:
         return f"over {error.result.iterations}"
     return f"{result.iterations} ({sum(result.seconds.values()):.0f} s)"

@@ -62,7 +62,10 @@ class Balance:
         return np.ones(self.steps)
 
     def _tested(self, mass: ufl.Form, value: Expr) -> list[Mode]:
-        return [Mode(self._steady, mass), *merged(self._along_streamlines(Mode(self._steady, value)))]
+        return [
+            Mode(self._steady, mass),
+            *merged(self._along_streamlines(Mode(self._steady, value))),
+        ]
 
     def _clean_inflow(self) -> Iterator[Mode]:
         """<max(-v . n, 0) C, w>: nothing enters with the air, and what leaves is not held back.

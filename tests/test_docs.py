@@ -48,6 +48,7 @@ def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
     report = json.loads((tmp_path / "site/results/report.json").read_text())
     assert report["amount_low"] < 4320 < report["amount_high"]
     track = main_track("yard/results")
+    assert len((tmp_path / "yard/results/tracks.csv").read_text().splitlines()) == len(track) + 1
     x, y = track["x"] - 10 - track["time"] / 30, track["y"] - 8 - track["time"] / 75
     assert np.median(np.hypot(x, y)) < 2
     track = main_track("yard/planned")

@@ -51,7 +51,7 @@ def field_coupling(system: System) -> np.ndarray:
     # Only the sensor term closes the loop; elsewhere the fields follow one from another.
     entries = system.sensor_entries
     is_own = entries.rows + system.vertices.start == entries.columns
-    is_own &= ~system.fixed_vertices[entries.rows].any(axis=1)
+    is_own &= ~system.fixed_vertices[entries.rows, system.sensors.column]
     touched = entries.rows[is_own]
     weights = entries.values[is_own] * entries.profiles.max(axis=1)[entries.profile_numbers[is_own]]
 
@@ -63,8 +63,10 @@ def field_coupling(system: System) -> np.ndarray:
         blocks[..., term.row, term.column] += np.outer(factor, in_time)
     own_equations = np.diagonal(blocks, axis1=2, axis2=3)
     coupling = np.zeros(system.vertices.owned)
-    coupling[touched] = abs(np.linalg.det(blocks / own_equations[..., None]) - 1).max(axis=1)
-    return coupling
+    is_fixed = system.fixed_vertices[touched, None, :, None]
+    loops = np.where(is_fixed, np.eye(system.fields), blocks / own_equations[..., None])
+    coupling[touched] = abs(np.linalg.det(loops) - 1).max(axis=1)
+    return np.where(coupling > 1e-12, coupling, 0)
 
 
 def skewness(system: System) -> np.ndarray:

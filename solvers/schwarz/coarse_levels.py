@@ -78,7 +78,10 @@ class FactoredLevel(CoarseLevel):
             COARSE_SOLVE,
         )
         # Each is a matrix in space, and one in time for each field.
-        in_space, in_time = self._correction.interpolation, np.array([self._in_time.T] * system.fields)
+        in_space, in_time = (
+            self._correction.interpolation,
+            np.array([self._in_time.T] * system.fields),
+        )
         self._interpolating = self._restricting = in_space, in_time
         if self._restriction == "injection":
             self._restricting = at_coarse_vertices(in_space), (in_time == 1).astype(float)
@@ -109,7 +112,7 @@ class FactoredLevel(CoarseLevel):
 
 
 class GalerkinLevel(CoarseLevel):
-    """R A P for a user's matrix A. Under a Krylov method that is not flexible, it is solved by LU."""
+    """R A P for a user's matrix A. Unless the Krylov method is flexible, it is solved by LU."""
 
     def __init__(
         self, system: AssembledSystem, parts: Partition, options: Options, outer_ksp_type: str

@@ -65,9 +65,7 @@ def time_restrictions(fixed_levels: np.ndarray, interpolation: np.ndarray) -> np
     fine, coarse = interpolation.shape
     ratio = (fine - 1) // (coarse - 1)
     restrictions = np.array([interpolation.T] * fixed_levels.shape[1])
-    restrictions[fixed_levels[0]] = np.arange(coarse)[:, None] == -(
-        -np.arange(fine) // ratio
-    )
+    restrictions[fixed_levels[0]] = np.arange(coarse)[:, None] == -(-np.arange(fine) // ratio)
     restrictions[fixed_levels[-1]] = np.arange(coarse)[:, None] == np.arange(fine) // ratio
     return restrictions
 

@@ -66,7 +66,7 @@ class SchwarzPC(PCBase):
             # The coarse level comes first: it is much used, and its ratios may be refused.
             self._coarse: FactoredLevel | GalerkinLevel | None = None
             if has_two_levels and factored:
-                self._coarse = FactoredLevel(system, parts, options, budget)
+                self._coarse = FactoredLevel(factored, parts, options, budget)
             elif has_two_levels:
                 outer = PETSc.Options(self.parent_prefix).getString("ksp_type", "gmres")
                 self._coarse = GalerkinLevel(system, parts, options, outer)

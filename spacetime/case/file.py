@@ -239,7 +239,9 @@ def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
     region = read_region(section)
     formula = region if isinstance(region, Formula) else None
     if section.get("recover", None) == "initial":
-        unused = ["region", "beta_time"] + ["beta_space"] * (section.get("beta_initial", "auto") != "auto")
+        unused = ["region", "beta_time"] + ["beta_space"] * (
+            section.get("beta_initial", "auto") != "auto"
+        )
         for key in unused:
             if section.get(key, "auto") != "auto":
                 raise section.error(f'{key} is for the source, and "initial" recovers none')

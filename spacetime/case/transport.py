@@ -50,7 +50,9 @@ class CaseTransport:
             "diffusivity": diffusivity,
             "velocity": velocity,
             "decay": scalar(section, "decay", section.get("decay", 0.0), IN_SPACE, least=0),
-            "capacity": scalar(section, "capacity", section.get("capacity", 1.0), IN_SPACE, above=0),
+            "capacity": scalar(
+                section, "capacity", section.get("capacity", 1.0), IN_SPACE, above=0
+            ),
             "initial": scalar(
                 initial, "concentration", initial.get("concentration", 0.0), IN_SPACE
             ),

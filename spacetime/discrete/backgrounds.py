@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
+from ..solvers.tensor.system import System
 from .optimality import C, DiscreteProblem
 
 
@@ -12,12 +13,12 @@ class WithoutBackgrounds:
     That is what remains of the system once its unknown backgrounds are eliminated.
     """
 
-    def __init__(self, discrete: DiscreteProblem, matrix: PETSc.Mat) -> None:
-        self._discrete, self._matrix = discrete, matrix
+    def __init__(self, discrete: DiscreteProblem, matrix: PETSc.Mat, system: System) -> None:
+        self._discrete, self._matrix, self._system = discrete, matrix, system
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._matrix.mult(x, y)
-        system, seen = self._discrete.system, self._discrete.observations
+        system, seen = self._system, self._discrete.observations
         is_free = ~(system.fixed_vertices[:, C, None] | system.fixed_levels[:, C])
         modelled = seen.modelled(x.array_r.reshape(system.shape)[..., C] * is_free)
         rows = y.array.reshape(system.shape)
@@ -27,11 +28,14 @@ class WithoutBackgrounds:
         rows[fixed] = kept
 
 
-def system_matrix(discrete: DiscreteProblem, plain: PETSc.Mat) -> PETSc.Mat:
+def system_matrix(
+    discrete: DiscreteProblem, plain: PETSc.Mat, system: System | None = None
+) -> PETSc.Mat:
+    """`system` is the plain matrix's, if it has other given values than the problem's."""
     if not discrete.problem.readings.estimates_background:
         return plain
     matrix = PETSc.Mat().createPython(
-        plain.sizes, WithoutBackgrounds(discrete, plain), comm=plain.comm
+        plain.sizes, WithoutBackgrounds(discrete, plain, system or discrete.system), comm=plain.comm
     )
     matrix.setBlockSize(discrete.system.fields)
     return matrix.setUp()

@@ -87,7 +87,9 @@ class DiscreteProblem:
             *equations.source_equation(balance, self.penalty.forms, beta_time, beta_space),
         ]
         if (beta := self.penalty.beta_initial) is not None:
-            initial = equations.initial_equation(balance, self.time.step, self.penalty.forms[1], beta)
+            initial = equations.initial_equation(
+                balance, self.time.step, self.penalty.forms[1], beta
+            )
             terms += [replace(t, scale=t.scale / self.scaling.initial_rows) for t in initial]
         return [
             replace(t, scale=t.scale * self.scaling.of_term(t.equation, t.unknown)) for t in terms

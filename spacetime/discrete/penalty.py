@@ -20,6 +20,10 @@ class Penalty:
         self.is_outside = ~(vertices_inside(asked.region, model) & self.has_source)
         # None if the initial concentration is given.
         self.beta_initial = None if asked.recover == "source" else _beta_initial(asked, model)
+        # Without a source to take up the misfit, or with a dearer one, sweeps cannot find it.
+        self.initial_is_cheap = self.beta_initial is not None and (
+            not self.has_source or self.beta_initial < _like_the_source(asked, model) / 2
+        )
         self.cost = self._cost(model, seen) if self.name == "compact" else np.ones(0)
         cost = vertex_field(model.mesh, self.cost) if self.name == "compact" else None
         self.forms = penalty_forms(self.name, model.balance, cost)
@@ -43,7 +47,10 @@ class Penalty:
 
 
 def _beta_initial(asked: Regularisation, model: DiscreteTransport) -> float:
-    """By default it costs as much as a source that would build it up within the own time."""
-    if asked.beta_initial != AUTO:
-        return float(asked.beta_initial)
+    is_given = asked.beta_initial != AUTO
+    return float(asked.beta_initial) if is_given else _like_the_source(asked, model)
+
+
+def _like_the_source(asked: Regularisation, model: DiscreteTransport) -> float:
+    """The weight at which it costs as much as a source that builds it up within the own time."""
     return float(asked.beta_space) * model.units.source**2 * model.units.time

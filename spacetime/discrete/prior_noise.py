@@ -52,7 +52,11 @@ def _mass_root(vertices: np.ndarray, cells: np.ndarray) -> sp.csr_array:
 
 
 def _stiffness_root(vertices: np.ndarray, cells: np.ndarray) -> sp.csr_array:
-    values = hat_gradients(vertices[cells]) * np.sqrt(signed_volumes(vertices, cells))[:, None, None]
-    rows, columns = np.broadcast_arrays(cells[..., None], np.arange(3 * len(cells)).reshape(-1, 1, 3))
+    values = (
+        hat_gradients(vertices[cells]) * np.sqrt(signed_volumes(vertices, cells))[:, None, None]
+    )
+    rows, columns = np.broadcast_arrays(
+        cells[..., None], np.arange(3 * len(cells)).reshape(-1, 1, 3)
+    )
     entries = values.ravel(), (rows.ravel(), columns.ravel())
     return sp.csr_array(entries, shape=(len(vertices), 3 * len(cells)))

@@ -103,7 +103,7 @@ def _at_nodes(values: fd.Function, field: int, is_chosen: np.ndarray) -> fd.Diri
 
 def _misfit(discrete: DiscreteProblem, space: fd.FunctionSpace) -> ufl.Form:
     """Firedrake evaluates at no points of this mesh, so each sensor acts through its cell."""
-    mesh, seen = discrete.model.mesh, discrete.observations
+    mesh, seen = discrete.model.space.firedrake_mesh, discrete.observations
     cells, reference, distances, nearest = find_cells(mesh, seen.readings.positions)
     # The first rank that owns a cell around the sensor takes it.
     found = (distances <= nearest + 1e-10) & (cells < mesh.cell_set.size)

@@ -70,4 +70,4 @@ def hat_gradients(corners: np.ndarray) -> np.ndarray:
     edges = corners[:, 1:] - corners[:, :1]
     normals = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
     gradients = normals / np.sum(normals[:, 0] * edges[:, 0], axis=1)[:, None, None]
-    return np.concatenate([gradients, -gradients.sum(axis=1, keepdims=True)], axis=1)
+    return np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)

@@ -46,7 +46,7 @@ class Varying:
 
     @cached_property
     def in_cells(self) -> np.ndarray:
-        """(modes, owned cells, components) at the cells' centres; one cell stands for all if uniform."""
+        """(modes, owned cells, components) at the centres. If uniform, one cell stands for all."""
         fields = [mode.space for mode in self.modes]
         if not any(map(ufl.domain.extract_domains, fields)):
             values = np.array([[_number(part) for part in field] for field in fields])

@@ -60,7 +60,9 @@ def forecast(
     comm, steps = result.layout.comm, time.steps
     needed = 8.0 * FIELDS_AT_ONCE * comm.allreduce(len(result.source)) * steps
     refuse_beyond_memory(needed, f"{steps:,} steps", "End the forecast sooner", comm)
-    transport = transport or transport_behind(result, time.end, None if case is None else Path(case))
+    transport = transport or transport_behind(
+        result, time.end, None if case is None else Path(case)
+    )
     model, sensors = DiscreteTransport(transport, time), sensors_behind(result)
     ends = np.column_stack([result.source[:, last], result.concentration[:, last]])
     last_source, last_concentration = on_mesh(result, ends, transport.mesh).T
@@ -75,7 +77,9 @@ def forecast(
     # A sensor that moves has no path beyond its readings.
     still = np.flatnonzero(~np.isin(sensors.names, list(sensors.paths)))
     rows = still_rows(model.space, sensors, still) if still.size else None
-    own_rows = sp.csr_array((0, model.vertices.size) if rows is None else rows)[:, model.vertices.own]
+    own_rows = sp.csr_array((0, model.vertices.size) if rows is None else rows)[
+        :, model.vertices.own
+    ]
 
     def read(field: np.ndarray) -> np.ndarray:
         return (model.mesh.comm.allreduce(own_rows @ field) / sensors.factor[still, None]).T

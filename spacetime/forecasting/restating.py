@@ -47,7 +47,9 @@ def transport_behind(result: Solution, until: float, case: Path | None) -> Trans
 def _from_numbers(result: Solution) -> Transport:
     def has_text(value: Any) -> bool:
         parts = value.values() if isinstance(value, dict) else value
-        return isinstance(value, str) or isinstance(value, dict | list) and any(map(has_text, parts))
+        return isinstance(value, str) or (
+            isinstance(value, dict | list) and any(map(has_text, parts))
+        )
 
     stated = result.settings["transport"] | {"initial": 0.0}
     if formulas := [k for k, each in stated.items() if k != "stabilisation" and has_text(each)]:

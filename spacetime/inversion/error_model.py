@@ -105,7 +105,9 @@ class ErrorModel:
             course = np.linalg.eigh(self._sum(own.T @ discrete.times_penalty(own)))[1][:, -1:]
             total += beta_space * self._overlap(own @ course, found @ course)[0]
             changes = np.einsum("vn,vn->v", np.diff(response.source), np.diff(self._found.source))
-            total += beta_time * self._sum(discrete.model.volumes @ abs(changes)) / discrete.time.step
+            total += (
+                beta_time * self._sum(discrete.model.volumes @ abs(changes)) / discrete.time.step
+            )
         if (beta := discrete.penalty.beta_initial) is not None:
             total += beta * self._overlap(response.concentration[:, :1], self._initial[:, None])[0]
         return float(total)

@@ -109,6 +109,25 @@ class OuterSolver:
                 ksp.setInitialGuessNonzero(had_guess)
         return self._verdict(rhs, solution, failure)
 
+    def solve_to(
+        self, rows: np.ndarray, tolerance: float, most_iterations: int | None = None
+    ) -> tuple[np.ndarray, Outcome]:
+        """As part of another solve, whatever the options' tolerance. It overwrites `rows`."""
+        ksp, values = self.ksp, np.zeros(self._system.shape)
+        rhs, solution = (self._system.create_vector(each) for each in (rows, values))
+        # The preconditioner's single precision must not depend on how small the rows are.
+        size, kept = rhs.norm() or 1.0, (ksp.rtol, ksp.atol)
+        rhs.scale(1 / size)
+        ksp.rtol, ksp.atol = max(tolerance, TIGHTEST), 0.0
+        try:
+            outcome = self.solve(rhs, solution, Aim(most_iterations=most_iterations))
+        finally:
+            ksp.rtol, ksp.atol = kept
+        solution.scale(size)
+        for vector in (rhs, solution):
+            vector.destroy()
+        return values, outcome
+
     def _iterate(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> str | None:
         """Returns PETSc's reason, if it did not reach the tolerance."""
         ksp = self.ksp

@@ -59,7 +59,9 @@ class Posterior:
         """
         model, found = self._errors.discrete.model, self._found
         comm = model.mesh.comm
-        weights = on_every_rank(comm, lambda: self._checked(source=source, concentration=concentration))
+        weights = on_every_rank(
+            comm, lambda: self._checked(source=source, concentration=concentration)
+        )
         value = comm.allreduce(sum(map(np.vdot, weights, found)))
         of_source, of_initial = weights.source, np.zeros(model.vertices.owned)
         if comm.allreduce(int(weights.concentration.any())):

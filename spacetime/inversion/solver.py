@@ -162,7 +162,9 @@ class Solver:
             return None, None
         with self._watch.phase("weights"):
             self._show("Choosing the weights")
-            search = WeightSearch(self.system_solver, self._problem.regularisation, unknowns, self._show)
+            search = WeightSearch(
+                self.system_solver, self._problem.regularisation, unknowns, self._show
+            )
             if guess and (progress := guess.figures.get("weight_choice", {}).get("progress")):
                 search.resume(progress)
             return search, search.run()

@@ -12,6 +12,7 @@ from ..discrete.optimality import DiscreteProblem, F
 from ..solvers.tensor.explicit import explicit_matrix
 from ..solvers.tensor.system import Pins, System
 from .defaults import inner_options, pc_name
+from .initial_solver import InitialSolver, with_given_start
 from .memory import spare_beside_fgmres
 from .outer_solver import Aim, Outcome, OuterSolver
 from .steady.anchored import AnchoredSystem
@@ -62,7 +63,7 @@ class SystemSolver:
         # PETSc does nothing for a factor of 1.
         rhs.scale(1 / scale)
         solution.scale(1 / scale)
-        outcome = (self._steady or self.outer).solve(rhs, solution, aim)
+        outcome = (self._reduced or self.outer).solve(rhs, solution, aim)
         for vector in (rhs, solution):
             vector.scale(scale)
             vector.destroy()
@@ -80,8 +81,8 @@ class SystemSolver:
 
     def _close_outer(self) -> None:
         self.outer.destroy()
-        if self._steady is not None:
-            self._steady.destroy()
+        if self._reduced is not None:
+            self._reduced.close()
         for matrix in self._own_matrices:
             if matrix is not self.operator.matrix:
                 matrix.destroy()
@@ -97,9 +98,16 @@ class SystemSolver:
         plain = self.operator.matrix if pins is None else varied(self.operator, self.system)
         matrix = system_matrix(discrete, plain)
         self._own_matrices = [matrix, plain]
-        self._steady: SteadySolver | None = None
+        self._reduced: SteadySolver | InitialSolver | None = None
         if discrete.penalty.steady_is_cheap:
             self._set_up_for_weak_penalty(matrix, plain, is_slow)
+        elif discrete.penalty.initial_is_cheap and pc_name(options) != "lu":
+            rest = with_given_start(self.system)
+            entries = varied(self.operator, rest)
+            solved = system_matrix(discrete, entries, rest)
+            self._own_matrices += [solved, entries]
+            self.outer = OuterSolver(rest, solved, entries, is_slow, options, prefix)
+            self._reduced = InitialSolver(discrete, self.system, matrix, self.outer)
         else:
             self.outer = OuterSolver(self.system, matrix, plain, is_slow, options, prefix)
 
@@ -122,4 +130,4 @@ class SystemSolver:
         self.outer = OuterSolver(system, solved, entries, is_slow, options, prefix)
         if added:
             anchored = AnchoredSystem(discrete, system, self.outer, options, spare)
-            self._steady = SteadySolver(matrix, anchored)
+            self._reduced = SteadySolver(matrix, anchored)

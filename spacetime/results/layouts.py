@@ -77,7 +77,9 @@ class FileLayout:
         if lattice_shape(self._vertices, self._cells) is not None:
             ends = self._vertices[[0, -1]].T
             for marker, (axis, side) in enumerate(np.ndindex(3, 2), start=1):
-                is_on = np.isclose(self._vertices[:, axis], ends[axis, side], 0, 1e-9 * np.ptp(ends[axis]))
+                is_on = np.isclose(
+                    self._vertices[:, axis], ends[axis, side], 0, 1e-9 * np.ptp(ends[axis])
+                )
                 is_corner = is_on[self._cells]
                 corners = self._cells[is_corner & (is_corner.sum(axis=1, keepdims=True) == 3)]
                 found.append(np.insert(corners.reshape(-1, 3), 0, marker, axis=1))

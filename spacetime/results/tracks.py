@@ -52,11 +52,15 @@ class Tracker:
         """`last` is the level at which the readings end, and the tracks with them."""
         rows = [
             (times[level], number, *seen.bell.position, self._unit * seen.bell.rate)
-            for number, track in enumerate(link([hills for hills, _ in levels[: last + 1]]), start=1)
+            for number, track in enumerate(
+                link([hills for hills, _ in levels[: last + 1]]), start=1
+            )
             for level, seen in track.items()
         ]
         rates = np.array([rate for _, rate in levels])
-        amounts = np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2 * (times[1:] <= times[last]))
+        amounts = np.cumsum(
+            np.diff(times) * (rates[1:] + rates[:-1]) / 2 * (times[1:] <= times[last])
+        )
         tracks = np.sort(np.array(rows, ROW), order=["time", "track"])
         return Emissions(tracks, rates, np.append(0, amounts))
 

@@ -58,7 +58,9 @@ def _write_page(
         file.settings,
         size=np.max(slicer.upper - slicer.lower),
         report=file.report,
-        warnings=filter(None, [unread_warning(file.times, file.sensors), unseen_warning(file.report)]),
+        warnings=filter(
+            None, [unread_warning(file.times, file.sensors), unseen_warning(file.report)]
+        ),
         model=stated_model(file.settings),
         versions=file.versions,
         period=[calendar.date(t) if calendar else f"{t:.10g}" for t in file.times[[0, -1]]],

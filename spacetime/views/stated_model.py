@@ -17,14 +17,20 @@ def stated_model(settings: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = [(name, _text(stated.get(name, default))) for name, default in COEFFICIENTS.items()]
     initial = case.get("initial", {}).get("concentration", used["initial"])
     is_given = settings["regularisation"].get("recover", "source") == "source"
-    rows.append(("initial concentration", ("" if is_given else "recovered, from ") + _text(initial)))
+    rows.append(
+        ("initial concentration", ("" if is_given else "recovered, from ") + _text(initial))
+    )
     conditions = case.get("boundary") or {
         **{marker: {"concentration": value} for marker, value in used["concentration"].items()},
         **{marker: {"flux": value} for marker, value in used["flux"].items()},
         **dict.fromkeys(used.get("open_boundaries", []), "open"),
     }
     rows += [(f"boundary {name}", _text(each)) for name, each in conditions.items()]
-    return [*rows, ("any other boundary", "flux = 0"), ("stabilisation", stated.get("stabilisation", "auto"))]
+    return [
+        *rows,
+        ("any other boundary", "flux = 0"),
+        ("stabilisation", stated.get("stabilisation", "auto")),
+    ]
 
 
 def _text(value: Any) -> str:

@@ -66,3 +66,30 @@ def test_bad_flags_give_status_2(flag, monkeypatch, capsys, tmp_path):
     output = capsys.readouterr()
     assert output.err.startswith("error: ")
     assert "Building" not in output.out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_demo_of_an_own_term(launch, ranks):
+    def figures(*flags):
+        done = launch("python", "demos/own_term.py", *flags, ranks=ranks, timeout=400)
+        assert (done.returncode, done.stderr) == (0, "")
+        lines = (line.split(": ") for line in done.stdout.splitlines())
+        return {name: float(value) for name, value in lines}
+
+    assert figures("--gamma", 0)["difference from solve"] < 1e-8
+    found = figures()
+    assert found["error with the term"] < 0.95 * found["error without it"]
+
+
+def test_intervals_are_the_default_and_can_be_skipped(tmp_path, monkeypatch):
+    reports = []
+    for flags in ([], ["--no-intervals"]):
+        words = ["--vertices=7", "--sensors=4", "--no-plots", f"--out={tmp_path}", *flags]
+        monkeypatch.setattr(sys, "argv", ["demo", *words])
+        assert paper.run(example(1)) == 0
+        reports.append(json.loads((tmp_path / "report.json").read_text()))
+    usual, skipped = reports
+    assert usual["amount_low"] < usual["amount"] < usual["amount_high"]
+    assert skipped["amount"] == pytest.approx(usual["amount"])
+    assert not {"amount_low", "interval_iterations"} & set(skipped)

@@ -21,12 +21,17 @@ def with_everything():
 @pytest.mark.parametrize("pose", [general_problem, with_everything])
 def test_firedrake_solves_them_to_the_result_of_solve(pose):
     problem = pose()
-    forms, expected = spacetime.space_time_forms(problem), spacetime.solve(problem, solver_parameters=TIGHT)
+    forms, expected = (
+        spacetime.space_time_forms(problem),
+        spacetime.solve(problem, solver_parameters=TIGHT),
+    )
     solution = fd.Function(forms.space)
     system = forms.state + forms.adjoint + forms.source == forms.load
     plain = {"mode": "vanilla"}
     fd.solve(system, solution, forms.bcs, solver_parameters=LU, form_compiler_parameters=plain)
-    for found, name in zip(forms.fields(solution), ["concentration", "adjoint", "source"], strict=True):
+    for found, name in zip(
+        forms.fields(solution), ["concentration", "adjoint", "source"], strict=True
+    ):
         wanted = getattr(expected, name)
         assert expected.norm(found - wanted) < 1e-7 * expected.norm(wanted)
     times = forms.space.mesh().coordinates.dat.data_ro[: len(expected.times), 3]
@@ -35,7 +40,9 @@ def test_firedrake_solves_them_to_the_result_of_solve(pose):
 
 def test_what_no_form_can_state_is_refused():
     problem = plain_problem()
-    positions, times, values = (getattr(problem.readings, k) for k in ("positions", "times", "values"))
+    positions, times, values = (
+        getattr(problem.readings, k) for k in ("positions", "times", "values")
+    )
     beams = spacetime.Readings(positions, times, values, ends=np.roll(positions, 1, axis=0))
     for changed, message in (
         (plain_problem(mesh=spacetime.Box(LOWER, UPPER, (3, 3, 3))), "use box_mesh"),

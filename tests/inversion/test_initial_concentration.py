@@ -54,7 +54,7 @@ def test_it_equals_a_dense_solve(recover, how):
     result = spacetime.solve(problem, **how)
     concentration, _, source = dense_solution(problem, guess)
     assert difference(in_sorted_order(mesh, result.concentration).T, concentration) < 1e-8
-    assert in_sorted_order(mesh, result.source).T == pytest.approx(source, abs=1e-7)
+    assert pytest.approx(source, abs=1e-7) == in_sorted_order(mesh, result.source).T
 
 
 def puff_problem(recover, vertices=17, sensors=200):

@@ -15,7 +15,11 @@ class Dense:
     """The plain problem's Hessian, from the paper's appendix."""
 
     def __init__(self, problem):
-        box, times, readings = appendix.Box(LOWER, UPPER, VERTICES), problem.time.times, problem.readings
+        box, times, readings = (
+            appendix.Box(LOWER, UPPER, VERTICES),
+            problem.time.times,
+            problem.readings,
+        )
         fixed = np.isclose(box.points[:, 0], LOWER[0]) | np.isclose(box.points[:, 1], UPPER[1])
         zeros = np.zeros((len(times), len(box.points)))
         data = (readings.values[1:] + readings.values[:-1]) / 2
@@ -95,7 +99,9 @@ def test_the_ranks_change_neither_the_bounds_nor_the_samples(comm):
         result = spacetime.solve(plain_problem(mesh=mesh))
         with spacetime.Posterior(result, solver_parameters=TIGHT) as posterior:
             [sample] = posterior.samples(1, seed=3)
-        found.append([result.rate_bounds, result.report["amount_low"], in_sorted_order(mesh, sample.source)])
+        found.append(
+            [result.rate_bounds, result.report["amount_low"], in_sorted_order(mesh, sample.source)]
+        )
     for shared, alone in zip(*found, strict=True):
         assert shared == pytest.approx(alone, rel=1e-3, abs=1e-3 * np.max(np.abs(alone)))
 
@@ -153,7 +159,10 @@ def test_what_has_no_interval_says_why():
     compact = spacetime.Regularisation(1e-3, 1e-2, "compact", nonnegative=True)
     readings = problem.readings
     silent = spacetime.Readings(readings.positions, readings.times, 0 * readings.values)
-    for changed, cause in (({"regularisation": compact}, "compact"), ({"readings": silent}, "no noise")):
+    for changed, cause in (
+        ({"regularisation": compact}, "compact"),
+        ({"readings": silent}, "no noise"),
+    ):
         result = spacetime.solve(replace(problem, **changed))
         assert cause in result.report["no_intervals"]
         assert "amount_low" not in result.report
@@ -162,7 +171,9 @@ def test_what_has_no_interval_says_why():
 
 def test_silent_sensors_rule_out_no_more_than_their_noise_allows():
     problem, highs = plain_problem(VERTICES, STEPS), []
-    positions, times, values = (getattr(problem.readings, k) for k in ("positions", "times", "values"))
+    positions, times, values = (
+        getattr(problem.readings, k) for k in ("positions", "times", "values")
+    )
     for noise in (0.1, 0.2):
         silent = spacetime.Readings(positions, times, 0 * values, absolute_noise=noise)
         highs.append(spacetime.solve(replace(problem, readings=silent)).report["amount_high"])

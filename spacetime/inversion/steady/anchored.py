@@ -9,7 +9,7 @@ from ...runtime.interruption import is_requested
 from ...solvers.tensor.distribution import multiply
 from ...solvers.tensor.system import System
 from ..defaults import INNER_LIMITS
-from ..outer_solver import SOURCE_SLACK, TIGHTEST, Aim, OuterSolver
+from ..outer_solver import SOURCE_SLACK, OuterSolver
 
 
 class AnchoredSystem:
@@ -50,20 +50,8 @@ class AnchoredSystem:
 
     def solve(self, rows: np.ndarray, tolerance: float) -> tuple[np.ndarray, float]:
         """The solution and its relative residual. It overwrites `rows`."""
-        ksp, values = self.solver.ksp, np.zeros(self.system.shape)
-        rhs, solution = (self.system.create_vector(each) for each in (rows, values))
-        # The preconditioner's single precision must not depend on how small the rows are.
-        size, kept = rhs.norm() or 1.0, (ksp.rtol, ksp.atol)
-        rhs.scale(1 / size)
-        ksp.rtol, ksp.atol = max(min(tolerance, self._loosest), TIGHTEST), 0.0
         most = int(max(min(self._longest, self.iterations_left), 1))
-        try:
-            outcome = self.solver.solve(rhs, solution, Aim(most_iterations=most))
-        finally:
-            ksp.rtol, ksp.atol = kept
-        solution.scale(size)
-        for vector in (rhs, solution):
-            vector.destroy()
+        values, outcome = self.solver.solve_to(rows, min(tolerance, self._loosest), most)
         self.iterations += outcome.iterations
         self._longest_so_far = max(self._longest_so_far, outcome.iterations)
         return values, outcome.residual

@@ -61,7 +61,7 @@ class SteadySolver:
         failure = INTERRUPTED if is_interrupted else UNSETTLED.format(anchored.iterations, residual)
         return Outcome(anchored.iterations, residual, failure, is_interrupted)
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self._level.close()
 
     def _close_gap(

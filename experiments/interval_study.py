@@ -1,0 +1,124 @@
+"""How often the intervals of `invert` hold the truth. Readings come from a mesh twice as fine."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
+import paper
+
+import spacetime
+from spacetime.cli import Command
+
+# A problem, its true rates, and the readings of half as long again, with the source held.
+Trial = tuple["spacetime.Problem", np.ndarray, np.ndarray]
+
+
+def trials(
+    source: paper.Source,
+    transport: Callable[[int], "spacetime.Transport"],
+    vertices: int,
+    positions: np.ndarray,
+    noise: float,
+    seeds: Iterable[int],
+) -> Iterator[Trial]:
+    steps, fine = vertices - 1, transport(2 * vertices - 1)
+    time, longer = spacetime.TimeGrid(0, 1, steps), spacetime.TimeGrid(0, 1.5, 3 * steps)
+    values = paper.at_vertices(source, fine, longer)
+    values[:, 2 * steps :] = values[:, [2 * steps]]
+    clean = spacetime.simulate(fine, longer, values, positions).values[::2]
+    rates = lattice_volumes(fine.mesh.points) @ values[:, : 2 * steps + 1]
+    for seed in seeds:
+        errors = noise * np.random.default_rng(seed).standard_normal((vertices, len(positions)))
+        readings = spacetime.Readings(
+            positions, time.times, clean[:vertices] * (1 + errors), relative_noise=noise
+        )
+        yield spacetime.Problem(transport(vertices), time, readings), rates, clean[steps:]
+
+
+def lattice_volumes(points: np.ndarray) -> np.ndarray:
+    """The trapezoidal rule on the paper's cube."""
+    cell = 2 * paper.L / (round(len(points) ** (1 / 3)) - 1)
+    return np.where(np.isclose(abs(points), paper.L), cell / 2, cell).prod(axis=1)
+
+
+def drawn(seed: int, vertices: int) -> Iterator[Trial]:
+    """One to three bells that move and pulse, in any wind, seen by 20 to 800 scattered sensors."""
+    random = np.random.default_rng([1, seed])
+    count, width = random.integers(1, 4), random.uniform(0.3, 1.5)
+    (first, last), phases = random.uniform(-1.6, 1.6, (2, count, 3)), random.uniform(0, 6, count)
+    flow = 10 ** random.uniform(-0.7, 0), random.uniform(-2, 2, 3)
+    faces = dict.fromkeys(range(1, 7), 0.0)
+
+    def source(x: np.ndarray, t: float) -> np.ndarray:
+        squares = np.sum((x[:, None] - first * (1 - t) - last * t) ** 2, axis=2)
+        return np.exp(-squares / width**2) @ (1 + 0.8 * np.sin(5 * t + phases))
+
+    def transport(vertices: int) -> "spacetime.Transport":
+        box = spacetime.Box([-paper.L] * 3, [paper.L] * 3, [vertices] * 3)
+        if seed % 2:
+            return spacetime.Transport(box, *flow, open_boundaries=list(faces))
+        return spacetime.Transport(box, *flow, concentration=faces)
+
+    positions = random.uniform(-1.9, 1.9, (random.choice([20, 60, 200, 800]), 3))
+    return trials(source, transport, vertices, positions, 0.02, [seed])
+
+
+def score(trial: Trial, asked: "spacetime.Regularisation", forecasts: bool) -> list[float]:
+    problem, rates, later = trial
+    result = spacetime.solve(replace(problem, regularisation=asked))
+    report, truth, (low, high) = result.report, rates[1:-1].sum(), result.rate_bounds
+    truth = (truth + rates[[0, -1]].mean()) / (len(rates) - 1)
+    error, in_forecast = report["amount"] - truth, np.nan
+    if forecasts:
+        ahead = spacetime.forecast(result, 1.5)
+        in_forecast = np.mean((ahead.low <= later) & (later <= ahead.high))
+    return [
+        report["amount_low"] <= truth <= report["amount_high"],
+        abs(error) <= 1.645 * report["amount_deviation"],
+        abs(error) / truth,
+        (report["amount_high"] - report["amount_low"]) / truth,
+        np.mean((low <= rates[::2]) & (rates[::2] <= high)),
+        in_forecast,
+    ]
+
+
+def show(name: str, scores: list[list[float]]) -> None:
+    table = np.array(scores, float)
+    held, by_gaussian, _, _, band, ahead = table.mean(axis=0)
+    error, width = np.median(table[:, 2:4], axis=0)
+    cells = [f"{each:.0%}" for each in (held, by_gaussian)] + [f"{error:.1%}", f"{width:.0%}"]
+    cells += [f"{table[:, 3].max():.0%}", f"{band:.0%}", "" if np.isnan(ahead) else f"{ahead:.0%}"]
+    print(f"| {name} | {len(table)} | {' | '.join(cells)} |", flush=True)
+
+
+def run(command: Command) -> None:
+    flags, usual = command.arguments, spacetime.Regularisation()
+    if flags.cases == "paper":
+        for number in (1, 2, 3):
+            source = import_module(f"example{number}").EXAMPLE.source
+            for count in (6, 14):
+                posed = source, paper.transport, flags.vertices, paper.sensor_grid(count), 0.01
+                runs = trials(*posed, range(flags.seeds or 10))
+                show(f"Example {number}, {count}³ sensors", [score(t, usual, False) for t in runs])
+        return
+    cases = [t for seed in range(flags.seeds or 40) for t in drawn(seed, flags.vertices)]
+    for name, asked in {
+        "Drawn": usual,
+        "Drawn, `nonnegative`": replace(usual, nonnegative=True),
+        "Drawn, `h1-l2`": replace(usual, penalty="h1-l2"),
+    }.items():
+        show(name, [score(trial, asked, asked is usual) for trial in cases])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", choices=["paper", "drawn"])
+    parser.add_argument("--vertices", type=int, default=25, help="along each axis; odd")
+    parser.add_argument("--seeds", type=int, help="10 for the paper's, and 40 drawn cases")
+    raise SystemExit(Command("", parser).run(run))
