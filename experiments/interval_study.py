@@ -1,6 +1,7 @@
 """How often the intervals of `invert` hold the truth. Readings come from a mesh twice as fine."""
 
 import argparse
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -98,6 +99,7 @@ def show(name: str, scores: list[list[float]]) -> None:
 
 
 def run(command: Command) -> None:
+    logging.getLogger("spacetime").setLevel(logging.ERROR)
     flags, usual = command.arguments, spacetime.Regularisation()
     if flags.cases == "paper":
         for number in (1, 2, 3):

@@ -61,10 +61,9 @@ def field_coupling(system: System) -> np.ndarray:
         # The row with the largest diagonal is one that the ends of time have not cut short.
         in_time = term.bands[:, abs(term.bands[1]).argmax()] @ waves
         blocks[..., term.row, term.column] += np.outer(factor, in_time)
-    own_equations = np.diagonal(blocks, axis1=2, axis2=3)
+    blocks = np.where(system.fixed_vertices[touched, None, :, None], np.eye(system.fields), blocks)
+    loops = blocks / np.diagonal(blocks, axis1=2, axis2=3)[..., None]
     coupling = np.zeros(system.vertices.owned)
-    is_fixed = system.fixed_vertices[touched, None, :, None]
-    loops = np.where(is_fixed, np.eye(system.fields), blocks / own_equations[..., None])
     coupling[touched] = abs(np.linalg.det(loops) - 1).max(axis=1)
     return np.where(coupling > 1e-12, coupling, 0)
 

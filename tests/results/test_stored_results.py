@@ -61,7 +61,7 @@ def test_a_fresh_and_a_stored_result_offer_the_same(result, shared_folder, comm)
 def test_a_result_does_not_keep_the_discrete_problem():
     with spacetime.Solver(plain_problem()) as solver:
         result = solver.solve()
-        parts = [weakref.ref(each) for each in (solver._solver.discrete, solver._model)]
+        parts = [weakref.ref(each) for each in (solver.system_solver.discrete, solver._model)]
     del solver
     gc.collect()
     assert [part() for part in parts] == [None, None]
