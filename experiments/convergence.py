@@ -43,9 +43,9 @@ def inverted_errors(cells: int) -> list[float]:
     """
     mesh = spacetime.box_mesh([0] * 3, [1] * 3, [cells + 1] * 3)
     transport = spacetime.Transport(mesh, 1.0, WIND, concentration=dict.fromkeys(range(1, 7), 0))
-    time, (beta_time, beta_space) = spacetime.TimeGrid(0, 1, cells), (0.1, 0.1)
+    time, (beta_time, beta_space) = spacetime.TimeGrid(0, 1, cells), (0.1, 1.0)
     unseen = spacetime.Readings([[0, 0, 0]], time.times, np.zeros((cells + 1, 1)))
-    weights = spacetime.Regularisation(beta_time, beta_space)
+    weights = spacetime.Regularisation(beta_time, beta_space, "h1-l2")
     forms = spacetime.space_time_forms(spacetime.Problem(transport, time, unseen, weights))
     *x, t = fd.SpatialCoordinate(forms.space.mesh())
     bubble = fd.sin(fd.pi * x[0]) * fd.sin(fd.pi * x[1]) * fd.sin(fd.pi * x[2])
@@ -71,11 +71,15 @@ def inverted_errors(cells: int) -> list[float]:
     dx = fd.dx(degree=(3, 3))
     load = (c.dx(3) - laplacian(c) + drift(c) - f) * at_end * dx
     load += (-g.dx(3) - laplacian(g) - drift(g) + c) * at_start * dx
-    load += (-g - beta_time * f.dx(3).dx(3) - beta_space * laplacian(f)) * test[2] * dx
+    load += (-g - beta_time * f.dx(3).dx(3) + beta_space * f) * test[2] * dx
     system = forms.state + forms.adjoint + forms.source + trial[0] * at_start * dx
     solution = fd.Function(forms.space)
     options = {"ksp_type": "fgmres", "ksp_rtol": 1e-9, "mat_type": "baij", "pc_type": "python"}
-    options |= {"pc_python_type": "spacetime.SchwarzPC", "schwarz_levels": 2}
+    options |= {
+        "pc_python_type": "spacetime.SchwarzPC",
+        "schwarz_levels": 2,
+        "schwarz_space_parts": 2,
+    }
     fd.solve(system == load, solution, forms.bcs, solver_parameters=options)
     squares = [
         [fd.assemble(u**2 * dx) for u in (solution[k] - each, each)] for k, each in enumerate(exact)

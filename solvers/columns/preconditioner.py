@@ -32,6 +32,11 @@ RECURSIVE_SOLVE = INEXACT_SOLVE | {
 }
 # As good for the two iterations that it mostly takes, with a third of the vectors.
 LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 2}
+# A level takes several iterations only if it is this much smaller than the last one that does.
+# Otherwise, as where one axis is coarsened at a time, each level would cost more than the last.
+LEAST_REDUCTION = 4
+SINGLE_STEP = {"ksp_max_it": 1}
+LAST_ITERATED = "the vertices of the last level that iterates"
 DIRECT_SOLVE: dict[str, object] = {
     "ksp_type": "preonly",
     "pc_type": "lu",
@@ -56,7 +61,7 @@ class ColumnSchwarzPC(PCBase):
         The same on all coarser levels.
     ``coarse_ksp_*``
         The solver on coarser levels (tolerance 0.1, at most 4 iterations). It is GCR(2), or FGMRES
-        if any of these is given.
+        if any of these is given. A level that is not much smaller than the last takes one step.
     ``coarsening``
         ``auto`` (default) halves a grid and aggregates any other mesh; ``aggregation`` always does.
     ``aggregation_*``
@@ -184,8 +189,11 @@ def _coarse_correction(
         is_last = size <= direct_vertices or size == system.vertices.size
         ranks = 1 if is_last else min(max(size // vertices_per_rank, 1), comm.size)
         coarse = galerkin_system(system, replace(space, vertices=space.vertices.merged_onto(ranks)))
-        system.reusable[key] = coarse, space.interpolation, ranks, is_last
-    coarse, interpolation, ranks, is_last = system.reusable[key]
+        last_iterated = system.reusable.get(LAST_ITERATED, system.vertices.size)
+        iterates = LEAST_REDUCTION * size <= last_iterated
+        coarse.reusable[LAST_ITERATED] = size if iterates else last_iterated
+        system.reusable[key] = coarse, space.interpolation, ranks, is_last, iterates
+    coarse, interpolation, ranks, is_last, iterates = system.reusable[key]
 
     pairs = zip(coarse.terms, system.terms, strict=True)
     terms = [replace(term, bands=fine.bands) for term, fine in pairs]
@@ -196,6 +204,7 @@ def _coarse_correction(
     else:
         is_lean = not options.all_under("coarse_ksp_")
         defaults = RECURSIVE_SOLVE | (LEAN_SOLVE if is_lean else {})
+        defaults |= {} if iterates else SINGLE_STEP
         solver = (partial(tensor_matrix, dtype=dtype), options.prefix + "coarse_", defaults)
     return CoarseCorrection(coarse, interpolation, ranks, *solver)
 

@@ -1,11 +1,13 @@
-"""The subdomains' ILU(k), with no matrix beside it. Equal subdomains share their factors."""
+"""The subdomains' ILU(k), with no matrix beside it.
+
+A level's factors depend on the levels before it alone, so subdomains that begin alike share them.
+"""
 
 import hashlib
-from collections.abc import Callable
+from dataclasses import dataclass
 from importlib.resources import files
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..tensor.compiler import Library, Record, simd_header
 from ..tensor.system import System
@@ -15,92 +17,126 @@ from .subdomain_matrices import SubdomainFactors
 # Depths of fill are stored in a byte.
 MOST_FILL = 100
 
-# The pattern, and the lower and upper blocks.
-Factors = tuple[Record, np.ndarray, np.ndarray]
+Level = tuple[np.ndarray, np.ndarray]  # its lower and its upper blocks
 
 
+@dataclass(eq=False)
 class Factorised:
-    """The context of a subdomain's Python PC."""
+    """One subdomain. A level that is None is computed again at each use."""
 
-    def __init__(self, kernels: Library, fill: int, factors: Callable[[], Factors]) -> None:
-        self._kernels, self._fill, self._factors = kernels, fill, factors
+    kernels: Library
+    graph: Record
+    entries: Record | None
+    pattern: Record
+    starts: np.ndarray  # (2, nodes + 1): those of the lower and of the upper rows
+    fields: int
+    levels: list[Level | None]
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._kernels.call("solve", *self._factors(), x.array_r, y.array_w)
+    def solve(self, values: np.ndarray, transposed: bool) -> None:
+        """In place."""
+        levels = self.completed([k for k, level in enumerate(self.levels) if level is None])
+        name = "solve_transposed" if transposed else "solve"
+        self.kernels.call(name, self.pattern, _table(levels), self._vertices, values)
 
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        x.copy(y)
-        self._kernels.call("solve_transposed", *self._factors(), y.array)
+    @property
+    def blocks(self) -> np.ndarray:
+        """(levels, 2)"""
+        return np.diff(self.starts[:, :: self._vertices]).T
 
-    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        precision = "single" if self._kernels.dtype == np.float32 else "double"
-        viewer.printfASCII(f"point-block ILU({self._fill}), stored in {precision} precision\n")
+    def completed(self, numbers: list[int]) -> list[Level | None]:
+        """The levels, with these computed. Each of them must follow one that is known."""
+        if not numbers:
+            return self.levels
+        kernels, fields, levels = self.kernels, self.fields, list(self.levels)
+        ends = self.blocks[numbers].cumsum()
+        # One large array gets huge pages, which are far quicker to touch.
+        halves = np.split(kernels.zeros(ends[-1], fields, fields), ends[:-1])
+        for number, lower, upper in zip(numbers, halves[::2], halves[1::2], strict=True):
+            levels[number] = lower, upper
+        longest = int(np.diff(self.starts).sum(axis=0).max())
+        scratch = np.zeros(self.starts.shape[1], np.int32), kernels.zeros(longest + 1, fields, 4)
+        given = self.graph, self.entries, self.pattern, _table(levels)
+        for number in numbers:
+            kernels.call("factorise", *given, number, *scratch)
+        return levels
+
+    @property
+    def _vertices(self) -> int:
+        return (self.starts.shape[1] - 1) // len(self.levels)
+
+
+def _table(levels: list[Level | None]) -> Record:
+    return Record(*(half for level in levels for half in level or (0, 0)))
 
 
 class BlockILU:
-    """Creating it is collective; calling it with a subdomain is not.
-
-    Factors that the budget refuses are computed again at each use.
-    """
+    """Creating it is collective; calling it with a subdomain is not."""
 
     def __init__(self, system: System, fill: int, dtype: type[np.floating], budget: Budget) -> None:
-        source = (files(__package__) / "block_ilu.c").read_text()
-        code = "\n".join([f"#define FIELDS {system.fields}", simd_header(dtype), source])
-        self._kernels = Library(code, dtype, system.vertices.comm)
+        terms = (f"{{{t.row}, {t.column}, {getattr(t, 'matrix', 0)}}}" for t in system.all_terms)
+        code = [f"#define FIELDS {system.fields}", f"#define TERMS {len(system.terms)}"]
+        code += [f"static const int term[][3] = {{{', '.join(terms)}}};", simd_header(dtype)]
+        code += [(files(__package__) / "block_ilu.c").read_text()]
+        self.kernels = Library("\n".join(code), dtype, system.vertices.comm)
         self._system, self._fill, self._budget = system, fill, budget
         self._patterns: dict[bytes, tuple[Record, np.ndarray]] = {}
-        self._factorised: dict[bytes, Factorised] = {}
+        self._levels: dict[bytes, Level | None] = {}
+
+    def __str__(self) -> str:
+        precision = "single" if self.kernels.dtype == np.float32 else "double"
+        return f"point-block ILU({self._fill}), stored in {precision} precision"
 
     def __call__(self, own: SubdomainFactors) -> Factorised:
-        system, levels = self._system, own.subdomain.levels
+        system, levels, size = self._system, own.subdomain.levels, len(own.subdomain.vertices)
         graph = [own.starts.astype(np.int32), own.columns.astype(np.int32)]
-        terms = [[term.row, term.column, getattr(term, "matrix", 0)] for term in system.all_terms]
         bands = np.array([term.bands[:, levels] for term in system.all_terms]).T
         is_read = own.is_free & ~system.fixed_levels[levels, None]
         is_free = is_read.copy()
         if system.pins is not None and own.pinned is not None:
             # A pinned unknown's update is zero, so its column may stay.
             is_free[..., system.pins.field] &= ~own.pinned[:, levels].T
-        arrays = [own.values, np.array(terms, np.int32), bands, own.sensor_of_entry]
-        arrays += [own.sensor_series[:, levels], is_free, is_read]
-        arrays = list(map(np.ascontiguousarray, arrays))
-        if (key := _digest(*graph, *arrays)) not in self._factorised:
-            factors = Record(own.values.shape[1], len(terms), *arrays)
-            self._factorised[key] = self._factorise(graph, len(levels), factors)
-        return self._factorised[key]
+        series = own.sensor_series[:, levels]
+        keys = [_digest(*graph, own.values, own.sensor_of_entry)]
+        for k in range(len(levels)):
+            keys.append(
+                _digest(bands[k], series[:, k], is_free[k], is_read[k : k + 2], after=keys[-1])
+            )
+        del keys[0]
 
-    def _factorise(self, graph: list[np.ndarray], levels: int, factors: Record) -> Factorised:
-        kernels, fields = self._kernels, self._system.fields
-        nodes, record = (len(graph[0]) - 1) * levels, Record(len(graph[0]) - 1, levels, *graph)
-        if (key := _digest(*graph, np.array(levels))) not in self._patterns:
-            self._patterns[key] = self._pattern(record, nodes, 2 * levels * len(graph[1]))
-        pattern, starts = self._patterns[key]
-        longest = int(np.diff(starts).sum(axis=0).max())
+        record = Record(size, len(levels), *graph)
+        if (key := _digest(*graph, np.array(len(levels)))) not in self._patterns:
+            room = 2 * len(levels) * len(graph[1])
+            self._patterns[key] = self._pattern(record, size * len(levels), room)
+        arrays = own.values, bands, own.sensor_of_entry, series, is_free, is_read
+        entries = Record(own.values.shape[1], *map(np.ascontiguousarray, arrays))
+        known = list(map(self._levels.get, keys))
+        found = Factorised(
+            self.kernels, record, entries, *self._patterns[key], system.fields, known
+        )
+        self._add_new_levels(found, keys)
+        return found
 
-        def compute() -> Factors:
-            lower, upper = (kernels.zeros(count, fields, fields) for count in starts[:, -1])
-            row = kernels.zeros((longest + 1) * fields * 32 // kernels.dtype.itemsize)
-            slots = np.zeros(nodes, np.int32)
-            kernels.call("factorise", record, factors, pattern, lower, upper, slots, row)
-            return pattern, lower, upper
-
-        if not self._budget.grants(int(starts[:, -1].sum()) * fields**2 * kernels.dtype.itemsize):
-            return Factorised(kernels, self._fill, compute)
-        kept = compute()
-        return Factorised(kernels, self._fill, lambda: kept)
+    def _add_new_levels(self, found: Factorised, keys: list[bytes]) -> None:
+        new = [k for k, key in enumerate(keys) if key not in self._levels]
+        size = int(found.blocks[new].sum()) * found.fields**2 * self.kernels.dtype.itemsize
+        if None in found.levels[: len(keys) - len(new)]:
+            self._budget.refused += size
+        elif self._budget.grants(size):
+            found.levels, found.entries = found.completed(new), None
+        self._levels.update(zip(keys, found.levels, strict=True))
 
     def _pattern(self, graph: Record, nodes: int, room: int) -> tuple[Record, np.ndarray]:
         starts, columns = np.zeros((2, nodes + 1), np.int64), np.empty((2, room), np.int32)
         scratch = *np.empty((2, nodes + 1), np.int32), np.empty(room, np.uint8)
         pattern = Record(nodes, *starts, *columns)
-        if not self._kernels.call("find_pattern", graph, self._fill, pattern, room, *scratch):
+        if not self.kernels.call("find_pattern", graph, self._fill, pattern, room, *scratch):
             return self._pattern(graph, nodes, 3 * room)
         used = [half[:count].copy() for half, count in zip(columns, starts[:, -1], strict=True)]
         return Record(nodes, *starts, *used), starts
 
 
-def _digest(*arrays: np.ndarray) -> bytes:
-    digest = hashlib.sha1(usedforsecurity=False)
+def _digest(*arrays: np.ndarray, after: bytes = b"") -> bytes:
+    digest = hashlib.sha1(after, usedforsecurity=False)
     for array in arrays:
         digest.update(repr(array.shape).encode() + array.tobytes())
     return digest.digest()

@@ -1,24 +1,28 @@
-"""One-level space-time Schwarz, on PETSc's PCASM."""
+"""One-level space-time Schwarz: the sum over subdomains of extend * solve * restrict.
+
+"restrict" extends without the overlap, "interpolate" restricts without it, and "basic" keeps it in
+both.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..errors import agreed_options
+from ..tensor.compiler import Record
+from ..tensor.distribution import Halo
+from ..tensor.system import System
+from .block_ilu import BlockILU
 from .decomposition import Partition, SpaceTimeSystem, Subdomain, own_subdomains
+from .subdomain_matrices import subdomain_factors
 from .subdomain_solvers import SubdomainSolvers
 
 VARIANTS = ("restrict", "interpolate", "basic")
 
 
 class OneLevel:
-    """The sum over subdomains of extend * solve * restrict.
-
-    "restrict" extends without the overlap, "interpolate" restricts without it, and "basic" keeps
-    it in both. PCASM's own variants take the overlap to be whatever another rank owns, which ties
-    the subdomains to the ranks. So PCASM runs as "basic", and each subdomain drops its overlap.
-    """
-
     def __init__(
         self,
         system: SpaceTimeSystem,
@@ -29,9 +33,96 @@ class OneLevel:
         solvers: SubdomainSolvers,
     ) -> None:
         self._parts, self._overlap, self._variant = parts, overlap, variant
-        self._comm = comm = system.vertices.comm
         subdomains = own_subdomains(system, parts, overlap)
-        self._sizes = comm.allgather([each.is_core.size * system.fields for each in subdomains])
+        sizes = [each.is_core.size * system.fields for each in subdomains]
+        self._sizes = system.vertices.comm.allgather(sizes)
+        self._sum: ByOwnIlu | ByPetsc
+        if isinstance(system, System) and (ilu := solvers.plain_ilu()):
+            self._sum = ByOwnIlu(system, subdomains, variant, ilu)
+        else:
+            self._sum = ByPetsc(system, subdomains, variant, prefix, solvers)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        self._sum.apply(x, y, transposed)
+
+    def destroy(self) -> None:
+        self._sum.destroy()
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        counts, sizes = list(map(len, self._sizes)), np.concatenate(self._sizes)
+        viewer.printfASCII(f"{self._parts}\n")
+        viewer.printfASCII(f"type {self._variant}, overlap {self._overlap} in space and in time\n")
+        viewer.printfASCII(
+            f"{min(counts)} to {max(counts)} subdomains on a rank, "
+            f"of {sizes.min():.0f} to {sizes.max():.0f} unknowns\n"
+        )
+        viewer.pushASCIITab()
+        self._sum.view(viewer)
+        viewer.popASCIITab()
+
+
+class ByOwnIlu:
+    """Ranks exchange whole columns in time. PCASM would index each unknown, several times over."""
+
+    def __init__(
+        self, system: System, subdomains: Sequence[Subdomain], variant: str, ilu: BlockILU
+    ) -> None:
+        self._variant, self._ilu = variant, ilu
+        self._factorised = list(map(ilu, subdomain_factors(system, subdomains)))
+        read = np.concatenate([np.zeros(0, int), *(each.vertices for each in subdomains)])
+        halo, column = Halo(system.vertices, read), system.levels * system.fields
+        self._places = [
+            Record(
+                *each.is_core.T.shape,
+                halo.localise(each.vertices).astype(np.int64) * system.levels + each.levels[0],
+                each.is_core,
+            )
+            for each in subdomains
+        ]
+        self._part = np.zeros(
+            (max([0, *(each.is_core.size for each in subdomains)]), system.fields)
+        )
+        self._wholes = np.zeros((2, halo.size * column))
+        ghosts, comm = halo.ghosts.astype(PETSc.IntType), system.vertices.comm
+        self._vectors = [
+            PETSc.Vec().createGhostWithArray(ghosts, each, system.sizes, column, comm)
+            for each in self._wholes
+        ]
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
+        (loads, sums), (rhs, solution), call = self._wholes, self._vectors, self._ilu.kernels.call
+        rhs.array_w[:], sums[:] = x.array_r, 0
+        rhs.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        keeps = self._variant != "interpolate", self._variant != "restrict"
+        before, after = keeps[::-1] if transposed else keeps
+        for places, factorised in zip(self._places, self._factorised, strict=True):
+            call("gather", places, before, loads, self._part)
+            factorised.solve(self._part, transposed)
+            call("add_to_whole", places, after, self._part, sums)
+        solution.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        y.array_w[:] = solution.array_r
+
+    def destroy(self) -> None:
+        for vector in self._vectors:
+            vector.destroy()
+
+    def view(self, viewer: PETSc.Viewer) -> None:
+        viewer.printfASCII(f"{self._ilu}\n")
+
+
+class ByPetsc:
+    """PCASM's own variants take the overlap to be whatever another rank owns, which ties the
+    subdomains to the ranks. So it runs as "basic", and each subdomain drops its overlap."""
+
+    def __init__(
+        self,
+        system: SpaceTimeSystem,
+        subdomains: Sequence[Subdomain],
+        variant: str,
+        prefix: str,
+        solvers: SubdomainSolvers,
+    ) -> None:
+        self._variant, comm = variant, system.vertices.comm
         set_ups, self._is_transposed = solvers.for_each(subdomains), False
 
         # PCASM would cut its matrices out of a global one. It gets an empty one to cut from, and
@@ -57,7 +148,7 @@ class OneLevel:
                 set_up(ksp)
                 self._drop_overlap(ksp, subdomain, system.fields)
 
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         self._is_transposed = transposed
         (self._asm.applyTranspose if transposed else self._asm.apply)(x, y)
 
@@ -65,16 +156,7 @@ class OneLevel:
         self._asm.destroy()
 
     def view(self, viewer: PETSc.Viewer) -> None:
-        counts, sizes = list(map(len, self._sizes)), np.concatenate(self._sizes)
-        viewer.printfASCII(f"{self._parts}\n")
-        viewer.printfASCII(f"type {self._variant}, overlap {self._overlap} in space and in time\n")
-        viewer.printfASCII(
-            f"{min(counts)} to {max(counts)} subdomains on a rank, "
-            f"of {sizes.min():.0f} to {sizes.max():.0f} unknowns\n"
-        )
-        viewer.pushASCIITab()
         self._asm.view(viewer)
-        viewer.popASCIITab()
 
     def _drop_overlap(self, ksp: PETSc.KSP, subdomain: Subdomain, fields: int) -> None:
         overlap = np.flatnonzero(~subdomain.is_core)

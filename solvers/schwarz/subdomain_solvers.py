@@ -1,4 +1,4 @@
-"""Giving each subdomain's solver its matrix, or its factors."""
+"""Which solver the subdomains get, and the matrices for those of PETSc."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -13,7 +13,7 @@ from .block_ilu import MOST_FILL, BlockILU
 from .budget import Budget
 from .decomposition import Subdomain
 from .extruded import AssembledSystem
-from .subdomain_matrices import SubdomainFactors, block_matrix, cut_out, subdomain_factors
+from .subdomain_matrices import block_matrix, cut_out, subdomain_factors
 
 SUBDOMAIN_SOLVE = {"ksp_type": "preonly", "pc_type": "ilu"}
 # Below this many unknowns, the factors are too small for their memory to matter.
@@ -42,15 +42,19 @@ class SubdomainSolvers:
         self._dtype = np.float32 if precision == "single" or is_large else np.float64
 
     def for_each(self, subdomains: Sequence[Subdomain]) -> Iterator[Callable[[PETSc.KSP], None]]:
-        """What sets up each one's solver. This call is collective, and those are not."""
+        """What sets up PETSc's solver of each. This call is collective, and those are not."""
         system = self._system
         if isinstance(system, AssembledSystem):
             return (partial(_factorise, matrix) for matrix in cut_out(system, subdomains))
         factors = subdomain_factors(system, subdomains)
-        if (fill := _fill_of_plain_ilu(self.defaults, self.prefix)) is None:
-            return (partial(_factorise, block_matrix(system, own)) for own in factors)
-        ilu = BlockILU(system, fill, self._dtype, self._budget)
-        return (partial(_use_own_ilu, ilu, own) for own in factors)
+        return (partial(_factorise, block_matrix(system, own)) for own in factors)
+
+    def plain_ilu(self) -> BlockILU | None:
+        """Ours, if the options ask for no more, and the system has Kronecker factors."""
+        fill = _fill_of_plain_ilu(self.defaults, self.prefix)
+        if isinstance(self._system, AssembledSystem) or fill is None:
+            return None
+        return BlockILU(self._system, fill, self._dtype, self._budget)
 
 
 def _fill_of_plain_ilu(defaults: Mapping[str, object], prefix: str) -> int | None:
@@ -59,11 +63,6 @@ def _fill_of_plain_ilu(defaults: Mapping[str, object], prefix: str) -> int | Non
     fill = str(options.pop("pc_factor_levels", 0))
     is_plain = options == SUBDOMAIN_SOLVE and fill.isdecimal() and int(fill) <= MOST_FILL
     return int(fill) if is_plain else None
-
-
-def _use_own_ilu(ilu: BlockILU, own: SubdomainFactors, ksp: PETSc.KSP) -> None:
-    ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(ilu(own))
 
 
 def _factorise(matrix: PETSc.Mat, ksp: PETSc.KSP) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from petsc4py import PETSc
 
 DEFAULT_PC = "spacetime.ColumnSchwarzPC"
+REGION_PC = "spacetime.solvers.region.preconditioner.RegionPC"
 # The paper's.
 TOLERANCES = {"ksp_rtol": 1e-6, "ksp_atol": 1e-300, "ksp_max_it": 1000}
 ONE_LEVEL_SOLVE = {"ksp_type": "gmres", "ksp_gmres_restart": 50}

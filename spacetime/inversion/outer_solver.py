@@ -14,7 +14,7 @@ from ..runtime.progress import Progress
 from ..solvers.errors import explain
 from ..solvers.tensor.system import System
 from .accuracy import SourceError
-from .defaults import DEFAULT_PC, LEAN_SOLVE, default_options, pc_name
+from .defaults import DEFAULT_PC, LEAN_SOLVE, REGION_PC, default_options, pc_name
 from .memory import gigabytes_for_factors
 
 # By a number of iterations, the least that they must gain for the lean solver to go on.
@@ -80,7 +80,8 @@ class OuterSolver:
         self._is_lean = LEAN_SOLVE.items() <= defaults.items()
         with configured_solver(matrix, self.options, prefix, approximation) as self.ksp:
             self.ksp.addConvergenceTest(self._follow_progress, prepend=True)
-        self._watches_source = pc_name(chosen) == DEFAULT_PC and self.ksp.type in ("gcr", "fgmres")
+        is_own = pc_name(chosen) in (DEFAULT_PC, REGION_PC)
+        self._watches_source = is_own and self.ksp.type in ("gcr", "fgmres")
 
     @property
     def share_not_kept(self) -> float:

@@ -9,9 +9,10 @@ from petsc4py import PETSc
 from ..discrete.backgrounds import system_matrix
 from ..discrete.operators import OPERATORS, right_hand_side, varied
 from ..discrete.optimality import DiscreteProblem, F
+from ..solvers.region.preconditioner import has_small_region
 from ..solvers.tensor.explicit import explicit_matrix
 from ..solvers.tensor.system import Pins, System
-from .defaults import inner_options, pc_name
+from .defaults import REGION_PC, inner_options, pc_name
 from .initial_solver import InitialSolver, with_given_start
 from .memory import spare_beside_fgmres
 from .outer_solver import Aim, Outcome, OuterSolver
@@ -109,12 +110,14 @@ class SystemSolver:
             self.outer = OuterSolver(rest, solved, entries, is_slow, options, prefix)
             self._reduced = InitialSolver(discrete, self.system, matrix, self.outer)
         else:
+            is_factored = discrete.model.balance is discrete.model.factored
+            if is_factored and not _chooses_iteration(options) and has_small_region(self.system):
+                options = {**options, "pc_python_type": REGION_PC}
             self.outer = OuterSolver(self.system, matrix, plain, is_slow, options, prefix)
 
     def _set_up_for_weak_penalty(self, matrix: PETSc.Mat, plain: PETSc.Mat, is_slow: bool) -> None:
         (_, options, prefix), discrete, system = self._settings, self.discrete, self.system
-        is_chosen = any(key.startswith(CHOOSES_ITERATION) for key in options)
-        is_factorised = system.sizes[1] <= MOST_DIRECT_UNKNOWNS and not is_chosen
+        is_factorised = system.sizes[1] <= MOST_DIRECT_UNKNOWNS and not _chooses_iteration(options)
         options = {**DIRECT, **options} if is_factorised else options
         solved, entries = matrix, plain
         # LU needs no anchor, unless there are unknown backgrounds, which its factors leave out.
@@ -131,3 +134,7 @@ class SystemSolver:
         if added:
             anchored = AnchoredSystem(discrete, system, self.outer, options, spare)
             self._reduced = SteadySolver(matrix, anchored)
+
+
+def _chooses_iteration(options: Mapping[str, object]) -> bool:
+    return any(key.startswith(CHOOSES_ITERATION) for key in options)

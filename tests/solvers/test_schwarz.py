@@ -334,7 +334,7 @@ def test_ksp_view_shows_one_subdomain_to_a_rank(launch, tmp_path, ranks, levels,
     words = f"--vertices 7 --data-refinement 1 --no-plots --out {tmp_path} -ksp_view {options}"
     done = launch("python", "demos/example1.py", *words.split(), ranks=ranks)
     assert (done.returncode, done.stderr) == (0, "")
-    for text in (*expected, "1 to 1 subdomains on a rank", "right preconditioning", "type: asm"):
+    for text in (*expected, "1 to 1 subdomains on a rank", "right preconditioning", "block ILU(0)"):
         assert text in done.stdout
 
 
