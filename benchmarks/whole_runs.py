@@ -3,58 +3,92 @@
 import argparse
 import json
 import subprocess
+import sys
 import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from time import perf_counter
 
-ROOT = Path(__file__).parents[1]
-SAME_MESH = ["--vertices", "49", "--data-refinement", "1"]
+ROOT = Path(__file__).resolve().parents[1]
+HEADLINE = "python demos/example1.py --vertices {} --data-refinement 1 --no-intervals"
+SCHWARZ = (
+    " -pc_type python -pc_python_type spacetime.SchwarzPC -schwarz_levels 2"
+    " -schwarz_space_parts 16 -schwarz_time_parts 4"
+)
+# Each group's commands, and the ranks on which they run.
+GROUPS = {
+    "headline": {HEADLINE.format(49): (1, 2)},
+    "usual": {"python demos/example1.py": (1,), "python demos/example1.py --no-intervals": (1,)},
+    "paper": {"python demos/example1.py --paper --no-intervals": (2,)},
+    "schwarz": {HEADLINE.format(33) + SCHWARZ: (1, 2)},
+    "weak": {"python demos/example2.py --paper --penalty h1-l2 --no-intervals": (1, 2)},
+}
 
 
-def run(command: list[str], folder: Path) -> tuple[float, dict | None]:
-    """The seconds, and the report if there is one."""
-    with tempfile.TemporaryDirectory() as out:
-        is_demo = any("example" in word for word in command)
-        started = perf_counter()
-        words = ["./run", *command, *(["--out", out] if is_demo else [])]
-        subprocess.run(words, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        seconds = perf_counter() - started
-        return seconds, json.loads(Path(out, "report.json").read_text()) if is_demo else None
+@dataclass(frozen=True)
+class Process:
+    words: tuple[str, ...]
+    ranks: int = 1
+    checkout: Path = ROOT
+
+    def __str__(self) -> str:
+        return f"{self.checkout.name}, {self.ranks} rank(s): {' '.join(self.words)}"
+
+    def in_checkout(self, checkout: Path) -> "Process":
+        has_intervals = (checkout / "docs/intervals.md").exists()
+        words = (word for word in self.words if has_intervals or word != "--no-intervals")
+        return replace(self, words=tuple(words), checkout=checkout)
+
+    def measure(self) -> dict[str, float]:
+        """Seconds, and the peak memory of all ranks."""
+        with tempfile.TemporaryDirectory() as out:
+            launcher = ["mpiexec", "-n", str(self.ranks)] * (self.ranks > 1)
+            seconds, _ = timed([*launcher, *self.words, "--out", out], self.checkout)
+            report = json.loads(Path(out, "report.json").read_text())
+        return {"whole": seconds, **report["seconds"], "MB": report["peak_memory_mb"]}
 
 
-def demo(*flags: str, ranks: int = 1) -> list[str]:
-    return [*["mpiexec", "-n", str(ranks)] * (ranks > 1), "python", "demos/example1.py", *flags]
+def timed(words: list[str], checkout: Path) -> tuple[float, str]:
+    started = perf_counter()
+    done = subprocess.run(["./run", *words], cwd=checkout, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(done.stderr)
+    return perf_counter() - started, done.stdout
+
+
+def forward_run(script: Path) -> dict[str, float]:
+    seconds, printed = timed(["python", str(script.resolve()), "49", "1"], ROOT)
+    return {"whole": seconds, "time loop": float(printed.split()[-1])}
+
+
+def show(name: object, runs: list[dict[str, float]]) -> None:
+    figures = (f"{key} {median(run[key] for run in runs):.1f}" for key in runs[0])
+    print(f"{name}\n  {', '.join(figures)}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
+    add("groups", nargs="*", help=f"of {', '.join(GROUPS)}; or a command, as 'invert case.toml'")
     add("--yardstick", type=Path, default=ROOT / "benchmarks/forward_run.py", help="its script")
     add("--earlier", type=Path, help="a checkout of another version, to compare with")
     add("--repeats", type=int, default=3, help="(%(default)s)")
-    add("--same-mesh-only", action="store_true", help="leave out the README's and the paper's run")
     flags = parser.parse_args()
-    groups = [
-        {
-            "forward run": (["python", str(flags.yardstick.resolve()), "49", "1"], ROOT),
-            "49^4": (demo(*SAME_MESH), ROOT),
-            "49^4, 2 ranks": (demo(*SAME_MESH, ranks=2), ROOT),
-        }
-    ]
-    for name, command in (("25^4", demo()), ("--paper, 2 ranks", demo("--paper", ranks=2))):
-        earlier = {f"{name}, earlier": (command, flags.earlier)} if flags.earlier else {}
-        groups.append(earlier | {name: (command, ROOT)})
-    for group in groups[:1] if flags.same_mesh_only else groups:
+    for name in flags.groups or GROUPS:
+        commands = GROUPS.get(name, {f"spacetime {name}": (1,)}).items()
+        processes = [Process(tuple(text.split()), n) for text, ranks in commands for n in ranks]
+        if flags.earlier:
+            processes += [each.in_checkout(flags.earlier) for each in processes]
+        runs: dict[object, list[dict[str, float]]] = {}
         # In turn, so that a machine that slows down slows them all.
-        rounds = [[run(*each) for each in group.values()] for _ in range(flags.repeats)]
-        times = [median(seconds for seconds, _ in runs) for runs in zip(*rounds, strict=True)]
-        for name, seconds, (_, report) in zip(group, times, rounds[-1], strict=True):
-            line = f"{name}: {seconds:.1f} s, {seconds / times[0]:.2f} of the first"
-            if report:
-                phases = ", ".join(f"{key} {value:.1f}" for key, value in report["seconds"].items())
-                line += f"; {report['peak_memory_mb']:.0f} MB; {phases}"
-            print(line, flush=True)
+        for _ in range(flags.repeats):
+            if name == "headline":
+                runs.setdefault("forward run", []).append(forward_run(flags.yardstick))
+            for process in dict.fromkeys(processes):
+                runs.setdefault(process, []).append(process.measure())
+        for process, figures in runs.items():
+            show(process, figures)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ ROOMS = {
     "solvers.tensor": "solvers",
     "solvers.columns": TENSOR,
     "solvers.schwarz": TENSOR,
+    "solvers.region": TENSOR,
     "runtime": "solvers",
     "problem": "runtime",
     "tables": "runtime problem",
@@ -23,7 +24,8 @@ ROOMS = {
     "discrete": f"forms {TENSOR} runtime problem",
     "results": "solvers.tensor runtime problem",
     "views": "runtime problem results",
-    "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady",
+    "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady "
+    "solvers.region",
     "inversion.steady": "solvers.tensor runtime discrete inversion",
     "forecasting": "runtime problem case discrete results views inversion",
     "dispersion": "runtime problem",

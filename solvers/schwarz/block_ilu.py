@@ -5,6 +5,7 @@ A level's factors depend on the levels before it alone, so subdomains that begin
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
 
 import numpy as np
@@ -34,9 +35,14 @@ class Factorised:
 
     def solve(self, values: np.ndarray, transposed: bool) -> None:
         """In place."""
-        levels = self.completed([k for k, level in enumerate(self.levels) if level is None])
+        missing = [k for k, level in enumerate(self.levels) if level is None]
+        table = _table(self.completed(missing)) if missing else self._kept
         name = "solve_transposed" if transposed else "solve"
-        self.kernels.call(name, self.pattern, _table(levels), self._vertices, values)
+        self.kernels.call(name, self.pattern, table, self._vertices, values)
+
+    @cached_property
+    def _kept(self) -> Record:
+        return _table(self.levels)
 
     @property
     def blocks(self) -> np.ndarray:

@@ -37,7 +37,7 @@ def _on_mesh(command: Command, case: Case) -> tuple[Account, dict[str, Any], dic
     from ..dispersion.mesh.memory import check_mesh_size
     from ..locating.on_mesh import account_on_mesh
 
-    check_mesh_size(case.domain.vertices, MPI.COMM_WORLD)
+    check_mesh_size(case.domain.vertices, case.time.steps, MPI.COMM_WORLD)
     if case.outdoors is not None and MPI.COMM_WORLD.rank == 0:
         notice(f"the case has {case.outdoors.needs_mesh}, so it is solved on its mesh")
     log.info("Building the mesh")

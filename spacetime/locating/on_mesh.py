@@ -77,7 +77,7 @@ def site_on_mesh(
 ) -> Site:
     listed, mesh = named_candidates(candidates), problem.transport.mesh
     with watch.phase("setup"):
-        check_mesh_size(mesh.comm.allreduce(len(own_points(mesh))), mesh.comm)
+        check_mesh_size(mesh.comm.allreduce(len(own_points(mesh))), problem.time.steps, mesh.comm)
         model = DiscreteTransport(problem.transport, problem.time)
         crossings = wall_crossings(problem.transport, model)
         screen = screened(problem.readings, is_smooth=True)

@@ -9,7 +9,7 @@ from folders import ROOM
 import spacetime
 from spacetime.discrete.model import DiscreteTransport
 from spacetime.discrete.observations import Observations
-from spacetime.dispersion.mesh import panels
+from spacetime.dispersion.mesh import marching, panels, scratch
 from spacetime.dispersion.mesh.flow import Flow
 from spacetime.dispersion.mesh.region import MeshRegion
 from spacetime.dispersion.protocol import AIR_PARAMETERS, MIXING, SPEED, TURN, Emission
@@ -85,6 +85,20 @@ def test_footprints_die_when_the_air_has_left():
     error, footprints = identity_error(transport, random_readings(time, 8), time, 1e-4)
     assert error < 3e-3
     assert max(block.count for block in footprints.blocks) < 8 * 40
+
+
+def test_footprints_in_a_file_respond_as_those_in_memory(monkeypatch):
+    time, random = spacetime.TimeGrid(0, 2, 9), np.random.default_rng(0)
+    case = box(turning(2.0)), random_readings(time, 13, True), time
+    _, in_memory = identity_error(*case)
+    for module in (marching, scratch):
+        monkeypatch.setattr(module, "MOST_HELD", 0)
+    error, in_file = identity_error(*case)
+    assert isinstance(in_file, scratch.FootprintsInFile)
+    assert error < 1e-5
+    for places in (1, 9, 9, 1):
+        given = random.uniform(LOWER, UPPER, (places, 3)), *random.uniform(size=(2, 9, 2))
+        np.testing.assert_array_equal(in_file.respond(*given), in_memory.respond(*given))
 
 
 def test_in_a_steady_wind_some_sensors_footprints_die_before_the_others():

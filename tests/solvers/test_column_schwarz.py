@@ -92,6 +92,19 @@ def test_any_box_needs_few_iterations(vertices, steps, upper):
     assert spacetime.solve(plain_problem(vertices, steps, upper)).iterations <= 14
 
 
+def test_a_cycle_costs_little_where_one_axis_is_coarsened_at_a_time(monkeypatch, comm):
+    sizes, apply = [], spacetime.ColumnSchwarzPC.apply
+
+    def counted(self, pc, x, y):
+        sizes.append(x.size)
+        apply(self, pc, x, y)
+
+    monkeypatch.setattr(spacetime.ColumnSchwarzPC, "apply", counted)
+    spacetime.solve(plain_problem((65, 4, 4), 4, weights=(1e-7, 1e-7)))
+    assert len(set(sizes)) > 3 or comm.size > 1
+    assert sum(sizes) < 5 * max(sizes) * sizes.count(max(sizes))
+
+
 def test_weak_penalties_converge():
     problem = plain_problem((9, 11, 7), steps=8, weights=(1e-8, 1e-6), count=200)
     assert spacetime.solve(problem).iterations <= 40

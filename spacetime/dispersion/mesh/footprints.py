@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...solvers.tensor.compiler import Record
 from .region import MeshRegion
 
 # The kernels read and write whole vectors, up to this many values beyond the last reading.
@@ -35,6 +36,8 @@ def new_block_values(rows: int, columns: int) -> np.ndarray:
 
 
 class Footprints:
+    _cache: Record | None = None
+
     def __init__(self, region: MeshRegion, blocks: Sequence[Block], sensors: int) -> None:
         self.region, self.blocks, self.sensors = region, blocks, sensors
         self.steps, self.size = len(blocks), len(blocks) * sensors
@@ -51,6 +54,7 @@ class Footprints:
         total = np.zeros(self.size)
         for block, of_step in zip(self.blocks, rates.T, strict=True):
             total[block.readings] += of_step @ block.rows(slice(None))
+            self._let_go()
         return total
 
     def summed(self, rates: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -60,6 +64,7 @@ class Footprints:
             if rate:
                 values = block.rows(rows)
                 total[:, block.readings] += values if rate == 1 else rate * values
+                self._let_go()
         return total
 
     def respond(self, points: np.ndarray, by_value: np.ndarray, by_slope: np.ndarray) -> np.ndarray:
@@ -71,9 +76,14 @@ class Footprints:
         values, slopes = (np.ascontiguousarray(each, np.float32) for each in (by_value, by_slope))
         out = np.zeros((values.shape[1] + 3 * slopes.shape[1], self.size + PADDING), np.float32)
         points, cells = np.ascontiguousarray(points, float), self.region.cells_near(points)
-        self.region.kernels.call(
+        has_failed = self.region.kernels.call(
             "respond",
-            *(self.region.record, self._table, self.steps, len(points), points, cells),
+            *(self.region.record, self._table, self._cache, self.steps, len(points), points, cells),
             *(values.shape[1], values, slopes.shape[1], slopes, out, out.shape[1]),
         )
+        if has_failed:
+            raise OSError("the temporary file of the footprints cannot be read")
         return out[:, : self.size]
+
+    def _let_go(self) -> None:
+        """Of what has been read of `blocks`."""

@@ -12,8 +12,9 @@ from ...runtime.memory import refuse_beyond_memory
 from ...runtime.progress import with_progress
 from .adjoint_step import AdjointStep, Panel
 from .footprints import Block, Footprints, new_block_values
-from .memory import CURE, needed_bytes
+from .memory import CURE, MOST_HELD, needed_bytes, stored_bytes
 from .region import MeshRegion
+from .scratch import FootprintsInFile, check_disk
 
 # A footprint has died when this many tolerances of its largest size are left.
 REMAINDER = 10
@@ -32,7 +33,11 @@ def find_footprints(
     what = f"the footprints of {sensors * steps:,} readings at {len(region.kept):,} vertices"
     refuse_beyond_memory(region.comm.size * needed_bytes(*size), what, CURE, region.comm)
 
-    blocks = list(_march(model, seen, region, step, tolerance, 1 if is_shifted else steps))
+    marched = _march(model, seen, region, step, tolerance, 1 if is_shifted else steps)
+    if not is_shifted and (stored := stored_bytes(*size[1:])) > MOST_HELD:
+        check_disk(stored, what, region.comm)
+        return FootprintsInFile(region, marched, sensors)
+    blocks = list(marched)
     if not is_shifted:
         return Footprints(region, blocks[::-1], sensors)
     by_lag = new_block_values(len(region.kept), len(blocks) * sensors)

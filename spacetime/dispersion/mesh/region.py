@@ -58,11 +58,11 @@ class MeshRegion:
         self.row_of[self.kept] = np.arange(len(self.kept))
 
         starts, columns, slopes = _recovered_gradients(self.points, cells, self.volumes)
-        self._widest = int(np.diff(starts)[cells].sum(axis=1).max())
+        self.widest = int(np.diff(starts)[cells].sum(axis=1).max())
         self._nearest = _NearestCells(self.points[cells].mean(axis=1), self.lower, self.upper)
         self.kernels = interpolation_kernels(comm)
         parts = self.points, cells, _across(cells), starts, columns, slopes, margin, self.row_of
-        self.record = Record(*parts, self._widest)
+        self.record = Record(*parts, self.widest)
         self.equipment = np.full(3, CANDIDATE_SIZE * self.resolution)
         self._volume = self.volumes[self.is_allowed].sum()
         rows = np.flatnonzero((self.is_allowed & ~self.is_fixed)[self.kept])
@@ -115,11 +115,11 @@ class MeshRegion:
 
     def interpolation(self, points: np.ndarray) -> sp.csr_array:
         """(points, kept vertices)"""
-        points, shape = np.ascontiguousarray(points, float), (len(points), self._widest)
+        points, shape = np.ascontiguousarray(points, float), (len(points), self.widest)
         rows, weights = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
         cells = self.cells_near(points)
         self.kernels.call("weigh", self.record, len(points), points, cells, rows, weights)
-        starts = np.arange(len(points) + 1) * self._widest
+        starts = np.arange(len(points) + 1) * self.widest
         matrix = sp.csr_array(
             (weights.ravel(), rows.ravel(), starts), (len(points), len(self.kept))
         )

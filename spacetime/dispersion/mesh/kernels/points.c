@@ -2,6 +2,7 @@
    That is exact for quadratics, so a leak is not drawn to the vertices or away from them. */
 
 #include <math.h>
+#include <unistd.h>
 
 #define LONGEST_WALK 40
 #define FLOATS 8
@@ -19,6 +20,32 @@ typedef struct {
 
 /* A source step's footprints: `count` readings from `first` on, in rows `stride` apart. */
 typedef struct { const float *values; int64_t stride, first, count; } Block;
+
+/* Rows of blocks that are in a file. A new one takes the line that was filled longest ago. */
+typedef struct {
+  int64_t file;
+  const int64_t *offsets; /* by step */
+  int64_t rows, lines, length;
+  float *values;
+  int32_t *line_of; /* by step and row */
+  int64_t *owners;  /* by line: its step and row, or -1 */
+  int64_t next;
+} Cache;
+
+/* The row stays valid for `spared` further calls. NULL if it cannot be read. */
+static const float *cached(Cache *cache, const Block *block, int64_t step, int64_t row, int64_t spared)
+{
+  const int64_t key = step * cache->rows + row, size = block->count * sizeof(float);
+  int64_t line = cache->line_of[key];
+  if (cache->owners[line] != key || (line - cache->next + cache->lines) % cache->lines < spared) {
+    line = cache->line_of[key] = cache->next;
+    cache->next = (line + 1) % cache->lines;
+    cache->owners[line] = key;
+    if (pread(cache->file, cache->values + line * cache->length, size, cache->offsets[step] + row * size) != size)
+      return NULL;
+  }
+  return cache->values + line * cache->length;
+}
 
 static double dot3(const double *a, const double *b) { return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]; }
 
@@ -122,11 +149,12 @@ void breach(const Region *region, int64_t count, const double *points, const int
 
 /* The readings of a leak that is at points[step], or at the one point if `places` is 1. Each step
    adds its footprint times by_value[step] to the first rows of `out`, and the footprint's
-   gradient times by_slope[step] to three further rows for each entry. */
-void respond(const Region *region, const Block *blocks, int64_t steps, int64_t places,
-             const double *points, const int32_t *cells, int64_t values, const float *by_value,
-             int64_t slopes, const float *by_slope, float *out, int64_t stride)
+   gradient times by_slope[step] to three further rows for each entry. Returns 1 if a read fails. */
+int respond(const Region *region, const Block *blocks, Cache *cache, int64_t steps, int64_t places,
+            const double *points, const int32_t *cells, int64_t values, const float *by_value,
+            int64_t slopes, const float *by_slope, float *out, int64_t stride)
 {
+  const float *read[region->widest];
   int32_t rows[region->widest];
   double found[region->widest][4];
   float weights[region->widest][4];
@@ -140,10 +168,14 @@ void respond(const Region *region, const Block *blocks, int64_t steps, int64_t p
     int is_on = 0;
     for (int k = 0; k < values; k++) is_on |= of_value[k] != 0;
     const Block *block = blocks + step;
+    for (int m = 0; is_on && m < used; m++) {
+      read[m] = cache ? cached(cache, block, step, rows[m], used) : block->values + rows[m] * block->stride;
+      if (!read[m]) return 1;
+    }
     for (int64_t column = 0; is_on && column < block->count; column += FLOATS) {
       floats sums[4] = {0};
       for (int m = 0; m < used; m++) {
-        floats footprint = *(const floats *)(block->values + rows[m] * block->stride + column);
+        floats footprint = *(const floats *)(read[m] + column);
         UNROLLED for (int a = 0; a < 4; a++) sums[a] += weights[m][a] * footprint;
       }
       if (column + FLOATS > block->count)
@@ -155,4 +187,5 @@ void respond(const Region *region, const Block *blocks, int64_t steps, int64_t p
         UNROLLED for (int a = 1; a < 4; a++, to += stride) *(floats *)to += of_slope[k] * sums[a];
     }
   }
+  return 0;
 }
