@@ -59,7 +59,7 @@ def timed(words: list[str], checkout: Path) -> tuple[float, str]:
 
 def forward_run(script: Path) -> dict[str, float]:
     seconds, printed = timed(["python", str(script.resolve()), "49", "1"], ROOT)
-    return {"whole": seconds, "time loop": float(printed.split()[-1])}
+    return {"whole": seconds, "time loop": float(printed.split()[0])}
 
 
 def show(name: object, runs: list[dict[str, float]]) -> None:
