@@ -17,7 +17,7 @@ SCHWARZ = (
     " -schwarz_space_parts 16 -schwarz_time_parts 4"
 )
 # Each group's commands, and the ranks on which they run.
-GROUPS = {
+GROUPS: dict[str, dict[str, tuple[int, ...]]] = {
     "headline": {HEADLINE.format(49): (1, 2)},
     "usual": {"python demos/example1.py": (1,), "python demos/example1.py --no-intervals": (1,)},
     "paper": {"python demos/example1.py --paper --no-intervals": (2,)},
@@ -87,8 +87,8 @@ def main() -> None:
                 runs.setdefault("forward run", []).append(forward_run(flags.yardstick))
             for process in dict.fromkeys(processes):
                 runs.setdefault(process, []).append(process.measure())
-        for process, figures in runs.items():
-            show(process, figures)
+        for title, figures in runs.items():
+            show(title, figures)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ def main(command: Command) -> None:
         raise spacetime.InputError(
             f"cannot read the starts and ends in {folder / 'releases.csv'}: {error}"
         ) from None
-    command.check_output()
+    command.check_output("estimates.csv", "map.png")
     case = {
         "outdoors": {
             "gas": "methane",

@@ -102,7 +102,7 @@ class Responses:
         for term in _between(system, source, adjoint):
             loads = self.matrices[term.matrix][inside].T.tocsr()
             back = self.backward.impulses(loads, sensors.evaluation, True)
-            self._loops.append(np.tensordot(back, misfits, [(0, 2), (0, 2)]).reshape(shape))
+            self._loops.append(np.tensordot(back, misfits, ((0, 2), (0, 2))).reshape(shape))
 
     def schur(self, system: System) -> np.ndarray:
         inside, source = self.inside, self._source

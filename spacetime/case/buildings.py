@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from ..problem.buildings import Building, Buildings
 from ..tables.buildings import read_boxes
-from ..tables.outlines import is_geojson, read_outlines
+from ..tables.features import is_geojson
+from ..tables.outlines import read_outlines
 from ..tables.quantities import CaseUnits
 from ..tables.table_format import TableFormat
 from .sections import Section

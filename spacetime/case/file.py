@@ -72,6 +72,7 @@ class Case:
     timeline: Timeline
     units: list[str]  # of each sensor's readings, or none
     plan: CasePlan
+    files: Sequence[str]  # that it names, from its folder
     tables: Sequence[Summary] = ()
     path: Path | None = None
 
@@ -80,6 +81,10 @@ class Case:
         """Whether its mesh is a whole box, with nothing carved out."""
         has_buildings = self.outdoors is not None and self.outdoors.buildings is not None
         return isinstance(self.domain, Box) and not has_buildings and not self.transport.cfd_fields
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [(self.path.parent if self.path else Path()) / name for name in self.files]
 
     def build_transport(
         self, comm: MPI.Intracomm = MPI.COMM_WORLD, leaks: np.ndarray | None = None
@@ -101,6 +106,8 @@ class Case:
         settings = {
             "case_file": self.text,
             "case_path": self.path and str(self.path.absolute()),
+            "inputs": list(self.files),
+            "assumed": self.timeline.units.assumed or None,
             "calendar": self.calendar and self.calendar.record(),
             "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
             "rate_unit": site and "g/s",
@@ -153,6 +160,24 @@ def read_case(
     return read
 
 
+def files_named_by(source: Path, comm: MPI.Comm, but: str | None = None) -> list[Path]:
+    """The case file, and those in it but under the key `but`."""
+    names = on_first_rank(comm, lambda: _parsed(source, None)[1].files(but))
+    return [source, *(source.parent / name for name in names)]
+
+
+def _parsed(source: Path | Mapping[str, Any], text: str | None) -> tuple[str, Section]:
+    if not isinstance(source, Path):
+        text = json.dumps(source, default=str)
+        return text, Section(Path("the case"), "", json.loads(text), SECTIONS)
+    text = text or decode(source, read_bytes(source))
+    try:
+        entries = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid TOML: {error}") from None
+    return text, Section(source, "", entries, SECTIONS)
+
+
 def read_outline(
     source: Path | Mapping[str, Any],
     period: Mapping[str, str | None],
@@ -160,16 +185,7 @@ def read_outline(
     text: str | None = None,
 ) -> tuple[str, Section, Domain | None, Timeline]:
     """Outdoors, the domain and the steps wait for the tables."""
-    if isinstance(source, Path):
-        text = text or decode(source, read_bytes(source))
-        try:
-            entries = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{source} is not valid TOML: {error}") from None
-        case = Section(source, "", entries, SECTIONS)
-    else:
-        text = json.dumps(source, default=str)
-        case = Section(Path("the case"), "", json.loads(text), SECTIONS)
+    text, case = _parsed(source, text)
     time = case.section("time", ["start", "end", "steps", "unit", "zone"])
     given = {key: moment for key, moment in period.items() if moment is not None}
     if "outdoors" not in case:
@@ -178,7 +194,9 @@ def read_outline(
     timeline = Timeline(
         time.with_entries(unit="s", steps=time.get("steps", 1)), given, "m", is_live
     )
-    timeline.units.takes_degrees = True
+    timeline.units.takes_degrees = timeline.units.is_outdoors = True
+    domain = case.get("domain", {})
+    timeline.units.is_on_ground = not (isinstance(domain, dict) and {"mesh", "box"} & set(domain))
     return text, case, None, timeline
 
 
@@ -229,7 +247,7 @@ def read_rest(
             str(readings.none_within(time))
         )
     parts = readings, regularisation, region, leaks, source, site, timeline, units, plan
-    return Case(text, domain, transport, time, timeline.calendar, *parts)
+    return Case(text, domain, transport, time, timeline.calendar, *parts, case.files())
 
 
 def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:

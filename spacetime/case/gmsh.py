@@ -89,6 +89,11 @@ def _content(path: Path) -> bytes:
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path} cannot be unpacked: {error}") from None
+    if b"$MeshFormat" not in content[:4000].replace(b"\0", b""):
+        raise InputError(
+            f"{path} is not a Gmsh mesh, which begins with $MeshFormat. Save it from Gmsh, or "
+            'give meshio file_format="gmsh": by default it writes ANSYS\'s format.'
+        )
     # An editor may have saved a text mesh in UTF-16, or with other line ends.
     if not content.startswith((b"$MeshFormat\n", b"$MeshFormat\r\n")):
         return decode(path, content).encode()

@@ -1,7 +1,7 @@
 """A case's [outdoors]: what it stands for, chosen from the sensors and the record."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -11,16 +11,17 @@ import numpy as np
 
 from ..flow.grid import Grid, grid_around
 from ..problem.buildings import Buildings
+from ..problem.dates import moment_text
 from ..problem.geography import project
 from ..problem.leaks import Candidate
 from ..problem.readings import Readings
 from ..problem.series import Series
 from ..problem.surface_layer import ROUGHNESS, log_wind
 from ..problem.time_grid import TimeGrid
-from ..runtime.checks import check_number
+from ..runtime.checks import check_number, some_of
 from ..runtime.errors import InputError, notice
+from ..tables.coordinates import WIDEST_SITE
 from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_wind, times_of_wind
-from ..tables.positions import WIDEST_SITE
 from ..tables.table import each_with_rows
 from ..tables.times import Times
 from .buildings import read_buildings
@@ -34,6 +35,12 @@ from .values import IN_SPACE_AND_TIME, Tabled
 KEYS = ["gas", "molar_mass", "wind", "wind_height", "pressure", "temperature"]
 KEYS += ["latitude", "longitude", "buildings", "roughness"]
 OPEN_FACES = ("xmin", "xmax", "ymin", "ymax", "zmax")
+# By section, the entries that say what holds anyway.
+DEFAULTS: dict[str, dict[str, list[Any]]] = {
+    "transport": {"decay": [0], "capacity": [1], "stabilisation": ["auto"]},
+    "boundary": {face: ["open", {"open": True}] for face in OPEN_FACES} | {"zmin": [{"flux": 0}]},
+    "initial": {"concentration": [0]},
+}
 # The box reaches this share of the sensors' extent beyond them, and at least this many metres.
 MARGIN, LEAST_MARGIN = 0.25, 20.0
 CELLS, LAYERS, GRADING, MOST_STEPS = 32, 8, 6.0, 120
@@ -119,10 +126,15 @@ def read_outdoors(
     with section.naming_errors():
         check_number("wind_height", height, above=0)
         if not timeline.is_live:  # or else the wind may be late, or have failed
-            wind.at(time.times[[0, -1]])
+            _check_covers(anemometers, wind, time, timeline)
+        if not timeline.is_live and not wind.values.any():
+            raise InputError(
+                f"the wind's speed in {some_of(anemometers)} is 0 throughout, and a calm carries "
+                "no plume to a sensor. Check that the right column is read, or the anemometer."
+            )
         if points[:, 2].min() < 0:
             raise InputError("a sensor is below the ground; heights count from there")
-    causes = [f"[{name}]" for name in ("transport", "boundary", "initial") if case.get(name, {})]
+    causes = [f"[{name}]" for name in DEFAULTS if _departs(case.get(name, {}), DEFAULTS[name])]
     causes += ["a mesh"] * ("mesh" in case.get("domain", {})) + ["paths"] * bool(readings.paths)
     if causes:
         check_holes(Path(", ".join(anemometers)), wind, time.start, time.end)
@@ -151,6 +163,24 @@ def read_outdoors(
     for sentence in site.notices:
         notice(sentence)
     return site
+
+
+def _departs(entries: Any, defaults: Mapping[str, list[Any]]) -> bool:
+    if not isinstance(entries, dict):
+        return True  # reading it names its fault
+    return any(value not in defaults.get(key.lower(), []) for key, value in entries.items())
+
+
+def _check_covers(names: Iterable[str], wind: Series, time: TimeGrid, timeline: Timeline) -> None:
+    try:
+        wind.at(np.array([time.start, time.end]))
+    except InputError:
+        ends = (*wind.times[[0, -1]], time.start, time.end)
+        first, last, start, end = (moment_text(timeline.calendar, each, 1) for each in ends)
+        raise InputError(
+            f"the wind in {some_of(names)} runs from {first} to {last}, but is needed from {start} "
+            f"to {end}. Check the dates and the zones, or set `start` and `end` under [time]."
+        ) from None
 
 
 def wind_times(case: Section, timeline: Timeline) -> list[Times]:

@@ -1,5 +1,6 @@
 """The tables of a TOML file, with errors that name the file, the table and the key."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -48,6 +49,18 @@ class Section:
         if not isinstance(self[key], str):
             raise self.error(f"'{key}' must be a file's name in quotes, not {self[key]!r}")
         return self.folder / self[key]
+
+    def files(self, but: str | None = None) -> list[str]:
+        """All text in it that names a file, except under the key `but`."""
+
+        def texts(value: Any) -> list[str]:
+            if isinstance(value, dict):
+                value = [each for key, each in value.items() if key != but]
+            if isinstance(value, list):
+                return [text for each in value for text in texts(each)]
+            return [value] if isinstance(value, str) else []
+
+        return [text for text in texts(self.entries) if os.path.isfile(self.folder / text)]
 
     def error(self, message: str) -> InputError:
         place = f"{self._path}, [{self._name}]" if self._name else str(self._path)

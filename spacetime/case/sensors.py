@@ -11,13 +11,15 @@ from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number, some_of
 from ..runtime.errors import InputError, notice
 from ..tables.fields import paths_in, read_paths
-from ..tables.loggers import merged_records, read_logger, units_by_sensor
+from ..tables.loggers import LoggerFile, merged_records, read_logger, units_by_sensor
 from ..tables.numbers import read_numbers
 from ..tables.positions import read_positions
 from ..tables.table import Table, each_with_rows
 from ..tables.table_format import TableFormat
 from ..tables.times import Times
 from ..tables.titles import Names
+from ..tables.unit_words import is_concentration
+from ..tables.units import plain_unit
 from .gas import Air
 from .sections import Section
 from .table_settings import FORMAT_KEYS, table_formats
@@ -64,7 +66,10 @@ def read_sensors(
     time = timeline.settle([file.times for file in files] or others)
     records = merged_records(files, names, timeline) if files else Records(*np.empty((3, 0), int))
     stated, converts = units_by_sensor(files), air is not None and "factor" not in section
+    stated |= _units_beside(table)
     _check_units(section, stated, names, converts)
+    if converts and len(dict(stated)) < len(names):
+        _check_units_above(section, files)
 
     known, paths = Names(names), {}
     positions = np.pad(positions, [(0, len(names) - len(positions)), (0, 0)])
@@ -84,6 +89,26 @@ def read_sensors(
         )
     by_sensor, given = dict(stated), section.get("unit", "")
     return readings, time, [by_sensor.get(k, given) for k in range(len(names))]
+
+
+def _units_beside(positions: Table | None) -> set[tuple[int, str]]:
+    """A column "unit" among the positions may give those of the readings."""
+    if positions is None:
+        return set()
+    columns = (positions.cells(k).to_pylist() for k in positions.roles.get("unit", ()))
+    return {(k, plain_unit(u)) for own in columns for k, u in enumerate(own) if is_concentration(u)}
+
+
+def _check_units_above(section: Section, files: list[LoggerFile]) -> None:
+    """A note above the titles may be about the readings, or about another column."""
+    given = plain_unit(str(section.get("unit", "")))
+    for file in (file for file in files if given and "" in file.units):
+        spoken = set(map(plain_unit, filter(is_concentration, file.units_above))) - {"%"}
+        if spoken and given not in spoken:
+            raise section.error(
+                f"unit is {given}, but a row above the titles of {file.form.file} speaks of "
+                f'{min(spoken)}. State it beside the file, as in units = {{ value = "{given}" }}.'
+            )
 
 
 def _check_units(
@@ -136,7 +161,7 @@ def _property(section: Section, key: str, table: Table | None, names: list[str])
                 f"{key} = '{value}' must be a number, or a column that the positions have for "
                 "all sensors"
             )
-        is_percent = key == "relative_noise" and table.unit(place) == "%"
+        is_percent = key == "relative_noise" and table.unit(place) in ("%", "pct", "percent")
         return read_numbers(table, [place])[0] / (100 if is_percent else 1)
     if not isinstance(value, dict):
         return _number(section, key, value)

@@ -85,6 +85,8 @@ def _settings(section: Section) -> dict[str, Any]:
                     raise InputError(f"{key} cannot hold {value!r}")
             elif key in EXAMPLES:
                 settings[key] = _entries(key, value)
+            elif key == "crs" and type(value) is int:
+                settings[key] = f"EPSG:{value}"
             elif key != "origin" and not isinstance(value, str):
                 raise InputError(f"{key} must be in quotes, not {value!r}")
     return settings

@@ -13,12 +13,16 @@ from ..runtime.errors import InputError, notice
 from ..tables.excerpts import note_times
 from ..tables.quantities import CaseUnits
 from ..tables.stamps import SECOND, as_datetime, offsets_in, on_clock
+from ..tables.strays import check_no_strays
 from ..tables.table import Table
 from ..tables.times import Times, read_moment, read_times
+from ..tables.zone_words import LOCAL
 from ..tables.zones import offset_of, parse_zone
 from .sections import Section
 
 FAR_FROM_ZERO = 1e4
+MOST_STEPS = 10**6
+LONGEST_OUTDOORS = 20  # years
 UNIT_NAMES: dict[float, str] = {1e-3: "ms", **{seconds: name for name, seconds in SECONDS.items()}}
 KINDS = {"number": "numbers", "local": "dates with no time zone", "utc": "dates with a time zone"}
 
@@ -40,6 +44,8 @@ class Timeline:
         self.unit = OTHER_SPELLINGS.get(str(unit), unit)
         with section.naming_errors():
             check_whole_number("the number of steps", self.steps, least=1)
+            if self.steps > MOST_STEPS:
+                raise InputError(f"steps = {self.steps:,} is above the limit of {MOST_STEPS:,}")
             check_choice("unit", self.unit, SECONDS)
             if self.zone is not None:
                 parse_zone(str(self.zone))
@@ -55,6 +61,7 @@ class Timeline:
         self._stated: Times | None = None
         self._origin, self._told = 0, set[str]()
         self._stated_zone: Times | None = None
+        self._unplaced: Times | None = None  # on a clock that has a name, but no known zone
         self.units = CaseUnits(length, self.unit if "unit" in section else None, length is not None)
         self.calendar: Calendar | None = None
 
@@ -63,6 +70,13 @@ class Timeline:
         note_times(table.form, table.rows, times)
         if times.zone is not None and self._stated_zone is None:
             self._stated_zone = times
+        if times.clock is not None and times.kind == "local":
+            self._unplaced = other = self._unplaced or times
+            if other.clock != times.clock:
+                raise self._section.error(
+                    f"{other.owner} is in {other.clock}, and {times.owner} in {times.clock}; set "
+                    "`zone`"
+                )
         return times
 
     def settle(self, tables: list[Times]) -> TimeGrid:
@@ -77,6 +91,7 @@ class Timeline:
         if self._first.kind != "number":
             if start is None and not tables:
                 raise self._section.error("'start' is missing")
+            check_no_strays(tables, start is None, "end" not in self._ends)
             firsts = [self._own_start] if self._own_start else tables or [self._first]
             self._origin = min(times.values.min() for times in firsts)
             origin = as_datetime(self._origin, self._first.kind == "utc")
@@ -88,7 +103,16 @@ class Timeline:
         if self.is_live:
             end = min(end, max(self.convert(times).max() for times in tables))
         with self._section.naming_errors():
-            return TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
+            time = TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
+        years = (time.end - time.start) / SECONDS["yr"]
+        if self.units.is_outdoors and years > LONGEST_OUTDOORS:
+            raise self._section.error(
+                f"the time from the start to the end is {years:.3g} years, and the limit is "
+                f"{LONGEST_OUTDOORS}. Mend the times, or narrow it with `start` and `end`."
+            )
+        if self.zone and self.calendar is None:
+            raise self._section.error("the times are numbers, so `zone` would not be used")
+        return time
 
     @property
     def stored_zone(self) -> str | float | None:
@@ -131,6 +155,11 @@ class Timeline:
         first, stated = self._first or times, self._stated_zone
         if {times.kind, first.kind} == {"local", "utc"} and stated and stated.zone:
             naive = times if times.kind == "local" else first
+            if naive.clock and (naive.clock != LOCAL or offset_of(stated.zone.lower()) == 0):
+                raise self._section.error(
+                    f"{naive.owner} is in {naive.clock}, and {stated.owner} in {stated.zone}; set "
+                    "`zone` to that of the site"
+                )
             self._tell(
                 f"{naive.owner} has no zone, and is taken to be in {stated.zone}, as "
                 f"{stated.owner} is"

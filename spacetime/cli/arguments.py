@@ -35,6 +35,18 @@ def is_first_rank() -> bool:
     return all(os.environ.get(name, "0") == "0" for name in RANK_VARIABLES)
 
 
+def check_launch(ranks: int) -> None:
+    """Where srun and MPI do not understand each other, every task would run the whole case."""
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
+    is_by_mpiexec = "OMPI_COMM_WORLD_SIZE" in os.environ
+    if ranks == 1 and tasks.isdecimal() and int(tasks) > 1 and not is_by_mpiexec:
+        raise InputError(
+            f"SLURM started {tasks} tasks, but MPI has 1 rank, so each would run the whole case. "
+            "Start it with `srun --mpi=pmix` or with mpiexec. If the tasks are meant to run "
+            "separate cases, unset SLURM_STEP_NUM_TASKS in each."
+        )
+
+
 def add_output_arguments(parser: argparse.ArgumentParser, default: Path = Path("results")) -> None:
     parser.add_argument(
         "--out",

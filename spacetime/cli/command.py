@@ -21,6 +21,7 @@ from .arguments import (
     RANK_VARIABLES,
     Parser,
     add_inversion_arguments,
+    check_launch,
     complain,
     is_first_rank,
     split_petsc_options,
@@ -68,7 +69,7 @@ class Command:
             with _without_network_if_alone():
                 if needs is True or petscs:
                     self.start_firedrake()
-                import_module("mpi4py.MPI")
+                check_launch(import_module("mpi4py.MPI").COMM_WORLD.size)
             with _showing_progress(), handling_signals(signal.default_int_handler):
                 main(self)
             _warn_of_unused(petscs)
@@ -98,13 +99,16 @@ class Command:
 
         return getattr(self.arguments, "operator", "tensor"), pc_name(chosen_options({}, ""))
 
-    def check_output(self) -> None:
-        """Refuses an --out that cannot be written. Call it before the work starts."""
+    def check_output(self, *names: str, inputs: Sequence[Path] = ()) -> None:
+        """Refuses an --out that cannot be written, or in which files of these names would replace
+        the user's. Call it before the work starts."""
         from mpi4py import MPI
 
         from ..results.folder import check_writable
+        from ..views.all_views import written
 
-        check_writable(self.arguments.out, MPI.COMM_WORLD)
+        files = written(names, not getattr(self.arguments, "no_plots", False))
+        check_writable(self.arguments.out, MPI.COMM_WORLD, files, inputs)
 
     def write(self, write_files: Callable[[Path], None]) -> None:
         """Has one rank write files into a folder, and moves them into --out when all are whole."""
@@ -130,7 +134,10 @@ class Command:
     ) -> None:
         """Solves, writes the results and prints a summary. What is true is for the report alone."""
         from ..inversion.solver import Solver
+        from ..results.ownership import inputs_in
+        from ..views.all_views import FIELD_FILES
 
+        self.check_output(*FIELD_FILES, inputs=inputs_in(settings or {}))
         failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
         intervals = not getattr(self.arguments, "no_intervals", False)
         # From here on there is an iterate to keep.

@@ -39,6 +39,8 @@ def _explain(error: BaseException) -> tuple[int, str]:
         return BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED, str(error)
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED, "the run was interrupted"
+    if isinstance(error, ImportError):
+        return FAULT, f"the installation is at fault, and not the case: {error}"
     if isinstance(error, MemoryError):
         return BAD_INPUT, "the memory ran out; use fewer vertices or steps"
     return FAULT, f"{error!r}\n{''.join(traceback.format_exception(error))}".rstrip()

@@ -1,7 +1,12 @@
 """spacetime forecast"""
 
+from mpi4py import MPI
+
+from ..case.file import files_named_by
 from ..forecasting.marching import forecast
 from ..problem.dates import Calendar, moment_text
+from ..results.ownership import inputs_in
+from ..views.forecast import FORECAST_FILES
 from ..views.results import load
 from .command import Command, log
 
@@ -9,7 +14,10 @@ from .command import Command, log
 def run(command: Command) -> None:
     flags = command.arguments
     result = load(flags.result)
-    command.check_output()
+    inputs = (
+        files_named_by(flags.case, MPI.COMM_WORLD) if flags.case else inputs_in(result.settings)
+    )
+    command.check_output(*FORECAST_FILES, inputs=inputs)
     found = forecast(
         result,  # type: ignore[arg-type]
         flags.until,

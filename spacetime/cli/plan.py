@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+from ..case.file import files_named_by
 from ..locating.planning import planned
 from ..views.plan import check_plan_folder, summary_text
 from .command import Command, cost_lines, log
@@ -9,7 +10,7 @@ from .command import Command, cost_lines, log
 
 def run(command: Command) -> None:
     flags, comm = command.arguments, MPI.COMM_WORLD
-    check_plan_folder(flags.out, comm)
+    check_plan_folder(flags.out, comm, not flags.no_plots, files_named_by(flags.case, comm))
     log.info(f"Reading {flags.case}")
     plan = planned(flags.case, flags.sensors, flags.seed, comm, command.start_firedrake)
     log.info(f"Writing {flags.out}")

@@ -5,10 +5,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..results.file import RESULT
-from ..results.folder import write_together
-from ..results.leaks import LEAKS
+from ..results.folder import ResultFolder, check_writable
+from ..results.leaks import LEAKS, holds_leaks
+from ..results.ownership import stored_inputs
 from ..runtime.errors import InputError, on_first_rank
-from ..views.all_views import VIEWS, write_views
+from ..views.all_views import FIELD_VIEWS, LEAK_VIEWS, VIEWS, write_views
 from .command import Command, log
 
 
@@ -17,7 +18,11 @@ def run(command: Command) -> None:
 
     result = on_first_rank(comm, lambda: _latest(result))
     out = command.arguments.out or result.parent
-    write_together(out, comm, lambda staged: write_views(result, staged, True, out), VIEWS)
+    inputs = on_first_rank(comm, lambda: stored_inputs(result))
+    names = LEAK_VIEWS if on_first_rank(comm, lambda: holds_leaks(result)) else FIELD_VIEWS
+    check_writable(out, comm, names, inputs)
+    with ResultFolder(out, comm, inputs) as staged:
+        staged.add(lambda folder: write_views(result, folder, True, out), VIEWS)
     log.info(f"Wrote {out / 'report.html'}, with the figures and tables")
 
 

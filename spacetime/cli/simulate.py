@@ -3,10 +3,11 @@
 import numpy as np
 from mpi4py import MPI
 
-from ..case.file import Case, read_case
+from ..case.file import Case, files_named_by, read_case
 from ..case.formulas import Formula
 from ..case.values import IN_SPACE_AND_TIME, Scalar
 from ..results.folder import check_writable, write_together
+from ..results.ownership import Ownership
 from ..runtime.checks import check_number, check_whole_number, point_text
 from ..runtime.errors import InputError, notice, on_first_rank
 from ..tables.releases import Releases, read_releases
@@ -33,6 +34,9 @@ def run(command: Command) -> None:
         raise InputError(
             f"give --source or --leaks, or a source under [simulation] in {flags.case}"
         )
+    # --force may replace the case's readings, which a simulation does not go by, but no input.
+    inputs = [*files_named_by(flags.case, comm, but="readings"), *filter(None, [flags.leaks])]
+    on_first_rank(comm, lambda: Ownership(out.parent, inputs).check_not_inputs([out.name]))
     check_writable(out.parent, comm)
 
     if releases is not None and site is not None and not site.needs_mesh:

@@ -35,7 +35,10 @@ class Ground:
         ]
         is_inside = np.broadcast_to(condition(*axes), LATTICE)
         if not is_inside.any():
-            raise InputError("the region holds no part of the site")
+            raise InputError(
+                "the region holds no part of the site, or none that is wider than "
+                f"{self._cell[:2].max():.2g} m. Widen it, or narrow the `box` under [domain]."
+            )
         inside = [np.flatnonzero(is_inside.any(axis=other)) for other in ((1, 2), (0, 2), (0, 1))]
         self.lower = lower + self._cell * [each[0] for each in inside]
         self.upper = lower + self._cell * [each[-1] + 1 for each in inside]

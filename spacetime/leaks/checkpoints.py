@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -60,7 +59,10 @@ class Checkpoints:
 
 def forget(out: Path, comm: MPI.Comm) -> None:
     if comm.rank == 0:
-        shutil.rmtree(out / FOLDER, ignore_errors=True)
+        with suppress(OSError):  # the folder may be absent, or hold files of the user's
+            for path in (out / FOLDER).glob("[0-9a-f]" * 16 + ".json"):
+                path.unlink()
+            (out / FOLDER).rmdir()
 
 
 def as_stored(now: Explanation) -> dict[str, Any]:

@@ -100,6 +100,14 @@ def _on_lattice(region: Any, highest: float) -> Condition:
 
 
 def _top(lower: np.ndarray, upper: np.ndarray, condition: Condition) -> float:
+    """A wide site's box is high, so a low region is looked at again, more closely."""
     x, y, z = map(np.linspace, lower, upper, (40, 40, 2000))
     is_inside = np.broadcast_to(condition(x, y, z), (40, 40, 2000)).sum(axis=(0, 1)) > 0
-    return z[is_inside].max() + z[1] - z[0] if is_inside.any() else upper[2]
+    if not is_inside.any():
+        return upper[2]
+    top = z[is_inside].max() + z[1] - z[0]
+    return (
+        top
+        if top > z[20] or top < lower[2] + 1
+        else _top(lower, np.append(upper[:2], top), condition)
+    )

@@ -22,6 +22,7 @@ DRIFT_MEMORY = 1200.0  # seconds
 PRECISION = 1e-3  # of the largest readings: no sensor is taken to be better
 # A background that strays this far from the site's is named: deviations, and a share of its level.
 DRIFTING, DRIFTING_SHARE = 10.0, 0.4
+MOST_CELLS = 30 * 10**6  # steps times sensors
 CEILING = 0.8  # of the trigger, since a flickering plume with this mean would often pass it
 
 
@@ -84,6 +85,12 @@ def _on_steps(
     if given:
         first = time.start + step * (np.floor((first - time.start) / step) + 0.5)
     first -= step * max(np.floor((first - time.start) / step - 0.5), 0)
+    if (last - first) / step * count > MOST_CELLS:
+        raise InputError(
+            f"the record has {(last - first) / step:,.0f} steps of {step:g} s for {count} sensors, "
+            f"and the limit is {MOST_CELLS:,} of both together. Narrow it with --start and --end, "
+            "or use --update, which takes a month at a time."
+        )
     times = first + step * np.arange(np.floor((last - first) / step + 1.5))
     near &= screen.is_kept
     places = np.floor((moments[near] - first) / step + 0.5).astype(int) * count + sensors[near]

@@ -23,6 +23,7 @@ from ..runtime.checks import check_whole_number
 from ..runtime.errors import on_every_rank, on_first_rank
 from ..runtime.progress import announce
 from ..runtime.timing import Stopwatch
+from ..views.all_views import LEAK_FILES, written
 from ..views.results import Leaks
 from .new_rows import CaseReader, Reading
 from .outdoors import CaseSource, OpenRun
@@ -77,7 +78,7 @@ class FolderRun:
         with watch.phase("data"):
             reading = self.reader.read(earlier)
         case = reading.case
-        check_writable(self.out, comm)
+        check_writable(self.out, comm, written(LEAK_FILES, self.plots), case.inputs)
         log = on_first_rank(comm, lambda: AlertLog(self.out, case.calendar))
         if earlier and reading.changed_from == np.inf and comm.bcast(self._is_whole()):
             announce("There are no new rows", comm)

@@ -35,6 +35,8 @@ class AlertLog:
         self._whole = content.rfind(b"\n") + 1  # a last line without its end was never sent
         lines = enumerate(content[: self._whole].splitlines(), start=1)
         self.sent = [self._parsed(number, line) for number, line in lines if line.strip()]
+        if (rest := content[self._whole :].strip(b"\0")) and not rest.startswith(b"{"):
+            self._parsed(len(self.sent) + 1, rest)  # it is the user's, and would be cut off
 
     def events(self) -> list[Known]:
         """As far as the alerts tell of them."""

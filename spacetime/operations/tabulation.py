@@ -104,6 +104,7 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
     }
     for warning in figures["warnings"] if comm.rank == 0 else []:
         notice(warning)
+    figures["warnings"] += settings.get("assumed", [])  # told when the case was read
     findings = sorted(account.findings, key=lambda each: (each.start, each.instrument))
     shares = [each.probabilities for each in owners]
     return Leaks(

@@ -5,25 +5,32 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
 
 from mpi4py import MPI
 
 from ..runtime.errors import InputError, notice, on_first_rank
+from .ownership import Ownership
 
 STAGING_PREFIX, LOCK = ".unfinished-", ".lock"
 
 
 class ResultFolder:
-    """Files are written in a hidden subfolder, and renamed into place when all are complete."""
+    """Files are written in a hidden subfolder, and renamed into place when all are complete.
 
-    def __init__(self, folder: Path, comm: MPI.Comm) -> None:
+    They replace only our own. If they `are_named` by the user, they replace any.
+    """
+
+    def __init__(
+        self, folder: Path, comm: MPI.Comm, inputs: Iterable[Path] = (), are_named: bool = False
+    ) -> None:
         self._target, self._comm = folder, comm
+        self._inputs, self._are_named = list(inputs), are_named
         self._written: list[str] = []
         self._outdated: list[str] = []
-        self._failure: str | None = None
+        self._failure: Exception | None = None
 
     def __enter__(self) -> "ResultFolder":
         with self._explaining_errors():
@@ -66,7 +73,7 @@ class ResultFolder:
                 write_views(self.folder, plots=draws, comm=self._comm)
                 break
             except Exception as error:
-                self._failure = self._failure or f"{type(error).__name__}: {error}"
+                self._failure = self._failure or error
                 on_first_rank(self._comm, remove_views)
         self.add(lambda folder: None, earlier)
 
@@ -82,10 +89,10 @@ class ResultFolder:
         finally:
             if self._comm.rank == 0:
                 shutil.rmtree(self.folder, ignore_errors=True)
-        if error is None and self._failure is not None:
-            raise InputError(
+        if error is None and (failure := self._failure) is not None:
+            raise (ImportError if isinstance(failure, ImportError) else InputError)(
                 f"the result is saved in {self._target}, but its figures or tables could not be "
-                f"made ({self._failure}). `spacetime plot` makes them."
+                f"made ({type(failure).__name__}: {failure}). `spacetime plot` makes them."
             )
 
     def _create_staging(self) -> Path:
@@ -100,13 +107,27 @@ class ResultFolder:
                 raise IsADirectoryError(f"{name} is a folder")
             with (self.folder / name).open("rb") as file:
                 os.fsync(file.fileno())
+        with _alone_in(self._target):
+            if self._written:
+                self._replace(Ownership(self._target, self._inputs))
+        self.folder.rmdir()
+
+    def _replace(self, owner: Ownership) -> None:
+        try:
+            owner.check([] if self._are_named else self._written)
+        except InputError as error:
+            kept = self.folder.name.replace(STAGING_PREFIX, "unplaced-")
+            kept_path = self.folder.rename(self._target / kept)
+            raise InputError(f"{error} The new files are in {kept_path}.") from None
+        outdated = list(filter(owner.is_ours, self._outdated))
+        if owner.has_manifest or not self._are_named:
+            owner.record(self.folder, self._written)
         # A kill from here on leaves files missing, but never a mixture of two runs. The first file
         # is replaced in one step, and the others can be made from it.
-        for name in [*self._written[1:], *self._outdated]:
+        for name in [*self._written[1:], *outdated]:
             (self._target / name).unlink(missing_ok=True)
         for name in self._written:
             (self.folder / name).replace(self._target / name)
-        self.folder.rmdir()
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
@@ -117,15 +138,10 @@ class ResultFolder:
             raise InputError(f"cannot write the results to {self._target}: {cause}") from None
 
 
-def write_together(
-    folder: Path,
-    comm: MPI.Comm,
-    write_files: Callable[[Path], object],
-    outdated: Iterable[str] = (),
-) -> None:
-    """One rank writes files into the folder that it is given, and they move into `folder`."""
-    with ResultFolder(folder, comm) as staged:
-        staged.add(write_files, outdated)
+def write_together(folder: Path, comm: MPI.Comm, write_files: Callable[[Path], object]) -> None:
+    """One rank writes files that the user has named, and they move into `folder`."""
+    with ResultFolder(folder, comm, are_named=True) as staged:
+        staged.add(write_files)
 
 
 @contextmanager
@@ -143,7 +159,7 @@ def held(folder: Path, comm: MPI.Comm) -> Iterator[None]:
                 fcntl.flock(lock, fcntl.LOCK_EX)
         except OSError as error:
             raise InputError(f"cannot write the results to {folder}: {error.strerror}") from None
-        for unfinished in folder.glob(f"{STAGING_PREFIX}*"):
+        for unfinished in folder.glob(STAGING_PREFIX + "[a-z0-9_]" * 8):
             shutil.rmtree(unfinished, ignore_errors=True)
 
     with ExitStack() as stack:
@@ -151,7 +167,21 @@ def held(folder: Path, comm: MPI.Comm) -> Iterator[None]:
         yield
 
 
-def check_writable(folder: Path, comm: MPI.Comm) -> None:
-    """Finds out before a long solve, not after it."""
+def check_writable(
+    folder: Path, comm: MPI.Comm, names: Iterable[str] = (), inputs: Iterable[Path] = ()
+) -> None:
+    """Finds out before a long solve, not after it. `names` are the files that may be written."""
     with ResultFolder(folder, comm):
-        pass
+        on_first_rank(comm, lambda: Ownership(folder, inputs).check(names))
+
+
+@contextmanager
+def _alone_in(folder: Path) -> Iterator[None]:
+    """Two runs that end together would lose each other's entries in the manifest."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)

@@ -57,7 +57,7 @@ class Progress:
         gone, share = perf_counter() - self._started, min(max(share, 0.0), 1.0)
         if self._has_bar and gone > SECONDS_BEFORE_BAR:
             self._show_bar(share, gone)
-        elif self._has_lines and 0 < share < 1:
+        elif self._has_lines and 0.005 < share < 1:
             self.tell(f"{share:.0%}, about {gone / share - gone:.0f} s to go")
 
     def tell(self, news: str) -> None:

@@ -4,7 +4,10 @@ import numpy as np
 import shapely
 
 from ..problem.buildings import TALLEST, Building
+from ..problem.geography import project
 from ..runtime.errors import InputError
+from .coordinates import check_heights, grid_factors
+from .map_grids import is_same, stated_crs, to_degrees
 from .numbers import read_numbers
 from .positions import check_no_sum
 from .quantities import CaseUnits, length_factors
@@ -27,7 +30,7 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
         return set(SIDES) <= set(roles_in(form, titles, own))
 
     table = Table(form, is_titles, "name, xmin, xmax, ymin, ymax and height", own)
-    if units.centre is not None:
+    if units.centre is not None and units.crs is None:
         raise InputError(
             f"{form.file} is in lengths, but the sensors are in degrees; give the buildings as "
             "GeoJSON"
@@ -39,9 +42,15 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
         )
     places = list(map(table.place, roles))
     table.keep_data_rows(places)
-    table.check_units_setting(roles)
+    table.check_settings(roles, ["sensor"])
     values = read_numbers(table, places, may_have_gaps=True, are_places=True)
-    values = values * length_factors(table, units, roles)
+    if (crs := stated_crs(table, places)) and units.is_outdoors and not is_same(crs, units.crs):
+        raise InputError(f"{form.file} is in {crs}, and the sensors are not; set `crs` for them")
+    factors = length_factors(table, units, roles)
+    if units.crs is not None:
+        factors[:4] = grid_factors(table, SIDES, units.crs, factors[:4])
+    values = values * factors
+    check_heights(table, places[4], "height", np.zeros(1), units)
     names = table.cells(table.place("sensor")).to_pylist() if "sensor" in table.roles else None
     check_no_sum(table, names[-1] if names else "", values.T)
     buildings = []
@@ -53,5 +62,9 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
             raise table.row_error(index, f"the building {name} needs xmin < xmax and ymin < ymax")
         if not 0 < height <= TALLEST:
             raise table.row_error(index, f"the building {name} cannot be {height:g} m high")
-        buildings.append(Building(name, shapely.box(*sides), height))
+        outline = shapely.box(*sides)
+        if units.crs is not None and units.centre is not None:
+            corners = to_degrees(units.crs, *shapely.get_coordinates(outline).T)
+            outline = shapely.Polygon(project(units.centre, *corners).T)
+        buildings.append(Building(name, outline, height))
     return buildings

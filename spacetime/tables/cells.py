@@ -1,5 +1,6 @@
 """A row of titles over columns of text, and how to find that row."""
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +12,13 @@ import pyarrow.csv
 from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, NoRows
 from .table_format import TableFormat
+from .titles import TITLES
 
 TITLE_ROWS = 500
+# A number, or the start of a date or of an angle.
+VALUE = re.compile(
+    r"[-+<\N{MINUS SIGN}]?\.?\d+($|[-/.,:°eE]\s?[-+]?\w| \w+ \d|T\d)|\w{3,9}\.? \d+,"
+)
 MOST_CELLS = 200 * 10**6
 
 # How well a row serves as the titles: 0 not at all, and the first with the highest score wins.
@@ -31,10 +37,24 @@ class Cells:
     typed: np.ndarray | None = None  # (columns, rows): a workbook's numbers, NaN in other cells
 
 
-def best_row(rows: list[list[str]], score: Score) -> tuple[int, int]:
+def best_row(form: TableFormat, rows: list[list[str]], score: Score) -> tuple[int, int]:
     """Its score and its index. Rows that are mostly numbers need no look."""
-    scores = [score(row) if _has_words(row) else 0 for row in rows]
+    scores = [score(row) if _has_words(row) or is_data(form, row) else 0 for row in rows]
     return (max(scores), int(np.argmax(scores))) if scores else (0, 0)
+
+
+def is_data(form: TableFormat, row: list[str]) -> bool:
+    """Columns that are named by number need no titles, so the first row may be one of values."""
+    numbers = [
+        number
+        for role, number in form.columns.items()
+        if isinstance(number, int) and role in TITLES and role not in ("sensor", "unit")
+    ]
+    return any(VALUE.match(row[number - 1]) for number in numbers if 0 < number <= len(row))
+
+
+def numbered_titles(row: list[str]) -> list[str]:
+    return [f"column {number}" for number in range(1, len(row) + 1)]
 
 
 def _has_words(row: list[str]) -> bool:

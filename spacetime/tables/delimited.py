@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from dataclasses import replace
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,32 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..runtime.errors import InputError
-from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles, usual_width
+from .cells import (
+    TITLE_ROWS,
+    Cells,
+    Score,
+    best_row,
+    check_size,
+    is_data,
+    no_titles,
+    numbered_titles,
+    usual_width,
+)
 from .excerpts import excerpt_of
 from .table_format import TableFormat
 from .text import decode
 
 DELIMITERS = ",;\t| "
+MOST_LINES = 200  # of a row of titles
 
 
 def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
     excerpt = excerpt_of(form)
     content = decode(form.file, excerpt.content, form.encoding).encode()
     start = [line.decode() for line in islice(io.BytesIO(content), TITLE_ROWS)]
-    split = {mark: [_split(line, mark) for line in start] for mark in DELIMITERS}
-    best = {mark: best_row(rows, score) for mark, rows in split.items()}
+    records = [_record(start[k : k + MOST_LINES]) for k in range(len(start))]
+    split = {mark: [_split("".join(lines), mark) for lines in records] for mark in DELIMITERS}
+    best = {mark: best_row(form, rows, score) for mark, rows in split.items()}
     # Spaces also stand within titles, so they separate columns only if nothing else does.
     mark = max(
         DELIMITERS, key=lambda mark: min(best[mark][0], 0.5) if mark == " " else best[mark][0]
@@ -35,12 +47,21 @@ def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
         raise no_titles(
             form, wanted, max((split[mark] for mark in DELIMITERS[:3]), key=usual_width)
         )
-    number = best[mark][1]
-    body = memoryview(content)[sum(len(line.encode()) for line in start[: number + 1]) :]
-    cells = _from_text(form, body, mark, split[mark], number)
+    number, top = best[mark][1], split[mark]
+    titles, head = top[number], number + len(records[number])
+    if is_data(form, titles):
+        titles, head = numbered_titles(titles), number
+    body = memoryview(content)[sum(len(line.encode()) for line in start[:head]) :]
+    cells = _from_text(form, body, mark, [titles, *top[head:]], head + 1)
     cells.rows[cells.rows > excerpt.head_rows] += excerpt.skipped
     short = tuple((row + excerpt.skipped, count) for row, count in cells.short)
-    return replace(cells, short=short)
+    return replace(cells, short=short, above=top[:number])
+
+
+def _record(lines: list[str]) -> list[str]:
+    """Those that make one row with the first, since a quoted title may have line breaks."""
+    quotes = accumulate(line.count('"') for line in lines)
+    return lines[: next((k for k, count in enumerate(quotes, start=1) if count % 2 == 0), 1)]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -55,9 +76,9 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _from_text(
-    form: TableFormat, body: memoryview, delimiter: str, top: list[list[str]], title_row: int
+    form: TableFormat, body: memoryview, delimiter: str, start: list[list[str]], first_row: int
 ) -> Cells:
-    start, first_row = top[title_row:], title_row + 2
+    """`start` has the titles, and the first rows."""
     titles = start[0][: len(np.trim_zeros([len(title) for title in start[0]], "b"))]
     width = max(usual_width(start[1:]), len(titles))
     if delimiter == " ":
@@ -113,7 +134,7 @@ def _from_text(
         for index in pc.indices_nonzero(pc.utf8_is_digit(column)).to_pylist():
             if rows[index] not in form.skip_rows:
                 raise _too_long(form, rows[index], width, len(titles))
-    return Cells(titles, columns[: len(titles)], rows, top[:title_row], delimiter, tuple(short))
+    return Cells(titles, columns[: len(titles)], rows, [], delimiter, tuple(short))
 
 
 def _too_long(form: TableFormat, row: int, count: int, titles: int) -> InputError:

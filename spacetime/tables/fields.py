@@ -10,14 +10,14 @@ import numpy as np
 
 from ..problem.readings import Records
 from ..problem.series import Series, from_compass
-from ..runtime.checks import point_text
+from ..runtime.checks import point_text, some_of
 from ..runtime.errors import InputError, notice
 from .keys import MOST_SERIES, check_one_series
 from .numbers import read_numbers
-from .quantities import CaseUnits, length_factors, rate_factor, read_directions
+from .quantities import CaseUnits, check_speeds, length_factors, rate_factor, read_directions
 from .repeats import without_repeats
 from .summaries import recording
-from .table import Table, each_with_rows, has_times, roles_in
+from .table import Table, best_layout, each_with_rows, has_times, roles_in
 from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times
@@ -51,7 +51,7 @@ def read_velocity(
     form: TableFormat, timeline: TimeAxis, scalings: Scalings
 ) -> Series | VertexValues:
     table, layout = _open(form, WIND_LAYOUTS, WIND_TITLES)
-    table.check_units_setting(["speed", "w", *layout])
+    table.check_settings(["w", *layout, "speed"])
     if layout[0] == "x":
         return _velocity_field(table, timeline.units, scalings)
     return _series([_wind_rows(table, layout, timeline, scalings)], "the wind")
@@ -64,7 +64,7 @@ def read_wind(forms: Sequence[TableFormat], timeline: TimeAxis) -> Series:
         table, layout = _open(form, WIND_LAYOUTS, WIND_TITLES)
         if layout[0] == "x":
             raise InputError(f"{form.file}: wind must be a table in time")
-        table.check_units_setting(["speed", "w", *layout])
+        table.check_settings(["w", *layout, "speed"], ["sensor"])
         return _wind_rows(table, layout, timeline, None)
 
     return _series(each_with_rows(forms, rows), "the wind")
@@ -74,6 +74,7 @@ def _wind_rows(table: Table, layout: Sequence[str], timeline: TimeAxis, scalings
     speeds = [role for role in (*layout[1:], "w") if role in table.roles and role != "direction"]
     times = _times(table, [*layout[1:], *speeds], timeline)
     values = _rates(table, speeds, 1, timeline.units, scalings)
+    check_speeds(table, speeds, values, timeline.units)
     if layout[1] == "speed":
         speed, direction = values[0], read_directions(table)
         direction[speed == 0] = 0  # a calm needs none
@@ -144,7 +145,7 @@ def _fill_upward_wind(table: Table, times: np.ndarray, values: np.ndarray) -> No
 def read_diffusivity(form: TableFormat, timeline: TimeAxis, scalings: Scalings) -> Series:
     layouts = [("time", "kx", "ky", "kz"), ("time", "diffusivity")]
     table, layout = _open(form, layouts, "time and diffusivity, or time, kx, ky and kz")
-    table.check_units_setting(["diffusivity", *layout])
+    table.check_settings(["diffusivity", *layout])
     times = _times(table, layout[1:], timeline)
     values = _rates(table, layout[1:], 2, timeline.units, scalings)
     if (values <= 0).any():
@@ -158,7 +159,7 @@ def read_diffusivity(form: TableFormat, timeline: TimeAxis, scalings: Scalings) 
 def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
     """The table, and the sensors in it. `paths_in` reads on once the timeline is settled."""
     table, layout = _open(form, [("time", "sensor", "x", "y", "z")], "time, sensor, x, y and z")
-    table.check_units_setting(layout)
+    table.check_settings(layout)
     table.keep_data_rows([*time_places(table).values(), *(table.place(axis) for axis in "xyz")])
     return table, table.cells(table.place("sensor")).unique().to_pylist()
 
@@ -193,10 +194,16 @@ def _open(
 ) -> tuple[Table, Sequence[str]]:
     def layout_of(titles: list[str]) -> Sequence[str]:
         roles = set(found := roles_in(form, titles)) | ({"time"} if has_times(found) else set())
-        return next((layout for layout in layouts if roles.issuperset(layout)), ())
+        return best_layout(form, roles, layouts)
 
     table = Table(form, lambda titles: bool(layout_of(titles)), wanted)
-    return table, layout_of(table.titles)
+    layout = layout_of(table.titles)
+    if "speed" in form.columns and "speed" not in layout:
+        raise InputError(
+            f"{form.file}: `columns` names a speed, but the wind would be read from "
+            f"{some_of(layout[1:])}. Name the columns of one layout alone, with the direction."
+        )
+    return table, layout
 
 
 def _times(table: Table, roles: Sequence[str], timeline: TimeAxis) -> np.ndarray:
@@ -208,7 +215,8 @@ def _rates(
     table: Table, roles: Sequence[str], power: int, units: CaseUnits, scalings: Scalings
 ) -> np.ndarray:
     factors = np.array([[rate_factor(table, role, power, units, scalings)] for role in roles])
-    return factors * read_numbers(table, list(map(table.place, roles)), may_have_gaps=True)
+    places = list(map(table.place, roles))
+    return factors * read_numbers(table, places, may_have_gaps=True, is_narrow=power == 1)
 
 
 def _series(parts: Sequence[Rows], name: str) -> Series:

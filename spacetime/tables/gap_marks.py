@@ -12,7 +12,7 @@ MARK = re.compile(
 )
 HUGE = 1e20
 # How many times beyond all other values a mark must be. Short ones are likelier to be values.
-FAR, FAR_IF_SHORT = 2, 5
+FAR, FAR_IF_SHORT, FAR_IF_NARROW = 2, 5, 1.5
 
 
 def suspects(
@@ -21,6 +21,7 @@ def suspects(
     table: np.ndarray,
     cleared: Sequence[float],
     may_have_gaps: bool,
+    is_narrow: bool,
 ) -> np.ndarray | None:
     """Where the column has a usual mark that stands far from its other values, if anywhere.
 
@@ -36,7 +37,7 @@ def suspects(
         value
         for value in distinct
         if _may_be_mark(value) and value not in cleared
-        if _is_far(value, [other for other in others if other != value], may_have_gaps)
+        if _is_far(value, [other for other in others if other != value], may_have_gaps, is_narrow)
         if value <= -10 or value > 0 or np.count_nonzero(column == value) > 1
     ]
     return np.isin(column, marks) if marks else None
@@ -56,7 +57,7 @@ def _may_be_mark(value: float) -> bool:
     )
 
 
-def _is_far(value: float, others: list[float], may_have_gaps: bool) -> bool:
+def _is_far(value: float, others: list[float], may_have_gaps: bool, is_narrow: bool) -> bool:
     if abs(value) >= HUGE:
         return abs(value) > 1e6 * max(map(abs, others), default=0) and (
             bool(others) or abs(value) >= 1e29
@@ -67,5 +68,5 @@ def _is_far(value: float, others: list[float], may_have_gaps: bool) -> bool:
         return value < -10
     if -10 < value < 0:
         return min(others) > -value
-    far = FAR_IF_SHORT if abs(value) < 900 else FAR
+    far = FAR_IF_NARROW if is_narrow else FAR_IF_SHORT if abs(value) < 900 else FAR
     return value < far * min(0, *others, 0) or value > far * max(0, *others, 0)

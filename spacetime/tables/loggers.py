@@ -17,6 +17,7 @@ from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times
 from .titles import TITLES, Names, folded, unit_in, without_unit
+from .unit_words import one_unit
 from .units import plain_unit
 
 WANTED = (
@@ -38,6 +39,7 @@ class LoggerFile:
     units: list[str]
     unit_numbers: np.ndarray  # like `sensors`: each value's place in `units`
     unmatched: dict[str, InputError]  # by title that `columns` names and the file lacks
+    units_above: list[str]  # that the rows above the titles speak of
 
 
 def read_logger(form: TableFormat, names: list[str], timeline: TimeAxis) -> LoggerFile:
@@ -46,16 +48,15 @@ def read_logger(form: TableFormat, names: list[str], timeline: TimeAxis) -> Logg
         raise InputError(f"{form.file}: `columns` names {some_of(unknown)}, which is no sensor")
     table = Table(form, partial(_score, form, known), WANTED)
     columns = _sensor_columns(form, known, table.titles)
-    if columns:
+    if columns and not ("value" in form.columns and {"sensor", "value"} <= table.roles.keys()):
         return _read_wide(table, columns, names, timeline)
-
     return _read_long(table, known, names, timeline)
 
 
 def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis) -> LoggerFile:
     form, place, value = table.form, table.place("sensor"), table.place("value")
     table.keep_data_rows([*time_places(table).values(), value])
-    table.check_units_setting(["time", "value"])
+    table.check_settings(["time", "value"], ["sensor", *form.columns.keys() - TITLES.keys()])
     coded = table.cells(place).combine_chunks().dictionary_encode()
     titles = {folded(str(title)): key for key, title in form.columns.items() if key not in TITLES}
     found = {
@@ -79,10 +80,10 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
     sensors = sensors[sensors >= 0]
 
     units, unit_numbers = [table.unit(value, "value")], np.zeros(1, int)
-    if "unit" in table.roles and "value" not in form.units:
+    if "unit" in table.roles and table.given_unit(value, "value") is None:
         coded = table.cells(table.place("unit")).combine_chunks().dictionary_encode()
         units, unit_numbers = (
-            [each or units[0] for each in coded.dictionary.to_pylist()],
+            [one_unit([each, units[0]]) for each in coded.dictionary.to_pylist()],
             coded.indices.to_numpy(),
         )
         table.summary.units[table.titles[value]] = ", ".join(filter(None, units))
@@ -98,7 +99,9 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
         if key not in TITLES and folded(str(title)) not in listed
     }
     parts = list(map(plain_unit, units)), unit_numbers[None], unmatched | _unmatched(table, TITLES)
-    return LoggerFile(form, times, table.rows, sensors[None], values, strangers, *parts)
+    return LoggerFile(
+        form, times, table.rows, sensors[None], values, strangers, *parts, table.units_above()
+    )
 
 
 def _unmatched(table: Table, keys: Iterable[str]) -> dict[str, InputError]:
@@ -156,19 +159,23 @@ def _read_wide(
         and matches(table.cells(place)[:1000], BEGINS_AS_NUMBER).any()
     ]
     times, values = timeline.read(table), read_numbers(table, places, may_have_gaps=True)
-    table.check_units_setting(["time", "value", *names])
-    check_one_series(table, times.values)
+    table.check_settings(["time", "value", *names], list(form.columns.keys() - TITLES.keys()))
     for place, sensor in columns.items():
         # Brackets may be part of a sensor's name.
         if folded(table.titles[place]) == folded(names[sensor]) and table.units[place] == unit_in(
             names[sensor]
         ):
             table.units[place] = ""
+    shared = table.shared_unit()
     units = [
-        plain_unit(table.unit(place, names[sensor], "value")) for place, sensor in columns.items()
+        plain_unit(table.unit(place, names[sensor], "value", shared=shared))
+        for place, sensor in columns.items()
     ]
+    check_one_series(table, times.values)
     parts = units, np.arange(len(units))[:, None], _unmatched(table, form.columns)
-    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, *parts)
+    return LoggerFile(
+        form, times, table.rows, sensors[:, None], values, strangers, *parts, table.units_above()
+    )
 
 
 def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis) -> Records:

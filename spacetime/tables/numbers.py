@@ -18,9 +18,13 @@ OTHER = {".": ",", ",": "."}
 
 
 def read_numbers(
-    table: Table, places: Sequence[int], may_have_gaps: bool = False, are_places: bool = False
+    table: Table,
+    places: Sequence[int],
+    may_have_gaps: bool = False,
+    are_places: bool = False,
+    is_narrow: bool = False,
 ) -> np.ndarray:
-    """(columns, rows), with NaN in the gaps."""
+    """(columns, rows), with NaN in the gaps. A quantity that `is_narrow` has no rare peaks."""
     form, cells = table.form, table.joined(places)
     declared = [str(marker).strip().lower() for marker in form.missing or []]
     typed, has_points = table.typed(places), form.decimal != "," and table.delimiter != ";"
@@ -51,12 +55,12 @@ def read_numbers(
     if not may_have_gaps and (is_gap | np.isnan(values)).any():
         raise table.error(places, is_gap | np.isnan(values), "is not a number, or marks a gap")
     values = (np.where(is_gap, np.nan, values) if is_gap.any() else values).reshape(len(places), -1)
-    _check_marks(table, places, values, may_have_gaps and not are_places)
+    _check_marks(table, places, values, may_have_gaps and not are_places, is_narrow)
     return values
 
 
 def _check_marks(
-    table: Table, places: Sequence[int], values: np.ndarray, may_have_gaps: bool
+    table: Table, places: Sequence[int], values: np.ndarray, may_have_gaps: bool, is_narrow: bool
 ) -> None:
     form = table.form
     for place, column in zip(places, values, strict=True):
@@ -64,7 +68,9 @@ def _check_marks(
         table.summary.ranges[table.titles[place]] = low, high
         if form.missing == []:
             continue
-        is_suspect = suspects(column, (low, high), values, form.not_missing, may_have_gaps)
+        is_suspect = suspects(
+            column, (low, high), values, form.not_missing, may_have_gaps, is_narrow
+        )
         if is_suspect is not None:
             cure = "list it in `missing`" if may_have_gaps else "list the row in `skip_rows`"
             cause = (

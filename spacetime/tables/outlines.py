@@ -14,9 +14,10 @@ from ..problem.buildings import TALLEST, Building
 from ..problem.geography import project
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError, notice
-from .positions import WIDEST_SITE
+from .coordinates import WIDEST_SITE
+from .features import parsed
+from .map_grids import to_degrees
 from .quantities import CaseUnits
-from .text import decode, read_bytes
 from .titles import folded
 from .units import factor
 
@@ -34,16 +35,11 @@ IN_DEGREES = re.compile(r"CRS:?84$|[:/]4326$")
 NARROWEST = 0.02
 
 
-def is_geojson(path: Path) -> bool:
-    start = read_bytes(path, 64).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-    return path.suffix.lower() in (".geojson", ".json") or start.startswith(b"{")
-
-
 def read_outlines(
     path: Path, encoding: str | None, units: CaseUnits, location: tuple[float, float] | None
 ) -> list[Building]:
     """`location` is the longitude and latitude of x = y = 0, if that is known."""
-    content = _parsed(path, decode(path, read_bytes(path), encoding))
+    content = parsed(path, encoding)
     buildings, remarks = [], defaultdict[str, list[str]](list)
     features = content.get("features") if content.get("type") == "FeatureCollection" else [content]
     for number, feature in enumerate(features if isinstance(features, list) else [None], start=1):
@@ -66,21 +62,6 @@ def read_outlines(
     for remark, names in remarks.items():
         notice(f"{path}: {len(names)} feature(s) are {remark}: {some_of(names)}")
     return _in_metres(path, buildings, content.get("crs"), units, location)
-
-
-def _parsed(path: Path, text: str) -> dict[str, Any]:
-    def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        if any(entries[key] != value for entries in [dict(pairs)] for key, value in pairs):
-            raise ValueError(f"a key is given twice among {some_of(key for key, _ in pairs)}")
-        return dict(pairs)
-
-    try:
-        content = json.loads(text, object_pairs_hook=once_each)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid GeoJSON: {error}") from None
-    if not isinstance(content, dict) or "type" not in content:
-        raise InputError(f"{path} is no GeoJSON; export the buildings as a FeatureCollection")
-    return content
 
 
 def _nested(tags: Mapping[str, Any]) -> dict[str, Any]:
@@ -178,13 +159,12 @@ def _in_metres(
             f"{path} is in degrees, and the sensors are not. Give them in degrees too, or set the "
             "`latitude` and `longitude` of x = y = 0 under [outdoors]."
         )
+    if not is_angular and units.crs is not None:
+        named = named or units.crs
     if not is_angular and (not named or IN_DEGREES.search(named)):
         raise InputError(f"{path} is not in degrees, as the sensors are; export it in WGS 84")
     if named and not IN_DEGREES.search(named):
-        from pyproj import Transformer
-
-        change = Transformer.from_crs(named, "EPSG:4326", always_xy=True).transform
-        outlines = shapely.transform(outlines, lambda xy: np.column_stack(change(*xy.T)))
+        outlines = shapely.transform(outlines, lambda xy: to_degrees(named, *xy.T).T)
     outlines = shapely.transform(outlines, lambda degrees: project(location, *degrees.T).T)
     if not (is_near := abs(shapely.bounds(outlines)).max(axis=1) <= WIDEST_SITE).all():
         raise InputError(

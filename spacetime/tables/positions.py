@@ -1,19 +1,15 @@
 """Tables of named places: points or beams, in lengths or in degrees."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.geography import project
-from ..runtime.errors import InputError
-from .numbers import read_numbers
-from .quantities import CaseUnits, length_factors
+from .coordinates import axes_of, coordinates
+from .quantities import CaseUnits
 from .table import Table, matches, roles_in
 from .table_format import TableFormat
 
-IN_LENGTHS, IN_DEGREES = ("x", "y", "z"), ("longitude", "latitude", "z")
-WIDEST_SITE = 50e3  # metres
 SUMMARIES: dict[str, Callable[..., np.ndarray]] = {
     **dict.fromkeys(["total", "sum"], np.sum),
     **dict.fromkeys(["mean", "average"], np.mean),
@@ -31,23 +27,21 @@ def read_positions(
     form: TableFormat, units: CaseUnits, kind: str = "sensor", own: Mapping[str, str] = {}
 ) -> Positions:
     """`own` has patterns of further titles, by role."""
-    layouts = [IN_LENGTHS, IN_DEGREES][: 1 + units.takes_degrees]
     wanted = "name, x, y and z, " + (
         "or name, latitude, longitude and height"
         if units.takes_degrees
         else "in the mesh's coordinates"
     )
 
-    def layout_of(titles: list[str]) -> tuple[str, ...]:
-        return next(
-            (each for each in layouts if {"sensor", *each} <= set(roles_in(form, titles))), ()
-        )
+    def layout_of(titles: list[str]) -> Sequence[str]:
+        roles = roles_in(form, titles)
+        return axes_of(form, roles, units) if "sensor" in roles else ()
 
     table = Table(form, lambda titles: bool(layout_of(titles)), wanted, own)
     place, axes = table.place("sensor"), layout_of(table.titles)
     far_axes = tuple(f"{axis}2" for axis in axes)
     table.keep_data_rows(list(map(table.place, axes)))
-    table.check_units_setting([*axes, *far_axes, "radius", *own])
+    table.check_settings([*axes, *far_axes, "radius", *own], ["sensor", "crs"])
     points = coordinates(table, axes, units, may_have_gaps=False)
     ends = np.full(points.shape, np.nan)
     if any(role.endswith("2") for role in table.roles):
@@ -78,26 +72,3 @@ def check_no_sum(table: Table, last_name: str, values: np.ndarray) -> None:
         raise table.row_error(
             len(values) - 1, "this sums up the rows above; list it in `skip_rows`"
         )
-
-
-def coordinates(
-    table: Table, axes: tuple[str, ...], units: CaseUnits, may_have_gaps: bool
-) -> np.ndarray:
-    places = list(map(table.place, axes))
-    values = read_numbers(table, places, may_have_gaps, are_places=True)
-    if not axes[0].startswith("longitude"):
-        if units.centre is not None:
-            raise InputError(f"{table.form.file} needs latitude and longitude, as the sensors have")
-        units.takes_degrees = False  # there is nothing to place them by
-        return (length_factors(table, units, axes) * values).T
-    if (is_beyond := abs(values[:2]) > [[360], [90]]).any():
-        raise table.error(places[:2], is_beyond, "is no longitude or latitude in degrees")
-    units.centre = units.centre or (float(values[0, 0]), float(values[1, 0]))
-    is_known = ~np.isnan(values[:2]).any(axis=0)
-    values = values * np.vstack([[[1], [1]], length_factors(table, units, axes[2:])])
-    values[:2, is_known] = project(units.centre, *values[:2, is_known])
-    if (is_far := np.hypot(*values[:2]) > WIDEST_SITE).any():
-        raise table.row_error(
-            is_far.argmax(), f"this is over {WIDEST_SITE / 1e3:g} km from the first sensor"
-        )
-    return values.T

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError, notice
+from .map_grids import CRS_NAME
 from .numbers import read_numbers
 from .table import Table, matches
 from .units import factor, plain_unit
@@ -17,6 +18,7 @@ IN_DEGREES = re.compile(
 )
 _COMPASS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
 COMPASS = _COMPASS.split()
+FASTEST_WIND = 75.0  # m/s: beyond a hurricane of the fifth category
 NO_DIRECTION = ["calm", "vrb", "var", "variable"]
 
 
@@ -29,6 +31,15 @@ class CaseUnits:
     converts_lengths: bool = False  # whether `length` is the mesh's for certain
     takes_degrees: bool = False
     centre: tuple[float, float] | None = None  # the longitude and latitude of x = y = 0
+    crs: str | None = None  # the grid in which the sensors' table is
+    is_outdoors: bool = False
+    is_on_ground: bool = False  # whether z = 0 is the ground
+    assumed: list[str] = field(default_factory=list)  # what a result must tell of too
+
+    def assume(self, sentence: str) -> None:
+        if sentence not in self.assumed:
+            self.assumed.append(sentence)
+            notice(sentence)
 
 
 def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> InputError:
@@ -39,10 +50,27 @@ def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> I
     )
 
 
+def check_units_above(table: Table, place: int, role: str, assumed: str) -> None:
+    """A note above the titles may be about this column, or about another."""
+    spoken = {unit: own for unit in table.units_above() if (own := factor(unit, assumed))}
+    if spoken and 1 not in spoken.values() and table.given_unit(place, role) is None:
+        raise InputError(
+            f"{table.form.file}: '{table.titles[place]}' states no unit, and a row above the "
+            f'titles speaks of {min(spoken)}. State the unit, as in units = {{ {role} = "'
+            f'{min(spoken)}" }}.'
+        )
+
+
+def length_units(table: Table, axes: Sequence[str]) -> list[str]:
+    shared = table.shared_unit(lambda text: factor(text, "m") is not None)
+    units = [table.unit(table.place(axis), axis, shared=shared) for axis in axes]
+    return [CRS_NAME.sub("", unit).strip(" ,;&") for unit in units]
+
+
 def length_factors(table: Table, case: CaseUnits, axes: Sequence[str] = "xyz") -> np.ndarray:
     """For these axes, as a column. If the case states no unit, the first table sets it."""
     places = [table.place(axis) for axis in axes]
-    units = [table.unit(place, axis) for place, axis in zip(places, axes, strict=True)]
+    units = length_units(table, axes)
     for place, axis, unit in zip(places, axes, units, strict=True):
         is_given = axis in table.form.units
         if IN_DEGREES.search(unit if is_given else f"{table.titles[place]} {unit}"):
@@ -53,6 +81,8 @@ def length_factors(table: Table, case: CaseUnits, axes: Sequence[str] = "xyz") -
             )
         if plain_unit(unit) and factor(unit, "m") is None:
             raise unknown_unit(table, place, axis, "length", unit)
+        if not plain_unit(unit):
+            check_units_above(table, place, axis, case.length or "m")
     stated = sorted({plain_unit(unit) for unit in units} - {""})
     if stated and case.length is None:
         case.length = stated[0]
@@ -76,8 +106,15 @@ def rate_factor(
 ) -> float:
     """For a column of length^power / time. `scalings` are those that a profile may apply."""
     place, kind = table.place(role), "speed" if power == 1 else "diffusivity"
-    unit = table.unit(place, role, kind)
+    unit = table.unit(place, role, kind, shared=table.shared_unit())
     if not plain_unit(unit):
+        if power == 1 and case.time and table.given_unit(place, role, kind) is None:
+            assumed = f"{case.length or 'm'}/{case.time}"
+            check_units_above(table, place, role, assumed)
+            if scalings is None and role != "w":
+                name = table.form.pattern or table.form.file.name
+                taken = assumed if case.length else f"the mesh's lengths per {case.time}"
+                case.assume(f"{name} states no unit for the wind, which is taken to be in {taken}")
         return 1.0
     raised, where = "^2" * (power - 1), f"{table.form.file}, column '{table.titles[place]}'"
     if factor(unit, f"m{raised}/s") is None:
@@ -130,6 +167,14 @@ def read_directions(table: Table) -> np.ndarray:
             {point.lower(): k * 22.5 for k, point in enumerate(COMPASS)}
             | dict.fromkeys(NO_DIRECTION, np.nan),
         )
+    if re.search(r"(?i)(?<![a-z])(to|towards?)(?![a-z])", table.titles[place]) and (
+        table.given_unit(place, "direction") is None
+    ):
+        raise InputError(
+            f"{table.form.file}: '{table.titles[place]}' seems to be where the wind blows to, and "
+            "a direction is where it comes from. Turn it by 180 degrees, or set units = "
+            '{ direction = "deg" } if it is right.'
+        )
     if re.search(r"(?i)mag|degmn", f"{table.titles[place]} {unit}"):
         notice(
             f"{table.form.file}: '{table.titles[place]}' is from magnetic north, which is taken "
@@ -139,3 +184,14 @@ def read_directions(table: Table) -> np.ndarray:
     if (scale := factor(unit, "deg") if plain_unit(unit) else 1.0) is None:
         raise unknown_unit(table, place, "direction", "angle", unit)
     return scale * read_numbers(table, [place], may_have_gaps=True)[0]
+
+
+def check_speeds(table: Table, roles: Sequence[str], speeds: np.ndarray, case: CaseUnits) -> None:
+    """`speeds` has a row for each role, in m/s if the case is outdoors."""
+    if case.is_outdoors and (is_storm := abs(speeds) > FASTEST_WIND).any():
+        raise table.error(
+            list(map(table.place, roles)),
+            is_storm,
+            f"is above {FASTEST_WIND:g} m/s, which no wind is. If it marks a gap, list it in "
+            '`missing`; if the unit is another, state it, as in units = { speed = "cm/s" }.',
+        )

@@ -1,19 +1,21 @@
 """A table of point leaks to simulate."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..runtime.errors import InputError
+from .coordinates import axes_of, coordinates
 from .numbers import read_numbers
-from .positions import IN_DEGREES, IN_LENGTHS, coordinates
 from .quantities import unknown_unit
 from .table import Table, roles_in
 from .table_format import TableFormat
 from .times import TimeAxis
 from .titles import TIME_ROLES
+from .unit_words import is_concentration
+from .units import plain_unit
 
 # The bounds in a table that `locate` wrote are no rates.
 OWN_TITLES = {"rate": r"(emission[\W_]?)?rate(?![\W_](low|high))"}
@@ -41,11 +43,10 @@ def read_releases(
 ) -> Releases:
     """`rate_factor` takes a rate's unit, and gives the factor to the case's, if there is one."""
     own = OWN_TITLES | {"unusable": UNUSABLE}
-    layouts = [IN_DEGREES] * bool(timeline.units.centre) + [IN_LENGTHS]
 
-    def layout_of(titles: list[str]) -> tuple[str, ...]:
-        roles = set(roles_in(form, titles, own))
-        return next((each for each in layouts if {"rate", *each} <= roles), ())
+    def layout_of(titles: list[str]) -> Sequence[str]:
+        roles = roles_in(form, titles, own)
+        return axes_of(form, roles, timeline.units) if "rate" in roles else ()
 
     table = Table(form, lambda titles: bool(layout_of(titles)), "x, y, z and rate", own)
     for place in (
@@ -78,7 +79,9 @@ def read_rates(
     may_have_gaps: bool = False,
 ) -> np.ndarray:
     place = table.place(role)
-    rates, unit = read_numbers(table, [place], may_have_gaps)[0], table.unit(place, role)
+    shared = table.shared_unit(lambda text: "/" in plain_unit(text) and not is_concentration(text))
+    rates = read_numbers(table, [place], may_have_gaps)[0]
+    unit = table.unit(place, role, shared=shared)
     if (rates < 0).any():
         raise table.error([place], rates < 0, "is no rate of a leak")
     if (scale := rate_factor(re.sub(r"_per_|_| per ", "/", unit)) if unit else 1.0) is None:

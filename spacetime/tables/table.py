@@ -1,5 +1,6 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, NoRows, notice
 from .cells import Cells, Score
 from .delimited import delimited_cells
+from .features import feature_cells, is_geojson
 from .summaries import Summary
 from .table_format import TableFormat
 from .text import read_bytes
@@ -24,10 +26,13 @@ from .titles import (
     unit_in,
     without_unit,
 )
+from .unit_words import looks_like_unit, one_unit, units_in_prose
+from .units import plain_unit
 from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
 GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
+OF_UNITS = re.compile(r"(.*?)[\W_]*(units?|uom)")
 HEADER_ROWS = 3  # below the titles, as a Campbell logger has
 T = TypeVar("T")
 
@@ -68,11 +73,17 @@ def roles_in(
         elif role := likely_role_of(title):
             likely.setdefault(role, []).append(place)
     # Those that could be a statistic of the quantity, such as w_min, count only if they must.
-    return (
-        {role: likely[role] for role in likely.keys() - {"w", "unit", *TIME_ROLES[2:]}}
-        | roles
-        | named
-    )
+    likely["w"] = [k for k in likely.get("w", ()) if "/" in plain_unit(unit_in(titles[k]))]
+    unsure = {"unit", "zone", "crs", *TIME_ROLES[2:]}
+    return {role: at for role, at in likely.items() if at and role not in unsure} | roles | named
+
+
+def best_layout(
+    form: TableFormat, roles: Collection[str], layouts: Sequence[Sequence[str]]
+) -> Sequence[str]:
+    """The first that the table has, unless `columns` names more of another."""
+    fitting = [layout for layout in layouts if set(layout) <= set(roles)]
+    return max(fitting, key=lambda layout: len(form.columns.keys() & set(layout)), default=())
 
 
 def has_times(roles: Collection[str]) -> bool:
@@ -86,6 +97,8 @@ def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
         raise InputError(f"{form.file} is an old or protected workbook; save it as xlsx or CSV")
     if form.sheet is not None and "sheet" not in form.inherited and not start.startswith(WORKBOOK):
         raise InputError(f"{form.file} is no workbook, so it has no sheet '{form.sheet}'")
+    if is_geojson(form.file):
+        return feature_cells(form, score, wanted)
     reader = workbook_cells if start.startswith(WORKBOOK) else delimited_cells
     return reader(form, score, wanted)
 
@@ -118,6 +131,7 @@ class Table:
         self.titles, self.rows, self.delimiter = cells.titles, cells.rows, cells.delimiter
         self.roles = roles_in(form, self.titles, own)
         self.units = [unit_in(title, own) for title in self.titles]
+        self.headings = [[title] for title in self.titles]  # with the texts below each
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
         self.above, self._typed, self.summary = cells.above, cells.typed, Summary(form.file)
@@ -147,20 +161,70 @@ class Table:
         spellings = {folded(self.titles[place]), folded(without_unit(self.titles[place]))}
         return not spellings.isdisjoint(map(folded, self.form.ignore))
 
-    def unit(self, place: int, *keys: str) -> str:
-        """As `units` has it for the column's title or these keys, or else as the file has."""
-        given = {folded(key): unit for key, unit in self.form.units.items()}
-        spellings = map(folded, (self.titles[place], without_unit(self.titles[place]), *keys))
-        unit = next((given[each] for each in spellings if each in given), self.units[place])
+    def unit(self, place: int, *keys: str, shared: str = "") -> str:
+        """As `units` has it for the column's title or these keys, or else as the file has.
+
+        `shared` is what a column titled just "unit" states, if that holds for this one.
+        """
+        unit = self.given_unit(place, *keys)
+        if unit is None:
+            names = {folded(without_unit(self.titles[place])), *map(folded, keys)}
+            own = [
+                self._only_unit(k)
+                for k, title in enumerate(self.titles)
+                if (found := OF_UNITS.fullmatch(folded(title))) and not self.is_ignored(k)
+                if found[1] in names or role_of(found[1]) in names
+            ]
+            unit = one_unit([self.units[place], *own, shared])
         if unit:
             self.summary.units[self.titles[place]] = unit
         return unit
 
-    def check_units_setting(self, keys: Sequence[str]) -> None:
+    def given_unit(self, place: int, *keys: str) -> str | None:
+        given = {folded(key): unit for key, unit in self.form.units.items()}
+        spellings = map(folded, (self.titles[place], without_unit(self.titles[place]), *keys))
+        return next((given[each] for each in spellings if each in given), None)
+
+    def shared_unit(self, applies: Callable[[str], bool] = looks_like_unit) -> str:
+        """From a column titled just "unit", which may also name a part of a plant."""
+        places = [k for k in self.roles.get("unit", ()) if any(map(applies, self.distinct(k)))]
+        return one_unit(list(map(self._only_unit, places)))
+
+    def units_above(self) -> list[str]:
+        """Those that the rows above the titles speak of."""
+        return [unit for row in self.above for unit in units_in_prose(" ".join(row))]
+
+    def distinct(self, place: int) -> list[str]:
+        texts = self.cells(place).unique().to_pylist()
+        return [text for text in texts if text.lower() not in GAPS]
+
+    def _only_unit(self, place: int) -> str:
+        self.used.add(place)
+        if len(set(map(plain_unit, units := self.distinct(place)))) > 1:
+            raise InputError(
+                f"{self.form.file}: '{self.titles[place]}' has several units, {some_of(units)}. "
+                "Convert the rows to one, or keep one with `where`."
+            )
+        return units[0] if units else ""
+
+    def check_settings(self, keys: Sequence[str], unitless: Sequence[str] = ()) -> None:
+        """`units` and `columns` may name these roles alone, or they would be passed over."""
         known = [*keys, *self.titles, *map(without_unit, self.titles)]
         for key in self.form.units if "units" not in self.form.inherited else ():
             if folded(key) not in map(folded, known):
                 raise self.no_column(key, "units")
+        roles = [*keys, *unitless, "unit", *(*TIME_ROLES, "zone") * ("time" in keys)]
+        for key in self.form.columns if "columns" not in self.form.inherited else ():
+            if folded(key) not in map(folded, roles):
+                raise InputError(
+                    f"{self.form.file}: `columns` names {key}, which would not be used, since "
+                    f"this table is read by {some_of(dict.fromkeys(keys), 8)}"
+                )
+        for key in ("origin", "zone", "date_order", "date_format"):
+            if "time" not in keys and self.form.sets(key):
+                raise InputError(f"{self.form.file} has no times, so `{key}` would not be used")
+        if "crs" not in unitless and self.form.sets("crs"):
+            raise InputError(f"{self.form.file} takes no `crs`, which is for fixed positions")
 
     def typed(self, places: Sequence[int]) -> np.ndarray | None:
         """A workbook's numbers in these columns, one after the other; NaN for other cells."""
@@ -203,7 +267,7 @@ class Table:
     def keep_data_rows(self, places: Sequence[int]) -> None:
         """Drops rows with no number or date in these columns: units, notes, blanks, titles again.
 
-        The first of them may give the columns' units.
+        Those above the first values may give the columns' units.
         """
         is_data = np.zeros(len(self.rows), bool)
         for place in places:
@@ -220,8 +284,9 @@ class Table:
                 self._check_same_titles(index)
         self.used.update(places)
         is_silent = self._is_frame(is_data)
-        if len(is_data) and not is_data[0]:
-            self._take_units([column[0].as_py().strip(" ()[]") for column in self._columns], places)
+        for index in range(min(int(is_data.argmax()) if is_data.any() else 0, HEADER_ROWS)):
+            below = [column[index].as_py().strip(" ()[]") for column in self._columns]
+            self._take_units(below, places, is_first=index == 0)
         self.keep(~is_silent, "")
         self.keep(is_data[~is_silent], "no values")
         self.keep(~np.isin(self.rows, self.form.skip_rows), "listed in `skip_rows`")
@@ -247,6 +312,9 @@ class Table:
         self._typed[place, is_word] = np.array(list(numbers.values()))[found.drop_null().to_numpy()]
         is_gap = pa.array(is_word & np.isnan(self._typed[place]))
         self._columns[place] = pc.if_else(is_gap, "", self.cells(place))
+
+    def replace_cells(self, place: int, cells: pa.ChunkedArray) -> None:
+        self._columns[place] = cells
 
     def pad_with_zeros(self, place: int, width: int) -> None:
         self._columns[place] = pc.utf8_lpad(self.cells(place), width, "0")
@@ -276,14 +344,15 @@ class Table:
             is_frame[others] &= matches(column.take(others), r"^\s*$")
         return is_frame
 
-    def _take_units(self, below: list[str], places: Sequence[int]) -> None:
+    def _take_units(self, below: list[str], places: Sequence[int], is_first: bool) -> None:
         """A note, or a row of gaps, has no units."""
-        if below[0].startswith("#") and not any(below[1:]):
+        if (below[0].startswith("#") and not any(below[1:])) or not any(below[k] for k in places):
             return
         for place, (own, other) in enumerate(zip(self.units, below, strict=True)):
-            is_word = other.lower() not in GAPS and other != self.titles[place]
-            if is_word and not own and any(below[k] for k in places):
-                self.units[place] = other
+            if other.lower() not in GAPS and other != self.titles[place]:
+                self.headings[place].append(other)
+                if looks_like_unit(other) or (is_first and not plain_unit(own)):
+                    self.units[place] = one_unit([own, other])
 
     def _keep_where(self, title: str, wanted: list[str | float]) -> None:
         coded = self.cells(self.titled(title, "where")).combine_chunks().dictionary_encode()

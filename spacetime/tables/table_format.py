@@ -20,6 +20,7 @@ class TableFormat:
     date_format: str | None = None
     zone: str | None = None
     origin: Any = None
+    crs: str | None = None
     columns: dict[str, str | int] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     where: dict[str, list[str | float]] = field(default_factory=dict)
@@ -31,3 +32,7 @@ class TableFormat:
     pattern: str | None = None  # that the file is one of
     grows: bool = False  # whether it is of a kind to which a logger adds rows
     is_newest: bool = True  # of its pattern
+
+    def sets(self, key: str) -> bool:
+        """Whether this setting stands beside the file itself."""
+        return getattr(self, key) is not None and key not in self.inherited

@@ -1,24 +1,53 @@
 """Which columns of a table give its times, and their texts joined into one."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import InputError
-from .table import Table, matches
-from .titles import TIME_ROLES, likely_role_of
+from .table import BEGINS_AS_NUMBER, Table, has_times, matches
+from .titles import TIME_ROLES, likely_role_of, without_unit
 
 TIME_OF_DAY = r"^\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?($|[^\d.])"
 HAS_DATE = r"(?i)\d[-/. ]+[a-z\d]+[-/., ]+\d|^[a-z]{3,9}\.? \d|^\d{6}(\d\d)?($|\D)"
+WITH_CLOCK = r":([1-9]|0[1-9])|[ T](0?[1-9]|[12]\d):"
 SAMPLE = 100
 
 
 def time_places(table: Table) -> dict[str, int]:
     """By role: the time, or the date, or both, or their parts."""
-    roles = dict(table.roles)
+    found = _time_places(table)
+    named = table.form.columns.keys() & table.roles.keys() & set(TIME_ROLES)
+    if unused := named - found.keys():
+        raise InputError(
+            f"{table.form.file}: `columns` names the {min(unused)}, but the times would come from "
+            f"'{table.titles[next(iter(found.values()))]}'. List that in `ignore`, or name only it."
+        )
+    return found
 
+
+def _time_places(table: Table) -> dict[str, int]:
     def has(place: int, pattern: str) -> bool:
         return bool(matches(table.cells(place)[:SAMPLE], pattern).any())
 
+    if "time" in table.roles and "time" not in table.form.columns:
+        others = table.roles.keys() - {"time"}
+        # Beside other times, T is a temperature.
+        kept = [
+            k
+            for k in table.roles["time"]
+            if without_unit(table.titles[k]) != "T"
+            or has(k, ":")
+            or not (has_times(others) or len(table.roles["time"]) > 1)
+        ]
+        is_named_whole = "date" in table.form.columns and any(
+            has(k, WITH_CLOCK) for k in table.roles.get("date", ())
+        )
+        table.roles = table.roles | {"time": kept}
+        if is_named_whole or not kept:
+            del table.roles["time"]
+    roles = dict(table.roles)
     if "date" in roles and "date" not in table.form.columns and not table.form.date_format:
         # "datum" may be a map's.
         likely = [
@@ -40,12 +69,13 @@ def time_places(table: Table) -> dict[str, int]:
         table.roles["time"] = whole
     found = {role: table.place(role) for role in ("date", "time") if roles.get(role)}
     if "time" in found and (
-        len(found) == 2 or "year" not in roles or not has(found["time"], TIME_OF_DAY)
+        len(found) == 2
+        or not (has_times(roles.keys() - {"time"}) or "day_of_year" in roles)
+        or (has(found["time"], HAS_DATE) and not has(found["time"], BEGINS_AS_NUMBER))
+        or ("year" not in roles and has(found["time"], TIME_OF_DAY))
     ):
         return found
-    if "date" in found and (
-        "hour" not in roles or has(found["date"], r":([1-9]|0[1-9])|[ T](0?[1-9]|[12]\d):")
-    ):
+    if "date" in found and ("hour" not in roles or has(found["date"], WITH_CLOCK)):
         return found
     parts: tuple[str, ...] = () if "date" in found else TIME_ROLES[2:6]
     parts += () if "time" in found else TIME_ROLES[6:]
@@ -59,6 +89,20 @@ def time_places(table: Table) -> dict[str, int]:
     return found or {"time": table.place("time")}
 
 
+def spell_out_clock(table: Table, places: dict[str, int]) -> None:
+    """Makes 2340 into 23:40, where a title, `units` or `date_format` says that it is a clock."""
+    if "time" not in places or len(places) == 1 or ("date" in places and table.form.date_format):
+        return
+    place, pattern = places["time"], table.form.date_format or ""
+    said = " ".join([*table.headings[place], table.given_unit(place, "time") or ""]).lower()
+    width = 4 * bool(re.search(r"hhmm|hour[\W_]?minute", said) or pattern.endswith("%H%M"))
+    width = 6 if "hhmmss" in said or pattern.endswith("%H%M%S") else width
+    if width and matches(table.cells(place), rf"^\d{{1,{width}}}$").all():
+        digits = pc.utf8_lpad(table.cells(place), width, "0")
+        spelt = r"\1:\2:\3" if width == 6 else r"\1:\2"
+        table.replace_cells(place, pc.replace_substring_regex(digits, r"^(..)(..)(.*)$", spelt))
+
+
 def joined_texts(table: Table, places: dict[str, int]) -> pa.ChunkedArray:
     """A date, and a time of day if there is one."""
 
@@ -67,7 +111,10 @@ def joined_texts(table: Table, places: dict[str, int]) -> pa.ChunkedArray:
 
     if "date" in places:
         # A workbook's dates come with a time of midnight.
-        days = pc.replace_substring_regex(table.cells(places["date"]), r"[T ]00:00(:00)?$", "")
+        clock = r"[T ]\d\d?:[\d:.]+$" if "time" in table.form.columns else r"[T ]00:00(:00)?$"
+        days = pc.replace_substring_regex(table.cells(places["date"]), clock, "")
+    elif "year" not in places:
+        raise InputError(f"{table.form.file} has days, but no year; add a column for it")
     elif {"month", "day"} <= places.keys():
         year = pc.replace_substring_regex(part("year"), r"^([0-6]\d)$", r"20\1")
         year = pc.replace_substring_regex(year, r"^(\d\d)$", r"19\1")
@@ -92,4 +139,6 @@ def _from_day_of_year(table: Table, year: int, day: int) -> pa.ChunkedArray:
             raise table.error([place], ~is_valid, "is no year, or no whole day of one")
     years, days = (table.cells(place).to_numpy().astype(int) for place in (year, day))
     dates = (years - 1970).astype("datetime64[Y]").astype("datetime64[D]") + days - 1
+    if (is_beyond := dates.astype("datetime64[Y]").astype(int) != years - 1970).any():
+        raise table.error([day], is_beyond, "is no day of that year")
     return pa.chunked_array([dates.astype(str)])

@@ -1,6 +1,6 @@
 """A table's times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, Protocol
 
@@ -15,10 +15,10 @@ from .numbers import read_numbers
 from .quantities import CaseUnits, unknown_unit
 from .stamps import SECOND, as_datetime, read_stamps
 from .table import BEGINS_AS_NUMBER, Table, matches
-from .table_zone import zone_of
-from .time_columns import HAS_DATE, SAMPLE, TIME_OF_DAY, joined_texts, time_places
+from .table_zone import check_rivals, zone_of, zones_in_rows
+from .time_columns import HAS_DATE, SAMPLE, TIME_OF_DAY, joined_texts, spell_out_clock, time_places
 from .units import factor, plain_unit
-from .zones import zone_in
+from .zone_words import zone_as_value, zone_in
 
 EPOCH_YEARS = (1899, 1900, 1903, 1904, 1969, 1970)
 ERA = (3e8, 4.2e9)  # 1979 to 2103, in seconds from 1970
@@ -34,6 +34,8 @@ class Times:
     values: np.ndarray
     seconds: float | None = None
     zone: str | None = None  # one that the titles, or the rows above them, state
+    clock: str | None = None  # what they call a zone that cannot be told
+    rows: np.ndarray | None = None
 
 
 class TimeAxis(Protocol):
@@ -50,15 +52,23 @@ def read_times(table: Table, zone: str | None, unit: str) -> Times:
     """`zone` and `unit` are the case's."""
     form, places = table.form, time_places(table)
     place = places.get("time", next(iter(places.values())))
-    sample, is_single = table.cells(place)[:SAMPLE], places.keys() <= {"time", "date"}
+    spell_out_clock(table, places)
+    sample, is_single = table.cells(place)[:SAMPLE], "time" in places or len(places) == 1
     is_clock = len(places) > 1 and matches(sample, r"^\d\d?\.\d\d\.\d\d").all()
     is_number = is_single and not is_clock and matches(sample, BEGINS_AS_NUMBER).mean() > 0.5
-    if form.date_format is None and is_number:
+    if is_number and len(places) > 1 and "date" not in places:
+        times = _numbers(table, places)  # no pattern is applied to a date in parts
+    elif form.date_format is None and is_number:
         times = _numbers(table, places)
     elif form.date_format is None and len(places) == 1 and matches(sample, ELAPSED).all():
         times = Times(str(form.file), "number", _elapsed(table, place), 1)
     else:
+        if form.sets("origin"):
+            raise InputError(f"{form.file} has dates, so its `origin` would not be used")
         return _noted(table, _dates(table, places, zone))
+    for key in ("date_order", "zone") if form.origin is None else ():
+        if form.sets(key):
+            raise InputError(f"{form.file} has no dates and no `origin`, so `{key}` is of no use")
     return _noted(
         table, times if form.origin is None else _from_origin(table, place, times, zone, unit)
     )
@@ -75,7 +85,7 @@ def _noted(table: Table, times: Times) -> Times:
         table.summary.zone = table.summary.zone or (
             "as the rows state" if times.kind == "utc" else "none"
         )
-    return times
+    return replace(times, rows=table.rows)
 
 
 def _numbers(table: Table, places: dict[str, int]) -> Times:
@@ -88,9 +98,9 @@ def _numbers(table: Table, places: dict[str, int]) -> Times:
             f"{table.form.file}: 'm' is no unit of time; for minutes, set units = "
             f'{{ time = "min" }}'
         )
-    elif plain_unit(unit) and not zone_in(unit) and (seconds := factor(unit, "s")) is None:
+    elif plain_unit(unit) and not zone_in(unit, False) and (seconds := factor(unit, "s")) is None:
         raise unknown_unit(table, place, "time", "time", unit)
-    if len(places) == 2:
+    if len(places) > 1:
         _check_beside_dates(table, places, values, is_stated=seconds is not None)
     elif (
         seconds is None
@@ -108,21 +118,30 @@ def _check_beside_dates(
     table: Table, places: dict[str, int], values: np.ndarray, is_stated: bool
 ) -> None:
     """Numbers beside dates are elapsed time, or else a time of day such as 2340."""
-    days = table.cells(places["date"]).combine_chunks().dictionary_encode().indices.to_numpy()
-    gaps, title = np.diff(np.unique(values)), table.titles[places["date"]]
+    others = [place for role, place in places.items() if role != "time"]
+    dates = pc.binary_join_element_wise(*map(table.cells, others), "-")
+    days = dates.combine_chunks().dictionary_encode().indices.to_numpy()
+    gaps, titles = np.diff(np.unique(values)), [table.titles[place] for place in others]
+    title, own = "', '".join(titles), table.titles[places["time"]]
     could_be_clock = values.max() <= 24 or (values.max() <= 240000 and (values % 100 < 60).all())
     is_even = np.allclose(gaps, gaps[:1])
     in_order = days[np.argsort(values, kind="stable")]
     follows_dates = np.count_nonzero(np.diff(in_order)) == days.max() and (
         in_order[0] == 0 or (np.diff(values) <= 0).all()
     )
-    if follows_dates and (is_stated or not could_be_clock or (is_even and values.min() == 0)):
+    is_elapsed = is_stated or not could_be_clock or (is_even and values.min() == 0)
+    if (
+        follows_dates
+        and is_elapsed
+        and table.form.columns.keys().isdisjoint(places.keys() - {"time"})
+    ):
         notice(f"{table.form.file}: the times are numbers, so the column '{title}' is left out")
         return
+    pattern = ', or date_format, as in "%Y-%m-%d %H%M"' * ("date" in places)
     raise InputError(
-        f"{table.form.file}: the times are numbers, which would leave the column '{title}' unused. "
-        'If they are times of day, set date_format, as in "%Y-%m-%d %H%M" for 2025-06-14 and 2340. '
-        f'If not, set ignore = ["{title}"].'
+        f"{table.form.file}: the times, from '{own}', are numbers, which would leave the column "
+        f"'{title}' unused. If they are times of day such as 2340, set units = "
+        f'{{ time = "hhmm" }}{pattern}. If not, list the one or the other in `ignore`.'
     )
 
 
@@ -133,6 +152,7 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
         cells, pattern = joined_texts(table, places), None
     elif (
         len(places) == 2
+        and ("time" not in form.columns or matches(cells[:SAMPLE], HAS_DATE).all())
         and matches(table.cells(places["date"])[:SAMPLE], r":\d*[1-9]|[ T](0?[1-9]|[12]\d):").any()
     ):
         cells = cells if matches(cells[:SAMPLE], HAS_DATE).all() else table.cells(places["date"])
@@ -141,6 +161,10 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
         width = {"%H%M": 4, "%H%M%S": 6}.get((pattern or "").rpartition(" ")[2], 0)
         table.pad_with_zeros(places["time"], width)
         cells = joined_texts(table, places)
+    if len(own := zones_in_rows(table)) > 1:
+        zones = pa.array([zone_as_value(text) for text in own])
+        by_row = zones.take(pc.index_in(table.cells(table.place("zone")), pa.array(own)))
+        cells = pc.binary_join_element_wise(cells, by_row.fill_null(""), " ")
     coded = cells.combine_chunks().dictionary_encode()
     rows = coded.indices.to_numpy()
 
@@ -149,16 +173,18 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
         titles = " and ".join(repr(table.titles[place]) for place in places.values())
         return table.row_error(index, f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}")
 
-    used, stated = zone_of(table, places, zone)
-    stamps, is_utc = read_stamps(coded.dictionary, form.date_order, pattern, used, refuse)
-    table.summary.zone = used or ""
-    return Times(str(form.file), "utc" if is_utc else "local", stamps[rows], zone=stated)
+    found, spelling = zone_of(table, places, zone), (coded.dictionary, form.date_order, pattern)
+    stamps, is_utc = read_stamps(*spelling, found.used, refuse)
+    for rival in set(found.rivals) - {found.used}:
+        check_rivals(table, found, rival, read_stamps(*spelling, rival, refuse)[0] != stamps)
+    table.summary.zone, kind = found.used or "", "utc" if is_utc else "local"
+    return Times(str(form.file), kind, stamps[rows], None, found.stated, found.clock)
 
 
 def _from_origin(table: Table, place: int, times: Times, zone: str | None, unit: str) -> Times:
     form = table.form
     origin = read_moment(
-        f"{form.file}'s origin", form.origin, zone_of(table, {"time": place}, zone)[0]
+        f"{form.file}'s origin", form.origin, zone_of(table, {"time": place}, zone).used
     )
     if origin.kind == "number":
         raise InputError(f"{form.file}: origin must be a date, not {form.origin!r}")

@@ -5,17 +5,19 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
-UNIT = re.compile(r"\s*(?:\(([^()]*)\)|\[([^][]*)\])\s*$")
-UNIT_AT_END = re.compile(
-    r"(?i)(?<=\w)(?:\s+in\s+|\s*[,/]\s+|[_\s]+)"
-    r"((?:km|cm|m|ft)[/_]?(?:h|s|min)|kph|mph|mps|kts?|kn|knots|rad|radians|deg|degrees|km|cm|mm|m|ft|feet"
-    r"|s|sec|seconds|min|minutes|h|hours|days|pp[mbt]v?|[mnuµμ]?g[/_]?m\^?[3³]|c?m[2²][/_]?s)$"
-)
+from .unit_words import BRACKETS, one_unit, split_units
+from .units import REMARK_WORDS
+
+UNIT = re.compile(rf"\s*(?:{BRACKETS.pattern})\s*$")
+REMARK = re.compile(rf"(?i)(?<![a-z])({REMARK_WORDS})(?![a-z])")
+ZONE_AT_END = re.compile(r"(?i)[\W_]+(utc|gmt|local|lst)(?![a-z]).*$")
+SIDE_AT_END = re.compile(r"(?i)[\W_]+(deg\w*\W*)?([nsew]|north|south|east|west|dd|dms|wgs\W?84)$")
+SET_OFF = re.compile(r"(.+?)(?: - | \N{EN DASH} |, |: | in | / )(\S+)")
 
 # By what a column holds: the titles that are taken for it, reduced to letters and digits.
 TITLES = {
     "time": "time t timestamp datetime dateandtime elapsedtime elapsed timeutc zeit "
-    "datetimeutc timestamputc times",
+    "datetimeutc timestamputc times hhmm hourminute",
     "date": "date datum",
     "year": "year yyyy yy yr jahr",
     "month": "month mo monat",
@@ -24,9 +26,11 @@ TITLES = {
     "hour": "hour hh hr stunde",
     "minute": "minute mn",
     "second": "second ss sekunde",
+    "zone": "timezone tz tzcd utcoffset gmtoffset zeitzone",
+    "crs": "crs epsg srid epsgcode",
     "sensor": "sensor name id station site sensorid sensorname stationid device",
     "value": "value reading concentration conc measurement",
-    "unit": "unit units",
+    "unit": "unit units uom unitofmeasure unitsofmeasure einheit",
     "x": "x easting xm points0",
     "y": "y northing ym points1",
     "z": "z height zm points2",
@@ -63,12 +67,16 @@ def without_unit(title: str) -> str:
 
 
 def unit_in(title: str, own: Mapping[str, str] = {}) -> str:
-    """In brackets, or else as the last word."""
-    if found := UNIT.search(title):
-        return (found[1] or found[2] or "").strip()
-    if role := own_role_of(title, own):
-        return re.sub(f"(?i)^(?:{own[role]})[\\W_]*(in )?", "", title.strip())
-    return found[1] if (found := UNIT_AT_END.search(title)) else ""
+    """All that may be a unit, wherever it stands, so that it is understood or refused."""
+    bracketed = [(found[1] or found[2] or "").strip() for found in BRACKETS.finditer(title)]
+    bare = BRACKETS.sub(" ", title).strip()
+    if role := own_role_of(bare, own):
+        rest = re.sub(f"(?i)^(?:{own[role]})[\\W_]*(in )?", "", bare)
+        return one_unit([*bracketed, *(split_units(f"_ {rest}")[1] if bracketed else [rest])])
+    found = split_units(bare, is_unit_known=bool(bracketed))[1]
+    if not found and not bracketed and (parts := SET_OFF.fullmatch(bare)) and role_of(parts[1]):
+        found = [parts[2]]
+    return one_unit([*bracketed, *found])
 
 
 def own_role_of(title: str, own: Mapping[str, str]) -> str | None:
@@ -84,9 +92,11 @@ def role_of(title: str) -> str | None:
 
 
 def likely_role_of(title: str) -> str | None:
-    """For a title that also has a zone or a unit, such as date_gmt or speed_kmh."""
-    bare = UNIT_AT_END.sub("", re.sub(r"(?i)[\W_]+(utc|gmt|local)([-+][\d:]+)?$", "", title))
-    return role_of(bare)
+    """For a title that also has a zone, a unit or a remark, such as date_gmt or WS_kph_Avg."""
+    bare = split_units(ZONE_AT_END.sub("", BRACKETS.sub(" ", title).strip()))[0]
+    if (role := role_of(SIDE_AT_END.sub("", bare))) and role.startswith(("lat", "lon")):
+        return role
+    return role_of(REMARK.sub("", bare).strip())
 
 
 def _letters(title: str) -> str:

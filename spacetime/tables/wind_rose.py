@@ -6,7 +6,7 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from .numbers import read_numbers
-from .quantities import CaseUnits, rate_factor, read_directions
+from .quantities import CaseUnits, check_speeds, rate_factor, read_directions
 from .table import Table, has_times, roles_in
 from .table_format import TableFormat
 
@@ -42,7 +42,7 @@ def read_rose(form: TableFormat, units: CaseUnits) -> WindRose | None:
     if is_in_time(table.titles):
         return None
     table.keep_data_rows([table.place(role) for role in ROLES[1:]])
-    table.check_units_setting(ROLES)
+    table.check_settings(ROLES)
     speeds, shares = read_numbers(table, [table.place(role) for role in ROLES[1:]])
     directions = read_directions(table)
     directions[np.isnan(directions) & (speeds == 0)] = 0  # a calm needs none
@@ -53,4 +53,5 @@ def read_rose(form: TableFormat, units: CaseUnits) -> WindRose | None:
     if not (shares * speeds).any():
         raise InputError(f"{form.file}: the wind never blows")
     speeds = speeds * rate_factor(table, "speed", 1, units, None)
+    check_speeds(table, ["speed"], speeds[None], units)
     return WindRose(directions, speeds, shares / shares.sum())

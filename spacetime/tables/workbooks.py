@@ -14,7 +14,16 @@ import pyarrow.csv
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError
-from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles
+from .cells import (
+    TITLE_ROWS,
+    Cells,
+    Score,
+    best_row,
+    check_size,
+    is_data,
+    no_titles,
+    numbered_titles,
+)
 from .table_format import TableFormat
 from .text import MOST_BYTES, read_bytes
 
@@ -41,13 +50,15 @@ def workbook_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
                 raise InputError(f"{form.file} has no sheet '{form.sheet}', only {some_of(sheets)}")
             sheets = {form.sheet: sheets[form.sheet]}
         starts = {name: list(islice(_rows(sheet), TITLE_ROWS)) for name, sheet in sheets.items()}
-        fitting = [name for name, rows in starts.items() if best_row(rows, score)[0]]
+        fitting = [name for name, rows in starts.items() if best_row(form, rows, score)[0]]
         if not fitting:
             raise no_titles(form, wanted, next(iter(starts.values()), []))
         if len(fitting) > 1:
             raise InputError(f"{form.file}: the sheets {some_of(fitting)} all fit; set `sheet`")
-        number = best_row(starts[fitting[0]], score)[1]
+        number = best_row(form, starts[fitting[0]], score)[1]
         above, titles = starts[fitting[0]][:number], starts[fitting[0]][number]
+        if is_data(form, titles):
+            titles, number = numbered_titles(titles), number - 1
         rows = []
         for row in _values(
             sheets[fitting[0]], formulas[fitting[0]], number + 2, _is_stale(content)

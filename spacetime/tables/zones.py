@@ -1,4 +1,4 @@
-"""Time zones, as a setting, a title, the rows above it or an abbreviation states them."""
+"""Time zones, by name, by offset or by abbreviation."""
 
 import re
 from datetime import datetime, timedelta, timezone, tzinfo
@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 
 from ..runtime.errors import InputError
 
-OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])\s?(\d\d?)(?::?([0-5]\d))?)?)")
+OFFSET = re.compile(r"(?:z|(?:utc|gmt)?\s*(?:([-+])\s?(\d\d?)(?::?([0-5]\d)|(\.(?:0|5|25|75)))?)?)")
 # In hours. Some stand for several zones.
 _BY_OFFSET: dict[str, list[float]] = {
     "wet": [0], "west": [1], "cet mez": [1], "cest mesz eet sast": [2], "eest msk": [3],
@@ -16,20 +16,14 @@ _BY_OFFSET: dict[str, list[float]] = {
     "pst akdt": [-8], "akst": [-9], "hst": [-10],
 }  # fmt: skip
 ABBREVIATIONS = {name: each for names, each in _BY_OFFSET.items() for name in names.split()}
-NAMED = re.compile(
-    r"\b(?:Africa|America|Antarctica|Asia|Atlantic|Australia|Europe|Indian|Pacific|Etc|US|Canada)/[\w+/-]+"
-)
-FROM_UTC = re.compile(
-    r"(?i)(?<![a-z])(?:utc|gmt)(?:\s?[-+]\s?\d\d?(?::?[0-5]\d)?(?![\d.]))?(?![a-z])"
-)
-ZONE_KEY = r"(?i)time[ _-]?zone|^\W*tz\b|^\W*zone\b|zeitzone"
 
 
 def offset_of(text: str) -> float | None:
     """In seconds, for text such as "z", "utc+1" or "-0530"."""
     if not text or not (found := OFFSET.fullmatch(text)) or int(found[2] or 0) > 23:
         return None
-    return (-1 if found[1] == "-" else 1) * (3600 * int(found[2] or 0) + 60 * int(found[3] or 0))
+    hours = int(found[2] or 0) + float(found[4] or 0)
+    return (-1 if found[1] == "-" else 1) * round(3600 * hours + 60 * int(found[3] or 0))
 
 
 def parse_zone(text: str) -> tzinfo:
@@ -64,33 +58,7 @@ def abbreviated(name: str, zone: str | None, year: int) -> float | None:
     return offsets.pop() if len(offsets) == 1 else None
 
 
-def zone_in(text: str) -> str | None:
-    """A zone that `parse_zone` takes, or an abbreviation."""
-    if found := NAMED.search(text) or FROM_UTC.search(text):
-        return found[0]
-    words = [word for word in re.split(r"[\W_]+", text) if word.lower() in ABBREVIATIONS]
-    return next((word for word in words if word.isupper() or f"_{word}" in text), None)
-
-
-def zone_above(rows: list[list[str]]) -> str | None:
-    """From a line or a small table that is about the zone. It may be a name that is unknown."""
-    for row, below in zip(rows, [*rows[1:], []], strict=False):
-        values = dict(zip(map(str.lower, row), below, strict=False))
-        if re.fullmatch(r"-?\d+", seconds := values.get("utc_offset_seconds", "")):
-            return as_zone(int(seconds) / 3600)
-        line = " ".join(row).strip()
-        found: str | None
-        if key := re.search(ZONE_KEY, line):
-            beneath = next(
-                (value for title, value in values.items() if re.search(ZONE_KEY, title)), ""
-            )
-            rest = line[key.end() :].strip(" :=,\"'")
-            found = zone_in(rest) or (zone_in(beneath) if len(row) > 2 else None)
-            # A bare "zone" may be a part of the site, and local time is that of the settings.
-            if found or (rest and "time" in key[0].lower() and "local" not in rest.lower()):
-                return found or rest
-        elif re.search(
-            r"(?i)^\W*(utc|gmt)|\b(times|timestamps?|dates)\b|\btime (is|in)\b", line
-        ) and (found := zone_in(line)):
-            return found
-    return None
+def standard_time(zone: str) -> str:
+    """The zone's offset in winter, for the whole year."""
+    seasons = (datetime(datetime.now().year, m, 15, tzinfo=parse_zone(zone)) for m in (1, 7))
+    return as_zone(min(each.utcoffset() or timedelta() for each in seasons) / timedelta(hours=1))

@@ -1,49 +1,38 @@
 """All that is made from a stored result: tables, the series for ParaView, figures and the page."""
 
 import os
+from collections.abc import Iterable
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
 
-from ..results.file import FIELDS, RESULT, ResultFile
-from ..results.leaks import FoundLeaks, holds_leaks
+from ..results.file import FIELDS, INTERRUPTED, RESULT, ResultFile
+from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
 from ..results.tracks import find_emissions
 from ..runtime.errors import on_every_rank, on_first_rank
 from .buildings import write_wind
+from .fonts import missing_letters_told_once
 from .leak_tables import write_leak_tables
 from .paraview import write_series
 from .tables import write_emission, write_sensor_fit, write_tracks
 
 MOST_HELPERS = 4
 LINK = "linked-result.h5"
-VIEWS = (
-    LINK,
-    "tracks.csv",
-    "emission.csv",
-    "sensor-fit.csv",
-    "result.xdmf",
-    "source.png",
-    "tracks.png",
-    "sensitivity.png",
-    "weights.png",
-    "leaks.csv",
-    "leaks.geojson",
-    "sources.csv",
-    "instruments.csv",
-    "inventory.csv",
-    "rates.csv",
-    "candidates.csv",
-    "plan.png",
-    "rates.png",
-    "timeline.png",
-    "rose.png",
-    "detection.png",
-    "wind.png",
-    "wind.vtu",
-    "report.html",
-)
+_SHARED = ("tracks.csv", "sensor-fit.csv", "report.html")
+FIELD_VIEWS = [*_SHARED, LINK, "emission.csv", "result.xdmf"]
+FIELD_VIEWS += ["source.png", "tracks.png", "sensitivity.png", "weights.png"]
+LEAK_VIEWS = [*_SHARED, "leaks.csv", "leaks.geojson", "sources.csv", "instruments.csv"]
+LEAK_VIEWS += ["inventory.csv", "rates.csv", "candidates.csv", "wind.vtu", "plan.png", "rates.png"]
+LEAK_VIEWS += ["timeline.png", "rose.png", "detection.png", "wind.png"]
+VIEWS = tuple(dict.fromkeys([*FIELD_VIEWS, *LEAK_VIEWS]))
+FIELD_FILES = (RESULT, INTERRUPTED, "report.json", *FIELD_VIEWS)
+LEAK_FILES = (LEAKS, "report.json", *LEAK_VIEWS)
+
+
+def written(names: Iterable[str], plots: bool) -> list[str]:
+    return [name for name in names if plots or not name.endswith((".png", ".html"))]
 
 
 def write_views(
@@ -107,5 +96,6 @@ def write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:
         from .leak_figures import draw_leak_figures
         from .leak_page import write_leak_page
 
-        draw_leak_figures(folder, leaks)
+        with missing_letters_told_once():
+            draw_leak_figures(folder, leaks)
         write_leak_page(folder / "report.html", leaks)

@@ -10,12 +10,15 @@ import numpy as np
 from ..problem.dates import Calendar
 from ..results.folder import ResultFolder
 from ..results.layouts import Layout
+from ..results.ownership import inputs_in
 from ..results.records import write_field, write_json
+from .fonts import missing_letters_told_once
 from .paraview import write_series
 from .tables import as_text, write_in_time
 
 FORMAT = 1
 MOST_PANELS = 12
+FORECAST_FILES = [f"forecast.{kind}" for kind in ("h5", "xdmf", "csv", "png", "json")]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,9 +57,10 @@ class Forecast:
             write_series(series, mesh, self.times, "forecast.h5", ["concentration"], [])
             self._write_table(staged / "forecast.csv")
             if plots and self.names:
-                self._draw(staged / "forecast.png")
+                with missing_letters_told_once():
+                    self._draw(staged / "forecast.png")
 
-        with ResultFolder(Path(folder), comm) as staged:
+        with ResultFolder(Path(folder), comm, inputs_in(self.settings)) as staged:
             write_field(staged.path("forecast.h5"), mesh, self.times, self.concentration, report)
             staged.add(write_views, ["forecast.png"])
             write_json(staged.path("forecast.json"), report, comm)

@@ -19,17 +19,34 @@ def write_geojson(path: Path, leaks: FoundLeaks, rows: list[dict[str, Any]]) -> 
     for row, draws in zip(rows, leaks.draws, strict=True):
         if (source := row.get("source", row["leak"])) not in outlines:
             x, y = _outline(draws[:, :2]).T
-            outlines[source] = project(leaks.settings["centre"], x, y, inverse=True).T.tolist()
-        ring = outlines[source]
+            outlines[source] = region(*project(leaks.settings["centre"], x, y, inverse=True))
         shapes = {
             "leak": {"type": "Point", "coordinates": [row["longitude"], row["latitude"]]},
-            "90% region": {"type": "Polygon", "coordinates": [[*ring, ring[0]]]},
+            "90% region": outlines[source],
         }
         features += [
             {"type": "Feature", "geometry": shape, "properties": {"kind": kind, **row}}
             for kind, shape in shapes.items()
         ]
     path.write_text(json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
+
+
+def region(longitudes: np.ndarray, latitudes: np.ndarray) -> dict[str, Any]:
+    """One that crosses 180 degrees is cut there, as section 3.1.9 asks."""
+    ring = np.column_stack([np.unwrap(longitudes, period=360), latitudes])
+    if (abs(ring[:, 0]) <= 180).all():
+        return {"type": "Polygon", "coordinates": [[*ring.tolist(), ring[0].tolist()]]}
+    import shapely  # here, so that `invert` does not wait for it
+
+    world = shapely.box(-180, -90, 180, 90)
+    turned = [shapely.Polygon(ring + np.array([turn, 0])) for turn in (-360, 0, 360)]
+    parts = shapely.get_parts(shapely.intersection(shapely.make_valid(turned), world))
+    rings = [
+        np.array(part.exterior.coords)[:: 1 if part.exterior.is_ccw else -1]
+        for part in parts
+        if part.area
+    ]
+    return {"type": "MultiPolygon", "coordinates": [[each.tolist()] for each in rings]}
 
 
 def _outline(draws: np.ndarray) -> np.ndarray:

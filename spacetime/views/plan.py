@@ -10,11 +10,14 @@ from mpi4py import MPI
 
 from ..problem.geography import project
 from ..results.file import RESULT
-from ..results.folder import ResultFolder
+from ..results.folder import ResultFolder, check_writable
 from ..results.leaks import LEAKS
+from ..results.ownership import inputs_in
 from ..results.records import write_json
 from ..runtime.errors import InputError
 from ..runtime.timing import Stopwatch, costs
+from .all_views import written
+from .fonts import missing_letters_told_once
 from .tables import as_text, write_table
 
 PLAN_VIEWS = ("planned-sensors.csv", "plan.png", "catches.png", "rose.png", "report.html")
@@ -50,10 +53,12 @@ class SensorPlan:
             if plots:
                 from .plan_page import write_plan_page
 
-                write_plan_page(staged, self)
+                with missing_letters_told_once():
+                    write_plan_page(staged, self)
 
-        check_plan_folder(Path(folder), self.comm)
-        with ResultFolder(Path(folder), self.comm) as staged:
+        inputs = inputs_in(self.settings)
+        check_plan_folder(Path(folder), self.comm, plots, inputs)
+        with ResultFolder(Path(folder), self.comm, inputs) as staged:
             with (watch := Stopwatch()).phase("output"):
                 staged.add(write, PLAN_VIEWS)
             report = self.report | costs(self.seconds | watch.seconds, self.comm)
@@ -74,9 +79,10 @@ class SensorPlan:
         return ["name", *columns], [[as_text(self.names[k]), *row] for k, row in rows]
 
 
-def check_plan_folder(folder: Path, comm: MPI.Comm) -> None:
+def check_plan_folder(folder: Path, comm: MPI.Comm, plots: bool, inputs: list[Path]) -> None:
     if comm.bcast(any((folder / name).exists() for name in (LEAKS, RESULT))):
         raise InputError(f"{folder} holds a result, whose report a plan would replace; use another")
+    check_writable(folder, comm, written([*PLAN_VIEWS, "report.json"], plots), inputs)
 
 
 def share_text(share: float) -> str:

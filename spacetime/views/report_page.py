@@ -50,6 +50,7 @@ def _write_page(
     frames: Any,
 ) -> None:
     calendar = Calendar.of(file.settings)
+    doubts = unread_warning(file.times, file.sensors), unseen_warning(file.report)
     fill_page(
         path,
         "report",
@@ -58,9 +59,7 @@ def _write_page(
         file.settings,
         size=np.max(slicer.upper - slicer.lower),
         report=file.report,
-        warnings=filter(
-            None, [unread_warning(file.times, file.sensors), unseen_warning(file.report)]
-        ),
+        warnings=[*filter(None, doubts), *file.report.get("warnings", ())],
         model=stated_model(file.settings),
         versions=file.versions,
         period=[calendar.date(t) if calendar else f"{t:.10g}" for t in file.times[[0, -1]]],

@@ -17,6 +17,7 @@ from ..results.folder import ResultFolder
 from ..results.instruments import Instruments
 from ..results.layouts import FileLayout
 from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
+from ..results.ownership import inputs_in
 from ..results.records import write_hdf5, write_json
 from ..results.solution import Solution, unread_warning, unseen_warning
 from ..runtime.checks import numbers
@@ -50,12 +51,15 @@ class Result(Solution):
             arrays["true_paths"] = paths = numbers("true_paths", true_paths)
             if paths.ndim != 3 or paths.shape[2] != 3:
                 raise InputError("true_paths must have the shape (moments, sources, 3)")
-        with ResultFolder(Path(folder), comm) as staged:
+        inputs = inputs_in(self.settings | dict(settings or {}))
+        with ResultFolder(Path(folder), comm, inputs) as staged:
             with watch.phase("output"):
                 mesh, seen = self.layout.gathered, self._sensitivity_if_any()
                 arrays |= self._further_arrays()
                 report = self.report(true_source) | {"unseen_share": self.unseen_share(seen)}
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
+                if assumed := records["settings"].get("assumed"):
+                    report["warnings"] = assumed
                 path = staged.path(INTERRUPTED if self.is_interrupted else RESULT)
                 write_hdf5(path, mesh, arrays, fields, seen, self.sensors, records)
                 if self.is_interrupted:
@@ -124,7 +128,8 @@ class Leaks(FoundLeaks):
     ) -> dict[str, Any]:
         """Writes leaks.h5 and its views, as `Result.save` does, and returns the report."""
         watch = Stopwatch()
-        with ResultFolder(Path(folder), self.comm) as staged:
+        inputs = inputs_in(self.settings | dict(settings or {}))
+        with ResultFolder(Path(folder), self.comm, inputs) as staged:
             with watch.phase("output"):
                 report, path = dict(self.report), staged.path(LEAKS)
                 records = {"settings": self.settings | dict(settings or {}), "report": report}

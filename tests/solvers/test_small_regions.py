@@ -15,7 +15,9 @@ REGION = (0.3, -0.5, 0.7), (0.7, 0.0, 1.1)
 
 
 def confined(problem, **options):
-    return replace(problem, regularisation=replace(problem.regularisation, region=REGION, **options))
+    return replace(
+        problem, regularisation=replace(problem.regularisation, region=REGION, **options)
+    )
 
 
 def solved(problem):

@@ -116,7 +116,10 @@ def write_wind(folder, chance):
     rows = [*above, list(columns), *[units] * (not in_titles), *zip(*columns.values(), strict=True)]
     with (folder / "wind.csv").open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, delimiter=choose(",;\t")).writerows(rows)
-    (folder / "case.toml").write_text(CASE % choose([f'"{mark}"', "-7777"]))
+    case = CASE % choose([f'"{mark}"', "-7777"])
+    # A comment that contradicts the case's zone is refused.
+    is_comment = bool(above) and above[0][0].startswith("#")
+    (folder / "case.toml").write_text(case.partition("zone =")[0] if is_comment else case)
     return np.arange(len(SECONDS)) != (gap if is_gap else -1)
 
 

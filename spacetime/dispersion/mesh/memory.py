@@ -22,7 +22,10 @@ def stored_bytes(kept: int, sensors: int, steps: int, lifetime: int, is_shifted:
 def needed_bytes(
     vertices: int, kept: int, sensors: int, steps: int, lifetime: int, is_shifted: bool
 ) -> float:
-    live, stored = float(sensors) * lifetime, stored_bytes(kept, sensors, steps, lifetime, is_shifted)
+    live, stored = (
+        float(sensors) * lifetime,
+        stored_bytes(kept, sensors, steps, lifetime, is_shifted),
+    )
     held = stored if is_shifted else min(stored, MOST_HELD) + 8 * kept * live
     marched = vertices * (sensors if is_shifted else live)
     searched = 10 * min(SCANNED_VALUES, float(kept) * sensors * steps)

@@ -7,6 +7,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -72,7 +73,7 @@ def _written(blocks: Iterable[Block], comm: MPI.Intracomm) -> tuple[int, list[li
         for block in blocks:
             placed.append([offset, block.first, block.count])
             offset += 4 * len(block.values) * block.count
-            on_every_rank(comm, lambda own=block: writes and _append(file, own))  # type: ignore[misc]
+            on_every_rank(comm, partial(_append, file, block) if writes else lambda: None)
         return os.dup(file), placed
 
 

@@ -1,0 +1,145 @@
+"""A table's positions, in lengths, in degrees or on a map's grid, as the case's x, y and z."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ..problem.geography import project
+from ..runtime.errors import InputError, notice
+from .degrees import read_degrees
+from .map_grids import is_covered, metres_in_unit, stated_crs, system_of, to_degrees
+from .numbers import read_numbers
+from .quantities import CaseUnits, length_factors, length_units
+from .table import Table, best_layout
+from .table_format import TableFormat
+from .units import plain_unit
+
+IN_LENGTHS, IN_DEGREES = ("x", "y", "z"), ("longitude", "latitude", "z")
+WIDEST_SITE = 50e3  # metres
+FAR_ON_A_GRID = 1e5  # metres from the origin
+# Metres: where the lowest of a table's heights draws a notice, and where a refusal.
+HIGH, TOO_HIGH = 30.0, 100.0
+ABOVE_SEA = re.compile(r"(?i)(?<![a-z])(m?asl|a?msl|navd\w*|aod|m?o?slm|nhn)(?![a-z])|sea[ _]level")
+ABOVE_GROUND = re.compile(r"(?i)(?<![a-z])m?agl(?![a-z])|above[ _]ground")
+
+
+def axes_of(form: TableFormat, roles: Collection[str], units: CaseUnits) -> Sequence[str]:
+    """Of a table that has both, those that `columns` names, or else those of the sensors."""
+    layouts = [IN_LENGTHS, IN_DEGREES][: 1 + units.takes_degrees]
+    return best_layout(form, roles, layouts[::-1] if units.centre and not form.crs else layouts)
+
+
+def coordinates(
+    table: Table, axes: Sequence[str], units: CaseUnits, may_have_gaps: bool
+) -> np.ndarray:
+    """The first point of a case that is in degrees or on a grid becomes x = y = 0."""
+    places, is_angular = list(map(table.place, axes)), axes[0].startswith("longitude")
+    crs = stated_crs(table, places[:2]) or (None if is_angular else units.crs)
+    if crs and not units.takes_degrees:
+        _check_needs_no_crs(table, crs, units)
+        crs = None
+    is_geographic = crs is not None and system_of(crs).is_geographic
+    if is_angular:
+        flat = np.array([read_degrees(table, axis, may_have_gaps) for axis in axes[:2]])
+        crs = crs if is_geographic else None
+    else:
+        flat = read_numbers(table, places[:2], may_have_gaps, are_places=True)
+    heights = read_numbers(table, places[2:], may_have_gaps, are_places=True)
+    check_heights(table, places[2], axes[2], np.zeros(1), units)
+    factors = length_factors(table, units, axes[2:] if is_angular or is_geographic else axes)
+    heights = heights * factors[-1]
+    if not may_have_gaps:  # a beam may end high up
+        check_heights(table, places[2], axes[2], heights, units)
+
+    if crs is None and not is_angular:
+        flat = flat * factors[:2]
+        _check_lengths(table, axes, flat, units, is_first_end=not may_have_gaps)
+        return np.vstack([flat, heights]).T
+    is_known = ~np.isnan(flat).any(axis=0)
+    if crs is not None:
+        flat = flat if is_geographic else flat * grid_factors(table, axes[:2], crs, factors[:2])
+        flat[:, is_known] = to_degrees(crs, *flat[:, is_known])
+        if (is_outside := is_known & ~is_covered(crs, *flat)).any():
+            cause = f"this is not where {crs} is used; x must be the easting, and y the northing"
+            raise table.row_error(is_outside.argmax(), cause)
+    if units.centre is None:
+        units.centre = float(flat[0, 0]), float(flat[1, 0])
+        units.crs = None if is_geographic else crs
+    flat[:, is_known] = project(units.centre, *flat[:, is_known])
+    _check_extent(table, flat)
+    return np.vstack([flat, heights]).T
+
+
+def grid_factors(table: Table, axes: Sequence[str], crs: str, to_metres: np.ndarray) -> np.ndarray:
+    """To the grid's own unit, in which a column that states none is."""
+    is_stated = np.array([[bool(plain_unit(unit))] for unit in length_units(table, axes)])
+    factors = np.where(is_stated, to_metres / metres_in_unit(crs), 1)
+    return np.where(abs(factors - 1) < 1e-5, 1, factors)  # "ft" also stands for the survey foot
+
+
+def check_heights(
+    table: Table, place: int, role: str, heights: np.ndarray, units: CaseUnits
+) -> None:
+    """Heights above sea level would put the site in the sky."""
+    given = table.given_unit(place, role)
+    heading = " ".join(table.headings[place]) if given is None else given
+    if not units.is_on_ground or ABOVE_GROUND.search(heading):
+        return
+    cure = (
+        "Heights count from the ground, so subtract its elevation. If they do, set units = "
+        f'{{ {role} = "m agl" }}.'
+    )
+    if ABOVE_SEA.search(heading):
+        raise InputError(f"{table.form.file}: '{table.titles[place]}' is above sea level. {cure}")
+    if (lowest := heights.min()) > TOO_HIGH:
+        raise table.error(
+            [place], heights == lowest, f"is the lowest, and seems to be above sea level. {cure}"
+        )
+    if lowest > HIGH:
+        units.assume(f"{table.form.file.name} has no height below {lowest:.3g} m. {cure[:-1]}")
+
+
+def _check_needs_no_crs(table: Table, crs: str, units: CaseUnits) -> None:
+    if table.form.crs or units.is_outdoors or system_of(crs).is_geographic:
+        cure = "set `crs` for the sensors too" if units.is_outdoors else "that needs [outdoors]"
+        raise InputError(f"{table.form.file} is in {crs}; {cure}")
+    notice(f"{table.form.file} is in {crs}, so the mesh is taken to be, with +y as north")
+
+
+def _check_lengths(
+    table: Table, axes: Sequence[str], flat: np.ndarray, units: CaseUnits, is_first_end: bool
+) -> None:
+    file = table.form.file
+    if units.centre is not None:
+        raise InputError(f"{file} needs latitude and longitude, as the sensors have, or its `crs`")
+    is_first, units.takes_degrees = units.takes_degrees, False  # nothing places degrees now
+    if not units.is_outdoors or not is_first_end:
+        return
+    is_fine = not np.allclose(flat, flat.round(3), rtol=0, atol=1e-9)
+    is_stated = any(map(plain_unit, length_units(table, axes[:2])))
+    if is_fine and not is_stated and 0 < np.ptp(flat, axis=1).max() < 0.5 and abs(flat).max() < 360:
+        x, y = (table.titles[table.place(axis)] for axis in axes[:2])
+        raise table.row_error(
+            0,
+            f"'{x}' and '{y}' seem to be degrees: as metres, all rows are within "
+            f'{np.ptp(flat, axis=1).max():.1g} m. Set columns = {{ longitude = "{x}", latitude '
+            f'= "{y}" }}, or units = {{ x = "m" }} if they are metres.',
+        )
+    _check_extent(table, flat - flat[:, :1])
+    if is_first and "latitude" in table.roles and "x" not in table.form.columns:
+        notice(f"{file} has degrees too, which are left out; name them in `columns` to use them")
+    if is_first and abs(flat).max() > FAR_ON_A_GRID:
+        units.assume(
+            f"{file.name} seems to be on a map's grid, whose north is taken for true north. With "
+            "its EPSG code as `crs`, the wind's direction is placed exactly"
+        )
+
+
+def _check_extent(table: Table, offsets: np.ndarray) -> None:
+    if (is_far := np.hypot(*offsets) > WIDEST_SITE).any():
+        raise table.row_error(
+            is_far.argmax(),
+            f"this is over {WIDEST_SITE / 1e3:g} km from the first sensor, which is the limit. "
+            "Mend the position, or give each site a case of its own.",
+        )
