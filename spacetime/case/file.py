@@ -263,5 +263,8 @@ def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
         for key in unused:
             if section.get(key, "auto") != "auto":
                 raise section.error(f'{key} is for the source, and "initial" recovers none')
+    is_sparse = section.get("sparsity", Regularisation.sparsity) != Regularisation.sparsity
+    if is_sparse and section.get("penalty", None) != "compact":
+        raise section.error('sparsity is for penalty = "compact", and would not be used')
     with section.naming_errors():
         return Regularisation(**section.entries | {"region": None if formula else region}), formula

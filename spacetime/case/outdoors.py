@@ -127,11 +127,6 @@ def read_outdoors(
         check_number("wind_height", height, above=0)
         if not timeline.is_live:  # or else the wind may be late, or have failed
             _check_covers(anemometers, wind, time, timeline)
-        if not timeline.is_live and not wind.values.any():
-            raise InputError(
-                f"the wind's speed in {some_of(anemometers)} is 0 throughout, and a calm carries "
-                "no plume to a sensor. Check that the right column is read, or the anemometer."
-            )
         if points[:, 2].min() < 0:
             raise InputError("a sensor is below the ground; heights count from there")
     causes = [f"[{name}]" for name in DEFAULTS if _departs(case.get(name, {}), DEFAULTS[name])]

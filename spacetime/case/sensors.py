@@ -103,11 +103,11 @@ def _check_units_above(section: Section, files: list[LoggerFile]) -> None:
     """A note above the titles may be about the readings, or about another column."""
     given = plain_unit(str(section.get("unit", "")))
     for file in (file for file in files if given and "" in file.units):
-        spoken = set(map(plain_unit, filter(is_concentration, file.units_above))) - {"%"}
+        spoken = set(map(plain_unit, file.units_above))
         if spoken and given not in spoken:
             raise section.error(
                 f"unit is {given}, but a row above the titles of {file.form.file} speaks of "
-                f'{min(spoken)}. State it beside the file, as in units = {{ value = "{given}" }}.'
+                f'{min(spoken)}. State the right one beside it, as in units = {{ value = "..." }}.'
             )
 
 

@@ -155,7 +155,7 @@ class Timeline:
         first, stated = self._first or times, self._stated_zone
         if {times.kind, first.kind} == {"local", "utc"} and stated and stated.zone:
             naive = times if times.kind == "local" else first
-            if naive.clock and (naive.clock != LOCAL or offset_of(stated.zone.lower()) == 0):
+            if naive.clock and (naive.clock != LOCAL or "/" not in stated.zone):
                 raise self._section.error(
                     f"{naive.owner} is in {naive.clock}, and {stated.owner} in {stated.zone}; set "
                     "`zone` to that of the site"

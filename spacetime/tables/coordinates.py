@@ -117,7 +117,7 @@ def _check_lengths(
     if not units.is_outdoors or not is_first_end:
         return
     is_fine = not np.allclose(flat, flat.round(3), rtol=0, atol=1e-9)
-    is_stated = any(map(plain_unit, length_units(table, axes[:2])))
+    is_stated = table.given_unit(table.place(axes[0]), axes[0]) is not None
     if is_fine and not is_stated and 0 < np.ptp(flat, axis=1).max() < 0.5 and abs(flat).max() < 360:
         x, y = (table.titles[table.place(axis)] for axis in axes[:2])
         raise table.row_error(

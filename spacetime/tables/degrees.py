@@ -72,7 +72,7 @@ def _angles(table: Table, place: int, may_have_gaps: bool) -> tuple[np.ndarray, 
         if (
             not found
             or is_unsure
-            or max(parts[1:], default=0) >= 60
+            or max(parts[1:], default=0) > 60
             or np.any(np.mod(parts[:-1], 1))
         ):
             cause = "is no angle such as -101.2, 101.2 W or 101°12'00\"W"

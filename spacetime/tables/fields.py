@@ -17,7 +17,7 @@ from .numbers import read_numbers
 from .quantities import CaseUnits, check_speeds, length_factors, rate_factor, read_directions
 from .repeats import without_repeats
 from .summaries import recording
-from .table import Table, best_layout, each_with_rows, has_times, roles_in
+from .table import Table, best_layout, each_with_rows, has_times, matches, roles_in
 from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times
@@ -161,7 +161,10 @@ def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
     table, layout = _open(form, [("time", "sensor", "x", "y", "z")], "time, sensor, x, y and z")
     table.check_settings(layout)
     table.keep_data_rows([*time_places(table).values(), *(table.place(axis) for axis in "xyz")])
-    return table, table.cells(table.place("sensor")).unique().to_pylist()
+    names = table.cells(table.place("sensor"))
+    if (is_nameless := matches(names, "^$")).any():
+        raise table.row_error(is_nameless.argmax(), "the position has no sensor")
+    return table, names.unique().to_pylist()
 
 
 def paths_in(table: Table, timeline: TimeAxis) -> dict[str, Series]:

@@ -17,7 +17,7 @@ from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times
 from .titles import TITLES, Names, folded, unit_in, without_unit
-from .unit_words import one_unit
+from .unit_words import is_concentration, one_unit
 from .units import plain_unit
 
 WANTED = (
@@ -89,7 +89,7 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
         table.summary.units[table.titles[value]] = ", ".join(filter(None, units))
     times, values = timeline.read(table), read_numbers(table, [value], may_have_gaps=True)
     check_one_series(table, times.values, sensors)
-    listed = set(map(folded, found))
+    listed, above = set(map(folded, found)), table.units_above([value], is_concentration)
     unmatched = {
         str(title): InputError(
             f"{form.file} has no sensor '{title}', which `columns` names; it has "
@@ -99,9 +99,7 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
         if key not in TITLES and folded(str(title)) not in listed
     }
     parts = list(map(plain_unit, units)), unit_numbers[None], unmatched | _unmatched(table, TITLES)
-    return LoggerFile(
-        form, times, table.rows, sensors[None], values, strangers, *parts, table.units_above()
-    )
+    return LoggerFile(form, times, table.rows, sensors[None], values, strangers, *parts, above)
 
 
 def _unmatched(table: Table, keys: Iterable[str]) -> dict[str, InputError]:
@@ -166,16 +164,14 @@ def _read_wide(
             names[sensor]
         ):
             table.units[place] = ""
-    shared = table.shared_unit()
+    shared, above = table.shared_unit(), table.units_above(places, is_concentration)
     units = [
         plain_unit(table.unit(place, names[sensor], "value", shared=shared))
         for place, sensor in columns.items()
     ]
     check_one_series(table, times.values)
     parts = units, np.arange(len(units))[:, None], _unmatched(table, form.columns)
-    return LoggerFile(
-        form, times, table.rows, sensors[:, None], values, strangers, *parts, table.units_above()
-    )
+    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, *parts, above)
 
 
 def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis) -> Records:

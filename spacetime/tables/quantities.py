@@ -52,8 +52,9 @@ def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> I
 
 def check_units_above(table: Table, place: int, role: str, assumed: str) -> None:
     """A note above the titles may be about this column, or about another."""
-    spoken = {unit: own for unit in table.units_above() if (own := factor(unit, assumed))}
-    if spoken and 1 not in spoken.values() and table.given_unit(place, role) is None:
+    spoken = table.units_above([place], lambda unit: factor(unit, assumed))
+    agrees = not spoken or any(factor(unit, assumed) == 1 for unit in spoken)
+    if not agrees and table.given_unit(place, role) is None:
         raise InputError(
             f"{table.form.file}: '{table.titles[place]}' states no unit, and a row above the "
             f'titles speaks of {min(spoken)}. State the unit, as in units = {{ {role} = "'

@@ -190,9 +190,12 @@ class Table:
         places = [k for k in self.roles.get("unit", ()) if any(map(applies, self.distinct(k)))]
         return one_unit(list(map(self._only_unit, places)))
 
-    def units_above(self) -> list[str]:
-        """Those that the rows above the titles speak of."""
-        return [unit for row in self.above for unit in units_in_prose(" ".join(row))]
+    def units_above(self, places: Sequence[int], is_of_kind: Callable[[str], object]) -> list[str]:
+        """Those that the rows above the titles give these columns, or else any of their kind."""
+        titles = {folded(self.titles[place]) for place in places}
+        found = [each for row in self.above for each in units_in_prose(" ".join(row))]
+        own = [unit for name, unit in found if folded(name) in titles]
+        return own or [unit for _, unit in found if is_of_kind(unit)]
 
     def distinct(self, place: int) -> list[str]:
         texts = self.cells(place).unique().to_pylist()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from .units import REMARK_WORDS, plain_unit
 
-BRACKETS = re.compile(r"\(([^()]*)\)|\[([^][]*)\]")
+BRACKETS = re.compile(r"[(\uff08]([^()\uff08\uff09]*)[)\uff09]|\[([^][]*)\]")
 _START, _END = r"(?<![^\W_])", r"(?![^\W_])"
 _LENGTH = r"(?:kilo|centi|milli)?met(?:er|re)s?|km|cm|ft|feet|foot|yd|yards?|miles?|inch(?:es)?"
 _TIME = r"(?:milli|micro|nano)?seconds|secs?|minutes|mins|hours|hrs|days|weeks|years"
@@ -29,7 +29,7 @@ MEASURE = re.compile(
     rf"{_END}(?!/|_s)"
 )
 TRAILING_REMARKS = re.compile(rf"(?i)(?:(?:[_ ]s)?[\W_]+wvt|[\W_]+(?:{REMARK_WORDS}))+$")
-CONCENTRATION = re.compile(r"pp[mbt]|g/(m\^3|l)$|mol/mol|%")
+CONCENTRATION = re.compile(r"pp[mbt]|g/(m\^3|l)$|mol/mol")
 
 
 def split_units(title: str, is_unit_known: bool = False) -> tuple[str, list[str]]:
@@ -55,13 +55,15 @@ def is_concentration(text: str) -> bool:
     return bool(CONCENTRATION.search(plain_unit(text)))
 
 
-def units_in_prose(line: str) -> list[str]:
-    """One that follows a number is that of the number."""
-    return [
-        found[0].strip("([")
-        for found in CERTAIN.finditer(line)
-        if not re.search(r"\d\W?$", line[: found.start()]) and not found[0][0].isdigit()
-    ]
+def units_in_prose(line: str) -> list[tuple[str, str]]:
+    """Each with the name before it. One that follows a number is that of the number."""
+    found = []
+    for unit in CERTAIN.finditer(line):
+        before = line[: unit.start()]
+        if not re.search(r"(?<![^\W_])\d+\W?$", before) and not unit[0][0].isdigit():
+            name = re.sub(r"( is| are)?( in)?\W*$", "", before.rstrip())
+            found.append((re.split("[#,;]", name)[-1], unit[0].strip("([")))
+    return found
 
 
 def one_unit(texts: Sequence[str]) -> str:

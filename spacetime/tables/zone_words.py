@@ -15,7 +15,7 @@ _UTC = r"(?<![a-z])(?:utc|gmt|zulu)(?![a-z])"
 _HOURS = r"([-+])[ _]?(\d\d?)(?:[:h]?([0-5]\d)(?::00)?|[.,](0+|50?|25|75))?(?: ?(?:hours?|hrs?|h))?"
 _AFTER = r"(?![\w:]|[.,]\d| (?:min|sec))"
 OFFSET = re.compile(
-    rf"(?i)(?:{_UTC}[\W_]*?(?:offset[\W_]*?)?|^|[(\[]|offset[ :=]*){_HOURS}{_AFTER}"
+    rf"(?i)(?:{_UTC}[\W_]*?(?:offset[\W_]*?)?|^|[(\[]|offset[ :=]*|\bin ){_HOURS}{_AFTER}"
 )
 NOT_UTC = re.compile(rf"(?i)\b(not?|rather than|instead of|non)[ -](in |on )?{_UTC}")
 IS_STANDARD = re.compile(
@@ -79,7 +79,7 @@ def zone_in(text: str, is_title: bool = True) -> str | None:
         return text if is_of_a_place else STANDARD
     if is_local:
         return LOCAL
-    if re.search(r"(?:^|[(\[_])Z(?:$|[)\]])", said):
+    if re.search(r"(?:^|[(\[_]|\bin )Z(?:$|[)\]])", said):
         return "UTC"
     place = re.search(r"[(\[]([A-Z][a-z]+(?: [A-Z][a-z]+)?)(?: time)?[)\]]", said)
     is_suspect = is_title and (SUSPECT.search(said) or (place and place[1] in _cities()))

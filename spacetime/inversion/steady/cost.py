@@ -53,10 +53,8 @@ class SteadyCost:
         is_copied = (
             self._comm.size > 1 and copies + self._dense_bytes(len(self._ratios)) < most_bytes
         )
-        self._dense, self.is_ready = (
-            None,
-            False,
-        )  # it stays so with too little memory, or if stopped
+        self._dense: tuple[np.ndarray, bool] | None = None
+        self.is_ready = False  # it stays so with too little memory, or if the set-up is stopped
         if len(self._ratios):
             self._set_up(self._sums.whole() if is_copied else self._sums, weights[sees])
 
