@@ -81,7 +81,7 @@ CHANGES = {
     "outdoors.pressure": "900 hPa",
     "outdoors.temperature": "300 K",
     "outdoors.wind_height": 10,
-    "outdoors.roughness": 0.5,
+    "outdoors.roughness": (0.5, {"outdoors": {"wind_height": 10}}),
     "outdoors.buildings": "shed.csv",
     "outdoors.latitude": (-60, {"outdoors": {"latitude": 60, "longitude": 120}}),
     "outdoors.longitude": (0, {"outdoors": {"latitude": 60, "longitude": 180}}),

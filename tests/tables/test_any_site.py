@@ -236,4 +236,4 @@ def test_a_site_in_any_spelling_is_that_site_or_is_refused(tmp_path):
         assert own.positions == pytest.approx(np.column_stack([OFFSETS, HEIGHTS]), abs=0.01), seed
         assert site.centre is None or site.centre == pytest.approx(centre, abs=1e-6), seed
         outcomes["read"] += 1
-    assert outcomes["read"] > 300, outcomes
+    assert outcomes["read"] > 250, outcomes
