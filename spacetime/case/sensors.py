@@ -54,7 +54,9 @@ def read_sensors(
                 raise
             table, names, positions, ends = read_positions(form, timeline.units)
     flights, moving = (
-        read_paths(_only_format(section, "paths")) if "paths" in section else (None, [])
+        read_paths(_only_format(section, "paths"), timeline.units)
+        if "paths" in section
+        else (None, [])
     )
     still = Names(names)
     names = [*names, *(name for name in moving if still.find(name) is None)]

@@ -64,7 +64,7 @@ def coordinates(
             cause = f"this is not where {crs} is used; x must be the easting, and y the northing"
             raise table.row_error(is_outside.argmax(), cause)
     if units.centre is None:
-        units.centre = float(flat[0, 0]), float(flat[1, 0])
+        units.centre = float(flat[0, is_known.argmax()]), float(flat[1, is_known.argmax()])
         units.crs = None if is_geographic else crs
     flat[:, is_known] = project(units.centre, *flat[:, is_known])
     _check_extent(table, flat)

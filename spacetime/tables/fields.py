@@ -12,6 +12,7 @@ from ..problem.readings import Records
 from ..problem.series import Series, from_compass
 from ..runtime.checks import point_text, some_of
 from ..runtime.errors import InputError, notice
+from .coordinates import axes_of, coordinates
 from .keys import MOST_SERIES, check_one_series
 from .numbers import read_numbers
 from .quantities import CaseUnits, check_speeds, length_factors, rate_factor, read_directions
@@ -156,11 +157,17 @@ def read_diffusivity(form: TableFormat, timeline: TimeAxis, scalings: Scalings) 
     )
 
 
-def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
+def read_paths(form: TableFormat, units: CaseUnits) -> tuple[Table, list[str]]:
     """The table, and the sensors in it. `paths_in` reads on once the timeline is settled."""
-    table, layout = _open(form, [("time", "sensor", "x", "y", "z")], "time, sensor, x, y and z")
-    table.check_settings(layout)
-    table.keep_data_rows([*time_places(table).values(), *(table.place(axis) for axis in "xyz")])
+
+    def is_titles(titles: list[str]) -> bool:
+        roles = roles_in(form, titles)
+        return has_times(roles) and "sensor" in roles and bool(axes_of(form, roles, units))
+
+    table = Table(form, is_titles, "time, sensor, x, y and z")
+    axes = axes_of(form, table.roles, units)
+    table.check_settings(["time", "sensor", *axes], ["crs"] * units.is_outdoors)
+    table.keep_data_rows([*time_places(table).values(), *map(table.place, axes)])
     names = table.cells(table.place("sensor"))
     if (is_nameless := matches(names, "^$")).any():
         raise table.row_error(is_nameless.argmax(), "the position has no sensor")
@@ -168,8 +175,13 @@ def read_paths(form: TableFormat) -> tuple[Table, list[str]]:
 
 
 def paths_in(table: Table, timeline: TimeAxis) -> dict[str, Series]:
-    times, places = timeline.convert(timeline.read(table)), [table.place(axis) for axis in "xyz"]
-    values = length_factors(table, timeline.units) * read_numbers(table, places, may_have_gaps=True)
+    times, units = timeline.convert(timeline.read(table)), timeline.units
+    axes = axes_of(table.form, table.roles, units)
+    if axes[0] != "x" or units.crs or table.form.crs:
+        values = coordinates(table, axes, units, may_have_gaps=True).T
+    else:
+        places = list(map(table.place, axes))
+        values = length_factors(table, units) * read_numbers(table, places, may_have_gaps=True)
     names = table.cells(table.place("sensor")).to_numpy()
     return {
         name: _series([Rows(table, times, values, names == name)], f"the position of {name}")

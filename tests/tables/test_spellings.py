@@ -197,3 +197,13 @@ def test_a_table_of_numbers_alone_keeps_its_first_row(tmp_path):
         wind_csv="0,1,0\n60,2,0\n120,3,0",
     )
     assert case.outdoors.wind.values[:, 0].tolist() == [1, 2, 3]
+
+
+def test_a_path_may_be_in_degrees(tmp_path):
+    case = site(
+        tmp_path,
+        more='paths = "drone.csv"',
+        sensors="name,lat,lon,height\nA,0,5,2",
+        drone=rows("time,sensor,lat,lon,height", "B,0.001 S,5.001 E,20"),
+    )
+    assert case.readings.paths["B"].values[0] == pytest.approx([111.3, -110.6, 20], abs=0.1)
