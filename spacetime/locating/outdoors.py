@@ -27,7 +27,7 @@ from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..results.account import Account
 from ..results.wind import PrevailingWind
-from ..runtime.checks import check_whole_number, some_of
+from ..runtime.checks import check_whole_number
 from ..runtime.errors import InputError, notice, on_every_rank
 from ..runtime.timing import Stopwatch
 from ..views.results import Leaks
@@ -72,11 +72,6 @@ class OpenRun:
         self._case, self._outdoors, self._seed, self._comm = case, open_case(case), seed, comm
         self._out, self._start_solvers, self.watch = out, start_solvers, Stopwatch()
         self._built: AmongBuildings | None = None
-        if not case.timeline.is_live and not self._outdoors.wind.values.any():
-            raise InputError(
-                f"the wind's speed in {some_of(self._outdoors.anemometers)} is 0 throughout, and a "
-                "calm carries no plume to a sensor. Check the column, and the anemometer."
-            )
         if self._outdoors.states_steps and comm.rank == 0:
             notice("`steps` is for a mesh; outdoors, locate takes its steps from the readings")
 

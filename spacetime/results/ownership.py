@@ -103,7 +103,7 @@ class Ownership:
             json.dump(listed, file)
             file.flush()
             os.fsync(file.fileno())
-        (staged / MANIFEST).replace(self._folder / MANIFEST)
+        os.replace(staged / MANIFEST, self._folder / MANIFEST)
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(map(path.samefile, self._inputs))

@@ -109,8 +109,9 @@ def test_it_is_refused_and_the_advice_works(name, tmp_path):
 
 
 def test_a_calm_is_named():
-    with pytest.raises(spacetime.InputError, match=r"speed in wind\.csv is 0 throughout"):
-        spacetime.locate_site(TRIALS / "calm/case.toml")
+    report = spacetime.locate_site(TRIALS / "calm/case.toml").report
+    assert report["status"] == "inconclusive"
+    assert any("wind.csv reads a speed of 0" in each for each in report["warnings"])
 
 
 def test_a_site_of_3_km_has_a_result():

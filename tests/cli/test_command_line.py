@@ -90,8 +90,8 @@ def test_petsc_shows_the_preconditioner_and_its_events(launch, tmp_path):
 
 
 def test_a_run_killed_while_writing_leaves_the_earlier_result(launch, tmp_path):
-    for name in ("result.h5", "report.json"):
-        (tmp_path / name).write_text("earlier")
+    spacetime.load(DATA / "format-1.h5").save(tmp_path, plots=False)
+    earlier = {path: path.read_bytes() for path in tmp_path.iterdir()}
     script = (
         "import os, matplotlib.figure, spacetime.cli.main as cli\n"
         "matplotlib.figure.Figure.savefig = lambda *a, **k: os.kill(os.getpid(), 9)\n"
@@ -100,9 +100,7 @@ def test_a_run_killed_while_writing_leaves_the_earlier_result(launch, tmp_path):
     done = launch(sys.executable, "-c", script, "invert", SMALL_BOX, "--out", tmp_path)
     assert done.returncode == -9
     assert list(tmp_path.glob(".unfinished-*/result.h5"))
-    assert (
-        (tmp_path / "result.h5").read_text() == (tmp_path / "report.json").read_text() == "earlier"
-    )
+    assert earlier == {path: path.read_bytes() for path in earlier}
 
 
 def test_petsc_options_are_told_from_ours():
@@ -131,7 +129,7 @@ def test_check_tells_of_each_table_and_boundary(launch):
     for line in (
         "rows: +8 used; left out: none",
         "span: +2025-06-14T11:00:00.00:00 to",
-        "zone: +GMT-04:00",
+        "zone: +-04:00",
         "units: +none",
         "range: +speed 4, direction 180 to 270",
         "areas: +xmin ",

@@ -24,7 +24,7 @@ ROOM = ROOT / "demos/cases/room"
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+    return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
 
 
 def patched(patch):
@@ -123,7 +123,7 @@ def test_the_room_is_solved_quickly_and_its_leak_is_followed(launch, tmp_path):
 @pytest.fixture
 def earlier(tmp_path):
     shutil.copy(DATA / "format-1.h5", tmp_path / "result.h5")
-    (tmp_path / "report.json").write_text("earlier")
+    (tmp_path / "report.json").write_text(json.dumps({"format": 1, "peak_memory_mb": 1}, indent=2))
     return contents(tmp_path)
 
 
