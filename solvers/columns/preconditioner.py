@@ -32,10 +32,6 @@ RECURSIVE_SOLVE = INEXACT_SOLVE | {
 }
 # As good for the two iterations that it mostly takes, with a third of the vectors.
 LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 2}
-# A level takes several iterations only if it is this much smaller than the last one that does.
-# Otherwise, as where one axis is coarsened at a time, each level would cost more than the last.
-LEAST_REDUCTION = 4
-SINGLE_STEP = {"ksp_max_it": 1}
 LAST_ITERATED = "the vertices of the last level that iterates"
 DIRECT_SOLVE: dict[str, object] = {
     "ksp_type": "preonly",
@@ -61,7 +57,7 @@ class ColumnSchwarzPC(PCBase):
         The same on all coarser levels.
     ``coarse_ksp_*``
         The solver on coarser levels (tolerance 0.1, at most 4 iterations). It is GCR(2), or FGMRES
-        if any of these is given. A level that is not much smaller than the last takes one step.
+        if any of these is given. A level that is not much smaller than the last takes fewer.
     ``coarsening``
         ``auto`` (default) halves a grid and aggregates any other mesh; ``aggregation`` always does.
     ``aggregation_*``
@@ -190,10 +186,10 @@ def _coarse_correction(
         ranks = 1 if is_last else min(max(size // vertices_per_rank, 1), comm.size)
         coarse = galerkin_system(system, replace(space, vertices=space.vertices.merged_onto(ranks)))
         last_iterated = system.reusable.get(LAST_ITERATED, system.vertices.size)
-        iterates = LEAST_REDUCTION * size <= last_iterated
-        coarse.reusable[LAST_ITERATED] = size if iterates else last_iterated
-        system.reusable[key] = coarse, space.interpolation, ranks, is_last, iterates
-    coarse, interpolation, ranks, is_last, iterates = system.reusable[key]
+        most = last_iterated // size
+        coarse.reusable[LAST_ITERATED] = size if most > 1 else last_iterated
+        system.reusable[key] = coarse, space.interpolation, ranks, is_last, most
+    coarse, interpolation, ranks, is_last, most = system.reusable[key]
 
     pairs = zip(coarse.terms, system.terms, strict=True)
     terms = [replace(term, bands=fine.bands) for term, fine in pairs]
@@ -204,9 +200,23 @@ def _coarse_correction(
     else:
         is_lean = not options.all_under("coarse_ksp_")
         defaults = RECURSIVE_SOLVE | (LEAN_SOLVE if is_lean else {})
-        defaults |= {} if iterates else SINGLE_STEP
         solver = (partial(tensor_matrix, dtype=dtype), options.prefix + "coarse_", defaults)
-    return CoarseCorrection(coarse, interpolation, ranks, *solver)
+    correction = CoarseCorrection(coarse, interpolation, ranks, *solver)
+    if not is_last and correction.ksp is not None and correction.ksp.type == "gcr":
+        _limit_iterations(correction.ksp, most)
+    return correction
+
+
+def _limit_iterations(ksp: PETSc.KSP, most: int) -> None:
+    """To the factor by which a level is smaller than the last one that iterates. Otherwise, as
+    where one axis is coarsened at a time, each level would cost more than the last.
+
+    Options cannot say this, since all coarse levels share them.
+    """
+    if most > 1:
+        ksp.max_it = min(ksp.max_it, most)
+    else:
+        ksp.setType("preonly")  # one Krylov step would scale the cycle down, and can stall
 
 
 def _coarse_space(system: System, may_use_grid: bool, prefix: str) -> CoarseSpace:

@@ -13,6 +13,7 @@ import spacetime
 from spacetime.views.slices import Slicer, cut_at
 
 WITHOUT_PLOTS = {
+    ".spacetime-files.json",
     "result.h5",
     "report.json",
     "result.xdmf",
@@ -75,7 +76,7 @@ def test_a_failure_while_writing_leaves_the_earlier_result(
 
 
 def test_an_earlier_figure_does_not_outlive_its_result(result, tmp_path):
-    (tmp_path / "source.png").write_text("old")
+    result.save(tmp_path)
     (tmp_path / "notes.txt").write_text("mine")
     result.save(tmp_path, plots=False)
     assert set(contents(tmp_path)) == WITHOUT_PLOTS | {"notes.txt"}
@@ -97,7 +98,7 @@ def test_a_slice_covers_the_box_once(height):
 @pytest.mark.parallel
 def test_a_failure_while_drawing_keeps_the_result(result, shared_folder, monkeypatch):
     monkeypatch.setitem(sys.modules, "spacetime.views.report_page", None)
-    with pytest.raises(spacetime.InputError, match=r"result is saved in .*ModuleNotFoundError"):
+    with pytest.raises(ImportError, match=r"result is saved in .*ModuleNotFoundError"):
         result.save(shared_folder)
     assert set(contents(shared_folder)) == WITHOUT_PLOTS
     assert spacetime.load(shared_folder).converged
