@@ -142,4 +142,6 @@ def _cell_matrices(form: ufl.Form, mesh: fd.MeshGeometry) -> np.ndarray:
     form = ufl.replace(form, dict(zip(form.arguments(), arguments, strict=True)))
     matrix = fd.assemble(form, allocation_integral_types=("cell",)).petscmat.getDiagonalBlock()
     blocks = sp.csr_array(matrix.getValuesCSR()[::-1], matrix.size).tobsr((4, 4)).data
-    return blocks[broken.cell_node_map().values[:, 0] // 4]
+    # A cell's nodes are consecutive, but not in the order of its corners.
+    cells, places = np.divmod(broken.cell_node_map().values, 4)
+    return blocks[cells[:, :, None], places[:, :, None], places[:, None, :]]

@@ -12,7 +12,8 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 
 def with_everything():
     problem = plain_problem()
-    transport = replace(problem.transport, diffusivity=0.02, open_boundaries=[2, 3], capacity=0.5)
+    faces = [2, 3, 5]  # the wind enters by the last
+    transport = replace(problem.transport, diffusivity=0.02, open_boundaries=faces, capacity=0.5)
     asked = replace(problem.regularisation, recover="both", region=[LOWER, (0.7, *UPPER[1:])])
     return replace(problem, transport=replace(transport, initial=0.3), regularisation=asked)
 
