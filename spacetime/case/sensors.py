@@ -10,6 +10,7 @@ from ..problem.readings import Readings, Records
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number, some_of
 from ..runtime.errors import InputError, notice
+from ..tables.column_units import unit_of
 from ..tables.fields import paths_in, read_paths
 from ..tables.loggers import LoggerFile, merged_records, read_logger, units_by_sensor
 from ..tables.numbers import read_numbers
@@ -163,7 +164,7 @@ def _property(section: Section, key: str, table: Table | None, names: list[str])
                 f"{key} = '{value}' must be a number, or a column that the positions have for "
                 "all sensors"
             )
-        is_percent = key == "relative_noise" and table.unit(place) in ("%", "pct", "percent")
+        is_percent = key == "relative_noise" and unit_of(table, place) in ("%", "pct", "percent")
         return read_numbers(table, [place])[0] / (100 if is_percent else 1)
     if not isinstance(value, dict):
         return _number(section, key, value)

@@ -11,7 +11,8 @@ from .map_grids import is_same, stated_crs, to_degrees
 from .numbers import read_numbers
 from .positions import check_no_sum
 from .quantities import CaseUnits, length_factors
-from .table import Table, roles_in
+from .roles import roles_in
+from .table import Table
 from .table_format import TableFormat
 
 SIDES = ("xmin", "ymin", "xmax", "ymax")

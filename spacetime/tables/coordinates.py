@@ -7,11 +7,13 @@ import numpy as np
 
 from ..problem.geography import project
 from ..runtime.errors import InputError, notice
+from .column_units import given_unit
 from .degrees import read_degrees
 from .map_grids import is_covered, metres_in_unit, stated_crs, system_of, to_degrees
 from .numbers import read_numbers
 from .quantities import CaseUnits, length_factors, length_units
-from .table import Table, best_layout
+from .roles import best_layout
+from .table import Table
 from .table_format import TableFormat
 from .units import plain_unit
 
@@ -82,7 +84,7 @@ def check_heights(
     table: Table, place: int, role: str, heights: np.ndarray, units: CaseUnits
 ) -> None:
     """Heights above sea level would put the site in the sky."""
-    given = table.given_unit(place, role)
+    given = given_unit(table, place, role)
     heading = " ".join(table.headings[place]) if given is None else given
     if not units.is_on_ground or ABOVE_GROUND.search(heading):
         return
@@ -117,7 +119,7 @@ def _check_lengths(
     if not units.is_outdoors or not is_first_end:
         return
     is_fine = not np.allclose(flat, flat.round(3), rtol=0, atol=1e-9)
-    is_stated = table.given_unit(table.place(axes[0]), axes[0]) is not None
+    is_stated = given_unit(table, table.place(axes[0]), axes[0]) is not None
     if is_fine and not is_stated and 0 < np.ptp(flat, axis=1).max() < 0.5 and abs(flat).max() < 360:
         x, y = (table.titles[table.place(axis)] for axis in axes[:2])
         raise table.row_error(

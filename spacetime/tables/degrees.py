@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..runtime.errors import InputError
+from .column_units import given_unit, unit_of
 from .numbers import read_numbers
 from .quantities import unknown_unit
 from .table import BEGINS_AS_NUMBER, GAPS, Table, matches
@@ -28,7 +29,7 @@ OF_SIDES = re.compile(r"[nsew]\W?[nsew]|.*hemi.*|(lat|lon|lng).*(dir|direction|r
 def read_degrees(table: Table, role: str, may_have_gaps: bool) -> np.ndarray:
     """East and north are positive. A hemisphere may stand in the cell, the title or a column."""
     place, letters = table.place(role), "ns" if role.startswith("lat") else "ew"
-    unit = table.unit(place, role)
+    unit = unit_of(table, place, role)
     if PLAIN.sub("", unit.lower()):
         raise unknown_unit(table, place, role, "latitude or longitude", unit)
     cells = table.cells(place)
@@ -37,7 +38,7 @@ def read_degrees(table: Table, role: str, may_have_gaps: bool) -> np.ndarray:
         sides = [""] * len(values)
     else:
         values, sides = _angles(table, place, may_have_gaps)
-    given = table.given_unit(place, role)
+    given = given_unit(table, place, role)
     heading = " ".join(table.headings[place]) if given is None else given
     overall = set(SIDE.findall(heading.lower()))
     overall = set() if overall == set(letters) else overall

@@ -17,8 +17,9 @@ from .keys import MOST_SERIES, check_one_series
 from .numbers import read_numbers
 from .quantities import CaseUnits, check_speeds, length_factors, rate_factor, read_directions
 from .repeats import without_repeats
+from .roles import best_layout, has_times, roles_in
 from .summaries import recording
-from .table import Table, best_layout, each_with_rows, has_times, matches, roles_in
+from .table import Table, each_with_rows, matches
 from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times

@@ -9,10 +9,12 @@ import numpy as np
 from ..problem.readings import Records
 from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, notice
+from .column_units import given_unit, shared_unit, unit_of, units_above
 from .keys import check_one_series
 from .numbers import read_numbers
 from .repeats import without_repeats
-from .table import BEGINS_AS_NUMBER, Table, has_times, matches, named_places, roles_in
+from .roles import has_times, named_places, roles_in
+from .table import BEGINS_AS_NUMBER, Table, matches
 from .table_format import TableFormat
 from .time_columns import time_places
 from .times import TimeAxis, Times
@@ -79,8 +81,8 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
     table.keep(sensors >= 0, "of other sensors")
     sensors = sensors[sensors >= 0]
 
-    units, unit_numbers = [table.unit(value, "value")], np.zeros(1, int)
-    if "unit" in table.roles and table.given_unit(value, "value") is None:
+    units, unit_numbers = [unit_of(table, value, "value")], np.zeros(1, int)
+    if "unit" in table.roles and given_unit(table, value, "value") is None:
         coded = table.cells(table.place("unit")).combine_chunks().dictionary_encode()
         units, unit_numbers = (
             [one_unit([each, units[0]]) for each in coded.dictionary.to_pylist()],
@@ -89,7 +91,7 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
         table.summary.units[table.titles[value]] = ", ".join(filter(None, units))
     times, values = timeline.read(table), read_numbers(table, [value], may_have_gaps=True)
     check_one_series(table, times.values, sensors)
-    listed, above = set(map(folded, found)), table.units_above([value], is_concentration)
+    listed, above = set(map(folded, found)), units_above(table, [value], is_concentration)
     unmatched = {
         str(title): InputError(
             f"{form.file} has no sensor '{title}', which `columns` names; it has "
@@ -164,9 +166,9 @@ def _read_wide(
             names[sensor]
         ):
             table.units[place] = ""
-    shared, above = table.shared_unit(), table.units_above(places, is_concentration)
+    shared, above = shared_unit(table), units_above(table, places, is_concentration)
     units = [
-        plain_unit(table.unit(place, names[sensor], "value", shared=shared))
+        plain_unit(unit_of(table, place, names[sensor], "value", shared=shared))
         for place, sensor in columns.items()
     ]
     check_one_series(table, times.values)

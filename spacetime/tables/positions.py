@@ -7,7 +7,8 @@ import numpy as np
 
 from .coordinates import axes_of, coordinates
 from .quantities import CaseUnits
-from .table import Table, matches, roles_in
+from .roles import roles_in
+from .table import Table, matches
 from .table_format import TableFormat
 
 SUMMARIES: dict[str, Callable[..., np.ndarray]] = {

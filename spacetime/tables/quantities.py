@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError, notice
+from .column_units import given_unit, shared_unit, unit_of, units_above
 from .map_grids import CRS_NAME
 from .numbers import read_numbers
 from .table import Table, matches
@@ -52,9 +53,9 @@ def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> I
 
 def check_units_above(table: Table, place: int, role: str, assumed: str) -> None:
     """A note above the titles may be about this column, or about another."""
-    spoken = table.units_above([place], lambda unit: factor(unit, assumed))
+    spoken = units_above(table, [place], lambda unit: factor(unit, assumed))
     agrees = not spoken or any(factor(unit, assumed) == 1 for unit in spoken)
-    if not agrees and table.given_unit(place, role) is None:
+    if not agrees and given_unit(table, place, role) is None:
         raise InputError(
             f"{table.form.file}: '{table.titles[place]}' states no unit, and a row above the "
             f'titles speaks of {min(spoken)}. State the unit, as in units = {{ {role} = "'
@@ -63,8 +64,8 @@ def check_units_above(table: Table, place: int, role: str, assumed: str) -> None
 
 
 def length_units(table: Table, axes: Sequence[str]) -> list[str]:
-    shared = table.shared_unit(lambda text: factor(text, "m") is not None)
-    units = [table.unit(table.place(axis), axis, shared=shared) for axis in axes]
+    shared = shared_unit(table, lambda text: factor(text, "m") is not None)
+    units = [unit_of(table, table.place(axis), axis, shared=shared) for axis in axes]
     return [CRS_NAME.sub("", unit).strip(" ,;&") for unit in units]
 
 
@@ -107,9 +108,9 @@ def rate_factor(
 ) -> float:
     """For a column of length^power / time. `scalings` are those that a profile may apply."""
     place, kind = table.place(role), "speed" if power == 1 else "diffusivity"
-    unit = table.unit(place, role, kind, shared=table.shared_unit())
+    unit = unit_of(table, place, role, kind, shared=shared_unit(table))
     if not plain_unit(unit):
-        if power == 1 and case.time and table.given_unit(place, role, kind) is None:
+        if power == 1 and case.time and given_unit(table, place, role, kind) is None:
             assumed = f"{case.length or 'm'}/{case.time}"
             check_units_above(table, place, role, assumed)
             if scalings is None and role != "w":
@@ -161,7 +162,7 @@ def rate_factor(
 def read_directions(table: Table) -> np.ndarray:
     """In degrees, from numbers or the points of the compass."""
     place = table.place("direction")
-    unit = table.unit(place, "direction")
+    unit = unit_of(table, place, "direction")
     if matches(table.cells(place), "(?i)^([nesw]{1,3}|calm|vrb|var|variable)$").any():
         table.replace_words(
             place,
@@ -169,7 +170,7 @@ def read_directions(table: Table) -> np.ndarray:
             | dict.fromkeys(NO_DIRECTION, np.nan),
         )
     if re.search(r"(?i)(?<![a-z])(to|towards?)(?![a-z])", table.titles[place]) and (
-        table.given_unit(place, "direction") is None
+        given_unit(table, place, "direction") is None
     ):
         raise InputError(
             f"{table.form.file}: '{table.titles[place]}' seems to be where the wind blows to, and "

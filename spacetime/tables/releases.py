@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.errors import InputError
+from .column_units import shared_unit, unit_of
 from .coordinates import axes_of, coordinates
 from .numbers import read_numbers
 from .quantities import unknown_unit
-from .table import Table, roles_in
+from .roles import roles_in
+from .table import Table
 from .table_format import TableFormat
 from .times import TimeAxis
 from .titles import TIME_ROLES
@@ -79,9 +81,9 @@ def read_rates(
     may_have_gaps: bool = False,
 ) -> np.ndarray:
     place = table.place(role)
-    shared = table.shared_unit(lambda text: "/" in plain_unit(text) and not is_concentration(text))
+    shared = shared_unit(table, lambda text: "/" in plain_unit(text) and not is_concentration(text))
     rates = read_numbers(table, [place], may_have_gaps)[0]
-    unit = table.unit(place, role, shared=shared)
+    unit = unit_of(table, place, role, shared=shared)
     if (rates < 0).any():
         raise table.error([place], rates < 0, "is no rate of a leak")
     if (scale := rate_factor(re.sub(r"_per_|_| per ", "/", unit)) if unit else 1.0) is None:

@@ -1,7 +1,6 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
-import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..runtime.errors import InputError, NoRows, notice
 from .cells import Cells, Score
 from .delimited import delimited_cells
 from .features import feature_cells, is_geojson
+from .roles import named_places, roles_in
 from .summaries import Summary
 from .table_format import TableFormat
 from .text import read_bytes
@@ -20,76 +20,21 @@ from .titles import (
     TIME_ROLES,
     TITLES,
     folded,
-    likely_role_of,
-    own_role_of,
-    role_of,
     unit_in,
     without_unit,
 )
-from .unit_words import looks_like_unit, one_unit, units_in_prose
+from .unit_words import looks_like_unit, one_unit
 from .units import plain_unit
 from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
 GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
-OF_UNITS = re.compile(r"(.*?)[\W_]*(units?|uom)")
 HEADER_ROWS = 3  # below the titles, as a Campbell logger has
 T = TypeVar("T")
 
 
 def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
-
-
-def named_places(form: TableFormat, titles: Sequence[str]) -> dict[str, list[int]]:
-    """The columns that the setting `columns` names, by sensor or by role."""
-    spellings = (
-        [(folded(title), folded(without_unit(title))) for title in titles] if form.columns else []
-    )
-    return {
-        key: [title - 1][: 0 < title <= len(titles)]
-        if isinstance(title, int)
-        else [place for place, each in enumerate(spellings) if folded(title) in each]
-        for key, title in form.columns.items()
-    }
-
-
-def roles_in(
-    form: TableFormat, titles: Sequence[str], own: Mapping[str, str] = {}
-) -> dict[str, list[int]]:
-    """The columns that may hold each thing. `own` has patterns of titles for this kind of table."""
-    named = {
-        role: places
-        for role, places in named_places(form, titles).items()
-        if (role in TITLES or role in own) and places
-    }
-    ignored, roles = set(map(folded, form.ignore)), dict[str, list[int]]()
-    likely = dict[str, list[int]]()
-    for place, title in enumerate(titles):
-        if any(place in places for places in named.values()) or folded(title) in ignored:
-            continue
-        if role := own_role_of(title, own) or role_of(title):
-            roles.setdefault(role, []).append(place)
-        elif role := likely_role_of(title):
-            likely.setdefault(role, []).append(place)
-    # Those that could be a statistic of the quantity, such as w_min, count only if they must.
-    likely["w"] = [k for k in likely.get("w", ()) if "/" in plain_unit(unit_in(titles[k]))]
-    unsure = {"unit", "zone", "crs", *TIME_ROLES[2:]}
-    return {role: at for role, at in likely.items() if at and role not in unsure} | roles | named
-
-
-def best_layout(
-    form: TableFormat, roles: Collection[str], layouts: Sequence[Sequence[str]]
-) -> Sequence[str]:
-    """The first that the table has, unless `columns` names more of another."""
-    fitting = [layout for layout in layouts if set(layout) <= set(roles)]
-    return max(fitting, key=lambda layout: len(form.columns.keys() & set(layout)), default=())
-
-
-def has_times(roles: Collection[str]) -> bool:
-    return not {"time", "date"}.isdisjoint(roles) or (
-        "year" in roles and ("day_of_year" in roles or {"month", "day"} <= set(roles))
-    )
 
 
 def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
@@ -161,54 +106,9 @@ class Table:
         spellings = {folded(self.titles[place]), folded(without_unit(self.titles[place]))}
         return not spellings.isdisjoint(map(folded, self.form.ignore))
 
-    def unit(self, place: int, *keys: str, shared: str = "") -> str:
-        """As `units` has it for the column's title or these keys, or else as the file has.
-
-        `shared` is what a column titled just "unit" states, if that holds for this one.
-        """
-        unit = self.given_unit(place, *keys)
-        if unit is None:
-            names = {folded(without_unit(self.titles[place])), *map(folded, keys)}
-            own = [
-                self._only_unit(k)
-                for k, title in enumerate(self.titles)
-                if (found := OF_UNITS.fullmatch(folded(title))) and not self.is_ignored(k)
-                if found[1] in names or role_of(found[1]) in names
-            ]
-            unit = one_unit([self.units[place], *own, shared])
-        if unit:
-            self.summary.units[self.titles[place]] = unit
-        return unit
-
-    def given_unit(self, place: int, *keys: str) -> str | None:
-        given = {folded(key): unit for key, unit in self.form.units.items()}
-        spellings = map(folded, (self.titles[place], without_unit(self.titles[place]), *keys))
-        return next((given[each] for each in spellings if each in given), None)
-
-    def shared_unit(self, applies: Callable[[str], bool] = looks_like_unit) -> str:
-        """From a column titled just "unit", which may also name a part of a plant."""
-        places = [k for k in self.roles.get("unit", ()) if any(map(applies, self.distinct(k)))]
-        return one_unit(list(map(self._only_unit, places)))
-
-    def units_above(self, places: Sequence[int], is_of_kind: Callable[[str], object]) -> list[str]:
-        """Those that the rows above the titles give these columns, or else any of their kind."""
-        titles = {folded(self.titles[place]) for place in places}
-        found = [each for row in self.above for each in units_in_prose(" ".join(row))]
-        own = [unit for name, unit in found if folded(name) in titles]
-        return own or [unit for _, unit in found if is_of_kind(unit)]
-
     def distinct(self, place: int) -> list[str]:
         texts = self.cells(place).unique().to_pylist()
         return [text for text in texts if text.lower() not in GAPS]
-
-    def _only_unit(self, place: int) -> str:
-        self.used.add(place)
-        if len(set(map(plain_unit, units := self.distinct(place)))) > 1:
-            raise InputError(
-                f"{self.form.file}: '{self.titles[place]}' has several units, {some_of(units)}. "
-                "Convert the rows to one, or keep one with `where`."
-            )
-        return units[0] if units else ""
 
     def check_settings(self, keys: Sequence[str], unitless: Sequence[str] = ()) -> None:
         """`units` and `columns` may name these roles alone, or they would be passed over."""

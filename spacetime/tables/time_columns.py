@@ -6,7 +6,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import InputError
-from .table import BEGINS_AS_NUMBER, Table, has_times, matches
+from .column_units import given_unit
+from .roles import has_times
+from .table import BEGINS_AS_NUMBER, Table, matches
 from .titles import TIME_ROLES, likely_role_of, without_unit
 
 TIME_OF_DAY = r"^\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?($|[^\d.])"
@@ -94,7 +96,7 @@ def spell_out_clock(table: Table, places: dict[str, int]) -> None:
     if "time" not in places or len(places) == 1 or ("date" in places and table.form.date_format):
         return
     place, pattern = places["time"], table.form.date_format or ""
-    said = " ".join([*table.headings[place], table.given_unit(place, "time") or ""]).lower()
+    said = " ".join([*table.headings[place], given_unit(table, place, "time") or ""]).lower()
     width = 4 * bool(re.search(r"hhmm|hour[\W_]?minute", said) or pattern.endswith("%H%M"))
     width = 6 if "hhmmss" in said or pattern.endswith("%H%M%S") else width
     if width and matches(table.cells(place), rf"^\d{{1,{width}}}$").all():

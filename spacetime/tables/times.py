@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from ..problem.dates import SECONDS
 from ..runtime.checks import check_number
 from ..runtime.errors import InputError, notice
+from .column_units import unit_of
 from .numbers import read_numbers
 from .quantities import CaseUnits, unknown_unit
 from .stamps import SECOND, as_datetime, read_stamps
@@ -90,7 +91,7 @@ def _noted(table: Table, times: Times) -> Times:
 
 def _numbers(table: Table, places: dict[str, int]) -> Times:
     place = places.get("time", places.get("date", 0))
-    unit, values = table.unit(place, "time"), read_numbers(table, [place])[0]
+    unit, values = unit_of(table, place, "time"), read_numbers(table, [place])[0]
     del table.summary.ranges[table.titles[place]]
     seconds = None
     if unit == "m" and "(" not in table.titles[place] and "[" not in table.titles[place]:

@@ -7,7 +7,8 @@ import numpy as np
 from ..runtime.errors import InputError
 from .numbers import read_numbers
 from .quantities import CaseUnits, check_speeds, rate_factor, read_directions
-from .table import Table, has_times, roles_in
+from .roles import has_times, roles_in
+from .table import Table
 from .table_format import TableFormat
 
 OWN_TITLES = {"frequency": r"freq(uency)?|share|probability|percent(age)?|count|hours"}
