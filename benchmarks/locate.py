@@ -76,13 +76,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", type=Path, nargs="*", help="further case files to time, once each")
     parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--steps", type=int, nargs="*", default=[300], help="of long records")
     flags = parser.parse_args()
     del sys.argv[1:]
     with tempfile.TemporaryDirectory() as scratch:
         for case in flags.cases:
             whole_command(case, Path(scratch), flags.ranks, 1)
         reports = {}
-        for steps in (300, 30):
+        for steps in (*flags.steps, 30):
             places = (18.3, 13.1, 2.6), (29.0, 19.4, 4.2)
             leaks = [open_yard.steady_leak(place, 20.0, 0, 10.0 * steps) for place in places]
             yard, folder = (
