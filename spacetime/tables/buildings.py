@@ -51,7 +51,7 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
     if units.crs is not None:
         factors[:4] = grid_factors(table, SIDES, units.crs, factors[:4])
     values = values * factors
-    check_heights(table, places[4], "height", np.zeros(1), units)
+    check_heights(table, places[4], "height", units)
     names = table.cells(table.place("sensor")).to_pylist() if "sensor" in table.roles else None
     check_no_sum(table, names[-1] if names else "", values.T)
     buildings = []

@@ -1,6 +1,5 @@
 """A column's unit: from the setting `units`, its title, a column of its own, or a note."""
 
-import re
 from collections.abc import Callable, Sequence
 
 from ..runtime.checks import some_of
@@ -9,8 +8,6 @@ from .table import Table
 from .titles import folded, role_of, without_unit
 from .unit_words import looks_like_unit, one_unit, units_in_prose
 from .units import plain_unit
-
-OF_UNITS = re.compile(r"(.*?)[\W_]*(units?|uom)")
 
 
 def unit_of(table: Table, place: int, *keys: str, shared: str = "") -> str:
@@ -23,9 +20,8 @@ def unit_of(table: Table, place: int, *keys: str, shared: str = "") -> str:
         names = {folded(without_unit(table.titles[place])), *map(folded, keys)}
         own = [
             _only_unit(table, k)
-            for k, title in enumerate(table.titles)
-            if (found := OF_UNITS.fullmatch(folded(title))) and not table.is_ignored(k)
-            if found[1] in names or role_of(found[1]) in names
+            for k, subject in table.unit_columns.items()
+            if subject in names or role_of(subject) in names
         ]
         unit = one_unit([table.units[place], *own, shared])
     if unit:
@@ -37,6 +33,12 @@ def given_unit(table: Table, place: int, *keys: str) -> str | None:
     given = {folded(key): unit for key, unit in table.form.units.items()}
     spellings = map(folded, (table.titles[place], without_unit(table.titles[place]), *keys))
     return next((given[each] for each in spellings if each in given), None)
+
+
+def heading_of(table: Table, place: int, role: str) -> str:
+    """What `units` says of the column, or else its title with the texts below it."""
+    given = given_unit(table, place, role)
+    return " ".join(table.headings[place]) if given is None else given
 
 
 def shared_unit(table: Table, applies: Callable[[str], bool] = looks_like_unit) -> str:

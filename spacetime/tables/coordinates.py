@@ -7,7 +7,7 @@ import numpy as np
 
 from ..problem.geography import project
 from ..runtime.errors import InputError, notice
-from .column_units import given_unit
+from .column_units import given_unit, heading_of
 from .degrees import read_degrees
 from .map_grids import is_covered, metres_in_unit, stated_crs, system_of, to_degrees
 from .numbers import read_numbers
@@ -48,11 +48,11 @@ def coordinates(
     else:
         flat = read_numbers(table, places[:2], may_have_gaps, are_places=True)
     heights = read_numbers(table, places[2:], may_have_gaps, are_places=True)
-    check_heights(table, places[2], axes[2], np.zeros(1), units)
+    check_heights(table, places[2], axes[2], units)
     factors = length_factors(table, units, axes[2:] if is_angular or is_geographic else axes)
     heights = heights * factors[-1]
     if not may_have_gaps:  # a beam may end high up
-        check_heights(table, places[2], axes[2], heights, units)
+        check_heights(table, places[2], axes[2], units, heights)
 
     if crs is None and not is_angular:
         flat = flat * factors[:2]
@@ -81,11 +81,10 @@ def grid_factors(table: Table, axes: Sequence[str], crs: str, to_metres: np.ndar
 
 
 def check_heights(
-    table: Table, place: int, role: str, heights: np.ndarray, units: CaseUnits
+    table: Table, place: int, role: str, units: CaseUnits, heights: np.ndarray | None = None
 ) -> None:
-    """Heights above sea level would put the site in the sky."""
-    given = given_unit(table, place, role)
-    heading = " ".join(table.headings[place]) if given is None else given
+    """Heights above sea level would put the site in the sky. With none, it goes by the title."""
+    heading = heading_of(table, place, role)
     if not units.is_on_ground or ABOVE_GROUND.search(heading):
         return
     cure = (
@@ -94,6 +93,8 @@ def check_heights(
     )
     if ABOVE_SEA.search(heading):
         raise InputError(f"{table.form.file}: '{table.titles[place]}' is above sea level. {cure}")
+    if heights is None:
+        return
     if (lowest := heights.min()) > TOO_HIGH:
         raise table.error(
             [place], heights == lowest, f"is the lowest, and seems to be above sea level. {cure}"

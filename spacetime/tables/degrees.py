@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..runtime.errors import InputError
-from .column_units import given_unit, unit_of
+from .column_units import heading_of, unit_of
 from .numbers import read_numbers
 from .quantities import unknown_unit
 from .table import BEGINS_AS_NUMBER, GAPS, Table, matches
@@ -38,9 +38,7 @@ def read_degrees(table: Table, role: str, may_have_gaps: bool) -> np.ndarray:
         sides = [""] * len(values)
     else:
         values, sides = _angles(table, place, may_have_gaps)
-    given = given_unit(table, place, role)
-    heading = " ".join(table.headings[place]) if given is None else given
-    overall = set(SIDE.findall(heading.lower()))
+    overall = set(SIDE.findall(heading_of(table, place, role).lower()))
     overall = set() if overall == set(letters) else overall
     beside = _sides_beside(table, place, letters)
     for index, own in enumerate({*a, *b} for a, b in zip(sides, beside, strict=True)):

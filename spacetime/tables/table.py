@@ -1,5 +1,6 @@
 """A table whose columns are found by what they hold, with errors that name the cell."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
@@ -29,6 +30,7 @@ from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
 GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
+OF_UNITS = re.compile(r"(.*?)[\W_]*(units?|uom)")
 HEADER_ROWS = 3  # below the titles, as a Campbell logger has
 T = TypeVar("T")
 
@@ -77,6 +79,11 @@ class Table:
         self.roles = roles_in(form, self.titles, own)
         self.units = [unit_in(title, own) for title in self.titles]
         self.headings = [[title] for title in self.titles]  # with the texts below each
+        self.unit_columns = {  # such as speed_unit, each with what it is the unit of
+            place: found[1]
+            for place, title in enumerate(self.titles)
+            if (found := OF_UNITS.fullmatch(folded(title))) and not self.is_ignored(place)
+        }
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
         self.above, self._typed, self.summary = cells.above, cells.typed, Summary(form.file)
