@@ -1,7 +1,7 @@
 """What the dispersions outdoors share: each step has the steady state of that step's wind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -130,8 +130,8 @@ class OpenAir(ABC):
     def _mixing(self, air: np.ndarray) -> dict[str, float]:
         """In the user's terms."""
 
-    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        return self.couple(span, air, self.region.places, 0.0, rates)
+    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> Iterator[np.ndarray]:
+        yield self.couple(span, air, self.region.places, 0.0, rates)
 
     def lasting_errors(
         self, span: slice, points: np.ndarray, size: float, response: Response

@@ -1,6 +1,6 @@
 """What the inference needs of a model of dispersion. Times count in steps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -128,8 +128,8 @@ class Dispersion(Protocol):
     ) -> np.ndarray:
         """(steps, sensors, places) in single precision, for these rates at each place."""
 
-    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        """`couple` for points at the region's `places`."""
+    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> Iterator[np.ndarray]:
+        """`couple` for points at the region's `places`, some of them at a time."""
 
     def lasting_errors(
         self, span: slice, points: np.ndarray, size: float, response: Response

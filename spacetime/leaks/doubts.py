@@ -7,6 +7,7 @@ from scipy.ndimage import uniform_filter1d
 
 from ..dispersion.protocol import MIXING, SPEED, TURN
 from ..results.account import OUTAGE, SOURCE, UNEXPLAINED, Finding
+from ..results.leaks import INTERVAL
 from ..runtime.checks import point_text
 from .estimates import Estimate
 from .record import runs
@@ -123,12 +124,19 @@ def about_the_fit(
     return found
 
 
-def about_a_source(found: Estimate, is_seen: np.ndarray) -> list[str]:
+def about_a_source(site: Site, found: Estimate, is_seen: np.ndarray) -> list[str]:
     """`is_seen` is by step and sensor."""
     sentences = []
     if np.count_nonzero(is_seen.any(axis=0)) < 2:
         sentences.append(
             f"one sensor alone sees {SOURCE}, so its distance and its rate are poorly known"
+        )
+    if found.chance_on_site < np.ptp(INTERVAL):
+        sentences.append(
+            f"{SOURCE} may be no leak, but gas that comes in or back through an open boundary. A "
+            "larger mesh would tell"
+            if site.dispersion.has_memory
+            else f"{SOURCE} may lie beyond the site"
         )
     if found.source.size:
         sentences.append(

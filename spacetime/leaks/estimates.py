@@ -32,8 +32,12 @@ class Estimate:
     place: np.ndarray
     places: np.ndarray  # draws
     probabilities: np.ndarray  # of each candidate, and of none
-    is_on_site: bool
+    chance_on_site: float
     events: list[EventDraws]
+
+    @property
+    def is_on_site(self) -> bool:
+        return self.chance_on_site > 0.5
 
 
 def with_centred_switches(site: Site, best: Explanation) -> tuple[Explanation, Odds]:
@@ -96,10 +100,8 @@ def estimate(
         events.append(
             EventDraws(period, factor * bands, factor * whole, factor * amounts / lengths)
         )
-    is_on_site = site.given_spells is not None or region.is_on_site(seen).mean() > 0.5
-    return Estimate(
-        source, _mode(places, source.place()), places, probabilities, is_on_site, events
-    )
+    on_site = 1.0 if site.given_spells is not None else float(region.is_on_site(seen).mean())
+    return Estimate(source, _mode(places, source.place()), places, probabilities, on_site, events)
 
 
 def _true_places(

@@ -85,7 +85,7 @@ class Outcome:
 
     def _place(self, number: int, is_seen: np.ndarray, remarks: list[str]) -> Place:
         found, count = self._estimates[number], len(self._listed)
-        own = doubts.about_a_source(found, is_seen) if found.is_on_site else []
+        own = doubts.about_a_source(self._site, found, is_seen) if found.is_on_site else []
         if self._posterior and not self._posterior.are_converged[number]:
             own.append(
                 f"the sampler did not converge for {SOURCE}, so the intervals there may be too "

@@ -64,21 +64,25 @@ class Leftover:
         site, steps = self._site, self.span.stop - self.span.start
         count = PERIODS_WITH_MEMORY if site.dispersion.has_memory else PERIODS
         edges = np.unique(np.linspace(0, steps, count + 1).round().astype(int))
+        gains = []
         if site.dispersion.has_memory:
-            units = np.array([self._scanned(each) for each in _indicators(edges)])
-            matches, products = self.residuals @ units, np.einsum("arp,brp->abp", units, units)
+            for units in map(np.array, zip(*map(self._scanned, _indicators(edges)), strict=True)):
+                products = np.einsum("arp,brp->abp", units, units)
+                gains.append(_gains(*_over_runs(self.residuals @ units, products)))
         else:
-            unit, starts = self._scanned(np.ones(steps)), edges * len(site.dispersion.sensors)
+            starts = edges * len(site.dispersion.sensors)
             parts = list(map(slice, starts[:-1], starts[1:]))
-            matches = np.array([self.residuals[each] @ unit[each] for each in parts])
-            squares = np.array([np.einsum("rp,rp->p", unit[each], unit[each]) for each in parts])
-            products = np.eye(len(parts))[..., None] * squares
-        return self.span.start + edges, _gains(*_over_runs(matches, products))
+            for unit in self._scanned(np.ones(steps)):
+                matches = np.array([self.residuals[each] @ unit[each] for each in parts])
+                squares = [np.einsum("rp,rp->p", unit[each], unit[each]) for each in parts]
+                gains.append(_gains(*_over_runs(matches, np.eye(len(parts))[..., None] * squares)))
+        return self.span.start + edges, np.concatenate(gains, axis=-1)
 
     def products(self, rates: np.ndarray) -> np.ndarray:
         """(2, places): with the residuals and with itself, for a source with these rates."""
-        unit = self._scanned(rates / self._site.typical_rate)
-        return np.array([self.residuals @ unit, np.einsum("rp,rp->p", unit, unit)], float)
+        units = self._scanned(rates / self._site.typical_rate)
+        parts = [[self.residuals @ unit, np.einsum("rp,rp->p", unit, unit)] for unit in units]
+        return np.concatenate(parts, axis=1, dtype=float)
 
     def spells(self, source: Source, sign: int = 1) -> Iterator[tuple[float, float, float]]:
         """For a further source on this path: the rate, start and end that would gain most,
@@ -96,9 +100,9 @@ class Leftover:
                 rate = site.typical_rate * matches[first, last] / squares[first, last]
                 yield rate, self.span.start + edges[first], self.span.start + edges[last]
 
-    def _scanned(self, rates: np.ndarray) -> np.ndarray:
-        site = self._site
-        return self.whitened(site.dispersion.scan(self.span, self.air, site.typical_rate * rates))
+    def _scanned(self, rates: np.ndarray) -> Iterator[np.ndarray]:
+        scan = self._site.dispersion.scan(self.span, self.air, self._site.typical_rate * rates)
+        return map(self.whitened, scan)
 
 
 def best_places(site: Site, gains: np.ndarray, count: int, least: float = 0) -> Iterator[int]:

@@ -107,6 +107,19 @@ def test_places_that_the_sensors_cannot_tell_apart_both_show(mesh):
 
 
 @pytest.mark.slow
+def test_gas_that_comes_back_into_the_mesh_is_no_certain_leak(mesh):
+    """The closed form has no boundary, and the light wind lets its gas return."""
+    places = (18.3, 13.1, 2.6), (29.0, 19.4, 4.2)
+    yard = random_yard(0, [steady_leak(place, 20, 0, 1000) for place in places], 20, 0.03, 100)
+    result = spacetime.locate(yard.problem(mesh))
+    doubts = " ".join(text for text in result.report["warnings"] if "open boundary" in text)
+    found = np.array(result.table[["x", "y", "z"]].tolist())
+    is_true = np.linalg.norm(found[:, None] - places, axis=2).min(axis=1) < 1
+    assert is_true.sum() == 2
+    assert [f"source {k} " not in doubts for k in result.table["source"]] == is_true.tolist()
+
+
+@pytest.mark.slow
 def test_moving_can_be_forbidden_or_required(mesh):
     still = random_yard(6, [steady_leak(PLACE, 20)], 10, 0.05).problem(mesh)
     assert [spacetime.locate(still, moving=each).report["moving"] for each in ("auto", True)] == [

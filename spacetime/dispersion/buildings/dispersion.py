@@ -1,7 +1,7 @@
 """The dispersion among buildings. A moment's reading mixes the footprints of the directions near
 its wind, and is divided by its speed. docs/buildings.md has the formulas."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -99,10 +99,10 @@ class AmongBuildings(OpenAir):
     ) -> np.ndarray:
         return self.mixed(span, air, self._values(places, size), rates)
 
-    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> Iterator[np.ndarray]:
         if self._scanned is None:
             self._scanned = self._values(self.region.places, 0.0)
-        return self.mixed(span, air, self._scanned, rates)
+        yield self.mixed(span, air, self._scanned, rates)
 
     def mixed(
         self, span: slice, air: np.ndarray, values: np.ndarray, rates: np.ndarray

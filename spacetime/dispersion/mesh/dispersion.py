@@ -1,6 +1,6 @@
 """The dispersion on a mesh: footprints, and how errors in the transport would change them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from functools import lru_cache
 
@@ -35,7 +35,7 @@ FAINT = 0.3  # below this share of the typical signal, errors fall only as the s
 CENTRE = 0.1  # the share of a Gaussian that its centre stands for
 # The footprints are marched again once the air is this far from theirs, but only so often.
 LINEAR_RANGE, MOST_MARCHES = np.array([np.radians(4), 0.13, 0.25, np.inf, np.inf]), 5
-SCANNED_VALUES = 5e7  # that are kept for the scans
+KEPT_VALUES, VALUES_AT_ONCE = 5e7, 2_500_000  # of the scans
 
 
 class MeshDispersion:
@@ -110,8 +110,10 @@ class MeshDispersion:
         values = weights[:, rows].astype(np.float32) @ self._footprints.summed(rates, rows)
         return self._shaped(values, air)
 
-    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> np.ndarray:
-        return self._shaped(self._scans((rates / rates.max()).tobytes()) * float(rates.max()), air)
+    def scan(self, span: slice, air: np.ndarray, rates: np.ndarray) -> Iterator[np.ndarray]:
+        values = self._scans((rates / rates.max()).tobytes())
+        for some in np.array_split(values, -(-values.size // VALUES_AT_ONCE)):
+            yield self._shaped(some * float(rates.max()), air)
 
     def lasting_errors(
         self, span: slice, points: np.ndarray, size: float, response: Response
@@ -194,7 +196,7 @@ class MeshDispersion:
 def _scans(footprints: Footprints) -> Callable[[bytes], np.ndarray]:
     """From the bytes of rates to (places, readings). The search asks for a few again and again."""
     rows = footprints.region.scanned_rows
-    most = int(np.clip(SCANNED_VALUES / (len(rows) * footprints.size), 3, 6))
+    most = int(np.clip(KEPT_VALUES / (len(rows) * footprints.size), 3, 6))
     return lru_cache(most)(lambda rates: footprints.summed(np.frombuffer(rates), rows))
 
 
