@@ -13,6 +13,8 @@ from .system import System
 
 SOURCES = ("layout.c", "operator.c", "column_solves.c", "sweep.c", "transfer.c")
 ALIGNMENT = 64
+# From GCC 15 on, PyOP2 falls back to -O2 for the sake of its complex kernels. Ours lose a tenth.
+FLAGS = ("-O3",)
 
 
 class Record:
@@ -41,13 +43,13 @@ class Library:
 
     def __init__(self, code: str, dtype: type[np.floating], comm: MPI.Comm) -> None:
         self.dtype = np.dtype(dtype)
-        self._library = compilation.load(code, "c", comm=comm)
+        self._library = compilation.load(code, "c", FLAGS, comm=comm)
         widths = comm.allgather(self._library.lanes())
         self.lanes: int = min(widths)
         if max(widths) > self.lanes:
             # The width sets the layout of what the ranks exchange, so unlike processors take one.
             agreed = f"#define VECTOR_BYTES {self.lanes * self.dtype.itemsize}\n"
-            self._library = compilation.load(agreed + code, "c", comm=comm)
+            self._library = compilation.load(agreed + code, "c", FLAGS, comm=comm)
 
     def call(
         self,
