@@ -219,7 +219,7 @@ def read_rest(
     timeline: Timeline,
     sense: Callable[[Section, Timeline, Air | None], Sensed],
 ) -> Case:
-    regularisation, region = _regularisation(case)
+    regularisation, region = _regularisation(case, timeline.units.assume)
     simulation, source = case.section("simulation", ["source"]), None
     if "source" in simulation:
         source = scalar(simulation, "source", simulation["source"], IN_SPACE_AND_TIME)
@@ -250,21 +250,21 @@ def read_rest(
     return Case(text, domain, transport, time, timeline.calendar, *parts, case.files())
 
 
-def _regularisation(case: Section) -> tuple[Regularisation, Formula | None]:
+def _regularisation(
+    case: Section, tell: Callable[[str], None]
+) -> tuple[Regularisation, Formula | None]:
     keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region", "sparsity"]
     keys += ["recover", "beta_initial"]
     section = case.section("regularisation", keys)
     region = read_region(section)
     formula = region if isinstance(region, Formula) else None
     if section.get("recover", None) == "initial":
-        unused = ["region", "beta_time"] + ["beta_space"] * (
-            section.get("beta_initial", "auto") != "auto"
-        )
-        for key in unused:
+        has_own_weight = section.get("beta_initial", "auto") != "auto"
+        for key in ["region", "beta_time"] + ["beta_space"] * has_own_weight:
             if section.get(key, "auto") != "auto":
                 raise section.error(f'{key} is for the source, and "initial" recovers none')
     is_sparse = section.get("sparsity", Regularisation.sparsity) != Regularisation.sparsity
     if is_sparse and section.get("penalty", None) != "compact":
-        raise section.error('sparsity is for penalty = "compact", and would not be used')
+        tell('the penalty is not "compact", so `sparsity` has no effect')
     with section.naming_errors():
         return Regularisation(**section.entries | {"region": None if formula else region}), formula

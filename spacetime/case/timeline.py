@@ -111,7 +111,7 @@ class Timeline:
                 f"{LONGEST_OUTDOORS}. Mend the times, or narrow it with `start` and `end`."
             )
         if self.zone and self.calendar is None:
-            raise self._section.error("the times are numbers, so `zone` would not be used")
+            self.units.assume("the times are numbers, so `zone` has no effect")
         return time
 
     @property

@@ -132,7 +132,7 @@ class Table:
                 )
         for key in ("origin", "zone", "date_order", "date_format"):
             if "time" not in keys and self.form.sets(key):
-                raise InputError(f"{self.form.file} has no times, so `{key}` would not be used")
+                notice(f"{self.form.file} has no times, so its `{key}` has no effect")
         if "crs" not in unitless and self.form.sets("crs"):
             raise InputError(f"{self.form.file} takes no `crs`, which is for fixed positions")
 

@@ -65,11 +65,11 @@ def read_times(table: Table, zone: str | None, unit: str) -> Times:
         times = Times(str(form.file), "number", _elapsed(table, place), 1)
     else:
         if form.sets("origin"):
-            raise InputError(f"{form.file} has dates, so its `origin` would not be used")
+            notice(f"{form.file} has dates, so its `origin` has no effect")
         return _noted(table, _dates(table, places, zone))
     for key in ("date_order", "zone") if form.origin is None else ():
         if form.sets(key):
-            raise InputError(f"{form.file} has no dates and no `origin`, so `{key}` is of no use")
+            notice(f"{form.file} has no dates and no `origin`, so its `{key}` has no effect")
     return _noted(
         table, times if form.origin is None else _from_origin(table, place, times, zone, unit)
     )

@@ -72,7 +72,10 @@ CHANGES = {
     "regularisation.penalty": "h1-l2",
     "regularisation.nonnegative": (True, {"sensors": {"background": 2.3}}),
     "regularisation.region": "x > -10",
-    "regularisation.sparsity": 0.5,
+    "regularisation.sparsity": (
+        0.5,
+        {"regularisation": {"penalty": "compact", "nonnegative": True}},
+    ),
     "regularisation.recover": "both",
     "regularisation.beta_initial": 5.0,
     "outdoors.wind": {"file": "wind.csv", "units": {"speed": "mph"}},
@@ -198,6 +201,19 @@ def test_a_key_changes_a_result_or_is_refused(kind, name, coarse_wind):
         assert section in str(error) or key in str(error) or str(value) in str(error)
     else:
         assert not all(is_same(base, changed, command) for command in commands(name, kind))
+
+
+def test_a_harmless_key_that_released_cases_may_have_is_named_in_the_result(folder, tmp_path):
+    (folder / "seconds.csv").write_text("time,sensor,value\n0,A,0\n10,A,1\n20,A,2")
+    (folder / "one.csv").write_text("name,x,y,z\nA,0,0,2")
+    base = merged(
+        KINDS["box"], WEIGHTS, {"sensors": {"positions": "one.csv", "readings": "seconds.csv"}}
+    )
+    case = read_case(merged(base, {"time": {"zone": "UTC"}, "regularisation": {"sparsity": 0.5}}))
+    result = spacetime.solve(case.build_problem(), intervals=False)
+    np.testing.assert_array_equal(result.source, inverted(read_case(base)))
+    warnings = result.save(tmp_path, plots=False, settings=case.settings)["warnings"]
+    assert re.findall(r"`(\w+)` has no effect", " ".join(warnings)) == ["sparsity", "zone"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -151,8 +151,6 @@ def test_a_column_may_give_each_row_its_zone(tmp_path):
             "names a speed",
         ),
         ({"wind": 'columns = { x = "direction" }'}, "direction"),
-        ({"wind": 'origin = "2025-01-01"'}, "`origin` would not be used"),
-        ({"positions": 'zone = "UTC"'}, "`zone` would not be used"),
         ({"more": '[time]\nstart = "1970-01-01"'}, "55.5 years, and the limit is 20"),
         ({"more": "[time]\nsteps = 1000000000"}, "limit of 1,000,000"),
     ],
@@ -160,6 +158,15 @@ def test_a_column_may_give_each_row_its_zone(tmp_path):
 def test_what_cannot_be_meant_is_refused(tmp_path, given, message):
     with pytest.raises(spacetime.InputError, match=message):
         site(tmp_path, **given)
+
+
+@pytest.mark.parametrize(
+    ("given", "key"),
+    [({"wind": 'origin = "2025-01-01"'}, "origin"), ({"positions": 'zone = "UTC"'}, "zone")],
+)
+def test_a_setting_for_dates_that_is_not_needed_is_named(tmp_path, caplog, given, key):
+    assert site(tmp_path, **given).calendar == site(tmp_path).calendar
+    assert caplog.text.count(f"`{key}` has no effect") == 1
 
 
 def test_other_tables_follow_the_sensors_onto_their_grid(tmp_path):
