@@ -72,7 +72,7 @@ def read_sensors(
     stated |= _units_beside(table)
     _check_units(section, stated, names, converts)
     if converts and len(dict(stated)) < len(names):
-        _check_units_above(section, files)
+        _check_units_noted(section, files)
 
     known, paths = Names(names), {}
     positions = np.pad(positions, [(0, len(names) - len(positions)), (0, 0)])
@@ -102,14 +102,14 @@ def _units_beside(positions: Table | None) -> set[tuple[int, str]]:
     return {(k, plain_unit(u)) for own in columns for k, u in enumerate(own) if is_concentration(u)}
 
 
-def _check_units_above(section: Section, files: list[LoggerFile]) -> None:
-    """A note above the titles may be about the readings, or about another column."""
+def _check_units_noted(section: Section, files: list[LoggerFile]) -> None:
+    """A note may be about the readings, or about another column."""
     given = plain_unit(str(section.get("unit", "")))
     for file in (file for file in files if given and "" in file.units):
-        spoken = set(map(plain_unit, file.units_above))
+        spoken = set(map(plain_unit, file.units_noted))
         if spoken and given not in spoken:
             raise section.error(
-                f"unit is {given}, but a row above the titles of {file.form.file} speaks of "
+                f"unit is {given}, but a note or a column of {file.form.file} speaks of "
                 f'{min(spoken)}. State the right one beside it, as in units = {{ value = "..." }}.'
             )
 

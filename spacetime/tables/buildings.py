@@ -47,7 +47,7 @@ def read_boxes(form: TableFormat, units: CaseUnits) -> list[Building]:
     values = read_numbers(table, places, may_have_gaps=True, are_places=True)
     if (crs := stated_crs(table, places)) and units.is_outdoors and not is_same(crs, units.crs):
         raise InputError(f"{form.file} is in {crs}, and the sensors are not; set `crs` for them")
-    factors = length_factors(table, units, roles)
+    factors = length_factors(table, units, roles, is_on_grid=units.crs is not None)
     if units.crs is not None:
         factors[:4] = grid_factors(table, SIDES, units.crs, factors[:4])
     values = values * factors

@@ -19,6 +19,7 @@ TITLE_ROWS = 500
 VALUE = re.compile(
     r"[-+<\N{MINUS SIGN}]?\.?\d+($|[-/.,:°eE]\s?[-+]?\w| \w+ \d|T\d)|\w{3,9}\.? \d+,"
 )
+GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
 MOST_CELLS = 200 * 10**6
 
 # How well a row serves as the titles: 0 not at all, and the first with the highest score wins.

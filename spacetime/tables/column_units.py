@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError
+from .notes import other_columns
 from .table import Table
 from .titles import folded, role_of, without_unit
 from .unit_words import looks_like_unit, one_unit, units_in_prose
@@ -47,12 +48,15 @@ def shared_unit(table: Table, applies: Callable[[str], bool] = looks_like_unit) 
     return one_unit([_only_unit(table, place) for place in places])
 
 
-def units_above(
+def units_noted(
     table: Table, places: Sequence[int], is_of_kind: Callable[[str], object]
 ) -> list[str]:
-    """Those that the rows above the titles give these columns, or else any of their kind."""
+    """Those that the notes give these columns, or else any of their kind that the table names."""
     titles = {folded(table.titles[place]) for place in places}
-    found = [each for row in table.above for each in units_in_prose(" ".join(row))]
+    found = [each for row in table.notes for each in units_in_prose(" ".join(row))]
+    for place in other_columns(table, lambda text: len(text) > 1 and looks_like_unit(text)):
+        if not table.unit_columns.get(place):  # which would be that of another column
+            found += [("?", unit) for unit in table.distinct(place)]
     own = [unit for name, unit in found if folded(name) in titles]
     return own or [unit for _, unit in found if is_of_kind(unit)]
 

@@ -49,7 +49,8 @@ def coordinates(
         flat = read_numbers(table, places[:2], may_have_gaps, are_places=True)
     heights = read_numbers(table, places[2:], may_have_gaps, are_places=True)
     check_heights(table, places[2], axes[2], units)
-    factors = length_factors(table, units, axes[2:] if is_angular or is_geographic else axes)
+    lengths = axes[2:] if is_angular or is_geographic else axes
+    factors = length_factors(table, units, lengths, is_on_grid=crs is not None)
     heights = heights * factors[-1]
     if not may_have_gaps:  # a beam may end high up
         check_heights(table, places[2], axes[2], units, heights)

@@ -5,15 +5,17 @@ import re
 import numpy as np
 
 from ..runtime.errors import InputError
+from .cells import GAPS
 from .column_units import heading_of, unit_of
+from .notes import note_with, other_columns
 from .numbers import read_numbers
 from .quantities import unknown_unit
-from .table import BEGINS_AS_NUMBER, GAPS, Table, matches
+from .table import BEGINS_AS_NUMBER, Table, matches
 from .titles import folded
 
 _NUMBER = r"(\d+(?:[.,]\d+)?)"
 ANGLE = re.compile(
-    rf"([nsew]?) ?([-+]?){_NUMBER}(?: ?(?:[°o:]|deg|d| ) ?(?:{_NUMBER}"
+    rf"([nsew]?) ?([-+]?){_NUMBER}(?: ?(?:[°:]|o(?!$)|deg|d| ) ?(?:{_NUMBER}"
     rf"(?: ?(?:[':]|min|m| ) ?(?:{_NUMBER} ?(?:\"|''|sec)?)?)?)?)? ?([nsew]?)"
 )
 PLAIN_MARKS = str.maketrans("\u2212\u2032\u2019\u00b4\u2033\u201d\u02da", "-'''\"\"°")
@@ -23,6 +25,7 @@ PLAIN = re.compile(
     r"deg(rees?)?|decimal|dec|dd|dms|ddm|min(utes)?|sec(onds)?|wgs\W?84|nad\W?83|etrs\W?89|gps"
     r"|epsg\W*\d+|[nsew](orth|outh|ast|est)?\b|positive|[\W_]"
 )
+SIDES = {"s": "south", "w": "west"}
 OF_SIDES = re.compile(r"[nsew]\W?[nsew]|.*hemi.*|(lat|lon|lng).*(dir|direction|ref|ns|ew)")
 
 
@@ -41,6 +44,9 @@ def read_degrees(table: Table, role: str, may_have_gaps: bool) -> np.ndarray:
     overall = set(SIDE.findall(heading_of(table, place, role).lower()))
     overall = set() if overall == set(letters) else overall
     beside = _sides_beside(table, place, letters)
+    _check_whole(table, place, role, values)
+    if not (overall or any(beside) or any(sides) or (values < 0).any()):
+        _check_side_noted(table, role, SIDES[letters[1]])
     for index, own in enumerate({*a, *b} for a, b in zip(sides, beside, strict=True)):
         # "Degrees north" only says which way is positive, so a row may say otherwise.
         said = own | (overall - {letters[0]} if own else overall)
@@ -56,6 +62,30 @@ def read_degrees(table: Table, role: str, may_have_gaps: bool) -> np.ndarray:
     if (is_beyond := abs(values) > (90 if letters == "ns" else 360)).any():
         raise table.error([place], is_beyond, "is no longitude or latitude in degrees")
     return values
+
+
+def _check_whole(table: Table, place: int, role: str, values: np.ndarray) -> None:
+    """Whole degrees may have their minutes in another column."""
+    if np.nansum(values % 1):
+        return
+    for other, title in enumerate(table.titles):
+        is_part = re.fullmatch(
+            rf"(?i)({role[:3]}.*[\W_](m|mm)|({role[:3]}.*)?min(utes)?\W*)", title
+        )
+        if is_part and other != place and not table.is_ignored(other):
+            raise InputError(
+                f"{table.form.file}: '{title}' may hold the minutes of '{table.titles[place]}'. "
+                "Join them in one column, as in 101 12.5 W, or list it in `ignore`."
+            )
+
+
+def _check_side_noted(table: Table, role: str, side: str) -> None:
+    said = rf"^(?!.*(negative|minus))(?=.*\b{role[:3]}(g|g?itudes?)?\b).*\b{side}(ward|ern)?\b"
+    if note := note_with(table, said):
+        raise InputError(
+            f"{table.form.file}: the note {note[:80]!r} speaks of the {side}, but no {role} has a "
+            f'sign or a letter. State the side, as in units = {{ {role} = "deg {side}" }}.'
+        )
 
 
 def _angles(table: Table, place: int, may_have_gaps: bool) -> tuple[np.ndarray, list[str]]:
@@ -84,15 +114,17 @@ def _angles(table: Table, place: int, may_have_gaps: bool) -> tuple[np.ndarray, 
 
 def _sides_beside(table: Table, place: int, letters: str) -> list[str]:
     """From the column of hemispheres that follows this one, or else the only one."""
-    words = {"n": "north", "s": "south", "e": "east", "w": "west"}
-    allowed, found = {*letters, *(words[each] for each in letters)}, []
-    for other, title in enumerate(table.titles):
-        texts = set(map(str.lower, table.distinct(other)))
-        if not texts or not texts <= allowed or other in table.used or table.is_ignored(other):
-            continue
+
+    def side_in(text: str) -> str:
+        short = re.sub(r"(?<=[nsew])(orth|outh|ast|est)(ern)?|\W", "", text.lower())
+        return "".join(set(short) & set(letters)) if re.fullmatch("[ns]?[ew]?", short) else ""
+
+    found = []
+    for other in other_columns(table, side_in):
+        title, texts = table.titles[other], table.distinct(other)
         if OF_SIDES.fullmatch(folded(title)) or (not title and other == place + 1):
             found.append(other)
-        elif other == place + 1 and any(text[0] == letters[1] for text in texts):
+        elif other == place + 1 and letters[1] in map(side_in, texts):
             raise InputError(
                 f"{table.form.file}: '{title}' may be the hemisphere of '{table.titles[place]}'. "
                 'If so, title it "hemisphere"; if not, list it in `ignore`.'
@@ -100,4 +132,4 @@ def _sides_beside(table: Table, place: int, letters: str) -> list[str]:
     found = [other for other in found if other > place] or found
     if not found:
         return [""] * len(table.rows)
-    return [text[:1].lower() for text in table.cells(found[0]).to_pylist()]
+    return list(map(side_in, table.cells(found[0]).to_pylist()))

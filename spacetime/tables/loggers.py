@@ -9,7 +9,7 @@ import numpy as np
 from ..problem.readings import Records
 from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, notice
-from .column_units import given_unit, shared_unit, unit_of, units_above
+from .column_units import given_unit, shared_unit, unit_of, units_noted
 from .keys import check_one_series
 from .numbers import read_numbers
 from .repeats import without_repeats
@@ -41,7 +41,7 @@ class LoggerFile:
     units: list[str]
     unit_numbers: np.ndarray  # like `sensors`: each value's place in `units`
     unmatched: dict[str, InputError]  # by title that `columns` names and the file lacks
-    units_above: list[str]  # that the rows above the titles speak of
+    units_noted: list[str]  # that notes and other columns speak of
 
 
 def read_logger(form: TableFormat, names: list[str], timeline: TimeAxis) -> LoggerFile:
@@ -91,7 +91,7 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
         table.summary.units[table.titles[value]] = ", ".join(filter(None, units))
     times, values = timeline.read(table), read_numbers(table, [value], may_have_gaps=True)
     check_one_series(table, times.values, sensors)
-    listed, above = set(map(folded, found)), units_above(table, [value], is_concentration)
+    listed, noted = set(map(folded, found)), units_noted(table, [value], is_concentration)
     unmatched = {
         str(title): InputError(
             f"{form.file} has no sensor '{title}', which `columns` names; it has "
@@ -101,7 +101,7 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
         if key not in TITLES and folded(str(title)) not in listed
     }
     parts = list(map(plain_unit, units)), unit_numbers[None], unmatched | _unmatched(table, TITLES)
-    return LoggerFile(form, times, table.rows, sensors[None], values, strangers, *parts, above)
+    return LoggerFile(form, times, table.rows, sensors[None], values, strangers, *parts, noted)
 
 
 def _unmatched(table: Table, keys: Iterable[str]) -> dict[str, InputError]:
@@ -166,14 +166,14 @@ def _read_wide(
             names[sensor]
         ):
             table.units[place] = ""
-    shared, above = shared_unit(table), units_above(table, places, is_concentration)
+    shared, noted = shared_unit(table), units_noted(table, places, is_concentration)
     units = [
         plain_unit(unit_of(table, place, names[sensor], "value", shared=shared))
         for place, sensor in columns.items()
     ]
     check_one_series(table, times.values)
     parts = units, np.arange(len(units))[:, None], _unmatched(table, form.columns)
-    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, *parts, above)
+    return LoggerFile(form, times, table.rows, sensors[:, None], values, strangers, *parts, noted)
 
 
 def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis) -> Records:

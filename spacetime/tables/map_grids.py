@@ -17,11 +17,11 @@ OLD_DATUMS = {"nad27": "EPSG:4267", "ed50": "EPSG:4230", "osgb36": "EPSG:4277"}
 
 
 def stated_crs(table: Table, places: Sequence[int]) -> str | None:
-    """From `crs`, or else from these columns' titles, a column of its own, or the rows above."""
+    """From `crs`, or else from these columns' titles, a column of its own, or the notes."""
     if table.form.crs is not None:
         return table.form.crs
     texts = [text for place in places for text in table.headings[place]]
-    texts += [" ".join(row) for row in table.above]
+    texts += [" ".join(row) for row in table.notes]
     names = {f"EPSG:{code}" for text in texts for code in CRS_NAME.findall(text)}
     for place, title in enumerate(table.titles):
         if place in table.roles.get("crs", ()):

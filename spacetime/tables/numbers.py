@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from .cells import GAPS
 from .gap_marks import suspects
-from .table import GAPS, Table, matches
+from .table import Table, matches
 
 SHARE_OF_LIMIT = {"half": 0.5, "zero": 0.0, "limit": 1.0, "missing": np.nan}
 

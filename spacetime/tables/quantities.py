@@ -8,8 +8,9 @@ import numpy as np
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError, notice
-from .column_units import given_unit, shared_unit, unit_of, units_above
+from .column_units import given_unit, shared_unit, unit_of, units_noted
 from .map_grids import CRS_NAME
+from .notes import note_with
 from .numbers import read_numbers
 from .table import Table, matches
 from .units import factor, plain_unit
@@ -19,8 +20,13 @@ IN_DEGREES = re.compile(
 )
 _COMPASS = "N NNE NE ENE E ESE SE SSE S SSW SW WSW W WNW NW NNW"
 COMPASS = _COMPASS.split()
+UPWARD = {"z", "z2", "w", "height"}
 FASTEST_WIND = 75.0  # m/s: beyond a hurricane of the fifth category
 NO_DIRECTION = ["calm", "vrb", "var", "variable"]
+_TURNED = r"ccw|(counter|anti)[ -]?clockwise|from[ _]east|oceanographic|mathematical"
+# A direction that is not "from, clockwise from north", in a title and in a note.
+TURNED_TITLE = rf"(?i)(?<![a-z])(to|towards?|downwind|going|heading|{_TURNED})(?![a-z])"
+TURNED_NOTE = rf"direction.*\b((blow|go|point|travel|mov)\w* to(wards?)?|downwind|{_TURNED})\b"
 
 
 @dataclass
@@ -51,16 +57,33 @@ def unknown_unit(table: Table, place: int, role: str, kind: str, unit: str) -> I
     )
 
 
-def check_units_above(table: Table, place: int, role: str, assumed: str) -> None:
-    """A note above the titles may be about this column, or about another."""
-    spoken = units_above(table, [place], lambda unit: factor(unit, assumed))
+def check_units_noted(table: Table, place: int, role: str, assumed: str) -> None:
+    """A note may be about this column, or about another."""
+    spoken = units_noted(table, [place], lambda unit: factor(unit, assumed))
     agrees = not spoken or any(factor(unit, assumed) == 1 for unit in spoken)
     if not agrees and given_unit(table, place, role) is None:
         raise InputError(
-            f"{table.form.file}: '{table.titles[place]}' states no unit, and a row above the "
-            f'titles speaks of {min(spoken)}. State the unit, as in units = {{ {role} = "'
+            f"{table.form.file}: '{table.titles[place]}' states no unit, and a note or a "
+            f'column speaks of {min(spoken)}. State the unit, as in units = {{ {role} = "'
             f'{min(spoken)}" }}.'
         )
+
+
+def check_unit_of_fellows(
+    table: Table, role: str, fellows: Sequence[str], assumed: str, case: CaseUnits
+) -> None:
+    """For a component with no unit, beside others that have one. An upward one often differs."""
+    stated = {k: unit_of(table, table.place(k), k) for k in fellows if k in table.roles}
+    others = {k: unit for k, unit in stated.items() if abs((factor(unit, assumed) or 1) - 1) > 1e-9}
+    place = table.place(role)
+    if not others or given_unit(table, place, role) is not None:
+        return
+    fellow, unit = next(iter(others.items()))
+    fact = f"'{table.titles[place]}' states no unit, beside a column in {unit}"
+    cure = f'State it, as in units = {{ {role} = "{unit}" }}'
+    if UPWARD.isdisjoint([role, fellow]):
+        raise InputError(f"{table.form.file}: {fact}. {cure}.")
+    case.assume(f"{table.form.file.name}: {fact}, and is taken to be in {assumed}. {cure}")
 
 
 def length_units(table: Table, axes: Sequence[str]) -> list[str]:
@@ -69,7 +92,9 @@ def length_units(table: Table, axes: Sequence[str]) -> list[str]:
     return [CRS_NAME.sub("", unit).strip(" ,;&") for unit in units]
 
 
-def length_factors(table: Table, case: CaseUnits, axes: Sequence[str] = "xyz") -> np.ndarray:
+def length_factors(
+    table: Table, case: CaseUnits, axes: Sequence[str] = "xyz", is_on_grid: bool = False
+) -> np.ndarray:
     """For these axes, as a column. If the case states no unit, the first table sets it."""
     places = [table.place(axis) for axis in axes]
     units = length_units(table, axes)
@@ -84,7 +109,9 @@ def length_factors(table: Table, case: CaseUnits, axes: Sequence[str] = "xyz") -
         if plain_unit(unit) and factor(unit, "m") is None:
             raise unknown_unit(table, place, axis, "length", unit)
         if not plain_unit(unit):
-            check_units_above(table, place, axis, case.length or "m")
+            check_units_noted(table, place, axis, case.length or "m")
+            if case.converts_lengths and not is_on_grid:  # which has its own unit
+                check_unit_of_fellows(table, axis, axes, case.length or "m", case)
     stated = sorted({plain_unit(unit) for unit in units} - {""})
     if stated and case.length is None:
         case.length = stated[0]
@@ -112,7 +139,9 @@ def rate_factor(
     if not plain_unit(unit):
         if power == 1 and case.time and given_unit(table, place, role, kind) is None:
             assumed = f"{case.length or 'm'}/{case.time}"
-            check_units_above(table, place, role, assumed)
+            check_units_noted(table, place, role, assumed)
+            if scalings is None and role != "speed":
+                check_unit_of_fellows(table, role, ("u", "v", "w"), assumed, case)
             if scalings is None and role != "w":
                 name = table.form.pattern or table.form.file.name
                 taken = assumed if case.length else f"the mesh's lengths per {case.time}"
@@ -169,13 +198,13 @@ def read_directions(table: Table) -> np.ndarray:
             {point.lower(): k * 22.5 for k, point in enumerate(COMPASS)}
             | dict.fromkeys(NO_DIRECTION, np.nan),
         )
-    if re.search(r"(?i)(?<![a-z])(to|towards?)(?![a-z])", table.titles[place]) and (
-        given_unit(table, place, "direction") is None
-    ):
+    heading = " ".join(table.headings[place])
+    turned = heading if re.search(TURNED_TITLE, heading) else note_with(table, TURNED_NOTE)
+    if turned and given_unit(table, place, "direction") is None:
         raise InputError(
-            f"{table.form.file}: '{table.titles[place]}' seems to be where the wind blows to, and "
-            "a direction is where it comes from. Turn it by 180 degrees, or set units = "
-            '{ direction = "deg" } if it is right.'
+            f"{table.form.file}: by {turned[:80]!r}, the direction may be where the wind blows "
+            "to, or count another way. It must be where the wind comes from, clockwise from "
+            'north. Convert it, or set units = { direction = "deg" } if it is right.'
         )
     if re.search(r"(?i)mag|degmn", f"{table.titles[place]} {unit}"):
         notice(

@@ -10,9 +10,10 @@ import pyarrow.compute as pc
 
 from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, NoRows, notice
-from .cells import Cells, Score
+from .cells import GAPS, Cells, Score
 from .delimited import delimited_cells
 from .features import feature_cells, is_geojson
+from .headings import Headings
 from .roles import named_places, roles_in
 from .summaries import Summary
 from .table_format import TableFormat
@@ -21,15 +22,11 @@ from .titles import (
     TIME_ROLES,
     TITLES,
     folded,
-    unit_in,
     without_unit,
 )
-from .unit_words import looks_like_unit, one_unit
-from .units import plain_unit
 from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?$"
-GAPS = ["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"]
 OF_UNITS = re.compile(r"(.*?)[\W_]*(units?|uom)")
 HEADER_ROWS = 3  # below the titles, as a Campbell logger has
 T = TypeVar("T")
@@ -77,8 +74,8 @@ class Table:
         cells = read_cells(form, score, wanted)
         self.titles, self.rows, self.delimiter = cells.titles, cells.rows, cells.delimiter
         self.roles = roles_in(form, self.titles, own)
-        self.units = [unit_in(title, own) for title in self.titles]
-        self.headings = [[title] for title in self.titles]  # with the texts below each
+        self._said = said = Headings(form, cells, own)
+        self.headings, self.units, self.notes = said.texts, said.units, said.notes
         self.unit_columns = {  # such as speed_unit, each with what it is the unit of
             place: found[1]
             for place, title in enumerate(self.titles)
@@ -86,7 +83,7 @@ class Table:
         }
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
-        self.above, self._typed, self.summary = cells.above, cells.typed, Summary(form.file)
+        self._typed, self.summary = cells.typed, Summary(form.file)
         self.used = {self.titled(title, "where") for title in form.where}  # and those found later
         for key, places in named_places(form, self.titles).items():
             if not places and (key in TITLES or key in own) and "columns" not in form.inherited:
@@ -177,7 +174,7 @@ class Table:
     def keep_data_rows(self, places: Sequence[int]) -> None:
         """Drops rows with no number or date in these columns: units, notes, blanks, titles again.
 
-        Those above the first values may give the columns' units.
+        They may give the columns' units, and are otherwise kept as notes.
         """
         is_data = np.zeros(len(self.rows), bool)
         for place in places:
@@ -194,9 +191,7 @@ class Table:
                 self._check_same_titles(index)
         self.used.update(places)
         is_silent = self._is_frame(is_data)
-        for index in range(min(int(is_data.argmax()) if is_data.any() else 0, HEADER_ROWS)):
-            below = [column[index].as_py().strip(" ()[]") for column in self._columns]
-            self._take_units(below, places, is_first=index == 0)
+        self._read_text_rows(is_data, places)
         self.keep(~is_silent, "")
         self.keep(is_data[~is_silent], "no values")
         self.keep(~np.isin(self.rows, self.form.skip_rows), "listed in `skip_rows`")
@@ -254,15 +249,20 @@ class Table:
             is_frame[others] &= matches(column.take(others), r"^\s*$")
         return is_frame
 
-    def _take_units(self, below: list[str], places: Sequence[int], is_first: bool) -> None:
-        """A note, or a row of gaps, has no units."""
-        if (below[0].startswith("#") and not any(below[1:])) or not any(below[k] for k in places):
-            return
-        for place, (own, other) in enumerate(zip(self.units, below, strict=True)):
-            if other.lower() not in GAPS and other != self.titles[place]:
-                self.headings[place].append(other)
-                if looks_like_unit(other) or (is_first and not plain_unit(own)):
-                    self.units[place] = one_unit([own, other])
+    def _read_text_rows(self, is_data: np.ndarray, places: Sequence[int]) -> None:
+        below_titles = min(int(is_data.argmax()) if is_data.any() else 0, HEADER_ROWS)
+        indices = np.flatnonzero(~is_data & ~np.isin(self.rows, self.form.skip_rows))
+        columns = (c.take(indices).to_pylist() for c in self._columns) if indices.size else ()
+        seen = {tuple(self.titles)}
+        for index, cells in zip(indices.tolist(), zip(*columns, strict=True), strict=True):
+            if tuple(row := [cell.strip() for cell in cells]) in seen:
+                continue
+            seen.add(tuple(row))
+            if index < below_titles:
+                self._said.add_below_titles(row, places, is_first=index == 0)
+            else:
+                self._said.add_among_values(row, places)
+        self._said.check_no_scale()
 
     def _keep_where(self, title: str, wanted: list[str | float]) -> None:
         coded = self.cells(self.titled(title, "where")).combine_chunks().dictionary_encode()

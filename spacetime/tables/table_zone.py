@@ -7,11 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.errors import InputError, notice
-from .table import Table
-from .zone_words import LOCAL, STANDARD, zone_as_value, zone_in, zones_above
+from .notes import other_columns
+from .table import Table, matches
+from .zone_words import LOCAL, STANDARD, is_zone, zone_as_value, zone_in, zones_noted
 from .zones import ABBREVIATIONS, abbreviated, as_zone, parse_zone, standard_time
 
 CURE = 'Set `zone` beside the file, as in "Europe/Berlin" or "+01:00".'
+ZONE_TITLE = re.compile(r"(?i)time[\W_]?zone|(?<![a-z])tz(one)?(?![a-z])|(utc|gmt)[\W_]?offset")
+OWN_OFFSET = r"(?i):\d\d(\.\d+)? ?(z|[-+]\d\d(:?\d\d)?|[a-z]{3,4})$"
 
 
 class TableZone(NamedTuple):
@@ -25,11 +28,11 @@ def zone_of(table: Table, places: dict[str, int], zone: str | None) -> TableZone
     """`zone` is the case's. A title or an entry of the header overrules it, and a comment never."""
     form, given = table.form, table.form.zone or zone
     said = [zone_in(text) for place in places.values() for text in table.headings[place]]
-    if len(own := zones_in_rows(table)) == 1:
+    if len(own := zones_in_rows(table, places)) == 1:
         said.append(zone_as_value(own[0]))
     is_titled = bool(set(said) - {None, LOCAL, STANDARD})
-    above = [each for each in zones_above(table.above) if not is_titled or each[0] == STANDARD]
-    sayings = {text: True for text in said if text} | dict(above)  # with whether each is firm
+    noted = [each for each in zones_noted(table.notes) if not is_titled or each[0] == STANDARD]
+    sayings = {text: True for text in said if text} | dict(noted)  # with whether each is firm
     names = sorted(sayings, key=lambda text: text in (LOCAL, STANDARD))
     if form.sets("zone") and form.zone:
         for text in (text for text in names if text not in (LOCAL, STANDARD, form.zone)):
@@ -53,14 +56,33 @@ def zone_of(table: Table, places: dict[str, int], zone: str | None) -> TableZone
     return TableZone(first, first, rivals=rivals)
 
 
-def zones_in_rows(table: Table) -> list[str]:
-    """Those of a column of its own. A column "zone" may also name parts of the site."""
-    for place, title in enumerate(table.titles):
-        if title.lower() == "zone" and not table.is_ignored(place) and "zone" not in table.roles:
-            texts = table.distinct(place)
-            if texts and all(re.search(r"\w\w", text) and zone_in(text, False) for text in texts):
-                table.roles["zone"] = [place]
+def zones_in_rows(table: Table, places: dict[str, int]) -> list[str]:
+    """Those of a column of its own, which is known by its title or by its cells."""
+    if "zone" not in table.roles and (found := _untold_zone_columns(table, list(places.values()))):
+        table.roles["zone"] = found
     return table.distinct(table.place("zone")) if "zone" in table.roles else []
+
+
+def _untold_zone_columns(table: Table, places: list[int]) -> list[int]:
+    def is_titled(place: int) -> bool:
+        title, texts = table.titles[place], table.distinct(place)
+        if title.lower() == "zone":  # which may also name parts of the site
+            return all(re.search(r"\w\w", text) and zone_in(text, False) for text in texts)
+        is_beside = place - 1 in places and title.lower() == "offset"
+        is_hours = is_beside and all(re.fullmatch(r"[-+]?(1[0-4]|\d)", text) for text in texts)
+        return is_hours or bool(ZONE_TITLE.search(title))
+
+    said = {zone_in(text) for place in places for text in table.headings[place]}
+    is_told = said - {None, LOCAL, STANDARD} or any(
+        matches(table.cells(place)[:1], OWN_OFFSET).any() for place in places
+    )
+    if is_told:  # then such a column gives the site's zone, and not that of the times
+        return []
+    titled = [k for k, title in enumerate(table.titles) if re.search("(?i)zone|tz|offset", title)]
+    titled = [k for k in titled if k not in table.used and not table.is_ignored(k)]
+    return [k for k in titled if table.distinct(k) and is_titled(k)] or other_columns(
+        table, is_zone
+    )
 
 
 def check_rivals(table: Table, zone: TableZone, rival: str, differs: np.ndarray) -> None:
@@ -85,7 +107,7 @@ def _resolved(table: Table, text: str, given: str | None) -> str | None:
     try:
         parse_zone(name := text.removesuffix(f" {STANDARD}"))
     except InputError:
-        if given is None and text in dict(zones_above(table.above)):
+        if given is None and text in dict(zones_noted(table.notes)):
             return None
         raise InputError(
             f"{table.form.file} states the zone '{text}', which is ambiguous or unknown. {CURE}"

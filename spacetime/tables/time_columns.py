@@ -7,9 +7,11 @@ import pyarrow.compute as pc
 
 from ..runtime.errors import InputError
 from .column_units import given_unit
+from .keys import SUBSTANCE
+from .notes import other_columns
 from .roles import has_times
 from .table import BEGINS_AS_NUMBER, Table, matches
-from .titles import TIME_ROLES, likely_role_of, without_unit
+from .titles import TIME_ROLES, folded, likely_role_of, without_unit
 
 TIME_OF_DAY = r"^\d\d?[:.]\d\d([:.]\d\d([.,]\d+)?)?($|[^\d.])"
 HAS_DATE = r"(?i)\d[-/. ]+[a-z\d]+[-/., ]+\d|^[a-z]{3,9}\.? \d|^\d{6}(\d\d)?($|\D)"
@@ -103,6 +105,35 @@ def spell_out_clock(table: Table, places: dict[str, int]) -> None:
         digits = pc.utf8_lpad(table.cells(place), width, "0")
         spelt = r"\1:\2:\3" if width == 6 else r"\1:\2"
         table.replace_cells(place, pc.replace_substring_regex(digits, r"^(..)(..)(.*)$", spelt))
+
+
+def half_of_day(table: Table, places: dict[str, int]) -> int | None:
+    """The column of AM and PM, if the clock needs one."""
+    found = other_columns(table, re.compile(r"(?i)[ap]\.?m\.?").fullmatch)
+    found = [k for k in found if not SUBSTANCE.match(folded(table.titles[k]))]
+    clock = table.cells(places.get("time", places.get("hour", next(iter(places.values())))))
+    if not found or matches(clock, r"(?i)(^|[ T])(00?|1[3-9]|2\d)(:|$)|[ap]\.?m\b").any():
+        return None
+    if not re.fullmatch(r"(?i)|a\W?m[\W_]*p\W?m\W?|meridi\w+", title := table.titles[found[0]]):
+        raise InputError(
+            f"{table.form.file}: '{title}' may tell the morning's times from the afternoon's. If "
+            'so, title it "AM/PM"; if not, list it in `ignore`.'
+        )
+    table.used.add(found[0])
+    return found[0]
+
+
+def order_in_title(table: Table, places: dict[str, int]) -> str | None:
+    """Of day, month and year, from a title such as "date (mm.dd.yyyy)"."""
+    heading = " ".join(text for place in places.values() for text in table.headings[place])
+    found = re.search(r"(?<![a-z])([dmy])\1*[-/.]([dmy])\2*[-/.]([dmy])\3*", heading.lower())
+    order = "".join(found.groups()) if found else ""
+    if order in ("ydm", "myd", "dym"):
+        raise InputError(
+            f"{table.form.file}: '{heading}' states an unusual order of day, month and year. Set "
+            'it as a pattern, as in date_format = "%Y-%d-%m %H:%M".'
+        )
+    return order if order in ("dmy", "mdy", "ymd") else None
 
 
 def joined_texts(table: Table, places: dict[str, int]) -> pa.ChunkedArray:

@@ -17,7 +17,16 @@ from .quantities import CaseUnits, unknown_unit
 from .stamps import SECOND, as_datetime, read_stamps
 from .table import BEGINS_AS_NUMBER, Table, matches
 from .table_zone import check_rivals, zone_of, zones_in_rows
-from .time_columns import HAS_DATE, SAMPLE, TIME_OF_DAY, joined_texts, spell_out_clock, time_places
+from .time_columns import (
+    HAS_DATE,
+    SAMPLE,
+    TIME_OF_DAY,
+    half_of_day,
+    joined_texts,
+    order_in_title,
+    spell_out_clock,
+    time_places,
+)
 from .units import factor, plain_unit
 from .zone_words import zone_as_value, zone_in
 
@@ -34,7 +43,7 @@ class Times:
     kind: str
     values: np.ndarray
     seconds: float | None = None
-    zone: str | None = None  # one that the titles, or the rows above them, state
+    zone: str | None = None  # one that the titles, or the notes, state
     clock: str | None = None  # what they call a zone that cannot be told
     rows: np.ndarray | None = None
 
@@ -62,6 +71,8 @@ def read_times(table: Table, zone: str | None, unit: str) -> Times:
     elif form.date_format is None and is_number:
         times = _numbers(table, places)
     elif form.date_format is None and len(places) == 1 and matches(sample, ELAPSED).all():
+        if half_of_day(table, places) is not None:
+            raise InputError(f"{form.file} has times of day with AM or PM, which need their dates")
         times = Times(str(form.file), "number", _elapsed(table, place), 1)
     else:
         if form.sets("origin"):
@@ -162,7 +173,9 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
         width = {"%H%M": 4, "%H%M%S": 6}.get((pattern or "").rpartition(" ")[2], 0)
         table.pad_with_zeros(places["time"], width)
         cells = joined_texts(table, places)
-    if len(own := zones_in_rows(table)) > 1:
+    if (half := half_of_day(table, places)) is not None:
+        cells = pc.binary_join_element_wise(cells, table.cells(half), " ")
+    if len(own := zones_in_rows(table, places)) > 1:
         zones = pa.array([zone_as_value(text) for text in own])
         by_row = zones.take(pc.index_in(table.cells(table.place("zone")), pa.array(own)))
         cells = pc.binary_join_element_wise(cells, by_row.fill_null(""), " ")
@@ -174,7 +187,8 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
         titles = " and ".join(repr(table.titles[place]) for place in places.values())
         return table.row_error(index, f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}")
 
-    found, spelling = zone_of(table, places, zone), (coded.dictionary, form.date_order, pattern)
+    order = form.date_order or (None if form.date_format else order_in_title(table, places))
+    found, spelling = zone_of(table, places, zone), (coded.dictionary, order, pattern)
     stamps, is_utc = read_stamps(*spelling, found.used, refuse)
     for rival in set(found.rivals) - {found.used}:
         check_rivals(table, found, rival, read_stamps(*spelling, rival, refuse)[0] != stamps)

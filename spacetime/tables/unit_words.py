@@ -9,7 +9,10 @@ BRACKETS = re.compile(r"[(\uff08]([^()\uff08\uff09]*)[)\uff09]|\[([^][]*)\]")
 _START, _END = r"(?<![^\W_])", r"(?![^\W_])"
 _LENGTH = r"(?:kilo|centi|milli)?met(?:er|re)s?|km|cm|ft|feet|foot|yd|yards?|miles?|inch(?:es)?"
 _TIME = r"(?:milli|micro|nano)?seconds|secs?|minutes|mins|hours|hrs|days|weeks|years"
-_SPEED = r"kph|kmph|kmh|mph|mps|fps|fpm|kts?|knots?|bft|beaufort"
+_SPEED = r"kph|kmph|kmh|mph|mps|fps|fpm|kts?|knots?|bft|beaufort|[km]\.p\.[hs]\.?|knoten|nudos"
+_SPEED += r"|n(?:oe|œ)uds"
+_THINGS = r"yard|foot|mile"  # which also name places
+_SCALE = r"[x\u00d7] ?10+|(?:ten|tenth|hundredth)s of \w+"
 _SHARE = r"pp[mbt]v?(?:[-*·. ]?m)?|percent|pct|(?:vol)?%(?:lel|vol|v/v)?"
 _PER = (
     rf"(?:_per_| per |/)(?:{_TIME}|(?:s|second|min|minute|h|hr|hour|d|day|yr|year|l|mol|m\^?[3³]))"
@@ -18,7 +21,8 @@ _PER = (
 CERTAIN = re.compile(
     rf"(?i){_START}(?:[^\s_/]+{_PER}|(?:km|cm|m|ft)[_ .]?(?:h|s)\^?[-⁻][1¹]"
     r"|(?:km|cm|m|ft)_?(?:hr?|s|min)|c?m[2²]_?s|[^\s_]?g[_ ]?m\^?[-⁻]?[3³]"
-    rf"|{_SPEED}|{_SHARE}|us[ _]?ft|ft[ _]?us|{_LENGTH}|{_TIME}|rad|radians|deg|degrees|gon){_END}"
+    rf"|{_SPEED}|{_SHARE}|us[ _]?ft|ft[ _]?us|{_LENGTH}|{_TIME}|rad|radians|deg|degrees|gon"
+    rf"|{_SCALE}){_END}|(?<![\w*])\* ?10+{_END}|(?<=[a-z]{{3}})[*/]10+{_END}"
 )
 # These are units only at the end.
 LAST = re.compile(r"(?i)(?<=[_\s,/-])(?:mm|m|mi|nm|kn|s|us|ns|min|h|hr|d|yr)$")
@@ -29,6 +33,10 @@ MEASURE = re.compile(
     rf"{_END}(?!/|_s)"
 )
 TRAILING_REMARKS = re.compile(rf"(?i)(?:(?:[_ ]s)?[\W_]+wvt|[\W_]+(?:{REMARK_WORDS}))+$")
+SCALED = re.compile(
+    r"(?i)(scal(e|ed|ing)([ _]?factor)?|multipl\w+|divided?)( by| of| is)?"
+    r"\W+(10+|0[.,]0*1)(?![.,]?\d)|\bin (tenths|hundredths)\b"
+)
 CONCENTRATION = re.compile(r"pp[mbt]|g/(m\^3|l)$|mol/mol")
 
 
@@ -47,6 +55,17 @@ def split_units(title: str, is_unit_known: bool = False) -> tuple[str, list[str]
     return title.strip(" _-,/"), [each[0] for each in found]
 
 
+def unit_in_free_title(title: str) -> str:
+    """For a column that `columns` names, whose title may be in any style or language."""
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title).strip()
+    words = re.sub(rf"(?i)^({_THINGS})\b", "", words)
+    found = split_units(f"_ {words}", is_unit_known=True)[1]
+    in_other_script = rf"{_START}[^\W\d_a-zA-Z]{{1,3}}/\w{{1,3}}{_END}"
+    found += re.findall(in_other_script, title)
+    found += re.findall(rf"(?i)(?<=\s)['\"]$|{_START}(?:dms|ddm){_END}", title)
+    return one_unit(found)
+
+
 def looks_like_unit(text: str) -> bool:
     return bool(CERTAIN.fullmatch(text) or LAST.fullmatch(f" {text}", 1))
 
@@ -58,8 +77,14 @@ def is_concentration(text: str) -> bool:
 def units_in_prose(line: str) -> list[tuple[str, str]]:
     """Each with the name before it. One that follows a number is that of the number."""
     found = []
+    if re.search(r"(?i)units?\W+(are )?(imperial|english)|(imperial|customary) units", line):
+        found = [("", "ft"), ("", "mph")]
     for unit in CERTAIN.finditer(line):
         before = line[: unit.start()]
+        if re.fullmatch(_THINGS, unit[0].lower()) and not re.search(
+            r"(?i)(\bin|unit|[:=(\[]) ?$", before
+        ):
+            continue
         if not re.search(r"(?<![^\W_])\d+\W?$", before) and not unit[0][0].isdigit():
             name = re.sub(r"( is| are)?( in)?\W*$", "", before.rstrip())
             found.append((re.split("[#,;]", name)[-1], unit[0].strip("([")))

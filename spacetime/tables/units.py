@@ -16,7 +16,7 @@ ALIASES = {
     "partsperbillion": "ppb",
     "mmin": "m/min",
     "m_min": "m/min",
-    **dict.fromkeys(["kt", "kts", "kn"], "knot"),
+    **dict.fromkeys(["kt", "kts", "kn", "knoten", "nudos", "noeuds", "nœuds"], "knot"),
     **dict.fromkeys(["sec", "secs", "sek"], "s"),
     **dict.fromkeys(
         ["deg", "degree", "degrees", "°", "degtn", "°t", "°n", "degn", "degt", "0-360", "0-359"],
