@@ -13,6 +13,7 @@ from .map_grids import CRS_NAME
 from .notes import note_with
 from .numbers import read_numbers
 from .table import Table, matches
+from .unit_words import in_words
 from .units import factor, plain_unit
 
 IN_DEGREES = re.compile(
@@ -26,7 +27,8 @@ NO_DIRECTION = ["calm", "vrb", "var", "variable"]
 _TURNED = r"ccw|(counter|anti)[ -]?clockwise|from[ _]east|oceanographic|mathematical"
 # A direction that is not "from, clockwise from north", in a title and in a note.
 TURNED_TITLE = rf"(?i)(?<![a-z])(to|towards?|downwind|going|heading|{_TURNED})(?![a-z])"
-TURNED_NOTE = rf"direction.*\b((blow|go|point|travel|mov)\w* to(wards?)?|downwind|{_TURNED})\b"
+_BLOWS_TO = r"(blow|go|point|travel|mov)\w* to(wards?)?(?! (true )?north)"
+TURNED_NOTE = rf"direction.*\b({_BLOWS_TO}|downwind|{_TURNED})\b"
 
 
 @dataclass
@@ -198,7 +200,7 @@ def read_directions(table: Table) -> np.ndarray:
             {point.lower(): k * 22.5 for k, point in enumerate(COMPASS)}
             | dict.fromkeys(NO_DIRECTION, np.nan),
         )
-    heading = " ".join(table.headings[place])
+    heading = in_words(" ".join(table.headings[place]))
     turned = heading if re.search(TURNED_TITLE, heading) else note_with(table, TURNED_NOTE)
     if turned and given_unit(table, place, "direction") is None:
         raise InputError(

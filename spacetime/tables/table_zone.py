@@ -9,6 +9,7 @@ import numpy as np
 from ..runtime.errors import InputError, notice
 from .notes import other_columns
 from .table import Table, matches
+from .titles import role_of
 from .zone_words import LOCAL, STANDARD, is_zone, zone_as_value, zone_in, zones_noted
 from .zones import ABBREVIATIONS, abbreviated, as_zone, parse_zone, standard_time
 
@@ -33,6 +34,8 @@ def zone_of(table: Table, places: dict[str, int], zone: str | None) -> TableZone
     is_titled = bool(set(said) - {None, LOCAL, STANDARD})
     noted = [each for each in zones_noted(table.notes) if not is_titled or each[0] == STANDARD]
     sayings = {text: True for text in said if text} | dict(noted)  # with whether each is firm
+    if len(own) == 1 and _is_guessed(table):
+        sayings[zone_as_value(own[0]) or ""] = False
     names = sorted(sayings, key=lambda text: text in (LOCAL, STANDARD))
     if form.sets("zone") and form.zone:
         for text in (text for text in names if text not in (LOCAL, STANDARD, form.zone)):
@@ -61,6 +64,13 @@ def zones_in_rows(table: Table, places: dict[str, int]) -> list[str]:
     if "zone" not in table.roles and (found := _untold_zone_columns(table, list(places.values()))):
         table.roles["zone"] = found
     return table.distinct(table.place("zone")) if "zone" in table.roles else []
+
+
+def _is_guessed(table: Table) -> bool:
+    """Whether only its cells make the column one of zones. Then it overrules no setting."""
+    title = table.titles[table.place("zone")]
+    is_titled = title.lower() == "zone" or role_of(title) == "zone" or ZONE_TITLE.search(title)
+    return not is_titled and "zone" not in table.form.columns
 
 
 def _untold_zone_columns(table: Table, places: list[int]) -> list[int]:

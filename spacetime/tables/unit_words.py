@@ -55,10 +55,14 @@ def split_units(title: str, is_unit_known: bool = False) -> tuple[str, list[str]
     return title.strip(" _-,/"), [each[0] for each in found]
 
 
+def in_words(title: str) -> str:
+    """With spaces where a title such as windSpeed has none."""
+    return re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title).strip()
+
+
 def unit_in_free_title(title: str) -> str:
     """For a column that `columns` names, whose title may be in any style or language."""
-    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", title).strip()
-    words = re.sub(rf"(?i)^({_THINGS})\b", "", words)
+    words = re.sub(rf"(?i)^({_THINGS}|x10+)\b", "", in_words(title))
     found = split_units(f"_ {words}", is_unit_known=True)[1]
     in_other_script = rf"{_START}[^\W\d_a-zA-Z]{{1,3}}/\w{{1,3}}{_END}"
     found += re.findall(in_other_script, title)

@@ -102,6 +102,14 @@ def test_a_column_of_zones_is_known_by_its_title_or_its_cells(tmp_path, title, c
     assert start(tmp_path, readings.replace("time", "time_utc", 1)) == "2025-07-01T12:00:00+00:00"
 
 
+def test_a_column_that_only_looks_like_zones_overrules_no_setting(tmp_path):
+    readings, more = rows("time,operator,A,B", "MST,2,2"), '[time]\nzone = "UTC"'
+    with pytest.raises(spacetime.InputError, match="said to be in -07:00, and in UTC"):
+        start(tmp_path, readings, more=more)
+    titled = readings.replace("operator", "tz")
+    assert start(tmp_path, titled, more=more) == "2025-07-01T19:00:00+00:00"
+
+
 @pytest.mark.parametrize(
     ("titles", "cells"),
     [
