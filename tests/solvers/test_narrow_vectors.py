@@ -28,7 +28,7 @@ def test_ranks_on_unlike_processors_agree_on_a_width(monkeypatch, comm):
     expected = spacetime.solve(problem, solver_parameters=TIGHT)
     flags = ("-mno-avx",) * (comm.rank == comm.size - 1)
     unlike = SimpleNamespace(
-        load=lambda code, kind, comm: load(code, kind, flags, comm=MPI.COMM_SELF)
+        load=lambda code, kind, own, comm: load(code, kind, own + flags, comm=MPI.COMM_SELF)
     )
     monkeypatch.setattr("spacetime.solvers.tensor.compiler.compilation", unlike)
     assert_same_source(spacetime.solve(problem, solver_parameters=TIGHT), expected)
