@@ -7,7 +7,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from .cells import GAPS
 from .column_units import heading_of, unit_of
-from .notes import note_with, other_columns
+from .notes import note_with
 from .numbers import read_numbers
 from .quantities import unknown_unit
 from .table import BEGINS_AS_NUMBER, Table, matches
@@ -120,11 +120,13 @@ def _sides_beside(table: Table, place: int, letters: str) -> list[str]:
         return "".join(set(short) & set(letters)) if re.fullmatch("[ns]?[ew]?", short) else ""
 
     found = []
-    for other in other_columns(table, side_in):
-        title, texts = table.titles[other], table.distinct(other)
+    for other, title in enumerate(table.titles):  # also one with a role, such as "direction"
+        sides = set(map(side_in, table.distinct(other)))
+        if not sides or "" in sides or other in table.used or table.is_ignored(other):
+            continue
         if OF_SIDES.fullmatch(folded(title)) or (not title and other == place + 1):
             found.append(other)
-        elif other == place + 1 and letters[1] in map(side_in, texts):
+        elif other == place + 1 and letters[1] in sides:
             raise InputError(
                 f"{table.form.file}: '{title}' may be the hemisphere of '{table.titles[place]}'. "
                 'If so, title it "hemisphere"; if not, list it in `ignore`.'

@@ -1,6 +1,7 @@
 """Which zone a table's dates are in: the one that it states, or that of a setting."""
 
 import re
+from collections.abc import Callable
 from datetime import datetime
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from .zone_words import LOCAL, STANDARD, is_zone, zone_as_value, zone_in, zones_
 from .zones import ABBREVIATIONS, abbreviated, as_zone, parse_zone, standard_time
 
 CURE = 'Set `zone` beside the file, as in "Europe/Berlin" or "+01:00".'
-ZONE_TITLE = re.compile(r"(?i)time[\W_]?zone|(?<![a-z])tz(one)?(?![a-z])|(utc|gmt)[\W_]?offset")
+ZONE_TITLE = r"(?i)time[\W_]?zone|(?<![a-z])tz(one)?(?![a-z])|(utc|gmt)[\W_]?offset"
+HOURS = re.compile(r"[-+]?(1[0-4]|\d)")
 OWN_OFFSET = r"(?i):\d\d(\.\d+)? ?(z|[-+]\d\d(:?\d\d)?|[a-z]{3,4})$"
 
 
@@ -69,30 +71,30 @@ def zones_in_rows(table: Table, places: dict[str, int]) -> list[str]:
 def _is_guessed(table: Table) -> bool:
     """Whether only its cells make the column one of zones. Then it overrules no setting."""
     title = table.titles[table.place("zone")]
-    is_titled = title.lower() == "zone" or role_of(title) == "zone" or ZONE_TITLE.search(title)
+    is_titled = title.lower() == "zone" or role_of(title) == "zone" or re.search(ZONE_TITLE, title)
     return not is_titled and "zone" not in table.form.columns
 
 
 def _untold_zone_columns(table: Table, places: list[int]) -> list[int]:
-    def is_titled(place: int) -> bool:
-        title, texts = table.titles[place], table.distinct(place)
-        if title.lower() == "zone":  # which may also name parts of the site
-            return all(re.search(r"\w\w", text) and zone_in(text, False) for text in texts)
-        is_beside = place - 1 in places and title.lower() == "offset"
-        is_hours = is_beside and all(re.fullmatch(r"[-+]?(1[0-4]|\d)", text) for text in texts)
-        return is_hours or bool(ZONE_TITLE.search(title))
+    def having(title: str, fits: Callable[[str], object]) -> list[int]:
+        titled = (k for k, each in enumerate(table.titles) if re.search(title, each))
+        texts = {k: table.distinct(k) for k in titled if not table.is_ignored(k)}
+        return [k for k, own in texts.items() if own and all(map(fits, own))]
 
+    # A column "zone" may also name parts of the site.
+    if found := having(
+        "(?i)^zone$", lambda text: re.search(r"\w\w", text) and zone_in(text, False)
+    ):
+        return found[:1]
     said = {zone_in(text) for place in places for text in table.headings[place]}
     is_told = said - {None, LOCAL, STANDARD} or any(
         matches(table.cells(place)[:1], OWN_OFFSET).any() for place in places
     )
-    if is_told:  # then such a column gives the site's zone, and not that of the times
+    if is_told:  # then another column gives the site's zone, and not that of the times
         return []
-    titled = [k for k, title in enumerate(table.titles) if re.search("(?i)zone|tz|offset", title)]
-    titled = [k for k in titled if k not in table.used and not table.is_ignored(k)]
-    return [k for k in titled if table.distinct(k) and is_titled(k)] or other_columns(
-        table, is_zone
-    )
+    hours = [k for k in having("(?i)^offset$", HOURS.fullmatch) if k - 1 in places]
+    found = [k for k in (*having(ZONE_TITLE, bool), *hours) if k not in table.used]
+    return found or other_columns(table, is_zone)
 
 
 def check_rivals(table: Table, zone: TableZone, rival: str, differs: np.ndarray) -> None:

@@ -200,6 +200,11 @@ def test_a_height_without_the_unit_of_its_neighbours_is_named(tmp_path, caplog):
             },
             "comes from",
         ),
+        (
+            {"sensors": "name,lat,lon,direction,z\nA,1,5,W,2\nB,1.001,5.001,W,2"},
+            "may be the hemisphere",
+        ),
+        ({"readings": rows("time (UTC),zone,A,B", "MST,2,2")}, "in UTC, and in -07:00"),
         ({"readings": rows("time,shift,A,B", "PM,2,2")}, 'title it "AM/PM"'),
         ({"readings": rows("time (yyyy-dd-mm),A,B", "2,2")}, "unusual order"),
         ({"sensors": "name,lat,lon,z\nA,38.4N,101.2O,2\nB,38.4N,101.201O,2"}, "is no angle"),
