@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError
-from .notes import other_columns
+from .other_columns import other_columns
 from .table import Table
 from .titles import folded, role_of, without_unit
 from .unit_words import looks_like_unit, one_unit, units_in_prose
@@ -53,7 +53,7 @@ def units_noted(
 ) -> list[str]:
     """Those that the notes give these columns, or else any of their kind that the table names."""
     titles = {folded(table.titles[place]) for place in places}
-    found = [each for row in table.notes for each in units_in_prose(" ".join(row))]
+    found = [each for line in table.said.lines for each in units_in_prose(line)]
     for place in other_columns(table, lambda text: len(text) > 1 and looks_like_unit(text)):
         if not table.unit_columns.get(place):  # which would be that of another column
             found += [("?", unit) for unit in table.distinct(place)]

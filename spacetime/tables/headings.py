@@ -1,5 +1,6 @@
 """What a table's titles and its rows of text say: each column's heading and unit, and the notes."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from ..runtime.errors import InputError
@@ -48,11 +49,18 @@ class Headings:
             if looks_like_unit(unit := row[place].strip("()[] ")):
                 self.units[place] = one_unit([self.units[place], unit])
 
+    @property
+    def lines(self) -> list[str]:
+        return [" ".join(row).strip() for row in self.notes]
+
+    def note_with(self, pattern: str) -> str | None:
+        """The first of the notes that has this, in any letter case."""
+        return next((line for line in self.lines if re.search(pattern, line, re.IGNORECASE)), None)
+
     def check_no_scale(self) -> None:
-        for line in (" ".join(row).strip() for row in self.notes):
-            if SCALED.search(line) and not self._form.units:
-                raise InputError(
-                    f"{self._form.file}: the note {line[:80]!r} speaks of a scale, which would not "
-                    "be applied. Say with `units` what the numbers are, or list the note's row in "
-                    "`skip_rows`."
-                )
+        if not self._form.units and (note := self.note_with(SCALED)):
+            raise InputError(
+                f"{self._form.file}: the note {note[:80]!r} speaks of a scale, which would not be "
+                "applied. Say with `units` what the numbers are, or list the note's row in "
+                "`skip_rows`."
+            )

@@ -21,7 +21,7 @@ def stated_crs(table: Table, places: Sequence[int]) -> str | None:
     if table.form.crs is not None:
         return table.form.crs
     texts = [text for place in places for text in table.headings[place]]
-    texts += [" ".join(row) for row in table.notes]
+    texts += table.said.lines
     names = {f"EPSG:{code}" for text in texts for code in CRS_NAME.findall(text)}
     for place, title in enumerate(table.titles):
         if place in table.roles.get("crs", ()):

@@ -10,7 +10,6 @@ from ..runtime.checks import some_of
 from ..runtime.errors import InputError, notice
 from .column_units import given_unit, shared_unit, unit_of, units_noted
 from .map_grids import CRS_NAME
-from .notes import note_with
 from .numbers import read_numbers
 from .table import Table, matches
 from .unit_words import in_words
@@ -201,7 +200,7 @@ def read_directions(table: Table) -> np.ndarray:
             | dict.fromkeys(NO_DIRECTION, np.nan),
         )
     heading = in_words(" ".join(table.headings[place]))
-    turned = heading if re.search(TURNED_TITLE, heading) else note_with(table, TURNED_NOTE)
+    turned = heading if re.search(TURNED_TITLE, heading) else table.said.note_with(TURNED_NOTE)
     if turned and given_unit(table, place, "direction") is None:
         raise InputError(
             f"{table.form.file}: by {turned[:80]!r}, the direction may be where the wind blows "

@@ -74,8 +74,8 @@ class Table:
         cells = read_cells(form, score, wanted)
         self.titles, self.rows, self.delimiter = cells.titles, cells.rows, cells.delimiter
         self.roles = roles_in(form, self.titles, own)
-        self._said = said = Headings(form, cells, own)
-        self.headings, self.units, self.notes = said.texts, said.units, said.notes
+        self.said = said = Headings(form, cells, own)
+        self.headings, self.units = said.texts, said.units
         self.unit_columns = {  # such as speed_unit, each with what it is the unit of
             place: found[1]
             for place, title in enumerate(self.titles)
@@ -259,10 +259,10 @@ class Table:
                 continue
             seen.add(tuple(row))
             if index < below_titles:
-                self._said.add_below_titles(row, places, is_first=index == 0)
+                self.said.add_below_titles(row, places, is_first=index == 0)
             else:
-                self._said.add_among_values(row, places)
-        self._said.check_no_scale()
+                self.said.add_among_values(row, places)
+        self.said.check_no_scale()
 
     def _keep_where(self, title: str, wanted: list[str | float]) -> None:
         coded = self.cells(self.titled(title, "where")).combine_chunks().dictionary_encode()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.errors import InputError, notice
-from .notes import other_columns
+from .other_columns import other_columns
 from .table import Table, matches
 from .titles import role_of
 from .zone_words import LOCAL, STANDARD, is_zone, zone_as_value, zone_in, zones_noted
@@ -34,7 +34,7 @@ def zone_of(table: Table, places: dict[str, int], zone: str | None) -> TableZone
     if len(own := zones_in_rows(table, places)) == 1:
         said.append(zone_as_value(own[0]))
     is_titled = bool(set(said) - {None, LOCAL, STANDARD})
-    noted = [each for each in zones_noted(table.notes) if not is_titled or each[0] == STANDARD]
+    noted = [each for each in zones_noted(table.said.notes) if not is_titled or each[0] == STANDARD]
     sayings = {text: True for text in said if text} | dict(noted)  # with whether each is firm
     if len(own) == 1 and _is_guessed(table):
         sayings[zone_as_value(own[0]) or ""] = False
@@ -119,7 +119,7 @@ def _resolved(table: Table, text: str, given: str | None) -> str | None:
     try:
         parse_zone(name := text.removesuffix(f" {STANDARD}"))
     except InputError:
-        if given is None and text in dict(zones_noted(table.notes)):
+        if given is None and text in dict(zones_noted(table.said.notes)):
             return None
         raise InputError(
             f"{table.form.file} states the zone '{text}', which is ambiguous or unknown. {CURE}"

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from ..runtime.errors import InputError
 from .column_units import given_unit
 from .keys import SUBSTANCE
-from .notes import other_columns
+from .other_columns import other_columns
 from .roles import has_times
 from .table import BEGINS_AS_NUMBER, Table, matches
 from .titles import TIME_ROLES, folded, likely_role_of, without_unit

@@ -33,8 +33,8 @@ MEASURE = re.compile(
     rf"{_END}(?!/|_s)"
 )
 TRAILING_REMARKS = re.compile(rf"(?i)(?:(?:[_ ]s)?[\W_]+wvt|[\W_]+(?:{REMARK_WORDS}))+$")
-SCALED = re.compile(
-    r"(?i)(scal(e|ed|ing)([ _]?factor)?|multipl\w+|divided?)( by| of| is)?"
+SCALED = (
+    r"(scal(e|ed|ing)([ _]?factor)?|multipl\w+|divided?)( by| of| is)?"
     r"\W+(10+|0[.,]0*1)(?![.,]?\d)|\bin (tenths|hundredths)\b"
 )
 CONCENTRATION = re.compile(r"pp[mbt]|g/(m\^3|l)$|mol/mol")

@@ -70,7 +70,7 @@ def zone_in(text: str, is_title: bool = True) -> str | None:
     said, denials = NOT_UTC.subn(" ", said)
     is_local = bool(denials or re.search(r"(?i)(?<![a-z])(local|lt|ortszeit)(?![a-z])", said))
     if found := NAMED.search(said):
-        name = next((n for n in _names() if n.lower() == found[0].lower()), found[0])
+        name = _names().get(found[0].lower(), found[0])
         return name + f" {STANDARD}" * bool(IS_STANDARD.search(said))
     if found := OFFSET.search(said):
         hours = float(f"{found[2]}.{found[4] or 0}") + int(found[3] or 0) / 60
@@ -139,9 +139,10 @@ def is_zone(text: str) -> bool:
 
 
 @cache
-def _names() -> set[str]:
-    return available_timezones()
+def _names() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
 
 
+@cache
 def _cities() -> set[str]:
-    return {name.rpartition("/")[2].replace("_", " ") for name in _names()}
+    return {name.rpartition("/")[2].replace("_", " ") for name in _names().values()}

@@ -1,6 +1,5 @@
-"""What a table says outside the columns that are read: in its notes, and in the other columns."""
+"""The columns that are not read, but whose cells may say something of those that are."""
 
-import re
 from collections.abc import Callable
 
 from .cells import GAPS
@@ -19,9 +18,3 @@ def other_columns(table: Table, fits: Callable[[str], object]) -> list[int]:
         if is_likely and all(map(fits, table.distinct(place))):
             found.append(place)
     return found
-
-
-def note_with(table: Table, pattern: str) -> str | None:
-    """The first of the table's notes that has this, in any letter case."""
-    lines = (" ".join(row).strip() for row in table.notes)
-    return next((line for line in lines if re.search(pattern, line, re.IGNORECASE)), None)
