@@ -9,6 +9,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "demos"))
 import paper
@@ -33,7 +34,8 @@ def trials(
     values = paper.at_vertices(source, fine, longer)
     values[:, 2 * steps :] = values[:, [2 * steps]]
     clean = spacetime.simulate(fine, longer, values, positions).values[::2]
-    rates = lattice_volumes(fine.mesh.points) @ values[:, : 2 * steps + 1]
+    volumes = lattice_volumes(fine.mesh.points, 2 * vertices - 1)
+    rates = MPI.COMM_WORLD.allreduce(volumes @ values[:, : 2 * steps + 1])
     for seed in seeds:
         errors = noise * np.random.default_rng(seed).standard_normal((vertices, len(positions)))
         readings = spacetime.Readings(
@@ -42,9 +44,9 @@ def trials(
         yield spacetime.Problem(transport(vertices), time, readings), rates, clean[steps:]
 
 
-def lattice_volumes(points: np.ndarray) -> np.ndarray:
+def lattice_volumes(points: np.ndarray, vertices: int) -> np.ndarray:
     """The trapezoidal rule on the paper's cube."""
-    cell = 2 * paper.L / (round(len(points) ** (1 / 3)) - 1)
+    cell = 2 * paper.L / (vertices - 1)
     return np.where(np.isclose(abs(points), paper.L), cell / 2, cell).prod(axis=1)
 
 
@@ -95,7 +97,8 @@ def show(name: str, scores: list[list[float]]) -> None:
     error, width = np.median(table[:, 2:4], axis=0)
     cells = [f"{each:.0%}" for each in (held, by_gaussian)] + [f"{error:.1%}", f"{width:.0%}"]
     cells += [f"{table[:, 3].max():.0%}", f"{band:.0%}", "" if np.isnan(ahead) else f"{ahead:.0%}"]
-    print(f"| {name} | {len(table)} | {' | '.join(cells)} |", flush=True)
+    if MPI.COMM_WORLD.rank == 0:
+        print(f"| {name} | {len(table)} | {' | '.join(cells)} |", flush=True)
 
 
 def run(command: Command) -> None:

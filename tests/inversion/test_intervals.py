@@ -74,14 +74,16 @@ def test_a_quantity_of_the_concentration():
     assert found.deviation**2 == pytest.approx(dense.variance(gradient), rel=1e-6)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(("penalty", "weights"), [("h1-h1", (1e-3, 1e-2)), ("h1-l2", (1e-2, 10))])
-def test_200_samples_agree_with_the_variance(penalty, weights):
+def test_200_samples_agree_with_the_variance(penalty, weights, comm):
     problem = plain_problem(VERTICES, STEPS)
     problem = replace(problem, regularisation=spacetime.Regularisation(*weights, penalty))
     result, dense = spacetime.solve(problem), Dense(problem)
     with spacetime.Posterior(result) as posterior:
         sources = np.array([each.source for each in posterior.samples(200)])
-    amounts, variance = np.tensordot(sources, amount_weights(result)), dense.variance(dense.amount)
+    amounts = comm.allreduce(np.tensordot(sources, amount_weights(result)))
+    variance = dense.variance(dense.amount)
     # The variance of 200 samples has a relative deviation of 0.1.
     assert amounts.var(ddof=1) == pytest.approx(variance, rel=0.3)
     assert amounts.mean() == pytest.approx(result.report["amount"], abs=3 * (variance / 200) ** 0.5)
