@@ -1,4 +1,4 @@
-"""Small C kernels for the work that starts no Firedrake. PyOP2's compiler would start PETSc."""
+"""Small C kernels for one rank's work. PyOP2's compiler would start PETSc, and is collective."""
 
 import ctypes
 import hashlib
@@ -62,7 +62,7 @@ def _processor() -> str:
 def _compile(code: str, library: Path) -> None:
     compiler = next(filter(None, map(shutil.which, ("mpicc", "cc", "gcc"))), None)
     if compiler is None:
-        raise InputError("locating leaks needs a C compiler on the PATH: mpicc, cc or gcc")
+        raise InputError("spacetime needs a C compiler on the PATH: mpicc, cc or gcc")
     # Ranks may compile at the same time, so each renames a whole file into place.
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         source, built = Path(scratch, "kernel.c"), Path(scratch, library.name)

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from ...discrete.optimality import F
 from ...discrete.step_matrices import StepMatrices
-from ...solvers.tensor.distribution import multiply
 from .anchored import AnchoredSystem
 from .cost import SteadyCost
 
@@ -84,13 +83,10 @@ class LevelEquation:
         """The exact inverse is 1 + (the anchor) / (what a steady source costs)."""
         y.array_w[:] = SEEN_FACTOR * x.array_r
         if self._cost is not None and self._cost.is_ready:
-            discrete = self._anchored.discrete
-            pull = multiply(discrete.mass, self._vertices, x.array_r)
-            y.array[:] += (self._anchored.contrast - 1) * self._cost.solve(pull)
+            y.array[:] += (self._anchored.contrast - 1) * self._cost.solve(x.array_r)
 
     def close(self) -> None:
-        if self._cost is not None:
-            self._cost.destroy()
+        self._cost = None
 
     def _is_too_slow(self) -> bool:
         """Whether twice the pace of the later half would miss the goal."""
