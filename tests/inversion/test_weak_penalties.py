@@ -8,9 +8,11 @@ import example2
 import numpy as np
 import paper
 import pytest
+from mpi4py import MPI
 
 import spacetime
 from spacetime.inversion.memory import needed_bytes
+from spacetime.inversion.steady.sums import Sums
 from spacetime.runtime.interruption import deferred_signals
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -140,3 +142,18 @@ def test_the_many_vectors_count_against_the_memory(monkeypatch):
     monkeypatch.setattr("spacetime.runtime.memory.available_bytes", lambda comm: 1.01 * enough)
     with pytest.raises(spacetime.InputError, match="larger beta_space"):
         spacetime.solve(problem)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("bytes_of_a_sum", "held"), [(2e8, [2]), (1e9, [])])
+def test_room_for_two_sums_on_one_rank_or_for_none_gives_the_same_source(
+    monkeypatch, bytes_of_a_sum, held
+):
+    """The sums may take half of the spare gigabyte."""
+    problem, counts, make_room = example(7, 3), [], Sums.make_room
+    monkeypatch.setattr("spacetime.inversion.system_solver.spare_beside_fgmres", lambda *_: 1e9)
+    monkeypatch.setattr(Sums, "needed_bytes", lambda self, count: count * bytes_of_a_sum)
+    monkeypatch.setattr(Sums, "make_room", lambda self, n: (counts.append(n), make_room(self, n)))
+    tight = spacetime.solve(problem, solver_parameters=ITERATIVE)
+    assert MPI.COMM_WORLD.allreduce(counts) == held
+    assert distance(tight, direct(problem)) < 1e-3

@@ -5,6 +5,7 @@ hold nearly all of it, and each is one solve in space: (current + z previous)^-1
 a low rank, and Woodbury's formula inverts the cost by one dense matrix among those sums.
 """
 
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -106,7 +107,7 @@ class SteadyCost:
             if is_requested(comm):
                 return None
             own = pieces[start + comm.rank :][:1]
-            found = on_every_rank(comm, lambda own=own: [piece() for piece in own])  # type: ignore[misc]
+            found = on_every_rank(comm, partial(_computed, own))
             for index, values in chain(*comm.gather(found) or ()):
                 dense[index] = values
         return dense
@@ -114,17 +115,19 @@ class SteadyCost:
     def _shared_pieces(self, ranks: int) -> list[Piece]:
         """These first ranks factorise in turn, and each gets all the factors."""
         team = self._vertices.on_first(ranks)
-        sums = team and team.comm.bcast(self._sums if self._comm.rank == 0 else None)
-        sums = self._sums if self._comm.rank == 0 else sums
+        sums = self._sums if self._comm.rank == 0 else None
+        if team is not None and ranks > 1:
+            copy = team.comm.bcast(sums)
+            sums = sums or copy
 
         def factorise() -> None:
-            if sums:
+            if sums is not None:
                 sums.make_room(len(self._ratios))
                 for number in range(self._comm.rank, len(self._ratios), ranks):
                     sums.factorise(number, self._ratios[number])
 
         on_every_rank(self._comm, factorise)
-        if not (team and sums):
+        if team is None or sums is None:
             return []
         for number, each in enumerate(sums.eliminations):
             team.comm.Bcast(each.values, root=number % ranks)
@@ -143,3 +146,7 @@ class SteadyCost:
             dense[:, own, :, own] += UNKNOWN * square.diagonal().max() * np.outer(level, level)
         np.fill_diagonal(square, (1 + RIDGE) * square.diagonal())
         self._dense = cho_factor(square, overwrite_a=True, check_finite=False)
+
+
+def _computed(pieces: list[Piece]) -> list[tuple[object, np.ndarray]]:
+    return [piece() for piece in pieces]
