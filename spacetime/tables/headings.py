@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, notice
 from .cells import GAPS, Cells
 from .roles import named_places
 from .table_format import TableFormat
@@ -58,9 +58,12 @@ class Headings:
         return next((line for line in self.lines if re.search(pattern, line, re.IGNORECASE)), None)
 
     def check_no_scale(self) -> None:
-        if not self._form.units and (note := self.note_with(SCALED)):
+        if not (note := self.note_with(SCALED)):
+            return
+        said = f"{self._form.file}: the note {note[:80]!r} speaks of a scale"
+        if {key.lower() for key in self._form.units} <= {"time"}:
             raise InputError(
-                f"{self._form.file}: the note {note[:80]!r} speaks of a scale, which would not be "
-                "applied. Say with `units` what the numbers are, or list the note's row in "
-                "`skip_rows`."
+                f"{said}, which would not be applied. Say with `units` what the values are, or "
+                "list the note's row in `skip_rows`."
             )
+        notice(f"{said}. It is not applied: only `units` is, for {', '.join(self._form.units)}")

@@ -59,6 +59,15 @@ def test_a_note_may_be_settled_or_skipped(tmp_path):
         assert speed(tmp_path, text, 'units = { speed = "km/h" }') == pytest.approx(10)
 
 
+def test_a_unit_of_something_else_does_not_hide_a_scale(tmp_path, caplog):
+    text = f"# scale factor 0.1\n{WIND}"
+    with pytest.raises(spacetime.InputError, match="speaks of a scale"):
+        speed(tmp_path, text, 'units = { time = "" }')
+    speed(tmp_path, text, 'units = { direction = "deg" }')
+    assert "not applied: only `units` is, for direction" in caplog.text
+    assert speed(tmp_path, text, 'units = { speed = "dm/s" }') == pytest.approx(3.6)
+
+
 @pytest.mark.parametrize(
     "note",
     [
