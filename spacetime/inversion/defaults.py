@@ -19,6 +19,8 @@ LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 1}
 # The loosest tolerance and the most iterations of each solve that a weak H1-L2 penalty takes.
 INNER_LIMITS = {"inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 200}
 MOST_INNER_IN_ALL = 5000
+# Against 30, it costs the default preconditioner under a tenth more iterations, each cheaper.
+INNER_RESTART = 10
 
 
 def pc_name(chosen: Mapping[str, object]) -> str:
@@ -47,4 +49,7 @@ def inner_options(chosen: Mapping[str, object], prefix: str) -> dict[str, object
     for key in inner:
         PETSc.Options(prefix).hasName(key)  # so that it counts as used
     renamed = {key.removeprefix("inner_"): inner[key] for key in inner if key not in INNER_LIMITS}
-    return {"ksp_type": "fgmres", "ksp_max_it": MOST_INNER_IN_ALL, **chosen, **renamed}
+    options = {"ksp_type": "fgmres", "ksp_max_it": MOST_INNER_IN_ALL, **chosen, **renamed}
+    if pc_name(chosen) == DEFAULT_PC and options["ksp_type"] == "fgmres":
+        options.setdefault("ksp_gmres_restart", INNER_RESTART)
+    return options
