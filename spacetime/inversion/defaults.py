@@ -19,7 +19,7 @@ LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 1}
 # The loosest tolerance and the most iterations of each solve that a weak H1-L2 penalty takes.
 INNER_LIMITS = {"inner_ksp_rtol": 1e-3, "inner_ksp_max_it": 200}
 MOST_INNER_IN_ALL = 5000
-# Against 30, it costs the default preconditioner under a tenth more iterations, each cheaper.
+# On Example 2 it takes under a tenth more iterations than 30, with a third of the vectors.
 INNER_RESTART = 10
 
 

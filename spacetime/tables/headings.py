@@ -7,7 +7,7 @@ from ..runtime.errors import InputError, notice
 from .cells import GAPS, Cells
 from .roles import named_places
 from .table_format import TableFormat
-from .titles import TITLES, unit_in
+from .titles import TITLES, folded, unit_in
 from .unit_words import SCALED, is_concentration, looks_like_unit, one_unit, unit_in_free_title
 from .units import plain_unit
 
@@ -61,7 +61,7 @@ class Headings:
         if not (note := self.note_with(SCALED)):
             return
         said = f"{self._form.file}: the note {note[:80]!r} speaks of a scale"
-        if {key.lower() for key in self._form.units} <= {"time"}:
+        if set(map(folded, self._form.units)) <= {"time"}:
             raise InputError(
                 f"{said}, which would not be applied. Say with `units` what the values are, or "
                 "list the note's row in `skip_rows`."
