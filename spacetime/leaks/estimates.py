@@ -101,19 +101,24 @@ def estimate(
             EventDraws(period, factor * bands, factor * whole, factor * amounts / lengths)
         )
     on_site = 1.0 if site.given_spells is not None else float(region.is_on_site(seen).mean())
-    return Estimate(source, _mode(places, source.place()), places, probabilities, on_site, events)
+    place = _mode(places, source.place())
+    return Estimate(source, place, places[:DRAWS], probabilities, on_site, events)
 
 
 def _true_places(
     site: Site, seen: np.ndarray, shares: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """From where plumes seem to begin. One that is from a candidate is drawn towards that."""
+    """From where plumes seem to begin. One that is from a candidate is drawn towards that.
+
+    The draws come a second time, displaced the opposite way, which steadies their centre.
+    """
     region, (centres, spreads) = site.dispersion.region, candidate_priors(site, is_seen=False)
     shift = region.displacement(np.median(seen, axis=0))
     chosen = np.minimum(np.sum(shares.cumsum(axis=0) < random.uniform(size=DRAWS), 0), len(centres))
     pulls = np.vstack([shift**2 / (shift**2 + spreads**2), np.zeros(3)])[chosen]
     places = seen + pulls * (np.vstack([centres, np.zeros(3)])[chosen] - seen)
-    places += shift * np.sqrt(1 - pulls) * random.standard_normal(seen.shape)
+    displacements = shift * np.sqrt(1 - pulls) * random.standard_normal(seen.shape)
+    places = np.vstack([places + displacements, places - displacements])
     breaches = region.breaches(places)
     return places - breaches[:, :1] * breaches[:, 1:]
 
