@@ -114,6 +114,8 @@ class Case:
             "rate_unit": site and "g/s",
             "reading_units": site and [self.units, readings.factor.tolist()],
             "watched_rate": self.leaks.watched_rate or self.plan.rate,
+            "areas": {n: c.outline.area for n, c in self.leaks.candidates.items() if c.outline}
+            or None,
             "zone": self.timeline.stored_zone,
             "centre": site and site.centre,
             "buildings": site and site.buildings and site.buildings.record(),

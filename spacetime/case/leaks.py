@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import shapely
 
 from ..problem.boxes import box_corners
 from ..problem.leaks import Candidate, check_moving
 from ..runtime.checks import check_number
 from ..tables.numbers import read_numbers
-from ..tables.positions import read_positions
+from ..tables.positions import Positions, read_positions
 from ..tables.quantities import CaseUnits, length_factors
 from ..tables.releases import read_rates
 from ..tables.table import Table
@@ -19,7 +20,7 @@ from .plan import quantity
 from .sections import Section
 from .table_settings import table_formats
 
-KEYS = ["region", "candidates", "moving", "watched_rate"]
+KEYS = ["region", "candidates", "areas", "moving", "watched_rate"]
 PERMITTED = {"permitted": r"permit(ted)?([\W_]?rate)?"}
 
 
@@ -44,7 +45,34 @@ def read_leaks(section: Section, units: CaseUnits, air: Air | None) -> CaseLeaks
                 raise section.error(f"the candidate {min(twice)} is listed twice")
             listed = map(Candidate, positions, _radii(table, units), _permitted(table, air))
             candidates |= dict(zip(names, listed, strict=True))
+    if "areas" in section:
+        if air is None:
+            raise section.error("`areas` need [outdoors]")
+        for form in table_formats(section, "areas"):
+            areas = _areas(read_positions(form, units, "area", PERMITTED, may_repeat=True), air)
+            if twice := set(areas) & set(candidates):
+                raise section.error(f"the candidate {min(twice)} is listed twice")
+            candidates |= areas
     return CaseLeaks(read_region(section, units), candidates, moving, _watched_rate(section, air))
+
+
+def _areas(corners: Positions, air: Air) -> dict[str, Candidate]:
+    """Each has the rows of its name, in their order round it."""
+    table, permitted, areas = corners.table, np.array(_permitted(corners.table, air)), {}
+    for name in dict.fromkeys(corners.names):
+        rows = np.flatnonzero([each == name for each in corners.names])
+        if len(np.unique(corners.points[rows, :2], axis=0)) < 3:
+            raise table.row_error(rows[0], f"the area {name} needs at least three corners")
+        outline = shapely.Polygon(corners.points[rows, :2])
+        if not outline.is_valid:
+            cause = f"the sides of the area {name} cross; list its corners in order round it"
+            raise table.row_error(rows[0], cause)
+        if len(set(permitted[rows].tolist()) - {0}) > 1:
+            raise table.row_error(rows[0], f"the area {name} has several permitted rates")
+        centre = np.array([*outline.centroid.coords[0], corners.points[rows, 2].mean()])
+        radius = float(np.sqrt(outline.area / np.pi))
+        areas[name] = Candidate(centre, radius, permitted[rows].max(), outline=outline)
+    return areas
 
 
 def _watched_rate(section: Section, air: Air | None) -> float | None:

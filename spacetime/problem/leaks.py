@@ -4,23 +4,38 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from ..runtime.checks import listed, numbers
 from ..runtime.errors import InputError
 from .simplices import in_three_axes
 
+TILES = 36  # whole ones, that stand for an area
+
 
 class Candidate(NamedTuple):
-    """Equipment that may leak. A pond, or a group of equipment, has a radius."""
+    """Equipment that may leak. A pond, or a group of equipment, has a radius. With an `outline`,
+    it may leak at one point or evenly all over."""
 
     position: np.ndarray
     radius: float = 0.0
     permitted: float = 0.0  # a rate that is no cause for an alert
     spreads: np.ndarray | None = None  # for a place that leaked before: its deviations
+    outline: shapely.Polygon | None = None
 
     @property
     def is_listed(self) -> bool:
         return self.spreads is None
+
+
+def tiles(outline: shapely.Polygon) -> tuple[np.ndarray, np.ndarray, float]:
+    """The parts that a square grid cuts it into: their centres, their shares, and the spacing."""
+    spacing = float(np.sqrt(outline.area / TILES))
+    x, y = np.meshgrid(*map(np.arange, outline.bounds[:2], outline.bounds[2:], [spacing] * 2))
+    parts = shapely.intersection(shapely.box(x, y, x + spacing, y + spacing).ravel(), outline)
+    parts = parts[shapely.area(parts) > 0]
+    centres = shapely.get_coordinates(shapely.centroid(parts))
+    return centres, shapely.area(parts) / outline.area, spacing
 
 
 def check_moving(moving: Any) -> None:

@@ -46,10 +46,10 @@ FINDING_ROW = np.dtype([("instrument", object), *_numbers("start", "end"), ("fin
 INVENTORY_ROW = np.dtype(
     [
         *(("kind", object), ("name", object), ("events", int)),
-        *_numbers(*AMOUNTS, "unseen", "watched", "limit"),
+        *_numbers(*AMOUNTS, "unseen", "watched", "limit", "flux"),
     ]
 )
-# A file may lack these, the table's columns from `source` on, and the inventory's `limit`.
+# A file may lack these, the table's columns from `source` on, and the inventory's last two.
 OPTIONAL = ("sources", "instruments", "inventory")
 ARRAYS = (
     *("table", "tracks", "times", "draws", "vertices", "cells", "detection_limit"),

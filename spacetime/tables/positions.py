@@ -26,7 +26,11 @@ class Positions(NamedTuple):
 
 
 def read_positions(
-    form: TableFormat, units: CaseUnits, kind: str = "sensor", own: Mapping[str, str] = {}
+    form: TableFormat,
+    units: CaseUnits,
+    kind: str = "sensor",
+    own: Mapping[str, str] = {},
+    may_repeat: bool = False,
 ) -> Positions:
     """`own` has patterns of further titles, by role."""
     wanted = f"{listed('name', *units.axes)}, " + (
@@ -58,7 +62,7 @@ def read_positions(
         raise table.row_error(is_nameless.argmax(), f"the {kind} has no name")
     names, first = table.cells(place).to_pylist(), dict[str, int]()
     for index, name in enumerate(names):
-        if first.setdefault(name, index) != index:
+        if first.setdefault(name, index) != index and not may_repeat:
             raise table.row_error(
                 index, f"the {kind} {name} is in row {table.rows[first[name]]} too"
             )

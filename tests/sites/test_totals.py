@@ -1,13 +1,17 @@
 """Totals count small sources, and intervals hold the doubt about a place and a height."""
 
+import shutil
+
 import numpy as np
 import puffs
 import pytest
+import shapely
 from folders import DATA, SHARED
 from scipy.stats import betabinom, lomax
 
 import spacetime
 from spacetime.case.gas import Air
+from spacetime.problem.leaks import tiles
 from spacetime.sites.inference import faint
 from spacetime.sites.screening.backgrounds import between_whiffs, clean_air, with_shared_air
 
@@ -61,6 +65,39 @@ def test_a_landfill_emits_through_its_cap():
     rows = rows_of(leaks, "equipment")
     assert rows["cap"]["amount"] == pytest.approx(2400e3, rel=0.3)
     assert rows["gas-plant"]["amount_low"] == rows["leachate-sump"]["amount_low"] == 0
+
+
+def with_areas(folder, rows):
+    shutil.copytree(SITES / "landfill", folder, dirs_exist_ok=True)
+    lines = (folder / "equipment.csv").read_text().splitlines(keepends=True)
+    (folder / "equipment.csv").write_text("".join(x for x in lines if not x.startswith("cap")))
+    (folder / "areas.csv").write_text("name,x,y,z\n" + "".join(f"cap,{r},0.1\n" for r in rows))
+    with (folder / "case.toml").open("a") as file:
+        file.write('areas = "areas.csv"\n')
+    return folder / "case.toml"
+
+
+def test_a_polygon_is_one_source_with_its_flux(tmp_path):
+    corners = ["-150,-100", "150,-100", "150,100", "-150,100", "-150,-100"]
+    leaks = spacetime.locate_site(with_areas(tmp_path, corners))
+    [source], cap = leaks.sources, rows_of(leaks, "equipment")["cap"]
+    assert source["equipment"] == "cap" and cap["amount_low"] < 2400e3 < cap["amount_high"]
+    assert cap["flux"] == pytest.approx(100e3 / 3600 / (300 * 200), rel=0.25)
+    assert np.isnan(rows_of(leaks, "equipment")["gas-plant"]["flux"])
+
+
+@pytest.mark.parametrize(
+    ("corners", "cause"),
+    [(["0,0", "9,9", "0,0"], "three corners"), (["0,0", "9,9", "9,0", "0,9"], "cross")],
+)
+def test_corners_that_make_no_polygon_are_refused(tmp_path, corners, cause):
+    with pytest.raises(spacetime.InputError, match=cause):
+        spacetime.locate_site(with_areas(tmp_path, corners))
+
+
+def test_tiles_keep_the_centre_of_a_polygon_with_a_notch():
+    centres, shares, _ = tiles(shapely.Polygon([(0, 0), (4, 0), (4, 1), (1, 1), (1, 3), (0, 3)]))
+    assert shares.sum() == pytest.approx(1) and shares @ centres == pytest.approx([1.5, 1])
 
 
 def test_light_gas_has_the_flux_that_briggs_gives_it():

@@ -98,7 +98,8 @@ class OpenAir(ABC):
         rate_terms: np.ndarray,
         path_terms: np.ndarray,
     ) -> Response:
-        key = span.start, span.stop, air.tobytes(), emission.points.tobytes(), emission.size
+        shape = emission.points.tobytes(), emission.size, id(emission.tiles)
+        key = span.start, span.stop, air.tobytes(), shape
         if (unit := self._recent.pop(key, None)) is None:
             unit = self._step_means(span, air, emission)
         self._recent[key], sensors = unit, len(self.sensors)
@@ -114,6 +115,12 @@ class OpenAir(ABC):
         return Response(own[0], own[1], rate_terms[..., None] * unit[0], by_path, own[5], by_air)
 
     def _step_means(self, span: slice, air: np.ndarray, emission: Emission) -> np.ndarray:
+        if (tiles := emission.tiles) is not None:
+            parts = (
+                Emission(emission.points + o, tiles.size, emission.rates) for o in tiles.offsets
+            )
+            means = [self._step_means(span, air, each) for each in parts]
+            return np.tensordot(tiles.shares.astype(np.float32), means, 1)
         unit, slowness, change = self._unit_response(span, air, emission)
         unit[1] += ((STAGNANT * slowness) ** 4 * np.ascontiguousarray(unit[1].T).max(0))[:, None]
         unit[9] = unit[0] * change.real[:, None] - unit[6] * change.imag[:, None]

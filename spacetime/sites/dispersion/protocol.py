@@ -50,12 +50,21 @@ class ErrorPrior(NamedTuple):
     noise_caution: float  # the same for the noise
 
 
+class Tiles(NamedTuple):
+    """An area, as Gaussians around its centre."""
+
+    offsets: np.ndarray
+    shares: np.ndarray
+    size: float  # the deviation of each
+
+
 class Emission(NamedTuple):
     """One source within a span."""
 
     points: np.ndarray  # (1, 3) if it stands still, or a row for each step
     size: float  # the deviation of a Gaussian, or 0 for a point
     rates: np.ndarray  # for each step
+    tiles: Tiles | None = None  # in place of the size
 
 
 class Response(NamedTuple):

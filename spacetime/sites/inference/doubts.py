@@ -139,7 +139,7 @@ def about_a_source(site: Site, found: Estimate, is_seen: np.ndarray) -> list[str
             if site.dispersion.has_memory
             else f"{SOURCE} may lie beyond the site"
         )
-    if found.source.size:
+    if found.source.size and not site.is_even(found.source):
         sentences.append(
             f"{SOURCE} is no point: it covers an area about {4 * found.source.size:.2g} "
             f"across, around {point_text(np.round(found.place[:2], 1))}"

@@ -160,7 +160,9 @@ class Parameters:
         if source.fault is not None or not all(map(len, rates)):
             return SourceIndices(NONE, NONE, NONE, rates, edges)
         wide = np.log(3 * site.dispersion.region.resolution)
-        size = self._add(np.log(source.size), wide, SIZE_SPREAD, True) if source.size else NONE
+        size = NONE
+        if source.size and not site.is_even(source):
+            size = self._add(np.log(source.size), wide, SIZE_SPREAD, True)
         air = self._add_air(source.air, site.dispersion.air_prior.source)
         return SourceIndices(self._add_path(source), size, air, rates, edges)
 
@@ -173,6 +175,8 @@ class Parameters:
         if source.candidate is not None:
             priors = candidate_priors(self.site, lift=lift)
             means[0], spreads[0] = (each[source.candidate] for each in priors)
+            if self.site.is_even(source):
+                spreads[0, :2] = region.equipment[:2]
         else:
             means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
             if height := region.height_prior(source.path[0]):
@@ -195,6 +199,8 @@ class Parameters:
             return replace(source, releases=tuple(releases))
         air = source.air.copy()
         air[self.source_parts] = values[indices.air]
-        size = float(np.exp(np.minimum(values[indices.size], 30)).sum())
+        size = source.size
+        if len(indices.size):
+            size = float(np.exp(np.minimum(values[indices.size[0]], 30)))
         path = values[indices.path].reshape(-1, 3)
         return Source(path, tuple(releases), source.period, size, air, source.candidate)

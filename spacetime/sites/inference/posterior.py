@@ -50,7 +50,9 @@ def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Pos
     shifts = laplace.shifts(random.standard_normal((len(laplace.precision), DRAWS // 2)))
     draws = parameters.values(parameters.first + np.vstack([shifts, -shifts])[:, : parameters.size])
 
-    still = [k for k, source in enumerate(best.sources) if not source.moves]
+    still = [
+        k for k, source in enumerate(best.sources) if not (source.moves or site.is_even(source))
+    ]
     streams, are_converged = random.spawn(len(best.sources)), [True] * len(best.sources)
     sampled = shared_map(site.comm, lambda k: _Place(laplace, k).draws(streams[k]), still)
     for number, (anchor, found, is_converged) in zip(still, sampled, strict=True):

@@ -48,6 +48,9 @@ class Proposals:
         left = Leftover(site, now, span)
         edges, gains = left.by_period()
         new = list(self._travelling(left, gains))
+        for area in self._free_areas() if gains.max() > LEAST_SCAN_GAIN else ():
+            found = decoded(site, now, area, self._around(span))
+            new += [timed for timed, gain in found if gain > switch_cost(site)]
         for k in best_places(site, gains.max(axis=(0, 1)), places, LEAST_SCAN_GAIN):
             source = Source(site.dispersion.region.places[[k]])
             if site.dispersion.has_memory:
@@ -146,6 +149,8 @@ class Proposals:
         """An area would otherwise pass for several points."""
         source = self._now.sources[number]
         sizes = [0.0] if source.size else [self._resolution, 3 * self._resolution]
+        if self._site.is_even(replace(source, size=1.0)):
+            source = replace(source, candidate=None)  # `listed` tries the whole outline
         return (self._with(number, replace(source, size=each)) for each in sizes)
 
     def listed(self, number: int) -> Iterator[Sources]:
@@ -298,6 +303,15 @@ class Proposals:
         for shift in reach * SPLIT_DIRECTIONS[: 1 if is_long else 3]:
             halves = (replace(half, path=half.path + each) for each in (shift, -shift))
             yield *others, *map(self._as_asked, halves)
+
+    def _free_areas(self) -> Iterator[Source]:
+        """Listed ones that do not yet emit evenly. A scan of points would not find them."""
+        site = self._site
+        taken = {each.candidate for each in self._now.sources if site.is_even(each)}
+        for k, each in enumerate(site.candidates.values()):
+            area = Source(each.position[None], size=each.radius / 2, candidate=k)
+            if site.is_even(area) and k not in taken:
+                yield area
 
     def _travelling(self, left: Leftover, gains: np.ndarray) -> Iterator[Source]:
         """A source that travels far fits no one place."""

@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial.distance import cdist
 
-from ...problem.leaks import Candidate
+from ...problem.leaks import Candidate, tiles
 from ...runtime.errors import InputError
-from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSizes, Response
+from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSizes, Response, Tiles
 from ..screening.record import Record, runs
 from .sources import Source
 
@@ -85,10 +85,26 @@ class Site:
         if source.fault is None:
             air = now.air_in(number, source)
             emission = Emission(source.points(span), source.size, rates)
+            if self.is_even(source):
+                emission = emission._replace(tiles=self._tiles[source.candidate])
             return self.dispersion.respond(span, air, emission, terms, source.path_terms(span))
         reads = np.eye(1, len(self.dispersion.sensors), source.fault) * self.typical_coupling
         values, none = rates[:, None] * reads, np.zeros((AIR_PARAMETERS, len(rates), reads.size))
         return Response(values, values, terms[..., None] * reads, none[:3], none[0], none)
+
+    def is_even(self, source: Source) -> bool:
+        """Whether it emits evenly from all of its candidate's outline."""
+        return source.size > 0 and source.candidate in self._tiles
+
+    @cached_property
+    def _tiles(self) -> dict[int | None, Tiles]:
+        found: dict[int | None, Tiles] = {}
+        for k, each in enumerate(self.candidates.values()):
+            if each.outline is not None and not self.dispersion.has_memory:
+                centres, shares, spacing = tiles(each.outline)
+                offsets = np.pad(centres - each.position[:2], [(0, 0), (0, 1)])
+                found[k] = Tiles(offsets, shares, spacing / np.sqrt(12))
+        return found
 
     def residuals(self, span: slice, transformed: np.ndarray) -> np.ndarray:
         """For modelled values that are (steps, sensors, ...), after the transform."""

@@ -45,7 +45,7 @@ class Inventory:
             self._watched = is_watched(coverage, watch.rate)
             self._missed = self._replayed(coverage, watch.rate)
 
-    def table(self, calendar: Calendar | None) -> np.ndarray:
+    def table(self, calendar: Calendar | None, areas: Mapping[str, float]) -> np.ndarray:
         whole = self._in_periods("site", [""], self._account.times[[0, -1]])
         rows = [*whole, *self._by_equipment()]
         if calendar or self._account.coverage:
@@ -54,7 +54,11 @@ class Inventory:
                 months, firsts = np.unique([day[:7] for day in days], return_index=True)
                 rows += self._in_periods("month", months.tolist(), edges[[*firsts, -1]])
             rows += self._in_periods("day", days, edges)
-        return np.array(rows, INVENTORY_ROW)
+        table = np.array([(*row, np.nan) for row in rows], INVENTORY_ROW)
+        for row in table:
+            if row["kind"] == "equipment" and row["name"] in areas:
+                row["flux"] = row["amount"] / areas[row["name"]] / np.ptp(self._account.times)
+        return table
 
     def _by_equipment(self) -> Iterator[tuple[object, ...]]:
         """An unlisted source has its own row. Each draw has its own attribution."""

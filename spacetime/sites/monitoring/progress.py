@@ -22,6 +22,7 @@ def fingerprint(case: Case, flags: Mapping[str, Any]) -> str:
     own, candidates = case.readings, case.leaks.candidates
     arrays = own.positions, own.ends, own.factor, own.absolute_noise, own.relative_noise
     places = [(name, *each.position, each.radius) for name, each in candidates.items()]
+    places += [(each.outline.wkb,) for each in candidates.values() if each.outline is not None]
     if case.outdoors and case.outdoors.states_background:
         arrays += (own.background,)  # type: ignore[assignment]
     aside = "case_path", "inputs", "assumed", "watched_rate"

@@ -57,7 +57,8 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
                 *(_bounds(owners[n]) if len(e.places) else bounds[e.source]),
                 *rates[n, 1:],
             ),
-            *(numbers[e.source], equipment[e.source], *amounts[n], e.id, np.isinf(e.shown_over)),
+            *(numbers[e.source], names[owners[n].probabilities.argmax()], *amounts[n]),
+            *(e.id, np.isinf(e.shown_over)),
         )
         for n, e in enumerate(events)
     ]
@@ -79,7 +80,7 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
         own[:, :axes], own[:, axes] = place.draws[:, :axes], event.mean_rates
 
     watch = Watch.of(account, settings.get("watched_rate"))
-    inventory = Inventory(account, numbers, watch).table(calendar)
+    inventory = Inventory(account, numbers, watch).table(calendar, settings.get("areas", {}))
     working, fit = working_share(account), account.sensors
     is_doubtful = account.notices or places or any(f.kind == UNEXPLAINED for f in account.findings)
     is_doubtful = is_doubtful or any(each.is_shown for each in account.faint)
