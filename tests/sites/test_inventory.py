@@ -71,7 +71,7 @@ def test_the_unseen_events_are_negative_binomial(leaks, watched):
     one = account.events[0]
     one = replace(one, end=one.start + 60, amounts=np.ones_like(one.amounts))
     account = replace(account, events=[one] * 12, coverage=coverage, faint=[])
-    site = Inventory(account, {one.source: 1}, Watch.of(account, 1.0)).table(None)[0]
+    site = Inventory(account, {one.source: 1}, Watch.of(account, 1.0)).table(None, {})[0]
     assert (site["amount"], site["watched"]) == pytest.approx((12, watched))
     assert site["unseen"] == pytest.approx(nbinom.mean(12, watched), rel=0.05)
     assert site["amount_high"] == pytest.approx(12 + nbinom.ppf(0.95, 12, watched), rel=0.05)
@@ -121,7 +121,7 @@ def test_the_interval_holds_metecs_metered_total():
     listed = [each for each in leaks.account.events if not first < each.start < last]
     numbers = dict.fromkeys(leaks.account.best_places(), 1)
     account = replace(leaks.account, events=listed)
-    site = Inventory(account, numbers, Watch.of(account, 1.0)).table(None)[0]
+    site = Inventory(account, numbers, Watch.of(account, 1.0)).table(None, {})[0]
     print(f"metered {metered:.0f} g; found {site}")
     assert site["amount_low"] < metered < site["amount_high"] < 3 * site["amount_low"]
 
