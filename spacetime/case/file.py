@@ -1,5 +1,6 @@
 """The case file. docs/case-file.md describes it."""
 
+import hashlib
 import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from .. import __version__
 from ..problem.boxes import AXES, check_within
 from ..problem.dates import Calendar
 from ..problem.readings import Readings
@@ -23,6 +25,7 @@ from ..tables.summaries import Summary, recording
 from ..tables.text import decode, read_bytes
 from . import outdoors
 from . import sensors as case_sensors
+from .alerts import CaseAlerts, read_alerts
 from .domain import Box, Domain, length_unit, read_domain
 from .formulas import Formula
 from .gas import Air
@@ -52,6 +55,7 @@ SECTIONS = [
     "leaks",
     "simulation",
     "plan",
+    "alerts",
 ]
 
 
@@ -73,6 +77,7 @@ class Case:
     timeline: Timeline
     units: list[str]  # of each sensor's readings, or none
     plan: CasePlan
+    alerts: CaseAlerts
     files: Sequence[str]  # that it names, from its folder
     tables: Sequence[Summary] = ()
     path: Path | None = None
@@ -100,6 +105,12 @@ class Case:
 
         return onto_mesh.problem(self, comm)
 
+    def checksums(self) -> dict[str, str]:
+        """The SHA-256 of the case file and of each input, by name."""
+        named = dict(zip(self.files, self.inputs, strict=True))
+        named = ({self.path.name: self.path} if self.path else {}) | named
+        return {name: hashlib.sha256(read_bytes(path)).hexdigest() for name, path in named.items()}
+
     @property
     def settings(self) -> dict[str, Any]:
         """For the record of a run."""
@@ -116,6 +127,12 @@ class Case:
             "watched_rate": self.leaks.watched_rate or self.plan.rate,
             "areas": {n: c.outline.area for n, c in self.leaks.candidates.items() if c.outline}
             or None,
+            "version": __version__,
+            "gas": site and site.air.gas,
+            "permits": {n: c.permitted for n, c in self.leaks.candidates.items() if c.permitted}
+            or None,
+            "log": [list(each) for each in self.leaks.log] or None,
+            "silence": self.alerts.silence,
             "zone": self.timeline.stored_zone,
             "centre": site and site.centre,
             "buildings": site and site.buildings and site.buildings.record(),
@@ -236,11 +253,18 @@ def read_rest(
         source = scalar(simulation, "source", simulation["source"], timeline.variables)
     air = Air.of(case.section("outdoors", outdoors.KEYS)) if domain is None else None
     readings, time, units, winds, with_readings = sense(case, timeline, air)
-    leaks, site = read_leaks(case.section("leaks", LEAK_KEYS), timeline.units, air), None
-    plan = read_plan(case, air)
+    leaks = read_leaks(case.section("leaks", LEAK_KEYS), timeline, air, readings.names)
+    plan, alerts, site = read_plan(case, air), read_alerts(case, air, readings), None
     if air is not None:
         time = time if "steps" in case.get("time", {}) else outdoors.chosen_steps(readings, time)
         site = outdoors.read_outdoors(case, air, readings, leaks.candidates, timeline, time, winds)
+        if (
+            timeline.is_live
+            and not site.needs_mesh
+            and site.wind.times[-1] > time.end + alerts.silence
+        ):
+            # The gas logger has stopped, and time has not.
+            time = TimeGrid(time.start, min(site.wind.times[-1], timeline.stated_end), time.steps)
         places = [each.position for each in leaks.candidates.values()]
         case = outdoors.completed(case, site, readings, places)
         if "background" not in case.get("sensors", {}):
@@ -262,7 +286,7 @@ def read_rest(
         raise case.section("time", list(case.get("time", {}))).error(
             str(readings.none_within(time))
         )
-    parts = readings, regularisation, region, leaks, source, site, timeline, units, plan
+    parts = readings, regularisation, region, leaks, source, site, timeline, units, plan, alerts
     return Case(text, domain, transport, time, timeline.calendar, *parts, case.files())
 
 

@@ -90,6 +90,11 @@ class Air:
         return factors
 
     @property
+    def gas(self) -> str | None:
+        names = (name for name, mass in MOLAR_MASSES.items() if mass == self.molar_mass)
+        return next(names, self.molar_mass and f"a gas of {self.molar_mass:g} g/mol") or None
+
+    @property
     def buoyancy(self) -> float:
         """Briggs's flux F = g V (1 - M / M_air) / pi of 1 g/s, whose volume in a second is V."""
         if self.molar_mass is None or self.molar_mass > AIR:

@@ -7,20 +7,21 @@ import numpy as np
 import shapely
 
 from ..problem.boxes import box_corners
-from ..problem.leaks import Candidate, check_moving
+from ..problem.leaks import Candidate, Logged, check_moving
 from ..runtime.checks import check_number
 from ..tables.numbers import read_numbers
 from ..tables.positions import Positions, read_positions
 from ..tables.quantities import CaseUnits, length_factors
-from ..tables.releases import read_rates
+from ..tables.releases import read_log, read_rates
 from ..tables.table import Table
 from .formulas import Formula
 from .gas import Air
 from .plan import quantity
 from .sections import Section
 from .table_settings import table_formats
+from .timeline import Timeline
 
-KEYS = ["region", "candidates", "areas", "moving", "watched_rate"]
+KEYS = ["region", "candidates", "areas", "moving", "watched_rate", "log"]
 PERMITTED = {"permitted": r"permit(ted)?([\W_]?rate)?"}
 
 
@@ -30,9 +31,13 @@ class CaseLeaks:
     candidates: dict[str, Candidate]
     moving: bool | str
     watched_rate: float | None
+    log: list[Logged]
 
 
-def read_leaks(section: Section, units: CaseUnits, air: Air | None) -> CaseLeaks:
+def read_leaks(
+    section: Section, timeline: Timeline, air: Air | None, sensors: list[str]
+) -> CaseLeaks:
+    units, log = timeline.units, list[Logged]()
     moving, candidates = section.get("moving", "auto"), dict[str, Candidate]()
     with section.naming_errors():
         check_moving(moving)
@@ -53,7 +58,15 @@ def read_leaks(section: Section, units: CaseUnits, air: Air | None) -> CaseLeaks
             if twice := set(areas) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
             candidates |= areas
-    return CaseLeaks(read_region(section, units), candidates, moving, _watched_rate(section, air))
+    if "log" in section:
+        if air is None:
+            raise section.error("a `log` needs [outdoors]")
+        if twice := set(sensors) & set(candidates):
+            raise section.error(f"{min(twice)} names a sensor and equipment, so a log is ambiguous")
+        for form in table_formats(section, "log"):
+            log += read_log(form, timeline, [*candidates, *sensors])
+    region = read_region(section, units)
+    return CaseLeaks(region, candidates, moving, _watched_rate(section, air), sorted(log))
 
 
 def _areas(corners: Positions, air: Air) -> dict[str, Candidate]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from ..problem.readings import Readings
 from ..problem.series import Series
@@ -24,6 +25,7 @@ from .timeline import Timeline
 
 ROSE_HOURS = 720
 EQUINOX = 985_046_400  # seconds from 1970, at which a rose's hours begin
+MOST_PLACES = 5000  # each keeps the evidence of 20,000 trial leaks
 SAME_PLACE = 0.05  # metres
 
 
@@ -103,9 +105,15 @@ def _places(
     if more:
         raise section.error("'positions' takes one file")
     _, names, points, ends = read_positions(form, timeline.units, "place")
+    if len(names) > MOST_PLACES:
+        raise section.error(
+            f"{form.file} has {len(names):,} places, and the limit is {MOST_PLACES:,}. Places that "
+            "are a few metres apart see the same, so keep a coarser grid of them."
+        )
     own = np.hstack([points, np.where(np.isnan(ends), points, ends)])
-    gaps = abs(own[:, None] - np.hstack([present.positions, present.ends])).max(axis=2)
-    is_free = gaps.min(axis=1) > SAME_PLACE
+    is_free = (
+        KDTree(np.hstack([present.positions, present.ends])).query(own, p=np.inf)[0] > SAME_PLACE
+    )
     if is_free.any() and not is_free.all():
         notice(f"{np.sum(~is_free)} of the places in {form.file} have a sensor already")
     return np.array(names)[is_free].tolist(), points[is_free], ends[is_free]

@@ -1,6 +1,8 @@
 """The tables of a TOML file, with errors that name the file, the table and the key."""
 
+import glob
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,7 +53,7 @@ class Section:
         return self.folder / self[key]
 
     def files(self, but: str | None = None) -> list[str]:
-        """All text in it that names a file, except under the key `but`."""
+        """All text in it that names a file or a pattern of files, except under the key `but`."""
 
         def texts(value: Any) -> list[str]:
             if isinstance(value, dict):
@@ -60,7 +62,13 @@ class Section:
                 return [text for each in value for text in texts(each)]
             return [value] if isinstance(value, str) else []
 
-        return [text for text in texts(self.entries) if os.path.isfile(self.folder / text)]
+        def named(text: str) -> list[str]:
+            if os.path.isfile(self.folder / text) or not re.search(r"[*?[].*\.[a-z*]", text, re.I):
+                return [text]
+            return sorted(glob.glob(text, root_dir=self.folder, recursive=True))
+
+        names = (name for text in texts(self.entries) for name in named(text))
+        return [name for name in names if os.path.isfile(self.folder / name)]
 
     def error(self, message: str) -> InputError:
         place = f"{self._path}, [{self._name}]" if self._name else str(self._path)

@@ -49,7 +49,7 @@ def table_formats(parent: Section, key: str) -> list[TableFormat]:
         for entry in entries
     ]
     matched = (each for form in forms for each in _matching(form, parent.folder))
-    return [replace(each, grows=key in GROWING) for each in matched]
+    return [replace(f, grows=key in GROWING, is_of_watch=key in (*GROWING, "log")) for f in matched]
 
 
 def _matching(form: TableFormat, folder: Path) -> list[TableFormat]:

@@ -123,6 +123,10 @@ class Timeline:
         return time
 
     @property
+    def stated_end(self) -> float:
+        return float(self.convert(self._ends["end"])[0]) if "end" in self._ends else np.inf
+
+    @property
     def stored_zone(self) -> str | float | None:
         """The one in which the user counts days: its name, or its offset in seconds."""
         text = self.zone or (self._stated_zone and self._stated_zone.zone)

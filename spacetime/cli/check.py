@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..case.file import Case, read_case
+from ..case.file import Case, read_case, read_outline
 from ..case.formulas import Formula
 from ..case.outdoors import Outdoors
 from ..case.planning import PlanningCase, purposes, read_planning_case
@@ -21,7 +21,7 @@ from ..inversion.memory import needed_bytes
 from ..problem.series import Series
 from ..problem.surface_layer import ROUGHNESS
 from ..runtime.checks import some_of
-from ..runtime.errors import held_notices
+from ..runtime.errors import held_notices, on_first_rank
 from ..runtime.memory import available_bytes
 from ..tables.summaries import Summary
 from .command import Command, log
@@ -34,15 +34,22 @@ def run(command: Command) -> None:
         _show(_of_plan(read_planning_case(path, MPI.COMM_WORLD), with_site=True))
         log.info("The case is ready for `plan`. The other commands need readings.")
         return
-    case = read_case(path, check_size=command.check_memory)
-    _show(_understood(case))
+    is_outdoors = on_first_rank(MPI.COMM_WORLD, lambda: read_outline(path, {}, False)[2] is None)
+    is_meshed = command.arguments.mesh or not is_outdoors
+    case = read_case(path, check_size=command.check_memory if is_meshed else lambda *size: None)
+    is_open = case.outdoors and not (case.outdoors.needs_mesh or command.arguments.mesh)
+    _show(_of_open_site(case) if is_open else _understood(case))
     if can_plan:
         with held_notices():  # they have been told
             _show(_of_plan(read_planning_case(path, MPI.COMM_WORLD), with_site=False))
     for table in case.tables:
         log.info(f"\n{table.file}")
         _show(_of_table(table))
+    if is_open:
+        log.info("\nThe case is ready for `locate`. With --mesh, this shows what `invert` uses.")
+        return
 
+    command.check_memory(case.domain.vertices, case.time.levels, case.is_box)
     problem = case.build_problem()
     model, time = DiscreteTransport(problem.transport, problem.time), problem.time
     seen, comm = Observations(problem.readings, model), model.mesh.comm
@@ -80,6 +87,27 @@ def run(command: Command) -> None:
 
 def _show(lines: dict[str, str]) -> None:
     log.info("\n".join(f"{name + ':':<16}{text}" for name, text in lines.items()))
+
+
+def _of_open_site(case: Case) -> dict[str, str]:
+    """What `locate` uses of it."""
+    assert case.outdoors is not None
+    lines, site, (lower, upper) = (
+        _understood(case),
+        case.outdoors,
+        (case.domain.lower, case.domain.upper),
+    )
+    speeds, limits = np.linalg.norm(site.wind.values, axis=1), case.alerts.concentrations
+    return _outdoors(case) | {
+        "searched": ", ".join(f"{a} {lower[k]:.6g} to {upper[k]:.6g}" for k, a in enumerate("xy")),
+        "time": lines["time"].partition(", in ")[0],
+        "wind": f"{some_of(site.anemometers)}, at {_range(speeds.round(1))} m/s",
+        **{name: lines[name] for name in ("sensors", "readings", "factor", "noise", "leaks")},
+        "background": lines["background"] if site.states_background else "from the readings",
+        "log": f"{len(case.leaks.log)} entries",
+        "alerts": (f"readings above {_range(limits)}; " if np.isfinite(limits).all() else "")
+        + f"no new row for {case.alerts.silence:g} s",
+    }
 
 
 def _understood(case: Case) -> dict[str, str]:

@@ -8,8 +8,9 @@ from mpi4py import MPI
 from ..case.file import Case
 from ..case.formulas import Formula
 from ..results.account import Account
-from ..runtime.errors import notice
+from ..runtime.errors import InputError, notice
 from ..runtime.timing import Stopwatch
+from ..sites.monitoring.alert_log import program
 from ..sites.monitoring.new_rows import CaseReader
 from ..sites.monitoring.updating import FolderRun
 from ..views.leak_summary import alert_text, summary_text
@@ -18,6 +19,8 @@ from .command import Command, cost_lines, log
 
 def run(command: Command) -> None:
     flags = command.arguments
+    if flags.on_alert is not None and not flags.update:
+        raise InputError("--on-alert needs --update, which raises the alerts")
     period = {"start": flags.start, "end": flags.end}
     leaks, alerts = FolderRun(
         CaseReader(flags.case, period, flags.seed, flags.update, MPI.COMM_WORLD),
@@ -26,6 +29,7 @@ def run(command: Command) -> None:
         settings={"command": command.words},
         start_solvers=command.start_firedrake,
         on_mesh=partial(_on_mesh, command),
+        recipient=None if flags.on_alert is None else program(flags.on_alert),
     ).run()
     parts = summary_text(leaks), alert_text(leaks, alerts) * flags.update, cost_lines(leaks.report)
     log.info("\n" + "\n\n".join(filter(None, parts)))

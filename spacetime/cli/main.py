@@ -36,7 +36,9 @@ def main() -> int:
     for kind, text in TEMPLATES.items():
         kinds.add_argument(f"--{kind}", action="store_const", dest="kind", const=kind, help=text)
 
-    add_solver_arguments(add("check", "check a case, and show what it says and what it needs"))
+    check = add("check", "check a case, and show what it says and what it needs")
+    check.add_argument("--mesh", action="store_true", help="outdoors, show what invert uses too")
+    add_solver_arguments(check)
     add_inversion_arguments(add("invert", "recover a source field from many sensors"))
 
     ahead = add("forecast", "march on from the result of invert", takes_case=False)
@@ -63,6 +65,9 @@ def main() -> int:
     )
     locate.add_argument(
         "--update", action="store_true", help="add the new rows to the result in DIR, with alerts"
+    )
+    locate.add_argument(
+        "--on-alert", metavar="PROGRAM", help="gets each new alert as JSON on its standard input"
     )
     for name in ("start", "end"):
         locate.add_argument(f"--{name}", metavar="TIME", help=f"in place of the case's {name}")

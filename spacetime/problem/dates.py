@@ -34,10 +34,10 @@ class Calendar:
         return {"origin": self.origin.isoformat(), "unit": self.unit}
 
     def time(self, date: str) -> float:
-        """For a date in ISO 8601. One with no zone is taken in the origin's."""
+        """For a date in ISO 8601. One with no zone is taken in that in which people read them."""
         moment = datetime.fromisoformat(date)
         moment = moment.replace(
-            tzinfo=moment.tzinfo or self.origin.tzinfo if self.origin.tzinfo else None
+            tzinfo=moment.tzinfo or self.local(0).tzinfo if self.origin.tzinfo else None
         )
         return (moment - self.origin).total_seconds() / SECONDS[self.unit]
 

@@ -10,6 +10,7 @@ from ..runtime.checks import listed, numbers
 from ..runtime.errors import InputError
 from .simplices import in_three_axes
 
+LOG_LEEWAY = 600.0  # seconds by which a log may miss a release
 TILES = 36  # whole ones, that stand for an area
 
 
@@ -26,6 +27,15 @@ class Candidate(NamedTuple):
     @property
     def is_listed(self) -> bool:
         return self.spreads is None
+
+
+class Logged(NamedTuple):
+    """A planned release at equipment, or work on an instrument."""
+
+    start: float
+    end: float
+    name: str
+    note: str
 
 
 def tiles(outline: shapely.Polygon) -> tuple[np.ndarray, np.ndarray, float]:

@@ -211,13 +211,18 @@ class Readings:
         other._keep(*(each[is_kept] for each in self.records))
         return other
 
+    def with_records(self, records: Records) -> Self:
+        """The same sensors with other records, in any order."""
+        order, other = sorting_order(*records[:2]), self.only(np.zeros(len(self.records[0]), bool))
+        other._keep(*(each[order] for each in records))
+        return other
+
     def swapped(self, first: int, second: int) -> Self:
         """Two sensors keep their names and places, and exchange all else."""
         others = np.arange(len(self.names))
         others[[first, second]] = second, first
         sensors, times, values = self.records
-        order, other = sorting_order(others[sensors], times), self.only(np.zeros(len(times), bool))
-        other._keep(others[sensors][order], times[order], values[order])
+        other = self.with_records(Records(others[sensors], times, values))
         for name in ("absolute_noise", "relative_noise", "background", "factor"):
             setattr(other, name, getattr(self, name)[others])
         return other

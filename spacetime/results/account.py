@@ -14,6 +14,8 @@ from .file import SensorFit, read_sensor_fit
 
 DRAWS, FAINT_DRAWS = 1600, 100
 OUTAGE, FAULT, ODDITY, UNEXPLAINED = "outage", "fault", "oddity", "unexplained"
+HIGH, WORK = "high", "work"  # a reading above the alerts' concentration; work that the log has
+DOUBTS = UNEXPLAINED, HIGH  # the kinds that forbid an all-clear
 SOURCE = "source \N{OBJECT REPLACEMENT CHARACTER}"  # stands in a remark until it has a number
 
 
@@ -120,6 +122,18 @@ class Faint:
     end: float
     rates: np.ndarray  # (draws, listed candidates or else the whole ground), by rising sum
     is_shown: bool  # whether the readings show that there are any
+    # For each second, the products of what the readings leave and of each place's coupling.
+    products: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    spread: float = 0.0  # of the logarithm of a factor on all rates
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The latest rows of one instrument, since a logger may not keep them."""
+
+    name: str
+    is_wind: bool
+    table: np.ndarray  # the time; and the reading, or u and v
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +156,7 @@ class Account:
     search: dict[str, Any] = field(default_factory=dict)  # where the latest one ended
     progress: dict[str, Any] = field(default_factory=dict)  # how far the tables were read
     faint: list[Faint] = field(default_factory=list)
+    rows: list[Rows] = field(default_factory=list)
 
     @property
     def step(self) -> float:
@@ -159,6 +174,7 @@ class Account:
         _write_list(group.create_group("places"), self.places)
         _write_list(group.create_group("events"), self.events)
         _write_list(group.create_group("faint"), self.faint)
+        _write_list(group.create_group("rows"), self.rows)
         group["text"] = json.dumps({name: getattr(self, name) for name in _AS_TEXT}, default=_plain)
 
     @classmethod
@@ -171,6 +187,7 @@ class Account:
             places=_read_list(group["places"], Place),
             events=_read_list(group["events"], Event),
             faint=_read_list(group["faint"], Faint) if "faint" in group else [],
+            rows=_read_list(group["rows"], Rows) if "rows" in group else [],
             maps=_read_list(group["maps"], DetectionMaps)[0],
             coverage=next(iter(_read_list(group["coverage"], Coverage)), None),
             **text | {"findings": [Finding(*each) for each in text["findings"]]},

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from types import TracebackType
 
@@ -57,11 +58,15 @@ class ResultFolder:
         self._outdated += [name for name in earlier if name not in written]
 
     def add_views(
-        self, write_views: Callable[..., object], plots: bool, earlier: Iterable[str]
+        self,
+        write_views: Callable[..., object],
+        plots: bool,
+        earlier: Iterable[str],
+        fatal: tuple[type[Exception], ...] = (),
     ) -> None:
         """If they fail, the result still takes its place, with its tables if they can be had.
 
-        The failure is raised once it has.
+        The failure is raised once it has. One of the `fatal` kinds leaves the folder as it was.
         """
 
         def remove_views() -> None:
@@ -72,6 +77,8 @@ class ResultFolder:
             try:
                 write_views(self.folder, plots=draws, comm=self._comm)
                 break
+            except fatal:
+                raise
             except Exception as error:
                 self._failure = self._failure or error
                 on_first_rank(self._comm, remove_views)
@@ -120,11 +127,13 @@ class ResultFolder:
             kept_path = self.folder.rename(self._target / kept)
             raise InputError(f"{error} The new files are in {kept_path}.") from None
         outdated = list(filter(owner.is_ours, self._outdated))
+        for name in outdated:
+            (self._target / name).unlink()
         if owner.has_manifest or not self._are_named:
             owner.record(self.folder, self._written)
         # A kill from here on leaves files missing, but never a mixture of two runs. The first file
         # is replaced in one step, and the others can be made from it.
-        for name in [*self._written[1:], *outdated]:
+        for name in self._written[1:]:
             (self._target / name).unlink(missing_ok=True)
         for name in self._written:
             (self.folder / name).replace(self._target / name)
@@ -157,6 +166,8 @@ def held(folder: Path, comm: MPI.Comm) -> Iterator[None]:
             except BlockingIOError:
                 notice(f"another run is at work in {folder}, so this one waits")
                 fcntl.flock(lock, fcntl.LOCK_EX)
+            except OSError:
+                return  # with no locks, an unfinished folder may be another run's
         except OSError as error:
             raise InputError(f"cannot write the results to {folder}: {error.strerror}") from None
         for unfinished in folder.glob(STAGING_PREFIX + "[a-z0-9_]" * 8):
@@ -165,6 +176,12 @@ def held(folder: Path, comm: MPI.Comm) -> Iterator[None]:
     with ExitStack() as stack:
         on_first_rank(comm, take)
         yield
+
+
+def unused_path(folder: Path, name: str, word: str) -> Path:
+    """Such as leaks-edited-1.csv."""
+    paths = (folder / f"{Path(name).stem}-{word}-{k}{Path(name).suffix}" for k in count(1))
+    return next(path for path in paths if not os.path.lexists(path))
 
 
 def check_writable(

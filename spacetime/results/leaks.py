@@ -1,5 +1,6 @@
 """Located leaks as plain data, and leaks.h5. docs/leaks.md describes the file."""
 
+import io
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -39,6 +40,7 @@ LEAK_ROW = np.dtype(
         *_numbers(*AMOUNTS),
         ("id", int),
         ("ongoing", bool),
+        ("kind", object),
     ]
 )
 SOURCE_ROW = np.dtype([*_OWNER, *_numbers(*"xyz", *BOUNDS[:6], *AMOUNTS), ("off_site", bool)])
@@ -49,8 +51,15 @@ INVENTORY_ROW = np.dtype(
         *_numbers(*AMOUNTS, "unseen", "watched", "limit", "flux"),
     ]
 )
+MEANS = (7, 90)  # days
+UNWATCHED = 1 / 12  # a block is not watched if a smaller share of its hours is
+SITE_RATE_ROW = np.dtype(
+    _numbers("start", "end", "rate", "rate_low", "rate_high", "watched")
+    + _numbers(*(f"mean_{days}d{end}" for days in MEANS for end in ("", "_low", "_high")))
+)
+LEAK, PERMITTED, PLANNED = "leak", "permitted", "planned"  # the kinds of event
 # A file may lack these, the table's columns from `source` on, and the inventory's last two.
-OPTIONAL = ("sources", "instruments", "inventory")
+OPTIONAL = ("sources", "instruments", "inventory", "site_rate")
 ARRAYS = (
     *("table", "tracks", "times", "draws", "vertices", "cells", "detection_limit"),
     *("candidate_positions", "probabilities"),
@@ -92,6 +101,7 @@ class FoundLeaks:
     sources: np.ndarray | None = None  # of SOURCE_ROW
     instruments: np.ndarray | None = None  # of FINDING_ROW
     inventory: np.ndarray | None = None  # of INVENTORY_ROW
+    site_rate: np.ndarray | None = None  # of SITE_RATE_ROW
     account: Account | None = None
     wind: PrevailingWind | None = None
     settings: dict[str, Any] = field(default_factory=dict)
@@ -119,7 +129,8 @@ class FoundLeaks:
         return costs({**self.seconds, "output": output}, self.comm)
 
     def write(self, path: Path, records: Mapping[str, Mapping[str, Any]]) -> None:
-        with new_file(path, FORMAT, records, self.sensors) as file:
+        # HDF5 reads text back as it writes, and would crash on a full disk.
+        with new_file(image := io.BytesIO(), FORMAT, records, self.sensors) as file:
             file.attrs["kind"] = "leaks"
             file.create_dataset(
                 "candidate_names", data=self.candidate_names, dtype=h5py.string_dtype()
@@ -131,6 +142,7 @@ class FoundLeaks:
             for name, part in (("wind", self.wind), ("account", self.account)):
                 if part is not None:
                     part.write(file.create_group(name))
+        path.write_bytes(image.getbuffer())
 
     @classmethod
     def read(cls, path: Path, comm: MPI.Comm) -> Self:

@@ -1,9 +1,7 @@
 """Which files in a folder are our own, and may therefore be replaced or deleted."""
 
-import base64
 import json
 import os
-import re
 import zlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -17,26 +15,6 @@ from ..runtime.errors import InputError
 
 MANIFEST = ".spacetime-files.json"
 SAMPLED = 2**22  # bytes at each end of a file
-# In a folder with no manifest, as earlier releases left it, files are known by how they begin.
-BEGINNINGS = {
-    "tracks.csv": rb"time,(track|leak),x,y,z",
-    "emission.csv": rb"time,rate,amount\b",
-    "sensor-fit.csv": rb"name,x,y,z,steps,background,measured,modelled,misfit\n",
-    "leaks.csv": rb"leak,.*,z_low,z_high,rate_low,rate_high",
-    "rates.csv": rb"time,leak,rate,rate_low,rate_high",
-    "candidates.csv": rb"leak,candidate,probability\n",
-    "sources.csv": rb"source,.*_low,",
-    "instruments.csv": rb"instrument,start,end,",
-    "inventory.csv": rb".*,amount_low,amount_high",
-    "planned-sensors.csv": rb"name,x,y,z(,x2,y2,z2)?(,latitude2?,longitude2?)*\n",
-    "estimates.csv": rb"start,end,x,y,rate_g_s\n",
-    "map.png": rb"(?s)\x89PNG.{1,99}Matplotlib",
-    "leaks.geojson": rb'\{"type": "FeatureCollection", "features": \[(\]|.*"kind": "leak")',
-    "result.xdmf": rb'(?s).*<Grid Name="spacetime"',
-    "wind.vtu": rb'(?s).*<VTKFile.*Name="velocity".*Name="diffusivity"',
-    "report.html": rb'(?s)<!doctype html>\n<html lang="en">.*</title>\n<link rel="icon" href="da',
-    "report.json": rb'(?s)\{\n  ".*\n  "peak_memory_mb": ',
-}
 
 
 def inputs_in(settings: Mapping[str, Any]) -> list[Path]:
@@ -70,19 +48,31 @@ class Ownership:
         if not os.path.lexists(path) or self._is_input(path):
             return False
         with suppress(OSError):
-            if _checksum(path) in (self._listed or {}).get(name, ()):
-                return True
-            return (self._listed is None or path.suffix == ".h5") and _looks_like_ours(path)
+            return _checksum(path) in (self._listed or {}).get(name, ())
         return False
+
+    def edited(self, names: Iterable[str]) -> list[str]:
+        """Those of these that we wrote, and that have been changed since."""
+        listed = (name for name in names if name in (self._listed or {}))
+        there = (name for name in listed if (self._folder / name).is_file())
+        return [n for n in there if not (self.is_ours(n) or self._is_input(self._folder / n))]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether all that was last written is there."""
+        return bool(self._listed) and all(map(self.is_ours, self._listed or ()))
 
     def check(self, names: Iterable[str]) -> None:
         """Refuses to replace any of these that is not ours."""
         present = [name for name in names if os.path.lexists(self._folder / name)]
         self.check_not_inputs(present)
         if others := [str(self._folder / name) for name in present if not self.is_ours(name)]:
+            cause = "which spacetime did not write, or which has been changed since"
+            if not self.has_manifest:
+                cause = f"and the folder has no {MANIFEST} to show that spacetime wrote it"
             raise InputError(
-                f"the results would replace {some_of(others)}, which spacetime did not write, or "
-                "which has been changed since. Move it, or choose another folder with --out."
+                f"the results would replace {some_of(others, 20)}, {cause}. Move or delete it, "
+                "or choose another folder with --out."
             )
 
     def check_not_inputs(self, names: Iterable[str]) -> None:
@@ -95,7 +85,7 @@ class Ownership:
 
     def record(self, staged: Path, names: Iterable[str]) -> None:
         """Lists the staged files beside the present ones, so that a stop between them is safe."""
-        present = os.listdir(self._folder) if self._listed is None else self._listed
+        present = self._listed or ()
         listed = {name: [_checksum(self._folder / name)] for name in present if self.is_ours(name)}
         for name in names:
             listed.setdefault(name, []).append(_checksum(staged / name))
@@ -104,6 +94,15 @@ class Ownership:
             file.flush()
             os.fsync(file.fileno())
         os.replace(staged / MANIFEST, self._folder / MANIFEST)
+
+    def overwrite(self, name: str, text: str) -> None:
+        """Within the room that the file and the manifest have already."""
+        path, listed = self._folder / name, dict(self._listed or {})
+        with path.open("r+") as file:
+            file.write(text.ljust(path.stat().st_size))
+        listed[name] = [_checksum(path)]
+        with (self._folder / MANIFEST).open("r+") as file:
+            file.write(json.dumps(listed).ljust(os.fstat(file.fileno()).st_size))
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(map(path.samefile, self._inputs))
@@ -117,18 +116,3 @@ def _checksum(path: Path) -> str:
         start = file.read(SAMPLED)
         file.seek(max(size - SAMPLED, len(start)))
         return f"{size} {zlib.crc32(file.read(), zlib.crc32(start)):08x}"
-
-
-def _looks_like_ours(path: Path) -> bool:
-    if path.is_symlink():
-        return path.name == "linked-result.h5"
-    if path.name in ("result.h5", "leaks.h5", "interrupted.h5"):
-        with h5py.File(path) as file:
-            return "spacetime" in str(file.attrs.get("versions"))
-    page = path.with_name("report.html")
-    if path.name in BEGINNINGS:
-        with path.open("rb") as file:
-            return bool(re.match(BEGINNINGS[path.name], file.read(SAMPLED).lstrip(b"\xef\xbb\xbf")))
-    if path.suffix != ".png" or not _looks_like_ours(page):
-        return False
-    return b"base64," + base64.b64encode(path.read_bytes()) + b'"' in page.read_bytes()

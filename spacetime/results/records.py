@@ -81,7 +81,7 @@ def write_field(
 
     def write() -> None:
         with _opened(path, "w") as file:
-            file.attrs["forecast"] = _to_json(record)
+            file.attrs["forecast"] = to_json(record)
             file.update(times=times, vertices=mesh.vertices, cells=mesh.cells, concentration=levels)
 
     on_first_rank(mesh.comm, write)
@@ -89,15 +89,18 @@ def write_field(
 
 @contextmanager
 def new_file(
-    path: Path, number: int, records: Mapping[str, Mapping[str, Any]], sensors: SensorFit
+    path: Path | io.BytesIO,
+    number: int,
+    records: Mapping[str, Mapping[str, Any]],
+    sensors: SensorFit,
 ) -> Iterator[h5py.File]:
     """With what every kind of result has. `number` is that of its format."""
     versions = {name: version(name) for name in ("firedrake", "petsc4py", "numpy", "h5py")}
-    with _opened(path, "w") as file:
+    with _opened(path, "w") if isinstance(path, Path) else h5py.File(path, "w") as file:
         file.attrs["format"] = number
-        file.attrs["versions"] = _to_json({"spacetime": __version__, **versions})
+        file.attrs["versions"] = to_json({"spacetime": __version__, **versions})
         for name, record in records.items():
-            file.attrs[name] = _to_json(record)
+            file.attrs[name] = to_json(record)
         for name, values in vars(sensors).items():
             file[f"sensors/{name}"] = values
         yield file
@@ -137,10 +140,10 @@ def _opened(path: Path, mode: str) -> Iterator[h5py.File]:
 
 
 def write_json(path: Path, content: Mapping[str, Any], comm: MPI.Comm) -> None:
-    on_first_rank(comm, lambda: path.write_text(_to_json(content) + "\n"))
+    on_first_rank(comm, lambda: path.write_text(to_json(content) + "\n"))
 
 
-def _to_json(content: Mapping[str, Any]) -> str:
+def to_json(content: Mapping[str, Any]) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, np.generic | np.ndarray):
             value = value.tolist()

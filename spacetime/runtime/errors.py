@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -22,6 +23,22 @@ class NoRows(InputError):
     def __init__(self, message: str, is_expected: bool = False) -> None:
         super().__init__(message)
         self.is_expected = is_expected
+
+
+class BadRows(InputError):
+    """A fault of some rows of a file, which a watch may set aside. With `columns`, each row's fault
+    is in that one cell. `share` is that of the table's rows or cells."""
+
+    def __init__(
+        self,
+        message: str,
+        file: Path = Path(),
+        rows: Sequence[int] = (),
+        columns: Sequence[int] = (),
+        share: float = 0.0,
+    ) -> None:
+        super().__init__(message)
+        self.file, self.rows, self.columns, self.share = file, rows, columns, share
 
 
 class ConvergenceError(RuntimeError):

@@ -12,13 +12,13 @@ from mpi4py import MPI
 
 from ..case.file import Case, read_case
 from ..case.outdoors import Outdoors
-from ..problem.leaks import Candidate
+from ..problem.leaks import LOG_LEEWAY, Candidate
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..results.account import Account
 from ..results.wind import PrevailingWind
 from ..runtime.checks import check_whole_number
-from ..runtime.errors import InputError, notice, on_every_rank
+from ..runtime.errors import InputError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
 from ..views.results import Leaks
 from .corrections import corrected
@@ -35,6 +35,7 @@ from .monitoring.joining import joined, known_places
 from .monitoring.tabulation import tabulated
 from .open_dispersion import open_dispersion
 from .prevailing import prevailing_wind
+from .screening.instruments import without_work
 from .screening.open_record import AROUND, open_record
 from .screening.record import Record
 
@@ -109,6 +110,7 @@ class OpenRun:
     def result(self, account: Account, wind: PrevailingWind | None = None) -> Leaks:
         """`wind` stands in for the prevailing one, if that is known."""
         settings, outdoors = self._case.settings | {"leaks": {"seed": self._seed}}, self._outdoors
+        settings["checksums"] = on_first_rank(self._comm, self._case.checksums)
         with self.watch.phase("inventory"):
             leaks = tabulated(account, settings, self._comm)
         leaks.figures["warnings"] += outdoors.notices
@@ -187,12 +189,20 @@ def open_case(case: Case) -> Outdoors:
 
 def open_site(case: Case, spells: Spells | None, comm: MPI.Comm, step: float | None = None) -> Site:
     outdoors = open_case(case)
+    readings, work = without_work(case.readings, case.leaks.log, case.time)
     record, wind = open_record(
-        case.readings, outdoors.anemometers, case.time, outdoors.states_background, step
+        readings, outdoors.anemometers, case.time, outdoors.states_background, step
     )
+    record = replace(record, findings=(*record.findings, *work))
     dispersion = open_dispersion(case, outdoors, record.levels, wind, comm)
     given = None if spells is None else _in_steps(spells, case, record)
-    return Site(record, dispersion, case.leaks.candidates, case.leaks.moving, comm, given)
+    site = Site(record, dispersion, case.leaks.candidates, case.leaks.moving, comm, given)
+    names, levels = list(site.candidates), record.levels
+    for start, end, name, _ in case.leaks.log:
+        first, last = levels.searchsorted([start - LOG_LEEWAY, end + LOG_LEEWAY]).tolist()
+        if name in names and (first := max(first - 1, 0)) < (last := min(last, record.steps)):
+            site.planned = [*site.planned, (names.index(name), first, last)]
+    return site
 
 
 def _as_candidates(account: Account, cut: float) -> dict[str, Candidate]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ..runtime.errors import InputError
+from ..runtime.errors import BadRows, InputError
 from .cells import (
     TITLE_ROWS,
     Cells,
@@ -24,7 +24,7 @@ from .cells import (
     numbered_titles,
     usual_width,
 )
-from .excerpts import excerpt_of
+from .excerpts import aside_of, excerpt_of
 from .table_format import TableFormat
 from .text import decode
 
@@ -35,6 +35,8 @@ MOST_LINES = 200  # of a row of titles
 def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
     excerpt = excerpt_of(form)
     content = decode(form.file, excerpt.content, form.encoding).encode()
+    if aside := aside_of(form):
+        content = aside.without_rows(form.file, content, excerpt.skipped)
     start = [line.decode() for line in islice(io.BytesIO(content), TITLE_ROWS)]
     records = [_record(start[k : k + MOST_LINES]) for k in range(len(start))]
     split = {mark: [_split("".join(lines), mark) for lines in records] for mark in DELIMITERS}
@@ -52,10 +54,8 @@ def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
     if is_data(form, titles):
         titles, head = numbered_titles(titles), number
     body = memoryview(content)[sum(len(line.encode()) for line in start[:head]) :]
-    cells = _from_text(form, body, mark, [titles, *top[head:]], head + 1)
-    cells.rows[cells.rows > excerpt.head_rows] += excerpt.skipped
-    short = tuple((row + excerpt.skipped, count) for row, count in cells.short)
-    return replace(cells, short=short, above=top[:number])
+    cells = _from_text(form, body, mark, [titles, *top[head:]], head + 1 + excerpt.skipped)
+    return replace(cells, above=top[:number])
 
 
 def _record(lines: list[str]) -> list[str]:
@@ -113,13 +113,13 @@ def _from_text(
         rows
     ):
         _check_quotes(form, bytes(body).decode(), mark, first_row, len(titles))
-    short = []
-    for number, cells in ragged.items():
-        row = first_row + number - 1
-        if any(cells[width:]) and row not in form.skip_rows:
-            raise _too_long(form, row, len(cells), len(titles))
-        if len(cells) < len(titles):
-            short.append((row, len(cells)))
+    by_row = {first_row + number - 1: cells for number, cells in ragged.items()}
+    long = [
+        row for row, cells in by_row.items() if any(cells[width:]) and row not in form.skip_rows
+    ]
+    if long:
+        raise _too_long(form, long, len(by_row[long[0]]), len(titles), len(rows))
+    short = [(row, len(cells)) for row, cells in by_row.items() if len(cells) < len(titles)]
     if ragged:
         is_ragged = np.isin(np.arange(1, len(rows) + 1), list(ragged))
         order = np.argsort(np.argsort(is_ragged, kind="stable"))
@@ -131,17 +131,18 @@ def _from_text(
         ]
     for column in columns[len(titles) :] if delimiter == "," else []:
         # Decimal commas in a file with commas between its columns.
-        for index in pc.indices_nonzero(pc.utf8_is_digit(column)).to_pylist():
-            if rows[index] not in form.skip_rows:
-                raise _too_long(form, rows[index], width, len(titles))
+        long = rows[pc.indices_nonzero(pc.utf8_is_digit(column)).to_pylist()].tolist()
+        if long := [row for row in long if row not in form.skip_rows]:
+            raise _too_long(form, long, width, len(titles), len(rows))
     return Cells(titles, columns[: len(titles)], rows, [], delimiter, tuple(short))
 
 
-def _too_long(form: TableFormat, row: int, count: int, titles: int) -> InputError:
-    return InputError(
-        f"{form.file}, row {row}: {count} values under {titles} titles. "
+def _too_long(form: TableFormat, rows: list[int], count: int, titles: int, total: int) -> BadRows:
+    message = (
+        f"{form.file}, row {rows[0]}: {count} values under {titles} titles. "
         "Mend the row, or list it in `skip_rows`."
     )
+    return BadRows(message, form.file, rows, share=len(rows) / total)
 
 
 def _check_quotes(form: TableFormat, body: str, delimiter: str, first_row: int, width: int) -> None:
@@ -160,7 +161,9 @@ def _check_quotes(form: TableFormat, body: str, delimiter: str, first_row: int, 
             return
     except csv.Error:  # a cell beyond any length
         pass
-    raise InputError(
+    raise BadRows(
         f"{form.file}, row {row}: a quote opens here, and takes the rows below it for one cell. "
-        "Close it or remove it."
+        "Close it or remove it.",
+        form.file,
+        [row],
     )

@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..runtime.errors import InputError, NoRows, notice
+from .aside import SetAside, without_padding
 from .table_format import TableFormat
 from .text import read_bytes
 
@@ -42,12 +44,16 @@ class _File:
     tail: bytes
     mark: Bookmark
     readings: list[tuple[np.ndarray, Any]] = field(default_factory=list)  # rows, with their times
+    path: Path = Path()
 
 
 class Followed:
     """With `is_live`, a last line that has no end yet is left for later."""
 
-    def __init__(self, bookmarks: Mapping[str, Sequence[int]], is_live: bool) -> None:
+    def __init__(
+        self, bookmarks: Mapping[str, Sequence[int]], is_live: bool, aside: SetAside | None
+    ) -> None:
+        self.aside = aside
         self._given = {name: Bookmark(*each) for name, each in bookmarks.items()}
         self._is_live, self._files = is_live, dict[str, _File]()
 
@@ -63,11 +69,19 @@ class Followed:
         own = self._files[name]
         if own.mark.bytes and not own.tail.strip():
             raise NoRows(f"{form.file} has no new rows", is_expected=True)
-        return Excerpt(own.head + own.tail, own.mark.head_rows, own.mark.rows - own.mark.head_rows)
+        content = own.head + own.tail
+        if self._is_live and b"\0" in own.tail and not is_wide(content):
+            content = without_padding(content)
+        return Excerpt(content, own.mark.head_rows, own.mark.rows - own.mark.head_rows)
 
     def note(self, form: TableFormat, rows: np.ndarray, times: Any) -> None:
         if own := self._files.get(str(form.file.resolve())):
             own.readings.append((rows, times))
+            own.path = form.file
+
+    def times(self) -> Iterator[tuple[Path, np.ndarray, Any]]:
+        """The files that were read, each with rows and their times."""
+        return ((own.path, *each) for own in self._files.values() for each in own.readings)
 
     def bookmarks(self, convert: Callable[[Any], np.ndarray], time: float) -> dict[str, Bookmark]:
         """For the rows from `time` on. `convert` puts the noted times onto its axis."""
@@ -76,7 +90,7 @@ class Followed:
             mark, tail = own.mark, own.tail
             if (
                 own.readings
-                and b"\0" not in tail[:200]
+                and not is_wide(own.head + tail[:200])
                 and tail.count(b"\r") == tail.count(b"\r\n")
             ):
                 ends = np.append(0, 1 + np.flatnonzero(np.frombuffer(tail, np.uint8) == ord("\n")))
@@ -101,7 +115,7 @@ class Followed:
             raise InputError(f"earlier rows of {form.file} have changed")
         tail = content[mark.bytes :]
         if self._is_live and form.is_newest:
-            width = 2 if b"\0" in content[:200] else 1  # UTF-16
+            width = 2 if is_wide(content) else 1
             end = -(-(max(tail.rfind(b"\n"), tail.rfind(b"\r")) + 1) // width) * width
             if tail[end:].strip(b" \t\x1a\0"):
                 notice(f"the last line of {form.file} has no line end yet, and is left for later")
@@ -111,10 +125,12 @@ class Followed:
 
 @contextmanager
 def following(
-    bookmarks: Mapping[str, Sequence[int]] = {}, is_live: bool = False
+    bookmarks: Mapping[str, Sequence[int]] = {},
+    is_live: bool = False,
+    aside: SetAside | None = None,
 ) -> Iterator[Followed]:
     """Tables that grow are read from their bookmarks meanwhile."""
-    token = _followed.set(followed := Followed(bookmarks, is_live))
+    token = _followed.set(followed := Followed(bookmarks, is_live, aside))
     try:
         yield followed
     finally:
@@ -124,6 +140,19 @@ def following(
 def excerpt_of(form: TableFormat) -> Excerpt:
     followed = _followed.get()
     return followed.excerpt(form) if followed and form.grows else Excerpt(read_bytes(form.file))
+
+
+def aside_of(form: TableFormat) -> SetAside | None:
+    followed = _followed.get()
+    if not (followed and followed.aside and form.is_of_watch):
+        return None
+    followed.aside.files.add(form.file)
+    return followed.aside
+
+
+def is_wide(content: bytes) -> bool:
+    """Whether it is UTF-16."""
+    return b"\0" in content[:8]
 
 
 def note_times(form: TableFormat, rows: np.ndarray, times: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from ..problem.readings import Records
 from ..problem.series import Series, from_compass
 from ..runtime.checks import listed, point_text, some_of
-from ..runtime.errors import InputError, notice
+from ..runtime.errors import InputError, NoRows, notice
 from .coordinates import axes_of, coordinates, tell_of_unused
 from .keys import MOST_SERIES, check_one_series
 from .numbers import read_numbers
@@ -258,14 +258,15 @@ def _series(parts: Sequence[Rows], name: str) -> Series:
     values = np.hstack([part.values[:, own] for part, own in zip(parts, wholes, strict=True)])
     form, starts = parts[0].table.form, np.cumsum([0, *map(len, wholes)])
     if len(np.unique(times)) < 2:
-        raise InputError(f"{form.file} needs {name} at two or more times")
+        raise NoRows(f"{form.file} needs {name} at two or more times")
 
-    def origin(record: int) -> str:
-        k = int(starts.searchsorted(record % len(times), "right") - 1)
-        table, index = parts[k].table, wholes[k][record % len(times) - starts[k]]
-        return f"{table.form.file}, row {table.rows[index]}"
+    def origins(numbers: np.ndarray) -> tuple[Path, np.ndarray]:
+        numbers = numbers % len(times)
+        k = int(starts.searchsorted(numbers[0], "right") - 1)
+        own = numbers[(numbers >= starts[k]) & (numbers < starts[k + 1])] - starts[k]
+        return parts[k].table.form.file, parts[k].table.rows[wholes[k][own]]
 
     count = len(values)
     records = Records(np.repeat(range(count), len(times)), np.tile(times, count), values.ravel())
-    records = without_repeats(records, form.repeated, lambda _: name, origin)
+    records = without_repeats(records, form.repeated, lambda _: name, origins)
     return Series(records.times[records.sensors == 0], records.values.reshape(count, -1).T)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def _read_long(table: Table, known: Names, names: list[str], timeline: TimeAxis)
     if "" in found:
         is_nameless = matches(table.cells(place), "^$") & matches(table.cells(value), r"\d")
         if is_nameless.any():
-            raise table.row_error(is_nameless.argmax(), "the reading has no sensor")
+            raise table.bad_rows(is_nameless, "the reading has no sensor")
     strangers = [text for text, sensor in found.items() if text and sensor is None]
     if (sensors < 0).all():
         raise InputError(
@@ -203,11 +204,10 @@ def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis
         parts.append([each[kept[-1]] for each in (sensors, times, file.values)])
     starts = np.cumsum([0, *(len(part[0]) for part in parts)])
 
-    def origin(record: int) -> str:
-        k = int(np.searchsorted(starts, record, side="right") - 1)
-        return (
-            f"{files[k].form.file}, row {files[k].rows[np.nonzero(kept[k])[1][record - starts[k]]]}"
-        )
+    def origins(numbers: np.ndarray) -> tuple[Path, np.ndarray]:
+        k = int(np.searchsorted(starts, numbers[0], side="right") - 1)
+        own = numbers[numbers < starts[k + 1]] - starts[k]
+        return files[k].form.file, files[k].rows[np.nonzero(kept[k])[1][own]]
 
     policies = {file.form.repeated for file in files} - {None}
     if len(policies) > 1:
@@ -215,7 +215,7 @@ def merged_records(files: list[LoggerFile], names: list[str], timeline: TimeAxis
     records = Records(*map(np.concatenate, zip(*parts, strict=True)))
     del parts
     records = without_repeats(
-        records, next(iter(policies), None), lambda k: f"sensor {names[k]}", origin
+        records, next(iter(policies), None), lambda k: f"sensor {names[k]}", origins
     )
     if silent := np.array(names)[np.bincount(records.sensors, minlength=len(names)) == 0].tolist():
         notice(f"there are no readings of {some_of(silent)}")

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..runtime.errors import InputError
 from .cells import GAPS
 from .gap_marks import suspects
 from .table import Table, matches
@@ -161,6 +162,6 @@ def _decimal_mark(table: Table, places: Sequence[int], cells: pa.ChunkedArray) -
 
 
 def _ambiguous(table: Table, places: Sequence[int], is_unsure: np.ndarray) -> Exception:
-    return table.error(
-        places, is_unsure, 'may have decimals or thousands. Set decimal = "." or ",".'
-    )
+    """No fault of these cells, since further rows may settle it."""
+    cause = 'may have decimals or thousands. Set decimal = "." or ",".'
+    return InputError(str(table.error(places, is_unsure, cause)))

@@ -1,4 +1,4 @@
-"""A table of point leaks to simulate."""
+"""Tables of what has a start and an end: leaks to simulate, and a site's log."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime.checks import listed
-from ..runtime.errors import InputError
+from ..problem.leaks import Logged
+from ..runtime.checks import closest, listed, some_of
+from ..runtime.errors import InputError, NoRows
 from .column_units import shared_unit, unit_of
 from .coordinates import axes_of, coordinates
 from .numbers import read_numbers
@@ -16,7 +17,7 @@ from .roles import roles_in
 from .table import Table
 from .table_format import TableFormat
 from .times import TimeAxis
-from .titles import TIME_ROLES
+from .titles import TIME_ROLES, Names
 from .unit_words import is_concentration
 from .units import plain_unit
 
@@ -66,15 +67,47 @@ def read_releases(
     points = coordinates(table, axes, timeline.units, False)
     rates = read_rates(table, "rate", rate_factor)
 
-    periods, roles = np.tile([-np.inf, np.inf], (len(rates), 1)), table.roles
+    periods = _periods(table, timeline, "leak")
+    return Releases([f"in row {row}" for row in table.rows], points, rates, periods)
+
+
+def read_log(form: TableFormat, timeline: TimeAxis, names: Sequence[str]) -> list[Logged]:
+    """Each row has one of these names. The table may have no rows yet."""
+    own = {end: OWN_TITLES[end] for end in ("start", "end")} | {"note": "notes?|comments?|remarks?"}
+    own["sensor"] = "name|equipment|instrument|sensor"
+
+    def is_titles(titles: list[str]) -> bool:
+        return {"start", "end", "sensor"} <= roles_in(form, titles, own).keys()
+
+    table = Table(form, is_titles, "start, end, name and note", own)
+    try:
+        table.keep_data_rows([table.place("start"), table.place("end")])
+    except NoRows:
+        return []
+    texts, known = table.cells(table.place("sensor")).to_pylist(), Names(list(names))
+    notes = table.cells(table.place("note")).to_pylist() if "note" in table.roles else None
+    entries = []
+    for index, (start, end) in enumerate(_periods(table, timeline, "entry").tolist()):
+        if (number := known.find(texts[index])) is None:
+            close = closest(texts[index], names)
+            hint = f"did you mean '{close}'?" if close else f"the case has {some_of(names, 8)}"
+            cause = f"'{texts[index]}' is no listed equipment and no sensor; {hint}"
+            raise table.bad_rows(np.arange(len(texts)) == index, cause)
+        entries.append(Logged(start, end, names[number], notes[index] if notes else ""))
+    return entries
+
+
+def _periods(table: Table, timeline: TimeAxis, what: str) -> np.ndarray:
+    """(rows, 2), and infinite where the table has no such column."""
+    periods, roles = np.tile([-np.inf, np.inf], (len(table.rows), 1)), table.roles
     for column, end in enumerate(("start", "end")):
         if end in roles:
             table.roles = roles
             table.roles = {"time": [table.place(end)]}
             periods[:, column] = timeline.convert(timeline.read(table))
     if (is_backward := periods[:, 1] <= periods[:, 0]).any():
-        raise table.row_error(is_backward.argmax(), "the leak must end after it starts")
-    return Releases([f"in row {row}" for row in table.rows], points, rates, periods)
+        raise table.bad_rows(is_backward, f"the {what} must end after it starts")
+    return periods
 
 
 def read_rates(

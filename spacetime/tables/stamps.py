@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..runtime.errors import InputError
 from .zones import abbreviated, offset_of, parse_zone
 
 SECOND = 10**6  # stamps count microseconds from 1970
+HALF_YEAR = 182 * 86400 * SECOND
 EPOCH = datetime(1970, 1, 1)
 # Not those of the module calendar, which follow the locale.
 _MONTHS = "january february march april may june july august september october november december"
@@ -30,9 +32,15 @@ Refusal = Callable[[np.ndarray, str], InputError]
 
 
 def read_stamps(
-    texts: pa.Array, order: str | None, pattern: str | None, zone: str | None, refuse: Refusal
+    texts: pa.Array,
+    order: str | None,
+    pattern: str | None,
+    zone: str | None,
+    refuse: Refusal,
+    rows: np.ndarray | slice = slice(None),
 ) -> tuple[np.ndarray, bool]:
-    """Microseconds, and whether they are in UTC; if not, they are on a clock of no known zone."""
+    """Microseconds, and whether they are in UTC; if not, they are on a clock of no known zone.
+    `rows` has the number of each row's text, and the result is by row."""
     if pattern is not None:
         texts = _in_iso(texts, pattern, refuse)
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
@@ -45,8 +53,15 @@ def read_stamps(
     else:
         clock, offsets = _spelt(texts, order, zone, refuse)
     is_local = np.isnan(offsets)
+    clock, offsets = clock[rows], offsets[rows]
     if zone is not None and is_local.any():
-        offsets = np.where(is_local, offsets_in(zone, clock, is_local, refuse), offsets)
+
+        def refuse_rows(is_bad: np.ndarray, cause: str) -> InputError:
+            numbers = np.arange(len(texts))
+            return refuse(np.isin(numbers, numbers[rows][is_bad]), cause)
+
+        stated = offsets_in(zone, clock, is_local[rows], refuse_rows)
+        offsets = np.where(is_local[rows], stated, offsets)
     elif is_local.all():
         return clock, False
     elif is_local.any():
@@ -55,15 +70,15 @@ def read_stamps(
 
 
 def _in_iso(texts: pa.Array, pattern: str, refuse: Refusal) -> pa.Array:
-    stamps = []
-    for text in texts.to_pylist():
-        try:
-            stamps.append(datetime.strptime(text, pattern).isoformat())
-        except (ValueError, re.error):
-            raise refuse(
-                np.arange(len(texts)) == len(stamps), f"does not fit {pattern!r}"
-            ) from None
-    return pa.array(stamps)
+    def in_iso(text: str) -> str | None:
+        with suppress(ValueError, re.error):
+            return datetime.strptime(text, pattern).isoformat()
+        return None
+
+    stamps = pa.array(map(in_iso, texts.to_pylist()), pa.string())
+    if stamps.null_count:
+        raise refuse(stamps.is_null().to_numpy(zero_copy_only=False), f"does not fit {pattern!r}")
+    return stamps
 
 
 def _each(texts: pa.Array, convert: Callable[[str], float | None]) -> np.ndarray:
@@ -131,9 +146,8 @@ def _days(parts: pa.StructArray, order: str | None, refuse: Refusal) -> np.ndarr
             is_bad, "is no date" + (f" in the order {order}" if order else " like the others")
         )
     if (differs := np.ptp(valid, axis=0) > 0).any():
-        raise refuse(
-            differs, 'may have the day or the month first. Set date_order = "dmy" or "mdy".'
-        )
+        cause = 'may have the day or the month first. Set date_order = "dmy" or "mdy".'
+        raise InputError(str(refuse(differs, cause)))  # no fault of these rows
     return valid[0].astype(np.int64)
 
 
@@ -165,13 +179,34 @@ def offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusal
         return (moment - EPOCH).total_seconds() - local.timestamp()
 
     first, second = (np.array([offset(m, fold) for m in moments])[which] for fold in (0, 1))
-    if (is_unsure := (first != second) & counts).any():
+    is_unsure, is_twice = (first != second) & counts, (first > second) & counts
+    for year in np.unique(clock[is_twice] // HALF_YEAR).tolist():
+        own = np.flatnonzero(is_twice & (clock // HALF_YEAR == year))
+        if (count := _first_pass(clock, own)) is not None:
+            first[own[count:]], is_unsure[own] = second[own[count:]], False
+    if is_unsure.any():
         raise refuse(
             is_unsure,
             f"comes twice or never in {zone}, as the clocks change. Give times with their "
             "offsets, or set a fixed `zone`, such as '+01:00'.",
         )
     return first
+
+
+def _first_pass(clock: np.ndarray, repeated: np.ndarray) -> int | None:
+    """How many of the rows in a repeated hour came before the clocks went back. None if the order
+    of the rows does not tell."""
+    back = np.flatnonzero(np.diff(clock[repeated]) < 0)
+    before, after = clock[: repeated[0]], clock[repeated[-1] + 1 :]
+    if (before > clock[repeated[0]]).any() or (after < clock[repeated[-1]]).any():
+        return None
+    if len(back) == 1:
+        return int(back[0]) + 1
+    if len(repeated) == 2 and not np.ptp(clock[repeated]) and not (np.diff(before) == 0).any():
+        return 1 if len(before) > 1 else None  # a row an hour
+    # The table may end within the first pass.
+    is_close = len(before) and clock[repeated[0]] - before[-1] <= 3600 * SECOND
+    return len(repeated) if is_close and not (len(back) or len(after)) else None
 
 
 def on_clock(stamps: np.ndarray, zone: str) -> np.ndarray:

@@ -1,10 +1,11 @@
 """A mistyped year, which would stretch a case's time over decades."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from ..runtime.errors import InputError
+from ..runtime.errors import BadRows
 from .stamps import SECOND, as_datetime
 from .times import Times
 
@@ -30,8 +31,10 @@ def check_no_strays(tables: Sequence[Times], sets_start: bool, sets_end: bool) -
         if is_stray.any() and times.rows is not None:
             row, date = times.rows[is_stray.argmax()], times.values[is_stray.argmax()]
             own, start, end = (as_datetime(each, False).date() for each in (date, first, last))
-            raise InputError(
+            raise BadRows(
                 f"{times.owner}, row {row}: {own} is far from the other dates, which run from "
                 f"{start} to {end}. Mend it, or list the row in `skip_rows`; if it is right, set "
-                "`start` and `end` under [time]."
+                "`start` and `end` under [time].",
+                Path(times.owner),
+                times.rows[is_stray].tolist(),
             )

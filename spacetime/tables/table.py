@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.checks import closest, some_of
-from ..runtime.errors import InputError, NoRows, notice
+from ..runtime.errors import BadRows, InputError, NoRows, notice
 from .cells import GAPS, Cells, Score
 from .delimited import delimited_cells
+from .excerpts import aside_of
 from .features import feature_cells, is_geojson
 from .headings import Headings
 from .roles import named_places, roles_in
@@ -84,6 +85,10 @@ class Table:
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
         self._typed, self.summary = cells.typed, Summary(form.file)
+        for place, rows in aside.cells(form.file).items() if (aside := aside_of(form)) else ():
+            self._columns[place] = pc.if_else(np.isin(self.rows, rows), "", self._columns[place])
+            if self._typed is not None:
+                self._typed[place, np.isin(self.rows, rows)] = np.nan
         self.used = {self.titled(title, "where") for title in form.where}  # and those found later
         for key, places in named_places(form, self.titles).items():
             if not places and (key in TITLES or key in own) and "columns" not in form.inherited:
@@ -201,10 +206,11 @@ class Table:
             self._keep_where(title, wanted)
         self.summary.rows = len(self.rows)
         self.summary.record()
-        for index in np.flatnonzero(np.isin(self.rows, list(self._short))).tolist():
-            raise self.row_error(
-                index,
-                f"{self._short[self.rows[index]]} values under {len(self.titles)} titles. "
+        if (is_short := np.isin(self.rows, list(self._short))).any():
+            count = self._short[self.rows[is_short.argmax()]]
+            raise self.bad_rows(
+                is_short,
+                f"{count} values under {len(self.titles)} titles. "
                 "Mend the row, or list it in `skip_rows`.",
             )
 
@@ -290,15 +296,24 @@ class Table:
     def row_error(self, index: int | np.integer, cause: str) -> InputError:
         return InputError(f"{self.form.file}, row {self.rows[index]}: {cause}")
 
-    def error(self, places: Sequence[int], is_bad: np.ndarray, cause: str) -> InputError:
-        """For the first bad cell among these columns, which `is_bad` lists one after the other."""
-        index, column = np.argwhere(np.reshape(is_bad, (len(places), -1)).T)[0]
-        place = places[column]
-        text = self.cells(place)[index].as_py()
-        return InputError(
+    def bad_rows(self, is_bad: np.ndarray, cause: str) -> BadRows:
+        """It names the first."""
+        message, rows = str(self.row_error(is_bad.argmax(), cause)), self.rows[is_bad].tolist()
+        return BadRows(message, self.form.file, rows, share=float(is_bad.mean()))
+
+    def error(self, places: Sequence[int], is_bad: np.ndarray, cause: str) -> BadRows:
+        """It names the first bad cell among these columns, which `is_bad` lists one after the
+        other. A row cannot do without its time, and is bad as a whole."""
+        indices, columns = np.nonzero(np.reshape(is_bad, (len(places), -1)).T)
+        index, place = indices[0], places[columns[0]]
+        message = (
             f"{self.form.file}, row {self.rows[index]}, column '{self.titles[place]}': "
-            f"{text[:60]!r} {cause}"
+            f"{self.cells(place)[index].as_py()[:60]!r} {cause}"
         )
+        is_time = any(place in self.roles.get(role, ()) for role in TIME_ROLES)
+        cells = self.rows[indices].tolist(), [] if is_time else np.take(places, columns).tolist()
+        width = 1 if is_time else max(len(self.titles) - 1, 1)
+        return BadRows(message, self.form.file, *cells, len(indices) / len(self.rows) / width)
 
 
 def _plain_value(text: str) -> str | float:

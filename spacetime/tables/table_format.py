@@ -31,6 +31,7 @@ class TableFormat:
     split_by: str | None = None  # a column of `where` whose other rows are read by another format
     pattern: str | None = None  # that the file is one of
     grows: bool = False  # whether it is of a kind to which a logger adds rows
+    is_of_watch: bool = False  # whether a watch goes on without its bad rows
     is_newest: bool = True  # of its pattern
 
     def sets(self, key: str) -> bool:

@@ -186,15 +186,17 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
     def refuse(is_bad: np.ndarray, cause: str) -> InputError:
         index = is_bad[rows].argmax()
         titles = " and ".join(repr(table.titles[place]) for place in places.values())
-        return table.row_error(index, f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}")
+        return table.bad_rows(
+            is_bad[rows], f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}"
+        )
 
     order = form.date_order or (None if form.date_format else order_in_title(table, places))
     found, spelling = zone_of(table, places, zone), (coded.dictionary, order, pattern)
-    stamps, is_utc = read_stamps(*spelling, found.used, refuse)
+    stamps, is_utc = read_stamps(*spelling, found.used, refuse, rows)
     for rival in set(found.rivals) - {found.used}:
-        check_rivals(table, found, rival, read_stamps(*spelling, rival, refuse)[0] != stamps)
+        check_rivals(table, found, rival, read_stamps(*spelling, rival, refuse, rows)[0] != stamps)
     table.summary.zone, kind = found.used or "", "utc" if is_utc else "local"
-    return Times(str(form.file), kind, stamps[rows], None, found.stated, found.clock)
+    return Times(str(form.file), kind, stamps, None, found.stated, found.clock)
 
 
 def _from_origin(table: Table, place: int, times: Times, zone: str | None, unit: str) -> Times:

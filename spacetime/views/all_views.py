@@ -26,6 +26,7 @@ FIELD_VIEWS += ["source.png", "tracks.png", "sensitivity.png", "weights.png"]
 LEAK_VIEWS = [*_SHARED, "leaks.csv", "leaks.geojson", "sources.csv", "instruments.csv"]
 LEAK_VIEWS += ["inventory.csv", "rates.csv", "candidates.csv", "wind.vtu", "plan.png", "rates.png"]
 LEAK_VIEWS += ["timeline.png", "rose.png", "detection.png", "wind.png"]
+LEAK_VIEWS += ["site-rate.csv", "site-rate.png"]
 VIEWS = tuple(dict.fromkeys([*FIELD_VIEWS, *LEAK_VIEWS]))
 FIELD_FILES = (RESULT, INTERRUPTED, "report.json", *FIELD_VIEWS)
 LEAK_FILES = (LEAKS, "report.json", *LEAK_VIEWS)

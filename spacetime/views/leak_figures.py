@@ -14,7 +14,7 @@ from .buildings import draw_buildings, draw_elevations, wind_on_plan
 from .figures import label, mark_sensors, plan_height, show_plan, time_label
 from .leak_summary import sources_of
 from .slices import Slicer, caption
-from .timeline import rates, source_colour, timeline
+from .timeline import rates, site_rate, source_colour, timeline
 from .wind_rose import wind_rose
 
 MOST_NAMES = 40
@@ -30,6 +30,8 @@ def draw_leak_figures(folder: Path, leaks: FoundLeaks) -> None:
         figures["rates"] = rates(leaks)
     if leaks.account and leaks.account.coverage:
         figures |= {"timeline": timeline(leaks), "rose": wind_rose(leaks.account.coverage.wind)}
+    if leaks.site_rate is not None:
+        figures["site-rate"] = site_rate(leaks, leaks.site_rate)
     if np.isfinite(leaks.detection_limit).any():
         figures["detection"] = _detection_along(leaks) if is_line else _detection(leaks, slicer)
     if leaks.wind is not None:

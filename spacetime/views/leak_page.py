@@ -4,7 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..results.leaks import FoundLeaks
+from ..problem.dates import Calendar
+from ..results.leaks import MEANS, FoundLeaks
 from ..results.uptime import outages
 from .leak_summary import (
     Cell,
@@ -15,6 +16,7 @@ from .leak_summary import (
     has_limits,
     headline,
     is_ongoing,
+    kinds_of,
     likeliest,
     moment,
     rounded,
@@ -62,12 +64,55 @@ def write_leak_page(path: Path, leaks: FoundLeaks) -> None:
         detection=detection_sentence(leaks),
         has_candidates=bool(leaks.candidate_names),
         has_limits=has_limits(leaks),
+        gas=leaks.settings.get("gas"),
+        clock=_clock(leaks),
+        version=leaks.settings.get("version"),
+        checksums=leaks.settings.get("checksums", {}),
+        permits=_permit_rows(leaks),
+        log=_log_rows(leaks),
+        means=_mean_rows(leaks),
     )
+
+
+def _clock(leaks: FoundLeaks) -> str:
+    if (calendar := Calendar.of(leaks.settings)) is None:
+        unit = "seconds" if "rate_unit" in leaks.settings else "the case's unit"
+        return f"Times are those of the readings, in {unit}."
+    if (zone := calendar.local(0).tzinfo) is None:
+        return "Times are on the loggers' clock, whose zone is not stated."
+    return f"Times and days are those of {zone}, and each time has its offset from UTC."
+
+
+def _permit_rows(leaks: FoundLeaks) -> Rows:
+    permits, is_open = leaks.settings.get("permits", {}), "rate_unit" in leaks.settings
+    rows: Rows = [["Equipment", *(["Permitted g/s", "kg/h"] if is_open else ["Permitted rate"])]]
+    return rows + [[n, f"{q:.3g}", *[f"{3.6 * q:.3g}"] * is_open] for n, q in permits.items()]
+
+
+def _log_rows(leaks: FoundLeaks) -> Rows:
+    rows: Rows = [["Name", "From", "To", "Note"]]
+    return rows + [
+        [name, moment(leaks, start), moment(leaks, end), note]
+        for start, end, name, note in leaks.settings.get("log", ())
+        if end >= leaks.times[0] and start <= leaks.times[-1]
+    ]
+
+
+def _mean_rows(leaks: FoundLeaks) -> Rows:
+    """The latest running means."""
+    rows: Rows = [["Mean rate over", "g/s", "kg/h"]]
+    days = np.ptp(leaks.times) / 86400
+    for length in MEANS[: 1 + (days > MEANS[0])] if leaks.site_rate is not None else ():
+        last = leaks.site_rate[-1]  # type: ignore[index]
+        own = {"rate" + end: last[f"mean_{length}d{end}"] for end in ("", "_low", "_high")}
+        name = f"the last {length} days" if days > length else "the whole record"
+        rows.append([name, estimate(own, "rate"), estimate(own, "rate", 3.6)])
+    return rows
 
 
 def _inventory_rows(leaks: FoundLeaks, *kinds: str) -> Rows:
     (factor, unit), is_open = amount_unit(leaks), "watched_share" in leaks.figures
-    titles = [kinds[0].capitalize(), "Leaks", unit or "Amount", *["Watched"] * is_open]
+    titles = [kinds[0].capitalize(), "Events", unit or "Amount", *["Watched"] * is_open]
     shows_limits = "equipment" in kinds and bool(leaks.candidate_names) and has_limits(leaks)
     if shows_limits:
         titles.append("Limit, g/s" if unit else "Limit")
@@ -94,9 +139,10 @@ def _event_rows(leaks: FoundLeaks) -> Rows:
     """In the order of their starts."""
     (factor, unit), has_ids = amount_unit(leaks), leaks.sources is not None
     titles = [
-        "Leak",
+        "No.",
         *["Id"] * has_ids,
         "Source",
+        "Kind",
         "Start",
         "End",
         *(["g/s", "kg/h"] if unit else ["Rate"]),
@@ -107,7 +153,8 @@ def _event_rows(leaks: FoundLeaks) -> Rows:
         leak = leaks.table[k]
         row: list[Cell] = [f"{k + 1}" + " (moves)" * (k + 1 in leaks.figures["moving"])]
         row += [str(leak["id"])] if has_ids else []
-        row += [names[k], moment(leaks, leak["start"]), end_text(leaks, k), estimate(leak, "rate")]
+        row += [names[k], kinds_of(leaks)[k], moment(leaks, leak["start"]), end_text(leaks, k)]
+        row += [estimate(leak, "rate")]
         row += [estimate(leak, "rate", 3.6)] * bool(unit)
         rows.append([*row, estimate(leak, "amount", factor)] if has_ids else row)
     return rows
@@ -115,7 +162,7 @@ def _event_rows(leaks: FoundLeaks) -> Rows:
 
 def _source_rows(leaks: FoundLeaks) -> Rows:
     (factor, unit), shown = amount_unit(leaks), {each.number: each for each in sources_of(leaks)}
-    rows: Rows = [["Source", "Equipment", *leaks.axes, unit or "Amount", "Leaks"]]
+    rows: Rows = [["Source", "Equipment", *leaks.axes, unit or "Amount", "Events"]]
     for number, source in enumerate(leaks.table if leaks.sources is None else leaks.sources, 1):
         equipment, count = "", "beyond the site"
         if own := shown.get(number):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..problem.dates import Calendar, moment_text
 from ..problem.simplices import signed_volumes
-from ..results.leaks import FoundLeaks
+from ..results.leaks import LEAK, PERMITTED, PLANNED, FoundLeaks
 from ..runtime.checks import some_of
 from .leak_tables import UNLISTED
 
@@ -43,8 +43,23 @@ def sources_of(leaks: FoundLeaks) -> list[ShownSource]:
 def headline(leaks: FoundLeaks) -> str:
     if leaks.figures.get("status") == "inconclusive":
         return "Inconclusive: no leak was located, but one cannot be ruled out"
-    count = len(leaks.table)
-    return {0: "No leak was found", 1: "1 leak was found"}.get(count, f"{count} leaks were found")
+    kinds = [set(kinds_of(leaks)[each.leaks]) for each in sources_of(leaks)]
+    count, events = sum(LEAK in each for each in kinds), np.sum(kinds_of(leaks) == LEAK)
+    parts = [f"{'A leak was' if events == 1 else 'Leaks were'} found at {_places(count)}"]
+    parts = parts if count else ["No leak was found"]
+    for kind, words in ((PERMITTED, "permitted venting"), (PLANNED, "planned releases")):
+        if others := sum(kind in each for each in kinds):
+            parts.append(f"{words} at {_places(others)}")
+    return "; ".join(parts)
+
+
+def kinds_of(leaks: FoundLeaks) -> np.ndarray:
+    has_column = "kind" in (leaks.table.dtype.names or ())
+    return leaks.table["kind"] if has_column else np.full(len(leaks.table), LEAK)
+
+
+def _places(count: int) -> str:
+    return f"{count} place{'s' * (count != 1)}"
 
 
 def moment(leaks: FoundLeaks, time: float) -> str:
@@ -62,7 +77,7 @@ def total_sentence(leaks: FoundLeaks) -> str:
         return ""
     (factor, unit), places = amount_unit(leaks), len(sources_of(leaks))
     total = f"{_text(estimate(leaks.figures, 'amount', factor))} {unit}".rstrip()
-    return f"In all, {total} came from {places} {'place' if places == 1 else 'places'} on the site."
+    return f"In all, {total} came from {_places(places)} on the site."
 
 
 def is_ongoing(leaks: FoundLeaks) -> np.ndarray:
@@ -87,6 +102,7 @@ def summary_rows(leaks: FoundLeaks) -> list[list[Cell]]:
     ]
     for k, leak in enumerate(leaks.table[:MOST_PRINTED]):
         number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
+        number += f" ({kinds_of(leaks)[k]})" * (kinds_of(leaks)[k] != LEAK)
         row: list[Cell] = [number, moment(leaks, leak["start"]), end_text(leaks, k)]
         row += [estimate(leak, name) for name in (*leaks.axes, "rate")]
         row += [estimate(leak, "rate", 3.6)] * in_grams
@@ -163,11 +179,12 @@ def summary_text(leaks: FoundLeaks) -> str:
 
 def alert_text(leaks: FoundLeaks, alerts: Sequence[Mapping[str, Any]]) -> str:
     lines = [f"{len(alerts) or 'No'} new alert{'s' * (len(alerts) != 1)}."]
+    unit = " g/s" * ("rate_unit" in leaks.settings)
     for alert in alerts[-MOST_PRINTED:]:
-        names = (f"id {alert['id']}" if alert["id"] else "", alert["equipment"])
-        lines.append(
-            f"{moment(leaks, alert['time'])}  {', '.join(filter(None, names))}: {alert['text']}"
-        )
+        names = filter(None, (f"id {alert['id']}" if alert["id"] else "", alert["equipment"]))
+        rate = f" ({alert['rate']:g}{unit})" if alert["kind"] == "started" else ""
+        who = ", ".join(names) or alert["kind"]
+        lines.append(f"{moment(leaks, alert['time'])}  {who}: {alert['text']}{rate}")
     return "\n".join(lines)
 
 

@@ -29,7 +29,9 @@ def write_leak_tables(folder: Path, leaks: FoundLeaks) -> None:
                     for kind, own, *rest in rows
                 ]
             write_table(
-                folder / f"{name}.csv", titles, [list(map(_cell, titles, row)) for row in rows]
+                folder / f"{name.replace('_', '-')}.csv",
+                titles,
+                [list(map(_cell, titles, row)) for row in rows],
             )
     tracks = {name: leaks.tracks[name] for name in leaks.tracks.dtype.names or ()}
     write_columns_in_time(folder / "tracks.csv", leaks.settings, tracks)

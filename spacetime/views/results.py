@@ -135,7 +135,7 @@ class Leaks(FoundLeaks):
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
                 on_first_rank(self.comm, partial(self.write, path, records))
                 shown = replace(self, settings=records["settings"])
-                staged.add_views(shown._write_views, plots, VIEWS)
+                staged.add_views(shown._write_views, plots, VIEWS, (OSError,))
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, self.comm)
         return report

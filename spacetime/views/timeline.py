@@ -8,13 +8,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from ..problem.dates import SECONDS, Calendar
-from ..results.leaks import FoundLeaks
+from ..results.leaks import MEANS, UNWATCHED, FoundLeaks
 from ..results.watching import is_watched
 from .leak_summary import sources_of
 
 MOST_ROWS, MOST_COLOURS = 30, 10
 BLIND = "0.85"
 NARROWEST = 0.002  # of the axis, for a bar
+FLATTENING = 10.0  # times the usual rate
+MEAN_COLOURS = "0.35", "C0", "C3"
 LEFT, RIGHT = 0.17, 0.86
 
 
@@ -106,8 +108,8 @@ def rates(leaks: FoundLeaks) -> Figure:
             edges = at(leaks.times[np.append(band.first_step + changes, band.steps.stop)])
             panel.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.25)
             panel.stairs(best, edges, color=colour, lw=2 if len(leaks.table) <= MOST_ROWS else 0.8)
-    peaks = np.max([band.rates.max(axis=1) for band in leaks.bands], axis=0)
-    panel.set(ylabel=_rate_label(leaks), ylim=(0, 1.1 * min(peaks.max(), 10 * peaks[0])))
+    _scale_rates(panel, [band.rates for band in leaks.bands])
+    panel.set_ylabel(_rate_label(leaks))
     panel.set_title("Rates, with 90% bands", loc="left")
     panel.legend(
         handles.values(),
@@ -119,6 +121,42 @@ def rates(leaks: FoundLeaks) -> Figure:
         frameon=False,
     )
     return figure
+
+
+def site_rate(leaks: FoundLeaks, table: np.ndarray) -> Figure:
+    figure = Figure((10, 3.6))
+    panel = figure.subplots(gridspec_kw={"left": LEFT, "right": RIGHT, "bottom": 0.18, "top": 0.9})
+    at = _time_axis(panel, leaks)
+    edges = at(np.append(table["start"], table["end"][-1]))
+    names = {"rate": "12 hours", **{f"mean_{days}d": f"{days} days" for days in MEANS}}
+    names = dict(list(names.items())[: 1 + (len(table) > 2) + (len(table) > 2 * MEANS[0])])
+    bands = [np.array([table[name + end] for end in ("", "_low", "_high")]) for name in names]
+    top = _scale_rates(panel, bands)
+    for (best, low, high), name, colour in zip(bands, names.values(), MEAN_COLOURS, strict=False):
+        panel.stairs(np.minimum(high, top), edges, baseline=low, fill=True, fc=colour, alpha=0.15)
+        panel.stairs(best, edges, baseline=None, color=colour, lw=1.5, label=name)
+    if (is_blind := table["watched"] < UNWATCHED).any():
+        heights = top * is_blind
+        panel.stairs(
+            heights, edges, fill=True, fc="none", ec="0.5", hatch="//", label="not watched"
+        )
+    panel.set_ylabel(_rate_label(leaks))
+    panel.set_title("The site's mean rate, with 90% bands", loc="left")
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1.05), fontsize=8, frameon=False)
+    return figure
+
+
+def _scale_rates(panel: Axes, bands: list[np.ndarray]) -> float:
+    """Returns the top. Above the usual rate it is logarithmic, if peaks would flatten that."""
+    best, _, high = np.hstack(bands)
+    highest = high[np.isfinite(high)].max(initial=best.max())
+    top = 1.1 * (min(highest, 10 * best.max()) or highest or 1.0)
+    if best.any() and best.max() > FLATTENING * (usual := np.quantile(best[best > 0], 0.25)):
+        panel.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(usual, top / 1e4))))
+        panel.yaxis.set_major_formatter("{x:g}")
+        top *= 1.5
+    panel.set_ylim(0, top)
+    return float(top)
 
 
 def _rate_label(leaks: FoundLeaks) -> str:

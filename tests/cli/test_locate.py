@@ -31,7 +31,7 @@ def test_a_moving_leak_is_followed_alike_on_one_and_two_ranks(launch, tmp_path):
     for ranks in (1, 2):
         words = "--out", tmp_path / str(ranks), "--no-plots"
         printed = succeed(launch, "locate", YARD / "case.toml", *words, ranks=ranks)
-        assert printed.count("1 leak was found") == 1
+        assert printed.count("A leak was found at 1 place") == 1
     one, two = (table(tmp_path / name / "leaks.csv") for name in "12")
     np.testing.assert_allclose(one.tolist(), two.tolist(), rtol=1e-3)
     track, truth = table(tmp_path / "1/tracks.csv"), table(YARD / "truth.csv")
@@ -126,5 +126,5 @@ def test_leaks_of_format_1_open_whole(tmp_path):
         np.testing.assert_array_equal(stored.sensors.measured, file["sensors/measured"])
     assert (stored.report["leaks"], stored.candidate_names) == (1, ["tank"])
     stored.save(tmp_path)
-    assert "1 leak was found" in (tmp_path / "report.html").read_text()
+    assert "A leak was found at 1 place" in (tmp_path / "report.html").read_text()
     assert spacetime.load(tmp_path).table.tolist() == stored.table.tolist()

@@ -75,19 +75,25 @@ def test_a_file_that_was_edited_is_the_users_and_the_new_result_is_kept(leaks, t
     assert len(spacetime.load(kept).table) == len(leaks.table)
 
 
-def test_a_folder_with_no_manifest_is_updated_in_place(leaks, tmp_path):
-    leaks.save(tmp_path)
-    spacetime.load(DATA / "format-1.h5").save(tmp_path / "fields")
-    for folder, result in (
-        (tmp_path, leaks),
-        (tmp_path / "fields", spacetime.load(DATA / "format-1.h5")),
-    ):
-        (folder / MANIFEST).unlink()
-        shutil.copy(next(folder.glob("*.png")), folder / "mine.png")
-        (folder / "wind.png").write_bytes((folder / "mine.png").read_bytes() + b"\0")
-        result.save(folder, plots=False)
-        assert {path.name for path in folder.glob("*.png")} == {"mine.png", "wind.png"}
-        assert not (folder / "report.html").exists()
+def test_a_folder_with_no_manifest_is_refused_with_the_cure(leaks, tmp_path):
+    leaks.save(tmp_path, plots=False)
+    (tmp_path / MANIFEST).unlink()
+    before = contents(tmp_path)
+    with pytest.raises(spacetime.InputError, match=f"no {MANIFEST}.*Move or delete"):
+        leaks.save(tmp_path, plots=False)
+    assert before.items() <= contents(tmp_path).items()
+
+
+def test_tables_that_begin_like_ours_are_the_users(leaks, tmp_path):
+    (tmp_path / "emission.csv").write_text("time,rate,amount,meter\n0,1,0,M1\n")
+    (tmp_path / "sources.csv").write_text("source,tag,flow_low,flow_high\nvent,V1,1,2\n")
+    before = contents(tmp_path)
+    with pytest.raises(spacetime.InputError, match=r"sources\.csv"):
+        leaks.save(tmp_path, plots=False)
+    assert before.items() <= contents(tmp_path).items()
+    (tmp_path / "sources.csv").unlink()
+    leaks.save(tmp_path, plots=False)
+    assert (tmp_path / "emission.csv").read_text().endswith("M1\n")
 
 
 def test_a_result_that_the_case_reads_is_not_deleted_as_outdated(leaks, tmp_path):

@@ -279,7 +279,7 @@ def test_the_template_runs_with_every_command(launch, tmp_path):
 
     case = tmp_path / "case.toml"
     succeed("init", "--outdoors", tmp_path)
-    assert "1 leak was found" in succeed("locate", case, "--out", tmp_path / "leaks")
+    assert "A leak was found at 1 place" in succeed("locate", case, "--out", tmp_path / "leaks")
     overrides = (
         "[time]\nsteps = 6\n[domain]\nvertices = [9, 8, 4]\n[regularisation]\nbeta_time = "
         "1\nbeta_space = 1e-4\n"

@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 import subprocess
@@ -9,10 +8,11 @@ import puffs
 import pytest
 from conftest import CLEAN_ENVIRONMENT
 from folders import DATA
+from replays import Site, lines_in
 
 import spacetime
 from spacetime.sites import outdoors
-from spacetime.sites.monitoring import alerts
+from spacetime.sites.monitoring import alert_log, alerts
 from spacetime.tables import delimited
 
 HOUR = 60
@@ -23,32 +23,6 @@ LEAKS = [
     (22, -12, 2, 0.6, 31 * HOUR, 40 * HOUR),
 ]
 MINUTES = 33 * HOUR
-GROWING = "readings.csv", "wind.csv"
-
-
-class Site:
-    """A folder whose logger has written so many minutes."""
-
-    def __init__(self, folder, lines):
-        self.folder, self.lines, self.out = folder, dict(lines), folder / "out"
-
-    def write(self, minutes):
-        for name, own in self.lines.items():
-            (self.folder / name).write_text("".join(own[: 1 + minutes]))
-
-    def update(self, minutes=None):
-        if minutes:
-            self.write(minutes)
-        return spacetime.update_site(self.folder / "case.toml", self.out, plots=False)
-
-    @property
-    def alerts(self):
-        lines = (self.out / "alerts.jsonl").read_text().splitlines()
-        return [(a["kind"], a["id"], a["equipment"]) for a in map(json.loads, lines)]
-
-
-def lines_in(folder, names=GROWING):
-    return {name: (folder / name).read_text().splitlines(keepends=True) for name in names}
 
 
 def new_site(folder, leaks, minutes, change=lambda ppm: None):
@@ -128,12 +102,13 @@ def test_only_the_new_end_of_a_table_is_read_and_nothing_if_there_is_none(site, 
     assert (site.alerts, work["hours"]) == (told, [])
 
 
-def test_an_error_in_a_new_row_names_that_row(site):
+def test_a_bad_new_row_is_set_aside_by_its_number(site, work):
     site.update(30 * HOUR)
-    site.lines["readings.csv"] = [*site.lines["readings.csv"][:1810], "2025-06-15T12:09Z,2,2\n"]
-    with pytest.raises(spacetime.InputError, match="row 1811"):
-        site.update(31 * HOUR)
-    assert len(spacetime.load(site.out).times) == 30 * HOUR + 1
+    site.lines["readings.csv"] = [*site.lines["readings.csv"]]
+    site.lines["readings.csv"][1810], work["rows"] = "2025-06-15T12:09Z,2,2\n", 0
+    leaks = site.update(31 * HOUR)
+    assert any("set aside" in each and "row 1811" in each for each in leaks.report["warnings"])
+    assert len(leaks.times) == 31 * HOUR + 1 and work["rows"] <= 23 * HOUR
 
 
 def test_a_half_written_line_waits(site, caplog):
@@ -191,7 +166,7 @@ def test_a_stop_before_or_within_the_alerts_loses_none(site, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(alerts.AlertLog, "append", stop)
+        patch.setattr(alert_log.AlertLog, "append", stop)
         site.update(30 * HOUR)
     site.update()
     told, whole = site.alerts, (site.out / "alerts.jsonl").read_bytes()
@@ -268,11 +243,12 @@ def test_a_failed_sensor_and_a_failed_anemometer_are_told_of_once(tmp_path):
     def freeze(ppm):
         ppm[2 * HOUR :, 2] = 2.5
 
-    site = new_site(tmp_path, [], 40 * HOUR, freeze)
+    site = new_site(tmp_path, {}, 40 * HOUR, freeze)
     site.lines["wind.csv"] = site.lines["wind.csv"][: 1 + 24 * HOUR]
     for hours in (3, 4, 18, 24, 25, 40):
         leaks = site.update(hours * HOUR)
-    assert site.alerts == [("instrument", None, "S3"), ("instrument", None, "wind.csv")]
+    assert site.alerts[:2] == [("instrument", None, "S3"), ("instrument", None, "wind.csv")]
+    assert len(site.alerts) == 3 and site.states == ["blind"]
     assert leaks.instruments["instrument"].tolist() == ["S3", "wind.csv"]
     assert leaks.report["status"] == "inconclusive"
 
@@ -281,22 +257,22 @@ def test_a_leak_that_was_wrongly_said_to_be_over_is_told_of_again(stored):
     account = stored.whole.account
     [going] = [each for each in account.events if each.id == 3]
     over = replace(going, end=going.start + 600, shown_over=going.start + 2400)
-    sent = alerts.due_alerts(replace(account, events=[over], times=account.times - 3600), [], [])
+    sent = alerts.due_alerts(replace(account, events=[over], times=account.times - 3600), {}, [])
     later = replace(account, events=[going])
-    sent += alerts.due_alerts(later, [], sent)
+    sent += alerts.due_alerts(later, {}, sent)
     assert [each["kind"] for each in sent] == ["started", "ended", "started"]
-    assert alerts.due_alerts(later, [], sent) == []
+    assert alerts.due_alerts(later, {}, sent) == []
 
 
 def test_an_event_that_vanishes_is_withdrawn_once(stored):
     account = stored.whole.account
-    sent = alerts.due_alerts(account, [], [])
+    sent = alerts.due_alerts(account, {}, [])
     fewer = replace(account, events=[each for each in account.events if each.id != 3])
-    assert alerts.due_alerts(fewer, [], sent) == []
+    assert alerts.due_alerts(fewer, {}, sent) == []
     later = replace(fewer, times=account.times + 7200)
-    [alert] = alerts.due_alerts(later, [], sent)
+    [alert] = alerts.due_alerts(later, {}, sent)
     assert (alert["kind"], alert["id"]) == ("ended", 3) and "withdrawn" in alert["text"]
-    assert alerts.due_alerts(later, [], [*sent, alert]) == []
+    assert alerts.due_alerts(later, {}, [*sent, alert]) == []
 
 
 def test_a_watch_that_was_begun_with_41dcc46_goes_on(tmp_path):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ...results.account import OUTAGE, SOURCE, UNEXPLAINED, Finding
+from ...results.account import OUTAGE, SOURCE, UNEXPLAINED, WORK, Finding
 from ...results.leaks import INTERVAL
 from ...runtime.checks import point_text
 from ..dispersion.protocol import MIXING, SPEED, TURN
@@ -78,7 +78,7 @@ def gaps(site: Site, names: Sequence[str]) -> list[Finding]:
             ends = float(record.levels[start]), float(record.levels[stop])
             middle = np.mean(ends)
             if not any(
-                f.instrument == name and f.kind == OUTAGE and f.start <= middle <= f.end
+                f.instrument == name and f.kind in (OUTAGE, WORK) and f.start <= middle <= f.end
                 for f in record.findings
             ):
                 findings.append(Finding(name, *ends, "has no readings", OUTAGE))

@@ -120,7 +120,7 @@ def _attributed(
     priors = log_place_priors(site, seen, lift)
     # An area is no piece of equipment that happens to stand in it.
     priors[:-1][[source.size > resolution + c.radius for c in site.candidates.values()]] = -np.inf
-    if site.is_even(source):
+    if site.is_known(source):
         priors[np.arange(len(priors)) != source.candidate] = -np.inf
     shares = softmax(priors, axis=0)
     return _true_places(site, seen - [0, 0, lift], lift, shares, random), shares.mean(axis=1)

@@ -9,6 +9,7 @@ unknown, so many small vents lend each other weight. The posterior is drawn by G
 spike and a slab (George and McCulloch 1993).
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -36,14 +37,38 @@ def faint_sources(
         in_span = partial(_products, site, best, places, draws.mean(axis=0))
         products = np.sum(shared_map(site.comm, in_span, spans), axis=0)
         draws = rate_draws(products[1:, 1:], products[0, 1:], random)
-        if not (is_shown := bool(draws.any(axis=1).mean() >= SHOWN)):
+        if draws.any(axis=1).mean() < SHOWN:
             break
-    draws *= np.exp(site.dispersion.error_prior.gain * random.standard_normal((FAINT_DRAWS, 1)))
-    steps = site.record.steps
-    draws *= 1 - Unread.of(site, 0, steps).steps_off[:FAINT_DRAWS, None] / steps
-    draws = site.typical_rate * draws[draws.sum(axis=1).argsort(kind="stable")]
-    start, end = site.record.levels[[0, -1]].tolist()
-    return Faint(start, end, draws.astype(np.float32), is_shown)
+    steps, (start, end) = site.record.steps, site.record.levels[[0, -1]].tolist()
+    shares = 1 - Unread.of(site, 0, steps).steps_off[:FAINT_DRAWS, None] / steps
+    units = np.append(1, np.full(len(places), site.typical_rate))
+    products = products / np.outer(units, units) / (end - start)
+    draws, spread = site.typical_rate * draws * shares, site.dispersion.error_prior.gain
+    return _faint(start, end, draws, products, spread, random)
+
+
+def pooled(parts: Sequence[Faint], random: np.random.Generator) -> Faint:
+    """With steady rates through these adjacent stretches, whose evidence adds up."""
+    start, end, size = parts[0].start, parts[-1].end, round(parts[0].products.size ** 0.5)
+    products = np.sum([f.products * (f.end - f.start) for f in parts], axis=0).reshape(size, size)
+    draws = rate_draws(products[1:, 1:], products[0, 1:], random)
+    if parts[0].rates.shape[1] == 1:
+        draws = draws.sum(axis=1, keepdims=True)
+    return _faint(start, end, draws, products / (end - start), parts[0].spread, random)
+
+
+def _faint(
+    start: float,
+    end: float,
+    draws: np.ndarray,
+    products: np.ndarray,
+    spread: float,
+    random: np.random.Generator,
+) -> Faint:
+    is_shown = bool(draws.any(axis=1).mean() >= SHOWN)
+    draws = draws * np.exp(spread * random.standard_normal((FAINT_DRAWS, 1)))
+    draws = draws[draws.sum(axis=1).argsort(kind="stable")].astype(np.float32)
+    return Faint(start, end, draws, is_shown, products.ravel(), spread)
 
 
 def rate_draws(

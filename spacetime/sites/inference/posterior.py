@@ -51,7 +51,7 @@ def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Pos
     draws = parameters.values(parameters.first + np.vstack([shifts, -shifts])[:, : parameters.size])
 
     still = [
-        k for k, source in enumerate(best.sources) if not (source.moves or site.is_even(source))
+        k for k, source in enumerate(best.sources) if not (source.moves or site.is_known(source))
     ]
     streams, are_converged = random.spawn(len(best.sources)), [True] * len(best.sources)
     sampled = shared_map(site.comm, lambda k: _Place(laplace, k).draws(streams[k]), still)

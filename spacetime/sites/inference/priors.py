@@ -31,6 +31,13 @@ def switch_cost(site: Site) -> float:
 
 def source_cost(site: Site, source: Source) -> float:
     """Of all that is discrete in it."""
+    if site.planned:
+        unplanned = [r for r in source.releases if not site.is_planned(source, *r.edges[[0, -1]])]
+        # The log tells of one rate, and of its start and its end.
+        if count := len(source.releases) - len(unplanned):
+            further = count - len(source.events(site.dispersion.longest_pause))
+            rest = source_cost(site, source.with_releases(*unplanned)) if unplanned else 0.0
+            return rest + max(further, 0) * switch_cost(site)
     cost = SOURCE_COST + site.dispersion.moving_cost * source.moves
     cost += sum(_release_cost(site, each) for each in source.releases)
     # One release's end is the next one's start, if only the rate changes.

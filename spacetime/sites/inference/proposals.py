@@ -69,6 +69,21 @@ class Proposals:
                 new.append(source.with_releases(replace(longest, edges=np.array(new[-1].ends))))
         return ((*now.sources, self._as_asked(each)) for each in _distinct(new))
 
+    def as_logged(self, candidate: int, start: float, end: float) -> Iterator[Sources]:
+        """A release that the log has, beside the events of its time or in their place."""
+        site, sources = self._site, self._now.sources
+        numbers = site.spans_between([np.array([start, end])])
+        own = next((each for each in sources if each.candidate == candidate), None)
+        rest = [each for each in sources if each is not own]
+        own = own or Source(candidate_priors(site)[0][[candidate]], candidate=candidate)
+        cleared = [_outside(each, start, end) for each in rest]
+        is_alone = not any(_between(each, start, end).releases for each in rest)
+        for others in [rest] if is_alone else [rest, [each for each in cleared if each.releases]]:
+            base = replace(self._now, sources=tuple(others))
+            for timed, _ in decoded(site, base, own, numbers):
+                if inner := _between(timed, start, end).releases:
+                    yield *others, own.with_releases(*_outside(own, start, end).releases, *inner)
+
     def first_in(self, span: int) -> Iterator[Sources]:
         """For a span that has no source, though several sensors stand out."""
         site, now = self._site, self._now
@@ -236,9 +251,8 @@ class Proposals:
 
     def _parted(self, number: int, start: float, end: float) -> tuple[Explanation, Source]:
         """All but one event of a source, and that event."""
-        source, parts = self._now.sources[number], ((0, start), (end, np.inf))
-        rest = (r for ends in parts for r in _between(source, *ends).releases)
-        others = replace(self._now, sources=self._with(number, source.with_releases(*rest)))
+        source = self._now.sources[number]
+        others = replace(self._now, sources=self._with(number, _outside(source, start, end)))
         return others, _between(source, start, end)
 
     def peeled(self, number: int, release: int) -> Iterator[Sources]:
@@ -421,6 +435,11 @@ class Proposals:
 
 def _between(source: Source, start: float, end: float) -> Source:
     return source.with_releases(*(each.between(start, end) for each in source.releases))
+
+
+def _outside(source: Source, start: float, end: float) -> Source:
+    parts = _between(source, 0, start), _between(source, end, np.inf)
+    return source.with_releases(*(release for each in parts for release in each.releases))
 
 
 def _distinct(sources: Sequence[Source]) -> list[Source]:

@@ -77,6 +77,9 @@ class Search(Trials):
             self._try(self._proposals.added_during(start, stop), is_forced=is_empty)
         if self.site.given_spells is not None:
             return
+        for entry in self.site.planned:
+            if self._is_new(("planned", entry, len(self.now.sources))):
+                self._try(self._proposals.as_logged(*entry))
         for span in self._searched_spans():
             for _ in range(MOST_AT_ONCE):
                 self._try_each(partial(self._retimings, span))

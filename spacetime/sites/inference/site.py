@@ -50,6 +50,8 @@ class Site:
     usual_air: np.ndarray = field(
         default_factory=lambda: np.zeros(AIR_PARAMETERS)
     )  # its prior mean
+    # Releases that the log has: the candidate's number, and the first and the last step.
+    planned: Sequence[tuple[int, float, float]] = ()
 
     @property
     def whole(self) -> slice:
@@ -95,6 +97,15 @@ class Site:
     def is_even(self, source: Source) -> bool:
         """Whether it emits evenly from all of its candidate's outline."""
         return source.size > 0 and source.candidate in self._tiles
+
+    def is_planned(self, source: Source, start: float, end: float) -> bool:
+        """Whether the log has a release at its candidate for all of this time."""
+        return any(k == source.candidate and a <= start and end <= b for k, a, b in self.planned)
+
+    def is_known(self, source: Source) -> bool:
+        """Whether it is surely at its candidate."""
+        periods = (each.edges[[0, -1]] for each in source.releases if self.planned)
+        return self.is_even(source) or any(self.is_planned(source, *each) for each in periods)
 
     @cached_property
     def _tiles(self) -> dict[int | None, Tiles]:

@@ -9,7 +9,6 @@ from numpy.polynomial.legendre import legvander
 from ..dispersion.protocol import AIR_PARAMETERS, Emission
 
 SHORTEST_SPELL = 0.05
-NEW_EVENT, SHORTEST_EVENT = 6.0, 5  # a jump in the rate by this factor, for this many steps
 Period = tuple[float, float]
 
 
@@ -135,17 +134,11 @@ class Source:
         return replace(self, releases=tuple(each.scaled(factor) for each in self.releases))
 
     def events(self, longest_pause: float) -> list[Period]:
-        """The starts and ends of its emission, between the longer pauses and the larger jumps."""
-        spells = sorted(
-            (*pair, r.log_rate[0])
-            for r in self.releases
-            for pair in r.edges.reshape(-1, 2).tolist()
-        )
+        """The starts and ends of its emission, between the longer pauses."""
+        spells = sorted(pair for r in self.releases for pair in r.edges.reshape(-1, 2).tolist())
         found: list[Period] = []
-        for (start, end, level), before in zip(spells, spells[:1] + spells, strict=False):
-            is_alike = abs(level - before[2]) < np.log(NEW_EVENT) or start < before[1]
-            is_alike = is_alike or min(end - start, before[1] - before[0]) < SHORTEST_EVENT
-            if found and start - found[-1][1] <= longest_pause and is_alike:
+        for start, end in spells:
+            if found and start - found[-1][1] <= longest_pause:
                 found[-1] = found[-1][0], max(found[-1][1], end)
             else:
                 found.append((start, end))

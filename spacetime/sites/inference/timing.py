@@ -11,7 +11,7 @@ from ...runtime.native import native
 from ..screening.record import runs
 from .errors import CLEAN, SPIKE, Signal, chance_of_a_miss, quick_asinh
 from .priors import SWITCH_STEPS, switch_cost
-from .site import Explanation, Site
+from .site import STANDS_OUT, Explanation, Site
 from .sources import Release, Source
 
 LEVEL_RATIO, LEVELS = 1.5, 35  # the rates that are tried, around the typical
@@ -115,8 +115,24 @@ def switch_odds(
     costs = costs[low - spans[numbers[0]].start :][: high - low].astype(float)
     logarithms = np.append(0, np.cumsum(costs[:, 1] - costs[:, 0] + 1 / SWITCH_STEPS))
     steps = np.arange(low, high + 1)
+    # Steps taken one by one must not overrule the search, and leave a plume without its source.
+    shown = np.concatenate([_shown_steps(site, others, source, k, now) for k in numbers])
+    shown = shown[(shown >= limits[0]) & (shown < limits[1])]
+    is_cut = steps > shown.min(initial=high) if is_start else steps <= shown.max(initial=low - 1)
+    is_cut &= steps > edge if is_start else steps < edge
     at_an_end = np.log(ON_AT_THE_END) * ((steps == 0) | (steps == site.record.steps))
-    return steps, softmax((logarithms if is_start else -logarithms) + at_an_end)
+    logarithms = (logarithms if is_start else -logarithms) + at_an_end
+    return steps, softmax(np.where(is_cut, -np.inf, logarithms))
+
+
+def _shown_steps(
+    site: Site, others: Explanation, source: Source, number: int, now: Explanation
+) -> np.ndarray:
+    """In which a reading stands out, and this source is its main cause."""
+    span, rest = site.dispersion.spans[number], Signal.of(site, others, number).values
+    own, excess = site.respond(source, number, now).values, site.record.excess[span]
+    is_shown = (excess > 2 * STANDS_OUT * site.clean_air[span] + 3 * rest) & (own > excess / 3)
+    return span.start + np.flatnonzero((is_shown & site.record.exists[span]).any(axis=1))
 
 
 def _releases(

@@ -29,6 +29,16 @@ class Missed(NamedTuple):
     amounts: np.ndarray
 
 
+class Amounts(NamedTuple):
+    """For each period."""
+
+    best: np.ndarray
+    found: np.ndarray  # draws
+    unseen: np.ndarray  # draws
+    watched: np.ndarray  # the share of its hours
+    is_bounded: bool
+
+
 class Inventory:
     """`numbers` are those of the sources. What was not watched has no upper bound."""
 
@@ -106,14 +116,31 @@ class Inventory:
     def _in_periods(
         self, kind: str, names: Sequence[str], edges: np.ndarray
     ) -> Iterator[tuple[object, ...]]:
-        """An event counts in each period that it touches, with its amount in that period."""
+        found, drawn, missed_in, watched = self._between(edges)
+        kinds, is_blind = [kind] * len(names), not self._watch.is_complete
+        rows = self._rows(kinds, names, found, drawn, missed_in, watched, is_blind)
+        return ((*row, np.nan) for row in rows)
+
+    def amounts(self, edges: np.ndarray) -> Amounts:
+        """Between these times."""
+        found, drawn, missed_in, watched = self._between(edges)
+        is_bounded = self._watch.is_complete and not self._is_unexplained
+        return Amounts(found[:, 1], drawn, self._unseen(missed_in, len(drawn)), watched, is_bounded)
+
+    def _unseen(self, missed_by: np.ndarray, count: int) -> np.ndarray:
+        cells = missed_by * DRAWS + self._missed.draws
+        return np.bincount(cells, self._missed.amounts, count * DRAWS).reshape(count, DRAWS)
+
+    def _between(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """As `_rows` takes them. An event counts in each period that it touches, with its amount
+        in that period."""
         times, coverage = self._account.times, self._account.coverage
-        shares = np.zeros((len(names), len(self._events)))
+        shares = np.zeros((len(edges) - 1, len(self._events)))
         for own, event in zip(shares.T, self._events, strict=True):
             before = np.append(0, event.rates[:, 0].cumsum(dtype=float))
             levels = times[event.first_step :][: len(before)]
             own[:] = np.diff(np.interp(edges, levels, before / before[-1]))
-        watched = np.full(len(names), np.nan)
+        watched = np.full(len(shares), np.nan)
         if coverage:
             hourly = self._watched[:, coverage.usual_places].mean(axis=1) * coverage.lengths
             so_far = np.interp(edges, [*coverage.starts, times[-1]], [0, *hourly.cumsum()])
@@ -121,10 +148,7 @@ class Inventory:
         faint, shown = self._faint(edges)
         found = np.column_stack([np.count_nonzero(shares, axis=1), shares @ self._medians + shown])
         drawn = shares @ self._drawn + faint[..., 0]
-        missed_in = edges[1:-1].searchsorted(self._missed.starts, "right")
-        kinds, is_blind = [kind] * len(names), not self._watch.is_complete
-        rows = self._rows(kinds, names, found, drawn, missed_in, watched, is_blind)
-        return ((*row, np.nan) for row in rows)
+        return found, drawn, edges[1:-1].searchsorted(self._missed.starts, "right"), watched
 
     def _faint(self, edges: np.ndarray, is_by_place: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Between these times, what was too small to find: (periods, draws, places) of amounts,
@@ -149,8 +173,7 @@ class Inventory:
         is_blind: np.ndarray | bool,
     ) -> Iterator[tuple[object, ...]]:
         """`found` has each row's events and amount, and `missed_by` the row of each missed leak."""
-        cells, (counts, amounts) = missed_by * DRAWS + self._missed.draws, found.T
-        unseen = np.bincount(cells, self._missed.amounts, drawn.size).reshape(drawn.shape)
+        unseen, (counts, amounts) = self._unseen(missed_by, len(drawn)), found.T
         _, low, high = estimates(drawn + unseen).T
         is_blind = is_blind | self._is_unexplained
         # Where the sensors were blind, what they missed is anything from nothing upwards.

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...results.account import Account, Coverage, DetectionMaps, Event, Finding, Place
+from ...results.account import Account, Coverage, DetectionMaps, Event, Faint, Finding, Place
+from ..inference.faint import pooled
 
 # An update looks again at this many hours at least. Cuts are a block apart.
 LIVE_HOURS, BLOCK_HOURS = 8, 4
@@ -14,6 +15,7 @@ WHOLE_HOURS = 16  # an event that began within these is never cut in two
 LONGEST_HOURS = 72  # that an event which no sensor sees holds the cut back
 SAME_PLACE = 3.0  # deviations
 MOST_MAPS = 60
+WEEK, CLEARLY = 7 * 86400.0, 6.0  # seconds, and deviations
 ADJOINING = 1.5  # steps between two findings that are one
 
 
@@ -84,8 +86,7 @@ def joined(earlier: Account, later: Account) -> Account:
         coverage=_joined_coverage(earlier.coverage, later.coverage, steps),
         calibrated=_joined_calibration(earlier.calibrated, later.calibrated, cut),
         last_id=earlier.last_id,
-        faint=[replace(f, end=min(f.end, cut)) for f in earlier.faint if f.start < cut]
-        + later.faint,
+        faint=_joined_faint(earlier.faint, later.faint, cut),
     )
 
 
@@ -155,6 +156,34 @@ def _continued(first: Event, second: Event) -> Event:
     )
 
 
+def _joined_faint(earlier: list[Faint], later: list[Faint], cut: float) -> list[Faint]:
+    """The evidence adds up through a week, as it does in one run over it."""
+    kept = [replace(each, end=min(each.end, cut)) for each in earlier if each.start < cut]
+    if not (kept and later) or kept[-1].products.shape != later[0].products.shape:
+        return kept + later
+    week = [f for f in kept[-2:] if f.start >= cut - WEEK and f.products.size]
+    if not week or week[0].products.shape != later[0].products.shape:
+        return kept + later
+    whole = pooled([*week, *later], np.random.default_rng(0))
+    products = np.average([f.products for f in week], 0, [f.end - f.start for f in week])
+    settled = replace(whole, end=cut, products=products)
+    return [*kept[: -len(week)], settled, replace(whole, start=cut, products=later[0].products)]
+
+
+def slow_leak_since(account: Account) -> float:
+    """The start of the latest stretch whose pooled evidence shows one place clearly; else
+    infinity. Each update saw too little of it, so it needs a search of its own."""
+    parts = account.faint[-2:]
+    if len(parts) < 2 or not (parts[0].is_shown and np.array_equal(parts[0].rates, parts[1].rates)):
+        return np.inf
+    products = np.sum([f.products * (f.end - f.start) for f in parts], axis=0)
+    products = products.reshape(round(products.size**0.5), -1)
+    deviations = products[0, 1:] / np.sqrt(products.diagonal()[1:] + 1e-300)
+    start, end = account.progress.get("looked_again") or (np.inf, np.inf)
+    is_due = parts[0].start != start or account.times[-1] - start >= 2 * (end - start)
+    return parts[0].start if is_due and deviations.max() > CLEARLY else np.inf
+
+
 def _joined_findings(
     earlier: list[Finding], later: list[Finding], cut: float, gap: float
 ) -> list[Finding]:
@@ -170,6 +199,8 @@ def _joined_findings(
 
 
 def _joined_maps(earlier: DetectionMaps, later: DetectionMaps, cut: float) -> DetectionMaps:
+    if earlier.limits.shape[1] != later.limits.shape[1] or not (earlier.times < cut).any():
+        return later
     is_kept = earlier.times < cut
     times, weights, limits = (
         np.concatenate([getattr(earlier, name)[is_kept], getattr(later, name)])

@@ -1,7 +1,8 @@
 """Reading a case whose earlier rows have a result, and finding from when on it differs."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,18 +13,21 @@ from ...case.file import Case, read_case
 from ...problem.dates import Calendar, moment_text
 from ...results.account import Account
 from ...results.leaks import FoundLeaks
-from ...runtime.errors import InputError, held_notices, notice, on_first_rank
+from ...runtime.errors import InputError, notice, on_first_rank
 from ...tables.excerpts import Followed, following
 from ..screening.open_record import AROUND
 from .joining import settled_until
-from .progress import earliest_row, fingerprint, first_change, progress_of
+from .kept_rows import rows_from, with_kept_rows
+from .live_tables import LiveTables, read_live
+from .progress import earliest_row, fingerprint, first_change, progress_of, whole_from
 
 
 class Reading(NamedTuple):
     case: Case
     followed: Followed
-    changed_from: float  # minus infinity if nothing of the earlier result holds
-    unread: dict[str, Any] | None = None  # the progress that let earlier rows be passed over
+    changed_from: float = -np.inf  # minus infinity if nothing of the earlier result holds
+    whole_from: float = -np.inf  # before it, rows that the earlier result had are gone
+    read_from: float = -np.inf  # before it, rows were passed over
 
 
 @dataclass(frozen=True)
@@ -36,60 +40,116 @@ class CaseReader:
     is_live: bool
     comm: MPI.Comm
 
-    def read(self, earlier: FoundLeaks | None) -> Reading:
-        old = earlier.account if earlier and self.is_live else None
-        if earlier is None or old is None or not old.progress:
-            return self._all_rows(None)
-        return self._new_rows(old, Calendar.of(earlier.settings)) or self._all_rows(old)
+    def read(self, earlier: FoundLeaks | None, again_from: float = np.inf) -> Reading:
+        """Rows from `again_from` on count as changed."""
+        if not self.is_live:
+            with following() as followed:
+                return Reading(read_case(self.source, self.comm, period=self.period), followed)
+        old = earlier.account if earlier else None
+        if earlier and old and old.coverage and old.progress:
+            for reader in (self._new_rows, self._all_rows):
+                if reading := reader(earlier, old, again_from):
+                    return reading
+        case, followed, notices = self._live(self.period, {}, old is not None)
+        notices.release()
+        if old and old.coverage and old.progress:
+            self._tell("the case or the start of its readings has changed, so all is done again")
+        return Reading(case, followed)
 
-    def progress(self, account: Account, reading: Reading) -> dict[str, Any]:
-        """For the account that was made of this reading."""
-        given = account, reading.case, reading.followed, self._flags, reading.unread
-        return on_first_rank(self.comm, lambda: progress_of(*given))
+    def with_progress(self, account: Account, reading: Reading, old: Account | None) -> Account:
+        """The account that was made of this reading, with what the next update needs."""
+        earlier = old.progress if old and reading.changed_from > -np.inf else {}
+        unseen = max(reading.whole_from, reading.read_from)
+        given = account, reading.case, reading.followed, self._flags, earlier, unseen
+        progress = on_first_rank(self.comm, lambda: progress_of(*given))
+        return replace(
+            account, progress=progress, rows=rows_from(reading.case, progress["read_from"])
+        )
 
-    def _new_rows(self, old: Account, calendar: Calendar | None) -> Reading | None:
+    def _new_rows(self, earlier: FoundLeaks, old: Account, again_from: float) -> Reading | None:
         """None if the earlier rows may have changed, or are needed."""
         bookmarks, read_from = old.progress["bookmarks"], old.progress["read_from"]
-        if not bookmarks:
+        if not (tables := bookmarks and self._on_its_axis(earlier, read_from, bookmarks)):
             return None
-        period = {**self.period, "start": repr(read_from)}
-        if calendar:
-            period |= {"start": calendar.date(read_from), "origin": calendar.date(0)}
-        with held_notices() as notices, following(bookmarks, True) as followed:
-            try:
-                case = read_case(self.source, self.comm, period=period, is_live=True)
-            except InputError:  # it shows again, with all rows, if it is real
-                return None
-            changed = self._changed_from(case, old, read_from)
-            if settled_until(old, changed) - AROUND < read_from or earliest_row(case) < read_from:
-                return None
-            if not self.comm.bcast(followed.is_complete):
-                return None
-            notices.release()
-        return Reading(case, followed, changed, old.progress)
+        case = with_kept_rows(tables.case, old.rows)
+        if not self._is_same(case, old) or earliest_row(case) < read_from:
+            return None
+        if case.settings.get("log") != earlier.settings.get("log"):
+            return None
+        changed = min(first_change(case, old, read_from), again_from)
+        if settled_until(old, changed) - AROUND < read_from and changed < old.progress["end"]:
+            return None
+        if whole_from(case, old, read_from) > read_from:
+            return None
+        if not self.comm.bcast(tables.followed.is_complete):
+            return None
+        tables.notices.release()
+        return Reading(case, tables.followed, changed, read_from, read_from)
 
-    def _all_rows(self, old: Account | None) -> Reading:
-        with following(is_live=self.is_live) as followed:
-            case = read_case(self.source, self.comm, period=self.period, is_live=self.is_live)
-        if old is None:
-            return Reading(case, followed, -np.inf)
-        changed = self._changed_from(case, old, -np.inf)
-        if changed == -np.inf and self.comm.rank == 0:
-            notice("the case or the start of its readings has changed, so all is done again")
-        elif changed < settled_until(old) and self.comm.rank == 0:
+    def _all_rows(self, earlier: FoundLeaks, old: Account, again_from: float) -> Reading | None:
+        """None if all can be done again, or must be."""
+        if not (tables := self._on_its_axis(earlier, None, {})):
+            return None
+        case = with_kept_rows(tables.case, old.rows)
+        whole = whole_from(case, old, -np.inf)
+        changed = min(first_change(case, old, whole), max(again_from, whole))
+        if not self._is_same(case, old):
+            if whole == -np.inf or not _is_same_site(case, earlier):
+                return None
+            changed = min(whole, case.time.end, old.progress["end"])
+            self._tell("the case has changed. Results whose readings are gone stay as they are")
+        elif changed == -np.inf:
+            return None
+        elif changed < min(settled_until(old), again_from):
             when = moment_text(case.calendar, changed, old.step)
-            notice(f"rows from {when} on have changed, and are looked at again")
-        return Reading(case, followed, changed)
+            self._tell(f"rows from {when} on have changed, and are looked at again")
+        tables.notices.release()
+        return Reading(case, tables.followed, changed, whole)
 
-    def _changed_from(self, case: Case, old: Account, read_from: float) -> float:
-        if case.outdoors is None or fingerprint(case, self._flags) != old.progress["fingerprint"]:
-            return -np.inf
-        changed = first_change(case, old, read_from)
-        if changed == np.inf and case.time.end == old.progress["end"]:
-            return changed
-        # The wind may run ahead of the readings.
-        return min(changed, case.time.end, old.progress["end"])
+    def _on_its_axis(
+        self, earlier: FoundLeaks, start: float | None, bookmarks: Mapping[str, Sequence[int]]
+    ) -> LiveTables | None:
+        """With the times counted as in the earlier result, whatever row now comes first."""
+        period = dict(self.period)
+        if calendar := Calendar.of(earlier.settings):
+            period["origin"] = calendar.date(0)
+        if start is not None:
+            period["start"] = calendar.date(start) if calendar else repr(start)
+        elif not calendar:
+            period["start"] = repr(earlier.account and earlier.account.progress.get("start", 0.0))
+        try:
+            tables = self._live(period, bookmarks, True)
+        except InputError:  # it shows again in a plain reading, if it is real
+            return None
+        return tables if tables.case.outdoors and not tables.case.outdoors.needs_mesh else None
+
+    def _live(
+        self,
+        period: Mapping[str, str | None],
+        bookmarks: Mapping[str, Sequence[int]],
+        has_worked: bool,
+    ) -> LiveTables:
+        read = partial(read_case, self.source, self.comm, period=period, is_live=True)
+        return read_live(read, bookmarks, has_worked, self.comm)
+
+    def _is_same(self, case: Case, old: Account) -> bool:
+        return bool(fingerprint(case, self._flags) == old.progress["fingerprint"])
+
+    def _tell(self, message: str) -> None:
+        if self.comm.rank == 0:
+            notice(message)
 
     @property
     def _flags(self) -> dict[str, Any]:
         return {"seed": self.seed} | {k: v for k, v in self.period.items() if v is not None}
+
+
+def _is_same_site(case: Case, earlier: FoundLeaks) -> bool:
+    """Whether an account of this case can be joined to the earlier one."""
+    fit, settings = earlier.sensors, case.settings
+    return (
+        list(case.readings.names) == list(fit.names)
+        and list(case.leaks.candidates) == earlier.candidate_names
+        and all(settings.get(k) == earlier.settings.get(k) for k in ("calendar", "zone"))
+        and np.allclose(settings.get("centre", 0), earlier.settings.get("centre", 0))
+    )

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from numpy.lib.recfunctions import repack_fields
 
 from ...problem.dates import Calendar, moment_text
-from ...results.account import DRAWS, UNEXPLAINED, Account, Event, Place
+from ...results.account import DOUBTS, DRAWS, Account, Event, Place
 from ...results.leaks import (
     AMOUNTS,
     FINDING_ROW,
@@ -20,11 +20,13 @@ from ...results.leaks import (
     estimates,
 )
 from ...results.tracks import track_row
-from ...results.uptime import working_share
+from ...results.uptime import blind_since, working_share
 from ...results.watching import Watch, mapped_limits
 from ...runtime.errors import notice
 from ...views.results import Leaks
 from .inventory import Inventory
+from .permits import Allowance
+from .site_rate import site_rate
 from .warnings import NEARLY_ALL, warnings_of
 
 
@@ -42,6 +44,7 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
     ranked = [k for k in ranked if places[account.events[k].source].is_on_site]
     events, amounts = [account.events[k] for k in ranked], amounts[ranked]
     owners = [each.at(places[each.source]) for each in events]
+    kinds = [Allowance.of(account, e, places[e.source], settings).kind(e) for e in events]
     rates, names = estimates([e.mean_rates for e in events]), [*account.candidate_names, ""]
 
     equipment = {k: names[place.probabilities.argmax()] for k, place in places.items()}
@@ -58,7 +61,7 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
                 *rates[n, 1:],
             ),
             *(numbers[e.source], names[owners[n].probabilities.argmax()], *amounts[n]),
-            *(e.id, np.isinf(e.shown_over)),
+            *(e.id, np.isinf(e.shown_over), kinds[n]),
         )
         for n, e in enumerate(events)
     ]
@@ -80,11 +83,13 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
         own[:, :axes], own[:, axes] = place.draws[:, :axes], event.mean_rates
 
     watch = Watch.of(account, settings.get("watched_rate"))
-    inventory = Inventory(account, numbers, watch).table(calendar, settings.get("areas", {}))
+    counted = Inventory(account, numbers, watch)
+    inventory = counted.table(calendar, settings.get("areas", {}))
     working, fit = working_share(account), account.sensors
-    is_doubtful = account.notices or places or any(f.kind == UNEXPLAINED for f in account.findings)
+    is_doubtful = account.notices or places or any(f.kind in DOUBTS for f in account.findings)
     is_doubtful = is_doubtful or any(each.is_shown for each in account.faint)
-    is_clear = working >= NEARLY_ALL and watch.is_complete and not is_doubtful
+    is_working = working >= NEARLY_ALL and blind_since(account) is None
+    is_clear = is_working and watch.is_complete and not is_doubtful
     moment = partial(moment_text, calendar, step=account.step)
     figures: dict[str, Any] = {
         "format": FORMAT,
@@ -114,6 +119,9 @@ def tabulated(account: Account, settings: dict[str, Any], comm: MPI.Comm) -> Lea
         sources=_along(axes, np.array(sources, SOURCE_ROW)),
         instruments=np.array([each[:4] for each in findings], FINDING_ROW),
         inventory=inventory,
+        site_rate=site_rate(counted, calendar, account.times[[0, -1]])
+        if account.coverage
+        else None,
         tracks=_along(axes, _tracks(events, owners)),
         times=account.times,
         bands=[Band(each.first_step, each.rates.T) for each in events],

@@ -7,7 +7,8 @@ from itertools import groupby
 import numpy as np
 
 from ...problem.simplices import in_three_axes
-from ...results.account import SOURCE, UNEXPLAINED, Account, Finding, Place
+from ...results.account import DOUBTS, SOURCE, Account, Finding, Place
+from ...results.uptime import blind_since
 from ...results.watching import Watch
 from ...runtime.checks import some_of
 
@@ -23,7 +24,7 @@ def warnings_of(
     warnings, findings = [*account.notices, *_about_the_watch(account, watch)], account.findings
     for are_unexplained in (True, False):
         sentences = _in_words(
-            [each for each in findings if (each.kind == UNEXPLAINED) == are_unexplained], moment
+            [each for each in findings if (each.kind in DOUBTS) == are_unexplained], moment
         )
         warnings += sentences[:MOST_SENTENCES]
         if more := len(sentences[MOST_SENTENCES:]):
@@ -33,6 +34,8 @@ def warnings_of(
             "sources that are too small to find one by one emit about "
             f"{np.median(shown[-1].rates.sum(axis=1)):.2g} g/s together, which is in the total"
         )
+    if (since := blind_since(account)) is not None:
+        warnings.append(f"from {moment(since)} on, the wind or most sensors are lacking")
     if working < NEARLY_ALL:
         warnings.append(f"the instruments worked for only {working:.0%} of the record")
 

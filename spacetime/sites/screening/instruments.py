@@ -1,13 +1,16 @@
 """Readings that tell of their sensor and not of the air: held, frozen, dead or spiking."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
+from ...problem.leaks import Logged
 from ...problem.readings import Readings
-from ...results.account import OUTAGE, Finding
+from ...problem.time_grid import TimeGrid
+from ...results.account import HIGH, OUTAGE, WORK, Finding
 from .record import runs
 
 # A run of equal readings is frozen if it is this long, and this unlikely for its sensor.
@@ -18,6 +21,7 @@ LONGEST_REST = 360  # readings, of a coarse sensor in clean air
 SHORTEST_HOLD, MOST = 5, 0.5
 SPIKE_HEIGHT = 20.0  # times the changes between the readings around it
 NEIGHBOURS = 4
+SETTLING, SELDOM = 120.0, 300.0  # seconds around logged work; and between slow readings
 
 
 class Screened(NamedTuple):
@@ -69,6 +73,36 @@ def screened(readings: Readings, is_smooth: bool) -> Screened:
                 kept[k] = False
                 findings.append(Finding(name, moments[k], moments[k], f"spikes to {read[k]:g}"))
     return Screened(is_kept, findings, holds)
+
+
+def without_work(
+    readings: Readings, log: Sequence[Logged], time: TimeGrid
+) -> tuple[Readings, list[Finding]]:
+    """What a sensor reads while it is worked on is no reading of the air."""
+    (sensors, times, _), findings = readings.records, []
+    is_kept, margin = np.ones(len(times), bool), max(readings.period or 0, SETTLING)
+    for start, end, name, note in (each for each in log if each.name in readings.names):
+        is_within = (times >= start - margin) & (times <= end + margin)
+        is_kept &= ~(is_within & (sensors == readings.names.index(name)))
+        if start <= time.end and end >= time.start:
+            text = "is worked on" + f" ({note})" * bool(note)
+            findings.append(Finding(name, start - margin, min(end + margin, time.end), text, WORK))
+    return readings if is_kept.all() else readings.only(is_kept), findings
+
+
+def high_readings(readings: Readings, limits: np.ndarray) -> list[Finding]:
+    """Stretches above each sensor's limit, whether or not the readings are believed. One reading
+    alone is a spike, unless the sensor is read seldom."""
+    (sensors, times, values), findings = readings.records, []
+    for sensor in np.unique(sensors[values > limits[sensors]]).tolist():
+        moments, read = times[sensors == sensor], values[sensors == sensor]
+        is_high, is_slow = read > limits[sensor], np.ptp(moments) >= SELDOM * (len(moments) - 1)
+        for start, stop in runs(is_high, NEIGHBOURS).tolist():
+            if is_slow or is_high[start:stop].sum() > 1:
+                text = f"reads up to {read[start:stop].max():.4g}, above {limits[sensor]:.4g}"
+                name = readings.names[sensor]
+                findings.append(Finding(name, moments[start], moments[stop - 1], text, HIGH))
+    return findings
 
 
 def frozen_runs(values: np.ndarray, tolerance: float = 0.0) -> np.ndarray:

@@ -1,11 +1,13 @@
 """What is computed once for a site, kept on disk under a digest of all that went into it."""
 
 import hashlib
+import mmap
 import os
 import re
 import shutil
 import tempfile
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -65,6 +67,21 @@ def written(path: Path) -> Iterator[IO[bytes]]:
             os.replace(name, path)
         finally:
             Path(name).unlink(missing_ok=True)
+
+
+def seal(file: IO[bytes]) -> None:
+    """Ends a file that is being `written` with its checksum."""
+    file.flush()
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        file.write(zlib.crc32(content).to_bytes(4))
+
+
+def is_intact(path: Path) -> bool:
+    """Whether it is there, and as it was sealed."""
+    with suppress(OSError, ValueError):
+        content = np.memmap(path, np.uint8, "r")
+        return zlib.crc32(content[:-4].data).to_bytes(4) == content[-4:].tobytes()
+    return False
 
 
 def share_out(

@@ -21,7 +21,7 @@ from ....runtime.native import native
 from ....runtime.progress import announce
 from ...wind.interpolation import nearest_in_air, rows_at
 from ...wind.site_winds import DIRECTIONS, SiteWinds
-from ...wind.store import digest, share_out, written
+from ...wind.store import digest, is_intact, seal, share_out, written
 from ..open_air import beam_counts
 
 if TYPE_CHECKING:
@@ -54,9 +54,10 @@ class Library:
         self._layout = counts, np.concatenate(self._planes), frame
         self._values: np.ndarray = np.empty(0)
 
-    @property
+    @cached_property
     def is_stored(self) -> bool:
-        return self.winds.comm.bcast(self._read(self._path()) is not None)
+        """When it was first asked. Collective."""
+        return on_first_rank(self.winds.comm, lambda: is_intact(self._path()))
 
     @property
     def needed_bytes(self) -> float:
@@ -71,7 +72,9 @@ class Library:
             what = f"the footprints of {self.shape[2]} sensors on {comm.size} rank(s)"
             refuse_beyond_memory(self.needed_bytes, what, "Use fewer of either", comm)
             numbers = range(len(DIRECTIONS))
-            missing = comm.bcast([k for k in numbers if self._read(self._path(k)) is None])
+            missing = on_first_rank(
+                comm, lambda: [k for k in numbers if not is_intact(self._path(k))]
+            )
             announce(
                 f"Computing the wind and the footprints for {len(missing)} of {len(numbers)} "
                 f"directions: {self._grid}. They are kept in {self.winds.folder}",
@@ -135,11 +138,12 @@ class Library:
         found = found.reshape(kept.size, -1)[kept[..., : len(self._planes[2])].ravel()]
         with written(self._path(number)) as file:
             np.save(file, np.clip(found * self._scale, 0, np.finfo(np.float16).max).astype("<f2"))
+            seal(file)
 
     def _join(self) -> None:
         """All that a place needs then lies side by side."""
         parts = [self._read(self._path(k)) for k in range(len(DIRECTIONS))]
-        if self._read(self._path()) is None:  # another run may have done it
+        if not is_intact(self._path()):  # another run may have done it
             header = {"descr": "<f2", "fortran_order": False}
             with written(self._path()) as file:
                 shape = self._vertices, int(np.prod(self.shape))
@@ -147,6 +151,7 @@ class Library:
                 for first in range(0, self._vertices, CHUNK):
                     rows = [each[first : first + CHUNK] for each in parts if each is not None]
                     file.write(np.hstack(rows).reshape(-1, shape[1]).tobytes())
+                seal(file)
         for number in range(len(DIRECTIONS)):
             self._path(number).unlink(missing_ok=True)
 

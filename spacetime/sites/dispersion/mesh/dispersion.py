@@ -83,7 +83,7 @@ class MeshDispersion:
         rate_terms: np.ndarray,
         path_terms: np.ndarray,
     ) -> Response:
-        points, size, rates = emission
+        points, size, rates, _ = emission
         by_value, by_slope = np.vstack([rates, rate_terms]).T, (rates * path_terms).T
         rows = self._footprints.respond(points, by_value, by_slope).astype(float)
         by_size, first = 0 * rows[0], by_value.shape[1]
