@@ -64,7 +64,7 @@ def score_day(seed: int, folder: Path, every: int) -> Counter[str]:
 
 def score_alert(seed: int, folder: Path, every: int) -> Counter[str]:
     """A leak starts at a random place that has a detection limit, in a site's second half day."""
-    site, random = random_site(seed, 20, sources=0, faults=0), np.random.default_rng([seed, 3])
+    site, random = random_site(seed, 24, sources=0, faults=0), np.random.default_rng([seed, 3])
     empty = located(site)
     stated = np.flatnonzero(np.isfinite(empty.detection_limit) & (empty.vertices[:, 2] < 6))
     if not stated.size:
@@ -73,11 +73,20 @@ def score_alert(seed: int, folder: Path, every: int) -> Counter[str]:
     rates = LIMITS * empty.detection_limit[vertex] * (np.arange(site.minutes) >= start)
     site.sources = [TrueSource("steady", empty.vertices[vertex], rates)]
     reached = int((excess(site) > REACHED * site.noise).any(axis=1).argmax())
-    logger = Logger(site, folder)
+    # Three hours after it reaches a sensor, it rises threefold.
+    rates[(rise := reached + 180) :] *= 3
+    is_reached = (excess(site) > 3 * REACHED * site.noise).any(axis=1) & (rates > rates[start])
+    logger, counts = Logger(site, folder), Counter({"leaks": 1})
     logger.update(start)
     logger.update(reached + IN_TIME)
-    is_told = any(each["kind"] == "started" for each in logger.alerts())
-    return Counter({"leaks": 1, "alerts in time": int(is_told)})
+    counts["alerts in time"] = int(any(each["kind"] == "started" for each in logger.alerts()))
+    logger.update(rise)
+    if is_reached.any() and (told := logger.alerts()):
+        logger.update(int(is_reached.argmax()) + IN_TIME)
+        kinds = {each["kind"] for each in logger.alerts()[len(told) :]}
+        counts.update({"rises": 1, "rises told in time": bool(kinds & {"increased", "started"})})
+        counts["as increased"] = int("increased" in kinds)
+    return counts
 
 
 def main() -> None:

@@ -282,6 +282,8 @@ def read_rest(
     if time.is_steady:
         with case.naming_errors():
             check_can_be_steady(readings, regularisation)
+    elif timeline.is_live and not (site and site.needs_mesh):
+        pass  # a watch goes on while its sensors read nothing
     elif with_readings and not np.any((times > time.start - margin) & (times < time.end + margin)):
         raise case.section("time", list(case.get("time", {}))).error(
             str(readings.none_within(time))

@@ -29,6 +29,7 @@ from .inference.detection import MOST_WINDOWS
 from .inference.inference import account_of, searched
 from .inference.mistakes import is_borne_out, likeliest_mistake
 from .inference.resumption import Resumption, resumption
+from .inference.search import TURNS
 from .inference.site import Explanation, Site
 from .monitoring.identities import with_ids
 from .monitoring.joining import joined, known_places
@@ -89,14 +90,17 @@ class OpenRun:
 
     def extended(self, earlier: Account, cut: float, end: float, changed_from: float) -> Account:
         """With the readings from `cut` on looked at again. What is settled by then is a prior."""
-        vanes = [e for e in earlier.events if e.start < cut and e.vane[1] < KNOWN_VANE]
+        settled = sorted((e for e in earlier.events if e.start < cut), key=lambda e: e.end)
+        vanes = [each.vane for each in settled if each.vane[1] < KNOWN_VANE]
 
         def site_of(case: Case) -> Site:
             site = open_site(case, None, self._comm, earlier.step)
             site.candidates = {**site.candidates, **_as_candidates(earlier, cut)}
             if vanes:
-                site.usual_air[TURN], deviation = max(vanes, key=lambda e: min(e.end, cut)).vane
+                site.usual_air[TURN], deviation = vanes[-1]
                 site.dispersion.air_prior.site[TURN] = max(deviation, STEADY_VANE)
+            elif settled:  # a vane that is mounted wrongly stays so
+                site.usual_air[TURN] = TURNS[0] * round(settled[-1].vane[0] / TURNS[0])
             return site
 
         def resume(site: Site) -> Resumption | None:

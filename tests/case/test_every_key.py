@@ -92,6 +92,8 @@ CHANGES = {
     "outdoors.pressure": "900 hPa",
     "outdoors.temperature": "300 K",
     "outdoors.wind_height": 10,
+    "leaks.areas": "pond.csv",
+    "leaks.log": "log.csv",
     "outdoors.roughness": (0.5, {"outdoors": {"wind_height": 10}}),
     "outdoors.buildings": "shed.csv",
     "outdoors.latitude": (-60, {"outdoors": {"latitude": 60, "longitude": 120}}),
@@ -122,6 +124,8 @@ def folder(tmp_path_factory):
     (folder / "feet.csv").write_text(positions.replace("x,y,z", "x (ft),y (ft),z (ft)"))
     (folder / "moved.csv").write_text(positions.replace("2.4", "3"))
     (folder / "shed.csv").write_text("xmin,xmax,ymin,ymax,height\n0,10,0,10,6")
+    (folder / "pond.csv").write_text("name,x,y,z\npond,-30,0,1\npond,0,0,1\npond,-20,20,1")
+    (folder / "log.csv").write_text("start,end,name\n2025-06-14T00:00Z,2025-06-15T00:00Z,S1")
     days = "2025-06-14T00:00Z,S1,0,0,2\n2025-06-15T00:00Z,S1,20,0,2"
     (folder / "paths.csv").write_text(f"time,sensor,x,y,z\n{days}")
     with pytest.MonkeyPatch.context() as patch:

@@ -38,7 +38,7 @@ def test_an_input_is_refused_before_the_work_and_other_files_stay(launch, site):
     (site / "candidates.csv").rename(site / "equipment.csv")
     case = site / "case.toml"
     case.write_text(case.read_text().replace("candidates.csv", "equipment.csv"))
-    assert "leaks.geojson, which spacetime did not write" in launch(*words).stderr
+    assert "leaks.geojson, and the folder has no" in launch(*words).stderr
     (site / "leaks.geojson").unlink()
     before = contents(site)
     assert [launch(*words).returncode for _ in range(2)] == [0, 0]

@@ -162,11 +162,11 @@ def _mean_rates(event: Event) -> np.ndarray:
 
 
 def _is_logged(finding: Finding, account: Account, settings: Mapping[str, Any]) -> bool:
-    """Whether it lies within a planned release, or work on its own sensor."""
+    """Whether it lies within a planned release."""
     return any(
         start - LOG_LEEWAY <= finding.start and finding.end <= end + LOG_LEEWAY
         for start, end, name, _ in settings.get("log", ())
-        if name == finding.instrument or name in account.candidate_names
+        if name in account.candidate_names
     )
 
 

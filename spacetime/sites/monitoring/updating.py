@@ -23,7 +23,7 @@ from ...views.all_views import LEAK_FILES, written
 from ...views.results import Leaks
 from ..inference.checkpoints import forget
 from ..outdoors import CaseSource, OpenRun
-from ..screening.instruments import high_readings
+from ..screening.instruments import high_readings, without_work
 from .alert_log import ALERTS, Alert, AlertLog, Recipient
 from .alerts import due_alerts
 from .earlier import is_whole, keep_if_lost, shift_to, stored_result
@@ -197,7 +197,8 @@ class FolderRun:
         times = case.readings.records.times
         if not (self.reader.is_live and times.size):
             return account
-        first, high = times.min(), high_readings(case.readings, case.alerts.concentrations)
+        readings = without_work(case.readings, case.leaks.log, case.time)[0]
+        first, high = times.min(), high_readings(readings, case.alerts.concentrations)
         findings = [
             each._replace(end=min(each.end, first)) if each.kind == HIGH else each
             for each in account.findings
