@@ -66,12 +66,14 @@ class Event:
     # If it may be from another place than its source's, these stand in for those of the `Place`.
     places: np.ndarray = field(default_factory=lambda: np.zeros((0, 3)))
     probabilities: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    point: np.ndarray = field(default_factory=lambda: np.zeros(0))  # if another is the likeliest
 
     def at(self, place: Place) -> Place:
         """Its source's place, with this event's own doubt."""
         if not len(self.places):
             return place
-        return replace(place, draws=self.places, probabilities=self.probabilities)
+        point = self.point if len(self.point) else place.point
+        return replace(place, point=point, draws=self.places, probabilities=self.probabilities)
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,8 +34,15 @@ def sources_of(leaks: FoundLeaks) -> list[ShownSource]:
     numbers = table["source" if leaks.sources is not None else "leak"]
     for number in np.unique(numbers).tolist():
         rows = np.flatnonzero(numbers == number)
-        equipment = [*leaks.candidate_names, ""][leaks.probabilities[rows[0]].argmax()]
-        point = np.array([table[axis][rows[0]] for axis in leaks.axes])
+        if leaks.sources is None:
+            own, equipment = (
+                table[rows[0]],
+                [*leaks.candidate_names, ""][leaks.probabilities[rows[0]].argmax()],
+            )
+        else:
+            own = leaks.sources[number - 1]
+            equipment = own["equipment"]
+        point = np.array([own[axis] for axis in leaks.axes])
         found.append(ShownSource(number, equipment, point, rows))
     return found
 

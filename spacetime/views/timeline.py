@@ -116,7 +116,7 @@ def rates(leaks: FoundLeaks) -> Figure:
         handles,
         title="source",
         loc="upper left",
-        bbox_to_anchor=(1, 1.05),
+        bbox_to_anchor=(1, 1),
         fontsize=8,
         frameon=False,
     )
@@ -142,7 +142,7 @@ def site_rate(leaks: FoundLeaks, table: np.ndarray) -> Figure:
         )
     panel.set_ylabel(_rate_label(leaks))
     panel.set_title("The site's mean rate, with 90% bands", loc="left")
-    panel.legend(loc="upper left", bbox_to_anchor=(1, 1.05), fontsize=8, frameon=False)
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize=8, frameon=False)
     return figure
 
 

@@ -67,6 +67,9 @@ def test_a_logged_blowdown_is_counted_at_its_equipment_and_raises_no_alert(tmp_p
     leaks = site.update(plots=True)
     [row] = leaks.table[leaks.table["kind"] == "planned"]
     assert row["equipment"] == "separator" and row["amount_low"] < 9e3 < row["amount_high"]
+    assert (row["x"], row["y"]) == pytest.approx((-8, -12), abs=3)
+    [counted] = leaks.inventory[leaks.inventory["name"] == "separator"]
+    assert counted["amount"] == pytest.approx(row["amount"], rel=0.01) and counted["amount_low"] > 0
     assert row["id"] not in [each["id"] for each in site.told()] and not site.told("reading")
     assert "tank-1" in [each["equipment"] for each in site.told("started")]
     page = (site.out / "report.html").read_text()

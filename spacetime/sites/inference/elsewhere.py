@@ -47,7 +47,7 @@ def elsewhere(
     is_alone = len(source.events(site.dispersion.longest_pause)) < 2
     if is_alone or source.moves or len(focus) > MOST_SPANS or site.given_spells is not None:
         return None
-    if site.is_planned(source, *period):
+    if site.is_planned(source, period[0]):
         return None
     base, steps = Contender(site, best, focus), slice(int(period[0]), int(np.ceil(period[1])))
     known, gains = [Gaussian(seen.mean(axis=0), np.cov(seen.T) + 1e-12 * np.eye(3))], [0.0]

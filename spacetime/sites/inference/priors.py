@@ -12,6 +12,7 @@ from .sources import Release, Source
 FIRST_SOURCE_COST, SOURCE_COST, VARYING_COST = 2.0, 4.0, 2.0
 FAULT_COST = 4.0  # about what a place's uncertainty costs, so that only the wind decides
 FAULT_STEP_COST = 0.4  # a fault that goes on seldom flickers as a plume does
+LOGGED = 10.0  # the logarithm of the odds that gas at a logged time is from the logged release
 UNLISTED = 0.1  # the probability that a source is at none of the candidates
 # Deviations: of the logarithms of a rate, of its first Fourier mode and of a size; and of a path's
 # first term, as a share of the region.
@@ -32,12 +33,12 @@ def switch_cost(site: Site) -> float:
 def source_cost(site: Site, source: Source) -> float:
     """Of all that is discrete in it."""
     if site.planned:
-        unplanned = [r for r in source.releases if not site.is_planned(source, *r.edges[[0, -1]])]
-        # The log tells of one rate, and of its start and its end.
-        if count := len(source.releases) - len(unplanned):
-            further = count - len(source.events(site.dispersion.longest_pause))
+        unplanned = [r for r in source.releases if not site.is_planned(source, r.edges[0])]
+        if planned := [each for each in source.releases if each not in unplanned]:
+            # The log tells of one rate, and of its start and its end.
+            count = len(source.with_releases(*planned).events(site.dispersion.longest_pause))
             rest = source_cost(site, source.with_releases(*unplanned)) if unplanned else 0.0
-            return rest + max(further, 0) * switch_cost(site)
+            return rest + (len(planned) - count) * switch_cost(site) - LOGGED * count
     cost = SOURCE_COST + site.dispersion.moving_cost * source.moves
     cost += sum(_release_cost(site, each) for each in source.releases)
     # One release's end is the next one's start, if only the rate changes.

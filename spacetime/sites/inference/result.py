@@ -127,7 +127,10 @@ class Outcome:
         if drawn.own_place is None:
             return event
         places, probabilities = drawn.own_place
-        return replace(event, places=places[:DRAWS], probabilities=self._of_listed(probabilities))
+        shares = self._of_listed(probabilities)
+        if (k := shares.argmax()) not in (len(self._listed), found.probabilities.argmax()):
+            event = replace(event, point=list(self._listed.values())[k].position)
+        return replace(event, places=places[:DRAWS], probabilities=shares)
 
     def _track(self, found: Estimate, drawn: EventDraws) -> np.ndarray:
         """At the levels from its start to its end, or at the nearest if there is none."""

@@ -98,14 +98,14 @@ class Site:
         """Whether it emits evenly from all of its candidate's outline."""
         return source.size > 0 and source.candidate in self._tiles
 
-    def is_planned(self, source: Source, start: float, end: float) -> bool:
-        """Whether the log has a release at its candidate for all of this time."""
-        return any(k == source.candidate and a <= start and end <= b for k, a, b in self.planned)
+    def is_planned(self, source: Source, start: float) -> bool:
+        """Whether the log has a release at its candidate at this time."""
+        return any(k == source.candidate and a <= start < b for k, a, b in self.planned)
 
     def is_known(self, source: Source) -> bool:
         """Whether it is surely at its candidate."""
-        periods = (each.edges[[0, -1]] for each in source.releases if self.planned)
-        return self.is_even(source) or any(self.is_planned(source, *each) for each in periods)
+        starts = (each.edges[0] for each in source.releases if self.planned)
+        return self.is_even(source) or any(self.is_planned(source, each) for each in starts)
 
     @cached_property
     def _tiles(self) -> dict[int | None, Tiles]:

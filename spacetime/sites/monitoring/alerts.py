@@ -56,7 +56,7 @@ def due_alerts(account: Account, settings: Mapping[str, Any], sent: Sequence[Ale
         if told and told[-1]["kind"] != "ended":
             changes[:0] = _increases(account, event, allowance, told[-1])
         for kind, time, text, rates in changes:
-            figures = *place.point.round(2).tolist(), *(float(f"{q:.3g}") for q in rates)
+            figures = *event.at(place).point.round(2).tolist(), *(float(f"{q:.3g}") for q in rates)
             about = {"id": event.id, "equipment": allowance.equipment}
             about |= dict(zip(FIGURES, figures, strict=True))
             alerts.append({"kind": kind, "time": time, **about, "text": text})

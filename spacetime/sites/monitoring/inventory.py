@@ -4,7 +4,6 @@ docs/operations.md has the method.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -82,15 +81,12 @@ class Inventory:
             owners = np.append(np.arange(listed), len(names) - 1)
             if source in unlisted:
                 owners[-1] = listed + unlisted.index(source)
-            shares, random = self._places[source].probabilities, np.random.default_rng(source)
-            is_own = np.array([each.source == source for each in self._events])
-            chances = random.random(DRAWS)
-            for event, amounts in zip(
-                compress(self._events, is_own), self._drawn[is_own], strict=True
-            ):
-                own = event.at(self._places[source]).probabilities.cumsum()
-                drawn[owners[own.searchsorted(chances * own[-1])], np.arange(DRAWS)] += amounts
-            found[owners[shares.argmax()]] += is_own.sum(), self._medians[is_own].sum()
+            chances = np.random.default_rng(source).random(DRAWS)
+            for k in (k for k, each in enumerate(self._events) if each.source == source):
+                shares = self._events[k].at(self._places[source]).probabilities
+                chosen = shares.cumsum().searchsorted(chances * shares.cumsum()[-1])
+                drawn[owners[chosen], np.arange(DRAWS)] += self._drawn[k]
+                found[owners[shares.argmax()]] += 1, self._medians[k]
 
         faint, shown = self._faint(account.times[[0, -1]], is_by_place=True)
         rows_of_faint, means = slice(listed) if listed else slice(-1, None), faint[0].mean(axis=0)
