@@ -3,6 +3,7 @@
 import hashlib
 import json
 from contextlib import suppress
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +68,9 @@ def forget(out: Path, comm: MPI.Comm) -> None:
 
 def as_stored(now: Explanation) -> dict[str, Any]:
     def plain(value: Any) -> Any:
-        return value.tolist() if isinstance(value, np.ndarray | np.generic) else vars(value)
+        if isinstance(value, np.ndarray | np.generic):
+            return value.tolist()
+        return {each.name: getattr(value, each.name) for each in fields(value)}
 
     return json.loads(json.dumps(now, default=plain))
 

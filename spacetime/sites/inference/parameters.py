@@ -44,7 +44,7 @@ class Parameters:
         self.site_parts, self.source_parts, self.span_parts = map(
             np.flatnonzero, (prior.site, prior.source, prior.span)
         )
-        beyond = set(site.spans_of(start.sources)) - self._inside
+        beyond = set().union(*map(site.spans_touched, start.sources)) - self._inside
         self.is_global = not beyond
         self._freedom = prior.freedom[self.site_parts if self.is_global else NONE]
         # Long tails reach far beyond their scale, and so must a fit's steps.
@@ -54,9 +54,8 @@ class Parameters:
         ]
         self.air = self._add(air, usual, spread, True) if self.is_global else NONE
         self._air_units = units[self.site_parts][: len(self.air)]
-        knots = sorted(
-            {k + end for k in focus for end in (0, 1)} - beyond - {k + 1 for k in beyond}
-        )
+        ends = sorted({k + end for k in focus for end in (0, 1)})
+        knots = [k for k in ends if k not in beyond and k - 1 not in beyond]
         self.span_air = {k: self._add_air(start.span_air[k], prior.span) for k in knots}
         self.sources = [self._add_source(each) for each in start.sources]
         values, means, self.spreads, pulled = np.hstack([np.zeros((4, 0)), *self._rows])
@@ -146,8 +145,10 @@ class Parameters:
 
     def _add_source(self, source: Source) -> SourceIndices:
         site, rates, edges = self.site, [], []
+        if self._inside.isdisjoint(site.spans_touched(source)):
+            return SourceIndices(NONE, NONE, NONE, *[[NONE] * len(source.releases)] * 2)
         for release in source.releases:
-            if not self._inside.issuperset(site.spans_between([release.edges[[0, -1]]])):
+            if not self._inside >= site.spans_touched(release):
                 rates.append(NONE)
                 edges.append(NONE)
                 continue

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln
 
-from .site import Site
+from .site import Site, remembered
 from .sources import Release, Source
 
 # docs/model.md gives the origin of each constant.
@@ -30,6 +30,7 @@ def switch_cost(site: Site) -> float:
     return EDGE_COST + float(np.log(min(site.record.steps, SWITCH_STEPS)))
 
 
+@remembered
 def source_cost(site: Site, source: Source) -> float:
     """Of all that is discrete in it."""
     if site.planned:
@@ -113,6 +114,7 @@ def log_place_priors(site: Site, points: np.ndarray, lift: float) -> np.ndarray:
     return np.vstack([levels[:, None] - squares / 2, unlisted + np.log(UNLISTED)])
 
 
+@remembered
 def _release_cost(site: Site, release: Release) -> float:
     edges, cost = release.edges, VARYING_COST * (len(release.log_rate) > 1)
     if site.given_spells is not None:

@@ -27,7 +27,7 @@ class Search(Trials):
 
     def __init__(self, site: Site, start: Explanation, most: int = MOST_SOURCES) -> None:
         super().__init__(site, start)
-        self.start, self._most = start, most
+        self.start, self.most = start, most
 
     def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
         """`keep` gets the explanation after each round."""
@@ -37,7 +37,7 @@ class Search(Trials):
             if not self.now.sources:
                 break
             self._calibrate()
-            if self._most <= len(self.now.sources) < MOST_SOURCES:
+            if self.most <= len(self.now.sources) < MOST_SOURCES:
                 break
             self._revise()
             self._calibrate()
@@ -83,9 +83,9 @@ class Search(Trials):
         for span in self._searched_spans():
             for _ in range(MOST_AT_ONCE):
                 self._try_each(partial(self._retimings, span))
-                if len(self.now.sources) >= self._most or not self._add(span):
+                if len(self.now.sources) >= self.most or not self._add(span):
                     break
-        while len(self.now.sources) < self._most and self._try(self._proposals.bursts()):
+        while len(self.now.sources) < self.most and self._try(self._proposals.bursts()):
             pass
 
     def _add(self, span: int) -> bool:
@@ -216,7 +216,12 @@ class Search(Trials):
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
     if site.dispersion.has_memory or site.given_spells is not None:
         return Search(site, start).run(keep)
-    return completed(site, with_other_vane(site, Search(site, start, FEW_SOURCES).run(keep)), keep)
+    search = Search(site, start, FEW_SOURCES)
+    best = with_other_vane(site, first := search.run(keep))
+    if best is first and len(best.sources) >= FEW_SOURCES:
+        search.most = MOST_SOURCES  # it knows what it has tried
+        return search.run(keep)
+    return completed(site, best, keep)
 
 
 def completed(

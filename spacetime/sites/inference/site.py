@@ -1,9 +1,12 @@
 """A site as the inference sees it, and an explanation of its readings."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -13,13 +16,15 @@ from ...problem.leaks import Candidate, tiles
 from ...runtime.errors import InputError
 from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSizes, Response, Tiles
 from ..screening.record import Record, runs
-from .sources import Source
+from .sources import Release, Source
 
 KNEE = 6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
 STANDS_OUT = 5.0  # deviations of clean air
 SENSOR_MODES = 12
 COMMON = 1.5  # the variance of a shared error that all sensors have alike, beside their own
 MOST_SPIKES = 2e-4  # of the readings
+Own = TypeVar("Own")
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +39,20 @@ class Explanation:
     def air_in(self, number: int, source: Source | None = None) -> np.ndarray:
         """(2, air): at the start and at the end of a span."""
         return self.air + self.span_air[number : number + 2] + (source.air if source else 0)
+
+
+def remembered(find: Callable[["Site", Own], Found]) -> Callable[["Site", Own], Found]:
+    """For as long as a source or a release lives. A trial leaves most of them as they are, and its
+    cost must not grow with their number."""
+
+    @wraps(find)
+    def recall(site: "Site", own: Own) -> Found:
+        known = site.memory[find]
+        if (found := known.get(own)) is None:
+            found = known[own] = find(site, own)
+        return found  # type: ignore[no-any-return]
+
+    return recall
 
 
 @dataclass(eq=False)
@@ -53,6 +72,15 @@ class Site:
     # Releases that the log has: the candidate's number, and the first and the last step.
     planned: Sequence[tuple[int, float, float]] = ()
 
+    @cached_property
+    def memory(self) -> defaultdict[Hashable, MutableMapping[Any, Any]]:
+        return defaultdict(WeakKeyDictionary)
+
+    @cached_property
+    def level_costs(self) -> dict[Hashable, tuple[Hashable, np.ndarray]]:
+        """That the timing has found lately."""
+        return {}
+
     @property
     def whole(self) -> slice:
         return slice(0, self.record.steps)
@@ -63,7 +91,13 @@ class Site:
 
     def spans_of(self, sources: Iterable[Source]) -> tuple[int, ...]:
         """The numbers of those in which any emits."""
-        return self.spans_between([r.edges[[0, -1]] for each in sources for r in each.releases])
+        return tuple(sorted(set().union(*map(self.spans_touched, sources))))
+
+    @remembered
+    def spans_touched(self, own: Source | Release) -> frozenset[int]:
+        if isinstance(own, Source):
+            return frozenset().union(*map(self.spans_touched, own.releases))
+        return frozenset(self.spans_between([own.edges[[0, -1]]]))
 
     def spans_between(self, periods: Iterable[np.ndarray]) -> tuple[int, ...]:
         found: set[int] = set()

@@ -1,7 +1,9 @@
 """A source: a place or a path, and the releases in which it emits. Times count in steps."""
 
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import accumulate
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -57,6 +59,8 @@ class Release:
         return replace(other, log_rate=np.linalg.lstsq(other.modes(span).T, target, rcond=1e-2)[0])
 
     def between(self, start: float, end: float) -> "Release":
+        if start <= self.edges[0] and self.edges[-1] <= end:
+            return self
         spells = np.clip(self.edges, start, end).reshape(-1, 2)
         edges = spells[spells[:, 1] > spells[:, 0]].ravel()
         return self if np.array_equal(edges, self.edges) else replace(self, edges=edges)
@@ -94,13 +98,24 @@ class Source:
         return float(first), float(max(each.edges[-1] for each in self.releases))
 
     def is_in(self, span: slice) -> bool:
-        return any(each.is_in(span) for each in self.releases)
+        return bool(self.releases_in(span))
+
+    def releases_in(self, span: slice) -> list[Release]:
+        starts, latest_ends = self._bounds
+        first, stop = bisect_right(latest_ends, span.start), bisect_left(starts, span.stop)
+        return [each for each in self.releases[first:stop] if each.is_in(span)]
+
+    @cached_property
+    def _bounds(self) -> tuple[list[float], list[float]]:
+        """For each release, the earliest start from it on and the latest end so far. They let a
+        long record be searched by bisection."""
+        starts = accumulate((each.edges[0] for each in reversed(self.releases)), min)
+        return list(starts)[::-1], list(accumulate((r.edges[-1] for r in self.releases), max))
 
     def rates(self, span: slice) -> np.ndarray:
         total = np.zeros(span.stop - span.start)
-        for each in self.releases:
-            if each.is_in(span):
-                total += each.strengths(span) * each.shares(span)
+        for each in self.releases_in(span):
+            total += each.strengths(span) * each.shares(span)
         return total
 
     def path_terms(self, span: slice) -> np.ndarray:

@@ -1,7 +1,7 @@
 """When a source at a known place is on, if each reading depends on its own step alone."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +19,7 @@ LEVEL_RATIO, LEVELS = 1.5, 35  # the rates that are tried, around the typical
 # this share, with these degrees of freedom. The evidence then judges what that proposes.
 WORTH, FREEDOM = 0.5, 2.0
 STIFFNESSES, BURST_COST, FEWEST_BURSTS = (1.0, 2.5), 1.5, 3
+KEPT_BYTES = 8e7
 ON_AT_THE_END = 30.0  # steps: the prior weight of a release that outlasts the record
 
 
@@ -72,7 +73,7 @@ def decoded(
     spans, steps = site.dispersion.spans, site.record.steps
     window = slice(spans[numbers[0]].start, spans[numbers[-1]].stop)
     rates = np.append(0, site.typical_rate * LEVEL_RATIO ** (np.arange(LEVELS) - LEVELS // 2))
-    costs = np.concatenate([step_costs(site, others, source, k, rates) for k in numbers])
+    costs = np.concatenate([_level_costs(site, others, source, k, rates) for k in numbers])
     costs[:, 1:] += 1 / SWITCH_STEPS
 
     def level(step: int) -> int:
@@ -97,6 +98,25 @@ def decoded(
                 rates[path], window.start, site.dispersion.longest_pause, switching < usual
             )
             yield _spliced(source, inner, window), float(costs[:, 0].sum()) - total
+
+
+def _level_costs(
+    site: Site, others: Explanation, source: Source, number: int, rates: np.ndarray
+) -> np.ndarray:
+    """`step_costs`, kept because the windows of neighbouring spans overlap."""
+    span, kept = site.dispersion.spans[number], site.level_costs
+
+    def shape(own: Source) -> Hashable:
+        return own.points(span).tobytes(), own.size, own.air.tobytes(), own.candidate, own.fault
+
+    rest = ((shape(s), s.rates(span).tobytes()) for s in others.sources if s.is_in(span))
+    key = others.air_in(number).tobytes(), others.sizes, *rest
+    if (own := kept.pop((number, shape(source)), None)) is None or own[0] != key:
+        own = key, step_costs(site, others, source, number, rates)
+    kept[number, shape(source)] = own
+    if len(kept) > KEPT_BYTES / own[1].nbytes:
+        del kept[next(iter(kept))]
+    return own[1]
 
 
 def switch_odds(
