@@ -64,12 +64,33 @@ class Outcome:
             is_seen = self._is_seen(found)
             places.append(self._place(number, is_seen, remarks))
             events += [self._event(number, each, is_seen) for each in found.events]
+        places, events = self._one_for_each_place(places, events)
         positions = np.reshape([each.position for each in self._listed.values()], (-1, 3))
         findings = [*site.record.findings, *doubts.gaps(site, readings.names), *left]
         return Account(
             *(self._levels, fit, vertices, cells, list(self._listed), positions, places, events),
             *(findings, maps, coverage, list(site.record.notices), remarks, self._calibrated(fit)),
         )
+
+    def _one_for_each_place(
+        self, places: list[Place], events: list[Event]
+    ) -> tuple[list[Place], list[Event]]:
+        """A long record may fit one leak's plumes best with two shapes. Sources that are nearer
+        than a plume's start can be told are one place, and the narrowest stands for it."""
+        site, kept, labels = self._site, list[Place](), {}
+
+        def is_same(one: Place, other: Place) -> bool:
+            kinds = {(each.probabilities.argmax(), each.is_on_site) for each in (one, other)}
+            apart = np.linalg.norm((one.point - other.point)[:2] / site.displacement(one.point)[:2])
+            return len(kinds) == 1 and apart < 1 and not (one.moves or other.moves)
+
+        for place in sorted(places, key=lambda each: each.spreads[:2].prod()):
+            same = next((each for each in kept if is_same(each, place)), place)
+            labels[place.source] = same.source
+            if same is place:
+                kept.append(place)
+        kept.sort(key=lambda each: each.source)
+        return kept, [replace(each, source=labels[each.source]) for each in events]
 
     def _time(self, steps: ArrayLike) -> np.ndarray:
         return np.interp(np.asarray(steps, float), np.arange(len(self._levels)), self._levels)
