@@ -13,8 +13,8 @@ from .gas import MOLAR_MASSES, Air
 from .plan import quantity
 from .sections import Section
 
-# In ppm. For gases that burn, about a five-hundredth of methane's lower explosive limit; for the
-# others, the lower of OSHA's and NIOSH's limits for a working day or, lacking that, for 15 minutes.
+# In ppm. For gases that burn, a five-hundredth of methane's lower explosive limit; for the others,
+# a usual limit at workplaces.
 ALARMING = dict.fromkeys(["ch4", "c2h6", "c3h8", "c2h2", "h2"], 100.0)
 ALARMING |= {"c6h6": 0.1, "nh3": 25, "co2": 5000, "co": 35, "n2o": 25, "no2": 1, "so2": 2}
 ALARMING |= {"h2s": 10, "sf6": 1000}

@@ -12,6 +12,7 @@ from folders import DATA
 
 import spacetime
 from spacetime.discrete.model import DiscreteTransport
+from spacetime.forecasting.marching import _time_grid
 
 POSITIONS = np.random.default_rng(0).uniform(LOWER, UPPER, (15, 3))
 CASE = """
@@ -156,3 +157,11 @@ def test_the_command_reads_the_case_again(launch, tmp_path):
 
     done = launch("spacetime", "forecast", results, "--until", "60", "--out", out)
     assert (done.returncode, "needs its wind up to" in done.stderr) == (2, True)
+
+
+def test_a_date_without_an_offset_is_in_the_zone_of_the_case():
+    result = spacetime.load(DATA / "format-1.h5")
+    origin = {"origin": "2025-06-01T19:00:00+00:00", "unit": "h"}
+    result.settings |= {"calendar": origin, "zone": "America/Chicago"}
+    assert _time_grid(result, "2025-06-01 20:00", 0).end == 6
+    assert _time_grid(result, "2025-06-01 20:00Z", 0).end == 1

@@ -110,6 +110,18 @@ def test_footprints_are_the_forward_run_and_a_stopped_library_goes_on(coarse_win
     assert not any(each.is_stored for each in changed)
 
 
+def test_footprints_that_were_zeroed_in_part_are_made_again(coarse_wind):
+    (found := library(roughness=0.07)).open()
+    before = found.at(LEAK, 1)
+    if MPI.COMM_WORLD.rank == 0:
+        content = found._path().read_bytes()
+        found._path().unlink()
+        found._path().write_bytes(content[:200].ljust(len(content), b"\0"))
+    assert not (found := library(roughness=0.07)).is_stored
+    found.open()
+    np.testing.assert_allclose(found.at(LEAK, 1), before, atol=1e-3 * before.max())
+
+
 def test_a_damaged_wind_is_computed_again_and_a_changed_model_too(
     coarse_wind, monkeypatch, tmp_path
 ):

@@ -139,3 +139,11 @@ def test_among_buildings_the_place_behind_a_wall_loses(tmp_path, coarse_wind):
 def test_what_cannot_be_planned_is_refused(tmp_path, old, new, count, message):
     with pytest.raises(spacetime.InputError, match=message):
         spacetime.plan_sensors(write_case(tmp_path, CASE.replace(old, new)), count)
+
+
+def test_too_many_places_are_refused_at_once(tmp_path):
+    case = write_case(tmp_path)
+    rows = ([f"p{k}", k % 141, k // 141, 2] for k in range(20000))
+    puffs.write_table(tmp_path / "places.csv", ["name", *"xyz"], rows)
+    with pytest.raises(spacetime.InputError, match="20,000 places, and the limit is 5,000"):
+        spacetime.plan_sensors(case, 4)

@@ -256,6 +256,26 @@ def test_ambiguous_times_are_refused_with_the_cure(tmp_path, stamps, time, messa
 
 
 @pytest.mark.parametrize(
+    ("clocks", "minutes"),
+    [
+        ("01:30 02:00 02:30 02:00 02:30 03:00", [0, 30, 60, 90, 120, 150]),
+        ("01:30 02:00 02:30", [0, 30, 60]),
+        ("00:00 01:00 02:00 02:00 03:00", [0, 60, 120, 180, 240]),
+        ("03:00 02:30 02:00 02:30 02:00 01:30", None),
+        ("01:30 02:30 03:30", None),
+    ],
+)
+def test_the_order_of_rows_settles_a_repeated_hour_or_is_refused(tmp_path, clocks, minutes):
+    rows = "".join(f"2024-10-27 {clock},{k}\n" for k, clock in enumerate(clocks.split()))
+    given = tmp_path, "time,S001\n" + rows
+    if minutes is None:
+        with pytest.raises(spacetime.InputError, match="twice or never"):
+            read(*given, time='zone = "Europe/Berlin"')
+    else:
+        assert (read(*given, time='zone = "Europe/Berlin"').times / 60).tolist() == minutes
+
+
+@pytest.mark.parametrize(
     ("old", "new", "message"),
     [
         ("name,x", "name,longitude", "name, x, y and z"),

@@ -4,122 +4,30 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial.legendre import legfit
 
 from ..screening.record import runs
-from .errors import SPIKE, Signal
-from .priors import candidate_priors, switch_cost
+from .births import Births
+from .editing import MODES, PLACES, Sources, between, distinct, outside
+from .priors import candidate_priors
 from .scan import (
     APART,
     MOST_SPANS,
     Leftover,
     best_candidates,
-    best_places,
-    by_plain_squares,
     pooled_places,
-    strongest,
 )
 from .site import Explanation, Site
 from .sources import Release, Source
-from .timing import FEWEST_BURSTS, decoded
+from .timing import decoded
 
-Sources = tuple[Source, ...]
-
-MODES, PATH_TERMS = (1, 6, 16), (1, 4, 8)  # the numbers of terms that a rate and a path may have
-PLACES, PARTNERS = 3, 2  # tried for each new source, and for each merger
-LEAST_SCAN_GAIN = 4.0
-MOSTLY, ALONE = 0.6, 0.9  # the shares of a source's signal that one sensor may see
+PARTNERS = 2  # tried for each merger
+ALONE = 0.9  # the share of a source's signal that one sensor must see, to be suspected
 SPLIT_RESOLUTIONS, NEAR_RESOLUTIONS = 1.5, 5.0
 SPLIT_DIRECTIONS = np.array([[1, 0, 0], [0.5, 0.866, 0], [-0.5, 0.866, 0]])
 
 
-class Proposals:
-    """Each method yields sets of sources to fit in place of those of `now`."""
-
-    def __init__(self, site: Site, now: Explanation) -> None:
-        self._site, self._now, moving = site, now, site.moving
-        self._terms = PATH_TERMS if moving == "auto" else PATH_TERMS[1:] if moving else (1,)
-        self._resolution = site.dispersion.region.resolution
-        self._is_timed_by_step = not site.dispersion.has_memory and site.given_spells is None
-
-    def added(self, span: int, places: int = PLACES) -> Iterator[Sources]:
-        """A further source, from a scan of this span."""
-        site, now = self._site, self._now
-        left = Leftover(site, now, span)
-        edges, gains = left.by_period()
-        new = list(self._travelling(left, gains))
-        for area in self._free_areas() if gains.max() > LEAST_SCAN_GAIN else ():
-            found = decoded(site, now, area, self._around(span))
-            new += [timed for timed, gain in found if gain > switch_cost(site)]
-        for k in best_places(site, gains.max(axis=(0, 1)), places, LEAST_SCAN_GAIN):
-            source = Source(site.dispersion.region.places[[k]])
-            if site.dispersion.has_memory:
-                new += [source.with_releases(Release.steady(*each)) for each in left.spells(source)]
-                continue
-            best = np.unravel_index(gains[..., k].argmax(), gains.shape[:2])
-            seen = slice(*edges[list(best)].tolist())
-            for timed, gain in decoded(site, now, source, self._around(span)):
-                # Other events nearby may come from elsewhere.
-                events = timed.events(site.dispersion.longest_pause)
-                own = [e for e in events if e[0] < seen.stop and e[1] > seen.start]
-                if own and gain > switch_cost(site):
-                    new.append(_between(timed, own[0][0], own[-1][1]))
-            if new and new[-1].path is source.path:
-                longest = max(new[-1].releases, key=lambda each: np.ptp(each.edges))
-                new.append(source.with_releases(replace(longest, edges=np.array(new[-1].ends))))
-        return ((*now.sources, self._as_asked(each)) for each in _distinct(new))
-
-    def as_logged(self, candidate: int, start: float, end: float) -> Iterator[Sources]:
-        """A release that the log has, beside the events of its time or in their place."""
-        site, sources = self._site, self._now.sources
-        numbers = site.spans_between([np.array([start, end])])
-        own = next((each for each in sources if each.candidate == candidate), None)
-        rest = [each for each in sources if each is not own]
-        own = own or Source(candidate_priors(site)[0][[candidate]], candidate=candidate)
-        cleared = [_outside(each, start, end) for each in rest]
-        is_alone = not any(_between(each, start, end).releases for each in rest)
-        for others in [rest] if is_alone else [rest, [each for each in cleared if each.releases]]:
-            base = replace(self._now, sources=tuple(others))
-            for timed, _ in decoded(site, base, own, numbers):
-                if inner := _between(timed, start, end).releases:
-                    yield *others, own.with_releases(*_outside(own, start, end).releases, *inner)
-
-    def first_in(self, span: int) -> Iterator[Sources]:
-        """For a span that has no source, though several sensors stand out."""
-        site, now = self._site, self._now
-        if self._is_timed_by_step and span not in site.spans_of(now.sources):
-            for each in by_plain_squares(site, now, span, PLACES):
-                yield *now.sources, self._as_asked(each)
-
-    def added_during(self, start: int, stop: int) -> Iterator[Sources]:
-        """A further release with these ends, at a new place or a known one."""
-        site, now = self._site, self._now
-        unit = Source(np.zeros((1, 3)), (Release.steady(site.typical_rate, start, stop),))
-        places = pooled_places(site, now, unit, PLACES) or [
-            (site.dispersion.region.places[0], 0.01)
-        ]
-        for place, factor in places:
-            yield *now.sources, self._as_asked(replace(unit, path=place[None]).scaled(factor))
-
-    def bursts(self) -> Iterator[Sources]:
-        """One source for the single peaks of the whole record that nothing explains."""
-        site, now, spans = self._site, self._now, self._site.dispersion.spans
-        is_left = np.zeros(site.is_peak.shape, bool)
-        for number, span in enumerate(spans):
-            if site.is_peak[span].any():
-                is_left[span] = Signal.of(site, now, number).spikes
-        if not self._is_timed_by_step or is_left.any(axis=1).sum() < FEWEST_BURSTS:
-            return
-        release = Release.steady(site.typical_rate, *runs(is_left.sum(axis=1)).ravel())
-        unit, read = Source(np.zeros((1, 3)), (release,)), site.record.excess * is_left
-        for place, factor in pooled_places(site, now, unit, PLACES):
-            source, is_on = replace(unit, path=place[None]).scaled(factor), is_left[:, 0] & False
-            for number in site.spans_of([source]):
-                fringe, span = site.respond(source, number, now).fringe, spans[number]
-                is_on[span] = (is_left[span] & (np.exp(SPIKE) * fringe > read[span])).any(axis=1)
-            if is_on.sum() >= FEWEST_BURSTS:
-                timed = replace(source.releases[0], edges=1.0 * runs(is_on).ravel())
-                yield *now.sources, self._as_asked(source.with_releases(timed))
+class Proposals(Births):
+    """Beside births, changes of the sources that there are."""
 
     def as_fault(self, number: int) -> Iterator[Sources]:
         """If one sensor alone sees the source: that sensor reading high, whatever the wind."""
@@ -140,7 +48,7 @@ class Proposals:
         source, others = self._now.sources[number], self._without(number)
         if self._is_timed_by_step:
             timed = [each for each, _ in decoded(self._site, others, source, self._around(span))]
-            timed = [each for each in _distinct(timed) if each.releases != source.releases]
+            timed = [each for each in distinct(timed) if each.releases != source.releases]
             # A path is that of one event.
             pause = self._site.dispersion.longest_pause
             timed = [each for each in timed if not source.moves or len(each.events(pause)) == 1]
@@ -252,8 +160,8 @@ class Proposals:
     def _parted(self, number: int, start: float, end: float) -> tuple[Explanation, Source]:
         """All but one event of a source, and that event."""
         source = self._now.sources[number]
-        others = replace(self._now, sources=self._with(number, _outside(source, start, end)))
-        return others, _between(source, start, end)
+        others = replace(self._now, sources=self._with(number, outside(source, start, end)))
+        return others, between(source, start, end)
 
     def peeled(self, number: int, release: int) -> Iterator[Sources]:
         """A rise in its rate as a release from elsewhere, while its own rate goes on."""
@@ -318,27 +226,6 @@ class Proposals:
             halves = (replace(half, path=half.path + each) for each in (shift, -shift))
             yield *others, *map(self._as_asked, halves)
 
-    def _free_areas(self) -> Iterator[Source]:
-        """Listed ones that do not yet emit evenly. A scan of points would not find them."""
-        site = self._site
-        taken = {each.candidate for each in self._now.sources if site.is_even(each)}
-        for k, each in enumerate(site.candidates.values()):
-            area = Source(each.position[None], size=each.radius / 2, candidate=k)
-            if site.is_even(area) and k not in taken:
-                yield area
-
-    def _travelling(self, left: Leftover, gains: np.ndarray) -> Iterator[Source]:
-        """A source that travels far fits no one place."""
-        by_period, span = gains.diagonal(1), left.span
-        trail = self._site.dispersion.region.places[by_period.argmax(axis=0)]
-        is_far = np.linalg.norm(np.diff(trail, axis=0), axis=1) > APART * self._resolution
-        is_seen = by_period.max(axis=0).min() > gains.max() / 10
-        if self._terms[-1] > 1 and len(trail) > 2 and is_far.all() and is_seen:
-            path = legfit(np.linspace(-1, 1, 2 * len(trail) + 1)[1::2], trail, 2)
-            source = Source(path, period=(span.start, span.stop)).with_path_terms(PATH_TERMS[1])
-            for spell in list(left.spells(source))[-1:]:
-                yield source.with_releases(Release.steady(*spell))
-
     def _rematched(self, number: int) -> Iterator[Source]:
         """With one steady spell, a further spell, a pause, or fewer switches."""
         site, source = self._site, self._now.sources[number]
@@ -367,86 +254,6 @@ class Proposals:
         for each in (each for each in timed if len(each.edges)):
             if outline(each) != outline(release) or not np.allclose(each.edges, edges, atol=1):
                 yield source.with_releases(each)
-
-    def _decoded_whole(
-        self, others: Explanation, source: Source, numbers: Sequence[int] | None = None
-    ) -> list[Source]:
-        """Timed afresh in these spans, or in its own, for each prior of switching."""
-        is_in = np.zeros(len(self._site.dispersion.spans), bool)
-        is_in[list(numbers or self._site.spans_of([source]))] = True
-        found = [source, source]
-        for first, stop in runs(is_in).tolist():
-            for k in (0, -1):
-                found[k] = list(decoded(self._site, others, found[k], range(first, stop)))[k][0]
-        return [each for each in _distinct(found) if each.releases]
-
-    def _moved(self, source: Source, place: np.ndarray) -> Source:
-        """At another place, with rates that give about the same readings."""
-        site, moved = self._site, Source(place[None])
-        for release in source.releases:
-            own = source.with_releases(release)
-            numbers = strongest(site, own, site.spans_of([own]))[:2]
-            old, new = (
-                sum(abs(site.respond(each, k, self._now).values).sum() for k in numbers) + 1e-300
-                for each in (own, Source(place[None], (release,)))
-            )
-            scaled = release.scaled(float(np.clip(old / new, 0.03, 30)))
-            moved = moved.with_releases(*moved.releases, scaled)
-        return self._as_asked(moved)
-
-    def _seen_by(self, source: Source) -> np.ndarray:
-        """(steps, sensors): its signal in the spans in which it is on."""
-        numbers = self._site.spans_of([source])
-        return np.concatenate([self._site.respond(source, k, self._now).values for k in numbers])
-
-    def _upwind(self, source: Source) -> list[np.ndarray]:
-        """One sensor shows a bearing and hardly a distance. These places are nearer and farther."""
-        site, region = self._site, self._site.dispersion.region
-        totals = np.sum(np.arcsinh(self._seen_by(source) / site.knee) ** 2, axis=0)
-        if site.dispersion.has_memory or not totals.max() > MOSTLY * totals.sum():
-            return []
-        sensor = site.dispersion.sensors[totals.argmax()]
-        offset = (source.place() - sensor) * [1, 1, 0]
-        distance = np.linalg.norm(offset) + 1e-9
-        reaches = np.maximum(distance * np.array([0.45, 2.2]), np.array([2, 5]) * self._resolution)
-        places = sensor + np.outer(reaches, offset / distance)
-        places[:, 2] = np.median(region.places[:, 2])
-        return list(places[region.breaches(places)[:, 0] == 0])
-
-    def _as_asked(self, source: Source) -> Source:
-        return source if source.moves else source.with_path_terms(self._terms[0])
-
-    def _around(self, span: int) -> range:
-        return range(max(span - 1, 0), min(span + 2, len(self._site.dispersion.spans)))
-
-    def _nearest(self, number: int, count: int) -> list[int]:
-        places = np.array([each.place() for each in self._now.sources])
-        order = np.linalg.norm(places - places[number], axis=1).argsort().tolist()
-        return [k for k in order if k != number][:count]
-
-    def _with(self, number: int, source: Source) -> Sources:
-        sources = self._now.sources
-        return *sources[:number], *[source] * bool(source.releases), *sources[number + 1 :]
-
-    def _without(self, *numbers: int) -> Explanation:
-        sources = (each for k, each in enumerate(self._now.sources) if k not in numbers)
-        return replace(self._now, sources=tuple(sources))
-
-
-def _between(source: Source, start: float, end: float) -> Source:
-    return source.with_releases(*(each.between(start, end) for each in source.releases))
-
-
-def _outside(source: Source, start: float, end: float) -> Source:
-    parts = _between(source, 0, start), _between(source, end, np.inf)
-    return source.with_releases(*(release for each in parts for release in each.releases))
-
-
-def _distinct(sources: Sequence[Source]) -> list[Source]:
-    def key(source: Source) -> tuple[bytes, ...]:
-        return source.path.tobytes(), *(each.edges.tobytes() for each in source.releases)
-
-    return list({key(each): each for each in sources}.values())
 
 
 def _next_to(count: int, counts: Sequence[int]) -> list[int]:

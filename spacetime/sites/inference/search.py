@@ -8,9 +8,10 @@ import numpy as np
 
 from ...runtime.errors import shared_map
 from ..dispersion.protocol import TURN
+from .editing import Sources
 from .evidence import Contender, gain_over
 from .fit import fitted, with_likeliest_sizes
-from .proposals import Proposals, Sources
+from .proposals import Proposals
 from .site import Explanation, Site
 from .sources import Source
 from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trials

@@ -9,11 +9,12 @@ from mpi4py import MPI
 
 from ...runtime.errors import shared_map
 from ...runtime.progress import Progress
+from .editing import Sources
 from .evidence import Contender, gain_over
 from .fit import fitted
 from .linearised import MOST_KEPT
 from .priors import complexity
-from .proposals import Proposals, Sources
+from .proposals import Proposals
 from .scan import strongest
 from .site import Explanation, Site
 from .sources import Source

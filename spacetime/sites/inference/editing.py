@@ -1,0 +1,108 @@
+"""What all proposals share: taking a set of sources apart, and moving or timing one of them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..screening.record import runs
+from .scan import (
+    strongest,
+)
+from .site import Explanation, Site
+from .sources import Source
+from .timing import decoded
+
+Sources = tuple[Source, ...]
+
+MODES, PATH_TERMS = (1, 6, 16), (1, 4, 8)  # the numbers of terms that a rate and a path may have
+PLACES = 3  # tried for each new source
+MOSTLY = 0.6  # the share of a source's signal that one sensor may see
+
+
+class Editing:
+    def __init__(self, site: Site, now: Explanation) -> None:
+        self._site, self._now, moving = site, now, site.moving
+        self._terms = PATH_TERMS if moving == "auto" else PATH_TERMS[1:] if moving else (1,)
+        self._resolution = site.dispersion.region.resolution
+        self._is_timed_by_step = not site.dispersion.has_memory and site.given_spells is None
+
+    def _decoded_whole(
+        self, others: Explanation, source: Source, numbers: Sequence[int] | None = None
+    ) -> list[Source]:
+        """Timed afresh in these spans, or in its own, for each prior of switching."""
+        is_in = np.zeros(len(self._site.dispersion.spans), bool)
+        is_in[list(numbers or self._site.spans_of([source]))] = True
+        found = [source, source]
+        for first, stop in runs(is_in).tolist():
+            for k in (0, -1):
+                found[k] = list(decoded(self._site, others, found[k], range(first, stop)))[k][0]
+        return [each for each in distinct(found) if each.releases]
+
+    def _moved(self, source: Source, place: np.ndarray) -> Source:
+        """At another place, with rates that give about the same readings."""
+        site, moved = self._site, Source(place[None])
+        for release in source.releases:
+            own = source.with_releases(release)
+            numbers = strongest(site, own, site.spans_of([own]))[:2]
+            old, new = (
+                sum(abs(site.respond(each, k, self._now).values).sum() for k in numbers) + 1e-300
+                for each in (own, Source(place[None], (release,)))
+            )
+            scaled = release.scaled(float(np.clip(old / new, 0.03, 30)))
+            moved = moved.with_releases(*moved.releases, scaled)
+        return self._as_asked(moved)
+
+    def _seen_by(self, source: Source) -> np.ndarray:
+        """(steps, sensors): its signal in the spans in which it is on."""
+        numbers = self._site.spans_of([source])
+        return np.concatenate([self._site.respond(source, k, self._now).values for k in numbers])
+
+    def _upwind(self, source: Source) -> list[np.ndarray]:
+        """One sensor shows a bearing and hardly a distance. These places are nearer and farther."""
+        site, region = self._site, self._site.dispersion.region
+        totals = np.sum(np.arcsinh(self._seen_by(source) / site.knee) ** 2, axis=0)
+        if site.dispersion.has_memory or not totals.max() > MOSTLY * totals.sum():
+            return []
+        sensor = site.dispersion.sensors[totals.argmax()]
+        offset = (source.place() - sensor) * [1, 1, 0]
+        distance = np.linalg.norm(offset) + 1e-9
+        reaches = np.maximum(distance * np.array([0.45, 2.2]), np.array([2, 5]) * self._resolution)
+        places = sensor + np.outer(reaches, offset / distance)
+        places[:, 2] = np.median(region.places[:, 2])
+        return list(places[region.breaches(places)[:, 0] == 0])
+
+    def _as_asked(self, source: Source) -> Source:
+        return source if source.moves else source.with_path_terms(self._terms[0])
+
+    def _around(self, span: int) -> range:
+        return range(max(span - 1, 0), min(span + 2, len(self._site.dispersion.spans)))
+
+    def _nearest(self, number: int, count: int) -> list[int]:
+        places = np.array([each.place() for each in self._now.sources])
+        order = np.linalg.norm(places - places[number], axis=1).argsort().tolist()
+        return [k for k in order if k != number][:count]
+
+    def _with(self, number: int, source: Source) -> Sources:
+        sources = self._now.sources
+        return *sources[:number], *[source] * bool(source.releases), *sources[number + 1 :]
+
+    def _without(self, *numbers: int) -> Explanation:
+        sources = (each for k, each in enumerate(self._now.sources) if k not in numbers)
+        return replace(self._now, sources=tuple(sources))
+
+
+def between(source: Source, start: float, end: float) -> Source:
+    return source.with_releases(*(each.between(start, end) for each in source.releases))
+
+
+def outside(source: Source, start: float, end: float) -> Source:
+    parts = between(source, 0, start), between(source, end, np.inf)
+    return source.with_releases(*(release for each in parts for release in each.releases))
+
+
+def distinct(sources: Sequence[Source]) -> list[Source]:
+    def key(source: Source) -> tuple[bytes, ...]:
+        return source.path.tobytes(), *(each.edges.tobytes() for each in source.releases)
+
+    return list({key(each): each for each in sources}.values())
