@@ -117,7 +117,8 @@ def test_footprints_that_were_zeroed_in_part_are_made_again(coarse_wind):
         content = found._path().read_bytes()
         found._path().unlink()
         found._path().write_bytes(content[:200].ljust(len(content), b"\0"))
-    assert not (found := library(roughness=0.07)).is_stored
+    found = library(roughness=0.07)
+    assert not found.is_stored
     found.open()
     np.testing.assert_allclose(found.at(LEAK, 1), before, atol=1e-3 * before.max())
 

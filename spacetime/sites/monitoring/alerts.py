@@ -147,12 +147,13 @@ def _increases(account: Account, event: Event, allowance: Allowance, last: Alert
     peak, earlier = best[since:].max(), best[:since][best[:since] > 0]
     step = since + int(best[since:].argmax())
     then = earlier[-1] if len(earlier) else told
-    has_risen = peak >= SEEMS_THREEFOLD * then and peak >= SEEMS_THREEFOLD * told
+    has_risen = peak >= SEEMS_THREEFOLD * then and peak > told
     if not (has_risen or peak >= THREEFOLD * told or told <= allowance.rate < event.rates[step, 1]):
         return []
-    text = f"the rate has risen from {told:.3g} to {peak:.3g}"
+    text = "the rate has risen" if has_risen else "the rate is higher than was told"
+    text += f": {peak:.3g} against {told:.3g}"
     if best[best > 0][-1] < peak / SEEMS_THREEFOLD:
-        text += ", and has fallen since"
+        text += ", and it has fallen since"
     time = float(account.times[event.first_step + step])
     return [Change("increased", time, text, event.rates[step])]
 
