@@ -108,7 +108,7 @@ def score(seed: int, folder: Path, hours: float) -> Counter[str]:
 
     def update() -> Any:
         options = {"plots": False, "on_alert": delivered.append, "comm": MPI.COMM_SELF}
-        return spacetime.update_site(loggers.case, out, **options)  # type: ignore[arg-type]
+        return spacetime.update_site(loggers.case, out, **options)
 
     while rows < loggers.rows:
         rows = min(rows + int(random.uniform(0.2, 1.8) * hours * HOUR), loggers.rows)
@@ -116,7 +116,7 @@ def score(seed: int, folder: Path, hours: float) -> Counter[str]:
         loggers.write(rows, int(random.integers(1, HOUR)) * is_late)
         if (mishap := random.uniform()) < 0.1:
             counts["kills" if mishap < 0.05 else "full disks"] += 1
-            with killed(random.integers(10)) if mishap < 0.05 else with_full_disk(10**5):
+            with killed(int(random.integers(10))) if mishap < 0.05 else with_full_disk(10**5):
                 update()
         leaks = update()
         table, counts["updates"] = leaks.table, counts["updates"] + 1

@@ -18,6 +18,7 @@ from .sections import Section
 ALARMING = dict.fromkeys(["ch4", "c2h6", "c3h8", "c2h2", "h2"], 100.0)
 ALARMING |= {"c6h6": 0.1, "nh3": 25, "co2": 5000, "co": 35, "n2o": 25, "no2": 1, "so2": 2}
 ALARMING |= {"h2s": 10, "sf6": 1000}
+SILENCE, RECENT = 3600.0, 1000  # seconds; and the readings that show how slow a logger is
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,10 @@ class CaseAlerts:
 
 
 def read_alerts(case: Section, air: Air | None, readings: Readings) -> CaseAlerts:
-    section, silence = case.section("alerts", ["concentration", "silence"]), 3600.0
+    section, silence = case.section("alerts", ["concentration", "silence"]), SILENCE
+    sensors, times, _ = (each[-RECENT:] for each in readings.records)
+    if air is not None and (gaps := np.diff(times)[np.diff(sensors) == 0]).size:
+        silence = max(silence, 2.0 * round(np.median(gaps)))
     if "silence" in section:
         silence = quantity(section, "silence", lambda unit: factor(unit, "s"), "1 h")
     given = section.get("concentration", None)

@@ -4,6 +4,7 @@ import hashlib
 import json
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -109,7 +110,11 @@ class Case:
         """The SHA-256 of the case file and of each input, by name."""
         named = dict(zip(self.files, self.inputs, strict=True))
         named = ({self.path.name: self.path} if self.path else {}) | named
-        return {name: hashlib.sha256(read_bytes(path)).hexdigest() for name, path in named.items()}
+        found = {}
+        for name, path in named.items():
+            with suppress(FileNotFoundError), path.open("rb") as file:  # it may just be archived
+                found[name] = hashlib.file_digest(file, "sha256").hexdigest()
+        return found
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -82,7 +82,7 @@ class Outcome:
         def is_same(one: Place, other: Place) -> bool:
             kinds = {(each.probabilities.argmax(), each.is_on_site) for each in (one, other)}
             apart = np.linalg.norm((one.point - other.point)[:2] / site.displacement(one.point)[:2])
-            return len(kinds) == 1 and apart < 1 and not (one.moves or other.moves)
+            return len(kinds) == 1 and bool(apart < 1) and not (one.moves or other.moves)
 
         for place in sorted(places, key=lambda each: each.spreads[:2].prod()):
             same = next((each for each in kept if is_same(each, place)), place)

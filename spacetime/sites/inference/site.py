@@ -50,7 +50,7 @@ def remembered(find: Callable[["Site", Own], Found]) -> Callable[["Site", Own], 
         known = site.memory[find]
         if (found := known.get(own)) is None:
             found = known[own] = find(site, own)
-        return found  # type: ignore[no-any-return]
+        return found
 
     return recall
 

@@ -69,7 +69,9 @@ class CaseReader:
     def _new_rows(self, earlier: FoundLeaks, old: Account, again_from: float) -> Reading | None:
         """None if the earlier rows may have changed, or are needed."""
         bookmarks, read_from = old.progress["bookmarks"], old.progress["read_from"]
-        if not (tables := bookmarks and self._on_its_axis(earlier, read_from, bookmarks)):
+        if not bookmarks or "counts" not in old.progress:
+            return None
+        if not (tables := self._on_its_axis(earlier, read_from, bookmarks)):
             return None
         case = with_kept_rows(tables.case, old.rows)
         if not self._is_same(case, old) or earliest_row(case) < read_from:
