@@ -14,6 +14,7 @@ from ..tables.positions import Positions, read_positions
 from ..tables.quantities import CaseUnits, length_factors
 from ..tables.releases import read_log, read_rates
 from ..tables.table import Table
+from ..tables.titles import folded
 from .formulas import Formula
 from .gas import Air
 from .plan import quantity
@@ -72,8 +73,10 @@ def read_leaks(
 def _areas(corners: Positions, air: Air) -> dict[str, Candidate]:
     """Each has the rows of its name, in their order round it."""
     table, permitted, areas = corners.table, np.array(_permitted(corners.table, air)), {}
-    for name in dict.fromkeys(corners.names):
-        rows = np.flatnonzero([each == name for each in corners.names])
+    spellings = list(map(folded, corners.names))
+    for spelling in dict.fromkeys(spellings):
+        rows = np.flatnonzero([each == spelling for each in spellings])
+        name = corners.names[rows[0]]
         if len(np.unique(corners.points[rows, :2], axis=0)) < 3:
             raise table.row_error(rows[0], f"the area {name} needs at least three corners")
         outline = shapely.Polygon(corners.points[rows, :2])

@@ -15,8 +15,10 @@ import numpy as np
 import pytest
 from conftest import CLEAN_ENVIRONMENT
 from folders import DATA
+from mpi4py import MPI
 
 import spacetime
+from spacetime.results.folder import ResultFolder
 
 SMALL_BOX = DATA / "small-box/case.toml"
 ROOT = DATA.parent.parent
@@ -122,8 +124,9 @@ def test_the_room_is_solved_quickly_and_its_leak_is_followed(launch, tmp_path):
 
 @pytest.fixture
 def earlier(tmp_path):
-    shutil.copy(DATA / "format-1.h5", tmp_path / "result.h5")
-    (tmp_path / "report.json").write_text(json.dumps({"format": 1, "peak_memory_mb": 1}, indent=2))
+    with ResultFolder(tmp_path, MPI.COMM_SELF) as staged:
+        shutil.copy(DATA / "format-1.h5", staged.path("result.h5"))
+        staged.path("report.json").write_text(json.dumps({"format": 1}))
     return contents(tmp_path)
 
 
@@ -234,7 +237,7 @@ def test_a_mishap_ends_all_ranks_and_damages_nothing(launch, tmp_path, earlier, 
     assert done.returncode == status
     assert re.fullmatch(message, done.stderr, re.DOTALL)
     assert contents(tmp_path) == earlier
-    assert len(list(tmp_path.iterdir())) == len(earlier)
+    assert len(list(tmp_path.iterdir())) == len(earlier) + 1  # the manifest
 
 
 @pytest.mark.skipif(not Path("/proc").is_dir(), reason="needs a folder that even root cannot write")

@@ -13,7 +13,7 @@ import spacetime
 
 YARD = DATA / "yards/01"
 TITLES = "leak,start,end,x,y,z,rate,x_low,x_high,y_low,y_high,z_low,z_high,rate_low,rate_high"
-TITLES += ",source,equipment,amount,amount_low,amount_high,id,ongoing\n"
+TITLES += ",source,equipment,amount,amount_low,amount_high,id,ongoing,kind\n"
 
 
 def table(path):

@@ -67,7 +67,7 @@ def test_a_result_comes_back_whole_and_its_tables_have_the_new_columns(found, tm
         assert getattr(stored, name).tolist() == getattr(found, name).tolist()
     titles = {path.stem: path.read_text().partition("\n")[0] for path in tmp_path.glob("*.csv")}
     assert titles["leaks"].endswith(
-        ",rate_high,source,equipment,amount,amount_low,amount_high,id,ongoing"
+        ",rate_high,source,equipment,amount,amount_low,amount_high,id,ongoing,kind"
     )
     assert titles["instruments"] == "instrument,start,end,finding"
     assert titles["sources"] == (
