@@ -285,7 +285,8 @@ def test_the_template_runs_with_every_command(launch, tmp_path):
         "1\nbeta_space = 1e-4\n"
     )
     case.write_text(f"{case.read_text()}\n{overrides}")
-    printed = succeed("check", case)
+    assert "Peclet" not in succeed("check", case)
+    printed = succeed("check", case, "--mesh")
     assert all(
         words in printed
         for words in (
