@@ -147,6 +147,20 @@ class Proposals(Births):
                 moved = self._moved(event, heir.place()).releases
                 grown = heir.with_releases(*heir.releases, *moved)
                 yield *others.sources[:k], grown, *others.sources[k + 1 :]
+        # One release passes for two in a row if the wind turns, and a known place fits a part.
+        pause = self._site.dispersion.longest_pause
+        for k, heir in enumerate(others.sources if self._is_timed_by_step else ()):
+            near = heir.releases_in(slice(int(start - pause), int(end + pause)))
+            if k != number and near and not heir.moves:
+                own = max(near, key=lambda each: np.ptp(each.edges))
+                ends = min(start, near[0].edges[0]), max(end, near[-1].edges[-1])
+                if (
+                    sum(np.ptp(r.edges) for r in between(heir, start, end).releases)
+                    < (end - start) / 2
+                ):
+                    whole = replace(own, edges=np.array(ends))
+                    grown = heir.with_releases(*outside(heir, *ends).releases, whole)
+                    yield *others.sources[:k], grown, *others.sources[k + 1 :]
 
     def set_apart(self, number: int, start: float, end: float, listed: int) -> Iterator[Sources]:
         """One of its events as the last source: at scanned places, and at so many candidates."""
