@@ -7,7 +7,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import puffs
 import pytest
 from folders import DATA
@@ -60,6 +59,24 @@ def test_a_logger_that_keeps_only_its_last_hours_loses_nothing(long_site, hours)
     assert leaks.report["readings"] == whole.report["readings"]
     assert leaks.report["amount"] == pytest.approx(whole.report["amount"], rel=0.15)
     assert [kind for kind, *_ in long_site.alerts] == ["started", "ended"] * 2
+
+
+def test_a_changed_case_is_done_again_with_the_rows_that_the_watch_kept(long_site):
+    first = long_site.update(6 * HOUR)
+    long_site.write(7 * HOUR, 2 * HOUR)
+    long_site.case.write_text(puffs.CASE.replace('"ppm"', '"ppb"'))
+    [row] = long_site.update().table
+    assert (row["id"], row["amount"]) == (1, pytest.approx(first.table["amount"][0] / 1e3, rel=0.3))
+
+
+def test_a_watch_among_several_ranks_sets_rows_aside_and_fails_as_one(site, launch):
+    site.lines["ch4.csv"][100] = "2025-06-01T09:3\n"
+    site.write(180)
+    words = "spacetime", "locate", site.case, "--update", "--no-plots", "--out", site.out
+    assert launch(*words, ranks=2).stdout.count("row 101") == 1 and site.status == "clear"
+    (site.folder / "wind.csv").unlink()
+    assert launch(*words, ranks=2).returncode == 2
+    assert site.status == "failed" and site.states == ["failed"]
 
 
 def test_a_result_that_cannot_be_done_again_is_kept(long_site, launch):
@@ -258,4 +275,3 @@ def test_updates_find_a_slow_leak_that_one_run_finds(tmp_path):
         leaks = site.update(hours * HOUR)
     assert whole.report["amount_low"] < leaks.report["amount"] < whole.report["amount_high"]
     assert leaks.report["status"] == whole.report["status"]
-    assert np.isfinite(leaks.report["amount"])

@@ -96,10 +96,13 @@ class CaseReader:
         whole = whole_from(case, old, -np.inf)
         changed = min(first_change(case, old, whole), max(again_from, whole))
         if not self._is_same(case, old):
-            if whole == -np.inf or not _is_same_site(case, earlier):
+            is_all_there = whole == -np.inf and earliest_row(case) == earliest_row(tables.case)
+            if is_all_there and case.readings is tables.case.readings:
+                return None
+            if not _is_same_site(case, earlier):
                 return None
             changed = min(whole, case.time.end, old.progress["end"])
-            self._tell("the case has changed. Results whose readings are gone stay as they are")
+            self._tell("the case has changed, and holds for all readings that are still there")
         elif changed == -np.inf:
             return None
         elif changed < min(settled_until(old), again_from):
