@@ -51,7 +51,7 @@ def score_day(seed: int, folder: Path, every: int) -> Counter[str]:
     for minutes in range(every, site.minutes + 1, every):
         leaks = logger.update(minutes)
     alerts = logger.alerts()
-    keys = [(each["kind"], each["id"], each["equipment"] * (not each["id"])) for each in alerts]
+    keys = [(a["kind"], a["id"], a["equipment"], a["time"], a["text"]) for a in alerts]
     counts = Counter(each["kind"] for each in alerts)
     counts["withdrawn"] = sum("withdrawn" in each["text"] for each in alerts)
     counts["repeated"] = len(keys) - len(set(keys))

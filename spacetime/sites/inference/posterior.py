@@ -185,6 +185,9 @@ class _Place:
         slopes = (np.array(around[:4]) - around[4:]).T / (2 * steps.diagonal())
         return Gaussian(centre, slopes @ normal.covariance @ slopes.T)
 
+    @np.errstate(
+        over="ignore", invalid="ignore"
+    )  # at a place that no sensor sees; it gets no weight
     def _log_density(self, straight: np.ndarray) -> np.ndarray:
         site, found = self._site, np.full(len(straight), -np.inf)
         is_allowed = site.dispersion.region.breaches(straight[:, :3])[:, 0] == 0
