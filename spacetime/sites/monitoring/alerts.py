@@ -87,7 +87,9 @@ def _excesses(
     times = account.times[event.first_step :][: len(rates) + 1]
     steps = np.flatnonzero((rates[:, 0] > allowance.rate) & ~allowance.is_logged)
     if not (allowance.rate or allowance.is_logged.any()):
-        own = _mean_rates(event) if is_over or not len(steps) else rates[steps[-1]]
+        # In a gap of the readings the lower bound is 0, which tells nothing.
+        read = np.flatnonzero(rates[:, 1] > 0)
+        own = _mean_rates(event) if is_over or not len(read) else rates[read[-1]]
         return [Excess(event.start, event.end, is_over, True, own)]
     is_shown_within = (rates[:, 0] <= allowance.rate) & ~allowance.is_logged
     for start, end in event.blind.tolist():
