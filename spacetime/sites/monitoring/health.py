@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from ...case.alerts import SILENCE
 from ...problem.dates import Calendar, moment_text
 from ...results.folder import ResultFolder
 from ...results.leaks import LEAKS, FoundLeaks
@@ -31,7 +32,7 @@ class Health(NamedTuple):
         account, calendar = leaks.account, Calendar.of(leaks.settings)
         assert account is not None
         seen_at = account.progress.get("seen_at") or (folder / LEAKS).stat().st_mtime
-        if time.time() - seen_at > leaks.settings.get("silence", 3600.0):
+        if time.time() - seen_at > leaks.settings.get("silence", SILENCE):
             last = moment_text(calendar, account.times[-1], account.step)
             return cls("stopped", f"the loggers have stopped: there is no new row after {last}")
         if (since := blind_since(account)) is not None:

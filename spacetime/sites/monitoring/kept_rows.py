@@ -27,7 +27,7 @@ def rows_from(case: Case, start: float) -> list[Rows]:
 
 
 def with_kept_rows(case: Case, kept: Sequence[Rows]) -> Case:
-    """With those that its tables no longer have."""
+    """With those of them that its tables lack."""
     assert case.outdoors is not None
     readings, winds = case.readings, dict(case.outdoors.anemometers)
     (sensors, times, _), parts = readings.records, []

@@ -26,8 +26,7 @@ class Reading(NamedTuple):
     case: Case
     followed: Followed
     changed_from: float = -np.inf  # minus infinity if nothing of the earlier result holds
-    whole_from: float = -np.inf  # before it, rows that the earlier result had are gone
-    read_from: float = -np.inf  # before it, rows were passed over
+    whole_from: float = -np.inf  # before it, rows of the earlier result are gone or were not read
 
 
 @dataclass(frozen=True)
@@ -59,8 +58,7 @@ class CaseReader:
     def with_progress(self, account: Account, reading: Reading, old: Account | None) -> Account:
         """The account that was made of this reading, with what the next update needs."""
         earlier = old.progress if old and reading.changed_from > -np.inf else {}
-        unseen = max(reading.whole_from, reading.read_from)
-        given = account, reading.case, reading.followed, self._flags, earlier, unseen
+        given = account, reading.case, reading.followed, self._flags, earlier, reading.whole_from
         progress = on_first_rank(self.comm, lambda: progress_of(*given))
         return replace(
             account, progress=progress, rows=rows_from(reading.case, progress["read_from"])
@@ -86,7 +84,7 @@ class CaseReader:
         if not self.comm.bcast(tables.followed.is_complete):
             return None
         tables.notices.release()
-        return Reading(case, tables.followed, changed, read_from, read_from)
+        return Reading(case, tables.followed, changed, read_from)
 
     def _all_rows(self, earlier: FoundLeaks, old: Account, again_from: float) -> Reading | None:
         """None if all can be done again, or must be."""
