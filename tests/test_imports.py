@@ -11,15 +11,15 @@ ROOT = Path(__file__).parent.parent
 TENSOR = "solvers solvers.tensor"
 ROOMS = {
     "forms": "",
-    "solvers": "solvers.tensor",
-    "solvers.tensor": "solvers",
+    "solvers": "solvers.tensor runtime",
+    "solvers.tensor": "solvers runtime",
     "solvers.columns": TENSOR,
     "solvers.schwarz": TENSOR,
     "solvers.representers": TENSOR,
-    "runtime": "solvers",
+    "runtime": "",
     "problem": "runtime",
     "tables": "runtime problem",
-    "sites.wind": "runtime problem",
+    "sites.wind": "solvers runtime problem",
     "flow": "runtime problem sites.wind",
     "case": "runtime problem tables flow sites.wind",
     "discrete": f"forms {TENSOR} runtime problem",
@@ -42,8 +42,8 @@ ROOMS = {
     "sites.inference",
     "sites.planning": "runtime problem case results views sites sites.screening sites.dispersion "
     "sites.dispersion.buildings sites.inference",
-    "cli": "runtime problem tables flow case discrete results views inversion forecasting sites "
-    "sites.screening sites.wind sites.dispersion.mesh sites.inference sites.monitoring "
+    "cli": "solvers runtime problem tables flow case discrete results views inversion forecasting "
+    "sites sites.screening sites.wind sites.dispersion.mesh sites.inference sites.monitoring "
     "sites.planning",
 }
 

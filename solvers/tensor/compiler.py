@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from pyop2 import compilation
 
+from ...runtime.errors import on_every_rank
+from ...runtime.native import compiled, to_c
 from .system import System
 
 SOURCES = ("layout.c", "operator.c", "column_solves.c", "sweep.c", "transfer.c")
 ALIGNMENT = 64
-# From GCC 15 on, PyOP2 falls back to -O2 for the sake of its complex kernels. Ours lose a tenth.
-FLAGS = ("-O3",)
+FLAGS = ("-ffast-math",)
 
 
 class Record:
@@ -43,13 +43,13 @@ class Library:
 
     def __init__(self, code: str, dtype: type[np.floating], comm: MPI.Comm) -> None:
         self.dtype = np.dtype(dtype)
-        self._library = compilation.load(code, "c", FLAGS, comm=comm)
+        self._library = on_every_rank(comm, lambda: compiled(code, *FLAGS))
         widths = comm.allgather(self._library.lanes())
         self.lanes: int = min(widths)
         if max(widths) > self.lanes:
             # The width sets the layout of what the ranks exchange, so unlike processors take one.
             agreed = f"#define VECTOR_BYTES {self.lanes * self.dtype.itemsize}\n"
-            self._library = compilation.load(agreed + code, "c", FLAGS, comm=comm)
+            self._library = on_every_rank(comm, lambda: compiled(agreed + code, *FLAGS))
 
     def call(
         self,
@@ -59,7 +59,7 @@ class Library:
     ) -> Any:
         function = getattr(self._library, name)
         function.restype = returns
-        return function(*map(_to_c, arguments))
+        return function(*(to_c(a.words if isinstance(a, Record) else a) for a in arguments))
 
     def zeros(self, *shape: int) -> np.ndarray:
         """Aligned memory, with a vector of zeros on each side, which shifts in time read."""
@@ -147,11 +147,3 @@ def _field_order(system: System) -> list[int] | None:
 
 def _braces(table: list[Any] | int) -> str:
     return f"{{{', '.join(map(_braces, table))}}}" if isinstance(table, list) else str(int(table))
-
-
-def _to_c(argument: int | float | np.ndarray | Record | None) -> Any:
-    if isinstance(argument, int):
-        return ctypes.c_int64(argument)
-    if isinstance(argument, float):
-        return ctypes.c_double(argument)
-    return ctypes.c_void_p(None if argument is None else _address(argument))

@@ -22,13 +22,15 @@ from ..problem.series import Series
 from ..problem.steady import check_can_be_steady
 from ..problem.time_grid import TimeGrid
 from ..runtime.errors import InputError, on_first_rank
-from ..tables.summaries import Summary, recording
+from ..runtime.files import to_json
+from ..tables.summaries import Summary, assume, recording
 from ..tables.text import decode, read_bytes
 from . import outdoors
 from . import sensors as case_sensors
 from .alerts import CaseAlerts, read_alerts
 from .domain import Box, Domain, length_unit, read_domain
 from .formulas import Formula
+from .frame import Frame
 from .gas import Air
 from .leaks import KEYS as LEAK_KEYS
 from .leaks import CaseLeaks, read_leaks, read_region
@@ -81,6 +83,7 @@ class Case:
     alerts: CaseAlerts
     files: Sequence[str]  # that it names, from its folder
     tables: Sequence[Summary] = ()
+    assumed: Sequence[str] = ()  # what a result must tell of
     path: Path | None = None
 
     @property
@@ -124,7 +127,7 @@ class Case:
             "case_file": self.text,
             "case_path": self.path and str(self.path.absolute()),
             "inputs": list(self.files),
-            "assumed": self.timeline.units.assumed or None,
+            "assumed": list(self.assumed) or None,
             "calendar": self.calendar and self.calendar.record(),
             "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
             "rate_unit": site and "g/s",
@@ -178,10 +181,11 @@ def read_case(
         )
 
     def read_tables() -> Case:
-        with recording() as tables:
+        with recording() as recorded:
             sense = partial(_sensed, with_readings=with_readings)
             read = read_rest(content, case, domain, timeline, sense)
-            return replace(read, tables=tables, path=source if isinstance(source, Path) else None)
+        path = source if isinstance(source, Path) else None
+        return replace(read, tables=recorded.tables, assumed=recorded.assumed, path=path)
 
     read = on_first_rank(comm, read_tables)
     if domain is None or not read.is_box:
@@ -197,7 +201,7 @@ def files_named_by(source: Path, comm: MPI.Comm, but: str | None = None) -> list
 
 def _parsed(source: Path | Mapping[str, Any], text: str | None) -> tuple[str, Section]:
     if not isinstance(source, Path):
-        text = json.dumps(source, default=str)
+        text = to_json(source, is_exact=True)
         return text, Section(Path("the case"), "", json.loads(text), SECTIONS)
     text = text or decode(source, read_bytes(source))
     try:
@@ -218,19 +222,22 @@ def read_outline(
     time = case.section("time", ["start", "end", "steps", "unit", "zone", "steady"])
     given = {key: moment for key, moment in period.items() if moment is not None}
     if "outdoors" not in case:
-        stated, timeline = read_domain(case), Timeline(time, given, length_unit(case))
-        timeline.units.axes = AXES[: len(stated.lower)]
-        return text, case, stated, timeline
+        stated, length = read_domain(case), length_unit(case)
+        frame = Frame(AXES[: len(stated.lower)], length, converts_lengths=length is not None)
+        return text, case, stated, Timeline(time, given, frame)
     if time.get("steady", False):
         raise time.error("a site [outdoors] follows its wind in time, and cannot be steady")
     outdoors.check_units(case)
-    timeline = Timeline(
-        time.with_entries(unit="s", steps=time.get("steps", 1)), given, "m", is_live
-    )
-    timeline.units.takes_degrees = timeline.units.is_outdoors = True
     domain = case.get("domain", {})
-    timeline.units.is_on_ground = not (isinstance(domain, dict) and {"mesh", "box"} & set(domain))
-    return text, case, None, timeline
+    frame = Frame(
+        length="m",
+        converts_lengths=True,
+        is_outdoors=True,
+        is_on_ground=not (isinstance(domain, dict) and {"mesh", "box"} & set(domain)),
+        location=outdoors.stated_location(case),
+    )
+    time = time.with_entries(unit="s", steps=time.get("steps", 1))
+    return text, case, None, Timeline(time, given, frame, is_live)
 
 
 def _sensed(case: Section, timeline: Timeline, air: Air | None, with_readings: bool) -> Sensed:
@@ -301,9 +308,9 @@ def _regularisation(case: Section, timeline: Timeline) -> tuple[Regularisation, 
     keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region", "sparsity"]
     keys += ["recover", "beta_initial", "price"]
     section = case.section("regularisation", keys)
-    region, tell = read_region(section, timeline.units), timeline.units.assume
+    region = read_region(section, timeline.frame)
     if timeline.is_steady and section.get("beta_time", "auto") != "auto":
-        tell("the case is steady, so `beta_time` has no effect")
+        assume("the case is steady, so `beta_time` has no effect")
     formula = region if isinstance(region, Formula) else None
     if section.get("recover", None) == "initial":
         has_own_weight = section.get("beta_initial", "auto") != "auto"
@@ -312,6 +319,6 @@ def _regularisation(case: Section, timeline: Timeline) -> tuple[Regularisation, 
                 raise section.error(f'{key} is for the source, and "initial" recovers none')
     is_sparse = section.get("sparsity", Regularisation.sparsity) != Regularisation.sparsity
     if is_sparse and section.get("penalty", None) != "compact":
-        tell('the penalty is not "compact", so `sparsity` has no effect')
+        assume('the penalty is not "compact", so `sparsity` has no effect')
     with section.naming_errors():
         return Regularisation(**section.entries | {"region": None if formula else region}), formula

@@ -1,6 +1,6 @@
 """A case's [leaks], and regions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,14 @@ from ..problem.boxes import box_corners
 from ..problem.leaks import Candidate, Logged, check_moving
 from ..runtime.checks import check_number
 from ..tables.numbers import read_numbers
-from ..tables.positions import Positions, read_positions
-from ..tables.quantities import CaseUnits, length_factors
-from ..tables.releases import read_log, read_rates
 from ..tables.table import Table
 from ..tables.titles import folded
 from .formulas import Formula
+from .frame import Frame, length_factors
 from .gas import Air
 from .plan import quantity
+from .positions import Positions, read_positions
+from .releases import read_log, read_rates
 from .sections import Section
 from .table_settings import table_formats
 from .timeline import Timeline
@@ -38,24 +38,28 @@ class CaseLeaks:
 def read_leaks(
     section: Section, timeline: Timeline, air: Air | None, sensors: list[str]
 ) -> CaseLeaks:
-    units, log = timeline.units, list[Logged]()
+    frame, log = timeline.frame, list[Logged]()
     moving, candidates = section.get("moving", "auto"), dict[str, Candidate]()
     with section.naming_errors():
         check_moving(moving)
     if "candidates" in section:
         for form in table_formats(section, "candidates"):
-            table, names, positions, ends = read_positions(form, units, "candidate", PERMITTED)
+            table, names, positions, ends, frame = read_positions(
+                form, frame, "candidate", PERMITTED
+            )
             if not np.isnan(ends).all():
                 raise section.error("a candidate is a point, and cannot have a far end")
             if twice := set(names) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
-            listed = map(Candidate, positions, _radii(table, units), _permitted(table, air))
+            listed = map(Candidate, positions, _radii(table, frame), _permitted(table, air))
             candidates |= dict(zip(names, listed, strict=True))
     if "areas" in section:
         if air is None:
             raise section.error("`areas` need [outdoors]")
         for form in table_formats(section, "areas"):
-            areas = _areas(read_positions(form, units, "area", PERMITTED, may_repeat=True), air)
+            areas = _areas(
+                read_positions(replace(form, corners=True), frame, "area", PERMITTED), air
+            )
             if twice := set(areas) & set(candidates):
                 raise section.error(f"the candidate {min(twice)} is listed twice")
             candidates |= areas
@@ -66,7 +70,7 @@ def read_leaks(
             raise section.error(f"{min(twice)} names a sensor and equipment, so a log is ambiguous")
         for form in table_formats(section, "log"):
             log += read_log(form, timeline, [*candidates, *sensors])
-    region = read_region(section, units)
+    region = read_region(section, frame)
     return CaseLeaks(region, candidates, moving, _watched_rate(section, air), sorted(log))
 
 
@@ -101,7 +105,7 @@ def _watched_rate(section: Section, air: Air | None) -> float | None:
     return float(section["watched_rate"])
 
 
-def _radii(table: Table, units: CaseUnits) -> list[float]:
+def _radii(table: Table, frame: Frame) -> list[float]:
     """A blank is a point."""
     if "radius" not in table.roles:
         return [0.0] * len(table.rows)
@@ -109,7 +113,7 @@ def _radii(table: Table, units: CaseUnits) -> list[float]:
     radii = read_numbers(table, [place], may_have_gaps=True, are_places=True)
     if (radii < 0).any():
         raise table.error([place], radii < 0, "is no radius")
-    return np.nan_to_num(length_factors(table, units, ("radius",)) * radii)[0].tolist()
+    return np.nan_to_num(length_factors(table, frame, ("radius",))[0] * radii)[0].tolist()
 
 
 def _permitted(table: Table, air: Air | None) -> list[float]:
@@ -120,11 +124,11 @@ def _permitted(table: Table, air: Air | None) -> list[float]:
     return np.nan_to_num(rates).tolist()
 
 
-def read_region(section: Section, units: CaseUnits) -> Any:
+def read_region(section: Section, frame: Frame) -> Any:
     """A formula, a box's corners, or None."""
     with section.naming_errors():
         if isinstance(region := section.get("region", None), str):
-            return Formula(region, units.axes)
+            return Formula(region, frame.axes)
         if region is not None:
-            box_corners(region, len(units.axes))
+            box_corners(region, len(frame.axes))
     return region

@@ -23,11 +23,11 @@ from ..problem.transport import Transport
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError
 from ..sites.wind.site_winds import SiteWinds
-from ..tables.fields import VertexValues
 from .carving import carved_box
 from .domain import Box
 from .formulas import Formula
 from .outdoors import Outdoors
+from .series import VertexValues
 from .values import Tabled
 
 if TYPE_CHECKING:

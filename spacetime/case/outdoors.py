@@ -21,16 +21,17 @@ from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number, some_of
 from ..runtime.errors import InputError, notice
 from ..sites.wind.grid import Grid, grid_around
-from ..tables.coordinates import WIDEST_SITE
-from ..tables.fields import LONG_HOLE, anemometers_in, check_holes, read_wind, times_of_wind
+from ..tables.summaries import assume
 from ..tables.table import each_with_rows
 from ..tables.times import Times
 from .buildings import read_buildings
 from .formulas import Formula
+from .frame import WIDEST_SITE
 from .gas import Air
 from .periods import Period
 from .sections import Section
 from .sensors import KEYS as SENSOR_KEYS
+from .series import LONG_HOLE, anemometers_in, check_holes, read_wind, times_of_wind
 from .table_settings import table_formats
 from .timeline import Timeline
 from .values import Tabled
@@ -125,13 +126,15 @@ def read_outdoors(
     winds: dict[str, Series] | None,
 ) -> Outdoors:
     section = case.section("outdoors", KEYS)
-    anemometers = winds or _anemometers(section, timeline)
+    anemometers, titled = (winds, None) if winds else _anemometers(section, timeline)
     if winds is None and readings.period and readings.records.times.size:
         period = Period.of(case.section("sensors", SENSOR_KEYS), timeline, [])
         anemometers = {k: period.aligned(w, readings.records.times) for k, w in anemometers.items()}
     wind = _mean_wind(list(anemometers.values()))
     points = _places(readings)
-    height = section.get("wind_height", max(float(np.median(points[:, 2])), 1.0))
+    if titled and "wind_height" not in section:
+        assume(f"the wind is taken to be that at {titled:g} m, as its title says")
+    height = section.get("wind_height", titled or max(float(np.median(points[:, 2])), 1.0))
     with section.naming_errors():
         check_number("wind_height", height, above=0)
         if not timeline.is_live:  # or else the wind may be late, or have failed
@@ -144,10 +147,10 @@ def read_outdoors(
         check_holes(Path(", ".join(anemometers)), wind, time.start, time.end)
     is_stated = case.get("sensors", {}).get("background", "estimate") != "estimate"
     extent = max(float(np.ptp(points[:, :2], axis=0).max()), LEAST_MARGIN)
-    centre, location = timeline.units.centre, _location(section, timeline)
-    buildings = (
-        read_buildings(section, timeline.units, location) if "buildings" in section else None
-    )
+    centre, location = timeline.frame.centre, _location(section, timeline)
+    places, buildings = np.reshape([each.position for each in candidates.values()], (-1, 3)), None
+    if "buildings" in section:
+        buildings = read_buildings(section, timeline.frame, np.vstack([points, places]))
     site = Outdoors(
         *(air, anemometers, wind, height, extent, centre, location),
         *(is_stated, "steps" in case.get("time", {}), " and ".join(causes)),
@@ -155,7 +158,6 @@ def read_outdoors(
     )
     if buildings is None:
         return site
-    places = np.reshape([each.position for each in candidates.values()], (-1, 3))
     with section.naming_errors():
         buildings.check_outside("sensor", readings.names, readings.positions, readings.ends)
         buildings.check_outside("candidate", list(candidates), places)
@@ -205,19 +207,20 @@ def _roughness(section: Section, wind_height: float) -> float | None:
     return roughness
 
 
-def _anemometers(section: Section, timeline: Timeline) -> dict[str, Series]:
-    """The files of a pattern are one record."""
-    found: dict[str, Series] = {}
-    for _, forms in groupby(table_formats(section, "wind"), lambda f: f.pattern or id(f)):
+def _anemometers(section: Section, timeline: Timeline) -> tuple[dict[str, Series], float | None]:
+    """With the height that all their titles state, if any. A pattern's files are one record."""
+    found, heights = dict[str, Series](), set()
+    listed = [replace(form, near=timeline.frame.anchor) for form in table_formats(section, "wind")]
+    for _, forms in groupby(listed, lambda f: f.pattern or id(f)):
         by_name = defaultdict(list)
         for named in each_with_rows(list(forms), anemometers_in):
             for name, own in named.items():
                 by_name[name].append(own)
         for name, parts in by_name.items():
-            found[f"{name} ({len(found) + 1})" if name in found else name] = read_wind(
-                parts, timeline
-            )
-    return found
+            wind, height = read_wind(parts, timeline)
+            found[f"{name} ({len(found) + 1})" if name in found else name] = wind
+            heights.add(height)
+    return found, heights.pop() if len(heights) == 1 else None
 
 
 def _mean_wind(winds: list[Series]) -> Series:
@@ -235,9 +238,10 @@ def _mean_wind(winds: list[Series]) -> Series:
     return Series(times, totals / counts)
 
 
-def _location(section: Section, timeline: Timeline) -> tuple[float, float] | None:
+def stated_location(case: Section) -> tuple[float, float] | None:
+    section = case.section("outdoors", KEYS)
     if "latitude" not in section and "longitude" not in section:
-        return timeline.units.centre
+        return None
     longitude, latitude = section["longitude"], section["latitude"]
     with section.naming_errors():
         for name, value, most in (("longitude", longitude, 360), ("latitude", latitude, 90)):
@@ -246,15 +250,23 @@ def _location(section: Section, timeline: Timeline) -> tuple[float, float] | Non
                 raise InputError(
                     f"{name} must be in degrees, from -{most} to {most}, not {value:g}"
                 )
-        centre = timeline.units.centre
-        if centre and np.hypot(*project(centre, *np.array([longitude, latitude]))) > WIDEST_SITE:
+    return longitude, latitude
+
+
+def _location(section: Section, timeline: Timeline) -> tuple[float, float] | None:
+    """For the sun."""
+    centre, location = timeline.frame.centre, timeline.frame.location
+    if location is None:
+        return centre
+    with section.naming_errors():
+        if centre and np.hypot(*project(centre, *np.array(location))) > WIDEST_SITE:
             raise InputError("latitude and longitude are far from those of the sensors")
         if timeline.calendar is None or timeline.calendar.origin.tzinfo is None:
             raise InputError(
                 "latitude and longitude place the sun, which needs dates with a time zone; set "
                 "`zone` under [time]"
             )
-    return longitude, latitude
+    return location
 
 
 def completed(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,20 +11,19 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ..problem.readings import Readings
-from ..problem.series import Series
 from ..runtime.errors import notice, on_first_rank
-from ..tables.positions import read_positions
 from ..tables.stamps import SECOND
+from ..tables.summaries import recording
 from ..tables.times import Times
-from ..tables.wind_rose import WindRose, read_rose
-from . import outdoors, plan, sensors
+from ..tables.winds import read_rose
+from . import outdoors, plan, sensors, wind_rose
 from .file import Case, Sensed, read_outline, read_rest
 from .gas import Air
+from .positions import read_positions
 from .sections import Section
 from .table_settings import FORMAT_KEYS, table_formats
 from .timeline import Timeline
 
-ROSE_HOURS = 720
 EQUINOX = 985_046_400  # seconds from 1970, at which a rose's hours begin
 MOST_PLACES = 5000  # each keeps the evidence of 20,000 trial leaks
 SAME_PLACE = 0.05  # metres
@@ -36,7 +36,12 @@ class PlanningCase(NamedTuple):
 
 
 def read_planning_case(source: Path | Mapping[str, Any], comm: MPI.Comm) -> PlanningCase:
-    return on_first_rank(comm, lambda: _read(source))
+    def read() -> PlanningCase:
+        with recording() as recorded:
+            found = _read(source)
+        return found._replace(case=replace(found.case, assumed=recorded.assumed))
+
+    return on_first_rank(comm, read)
 
 
 def purposes(source: Path, comm: MPI.Comm) -> tuple[bool, bool]:
@@ -56,16 +61,19 @@ def _read(source: Path | Mapping[str, Any]) -> PlanningCase:
     if "rate" not in section:
         raise section.error("'rate' is missing: that of the leak to be caught, in g/s")
     first, *more = table_formats(case.section("outdoors", outdoors.KEYS), "wind")
-    rose = None if more else read_rose(first, copy(timeline.units))
+    rose = None if more else read_rose(replace(first, is_for_times=True))
     if rose is None:
         times, winds = outdoors.wind_times(case, timeline), None
     else:
         if {"start", "end"} & set(case.get("time", {})):
             raise case.error("a wind rose has no times, so [time] can have no start or end")
-        ends = SECOND * (EQUINOX + 3600 * np.array([0, ROSE_HOURS - 1]))
-        times, winds = [Times(str(first.file), "utc", ends)], {first.file.name: _hours_of(rose)}
+        ends = SECOND * (EQUINOX + 3600 * np.array([0, wind_rose.HOURS - 1]))
+        times = [Times(str(first.file), "utc", ends)]
+        winds = {first.file.name: wind_rose.hours_of(rose, timeline)}
 
-    present, units = _present_sensors(case, air, copy(timeline), times)
+    # The readings must not settle the time, which is the wind's.
+    present, units = _present_sensors(case, air, of_readings := copy(timeline), times)
+    timeline.frame = of_readings.frame
     names, points, ends = _places(section, timeline, present)
     readings, time = _with_places(present, names, points, ends), timeline.settle(times)
     count = len(readings.names) - len(names)
@@ -104,7 +112,7 @@ def _places(
     form, *more = table_formats(section, "positions")
     if more:
         raise section.error("'positions' takes one file")
-    _, names, points, ends = read_positions(form, timeline.units, "place")
+    _, names, points, ends, _ = read_positions(form, timeline.frame, "place")
     if len(names) > MOST_PLACES:
         raise section.error(
             f"{form.file} has {len(names):,} places, and the limit is {MOST_PLACES:,}. Places that "
@@ -132,14 +140,3 @@ def _with_places(
         paths=present.paths,
         **{key: np.append(each, np.full(len(names), np.median(each))) for key, each in own.items()},
     )
-
-
-def _hours_of(rose: WindRose) -> Series:
-    """Hours in the rose's proportions, in which the wind goes slowly round at each speed."""
-    order, hours = np.lexsort([rose.directions % 360, rose.speeds.round()]), np.arange(ROSE_HOURS)
-    bounds, ranks = np.append(0, rose.shares[order].cumsum()), (hours + 0.5) / ROSE_HOURS
-    rows = bounds.searchsorted(ranks) - 1
-    within = (ranks - bounds[rows]) / np.diff(bounds)[rows] - 0.5
-    directions = rose.directions[order[rows]] + rose.sector * within
-    speeds = np.maximum(rose.speeds[order[rows]], 0.1)
-    return Series.from_compass(3600.0 * hours, speeds, directions)

@@ -11,11 +11,7 @@ from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number, some_of
 from ..runtime.errors import InputError, notice
 from ..tables.column_units import unit_of
-from ..tables.coordinates import check_level
-from ..tables.fields import paths_in, read_paths
-from ..tables.loggers import LoggerFile, merged_records, read_logger, units_by_sensor
 from ..tables.numbers import read_numbers
-from ..tables.positions import read_positions
 from ..tables.table import Table, each_with_rows
 from ..tables.table_format import TableFormat
 from ..tables.times import Times
@@ -24,7 +20,11 @@ from ..tables.unit_words import is_concentration
 from ..tables.units import plain_unit
 from . import periods
 from .gas import Air
+from .loggers import LoggerFile, read_logger
+from .positions import check_level, read_positions
+from .records import merged_records, units_by_sensor
 from .sections import Section
+from .series import paths_in_time, read_paths
 from .table_settings import FORMAT_KEYS, table_formats
 from .timeline import Timeline
 
@@ -46,24 +46,24 @@ def read_sensors(
             "`unit` needs [outdoors], which says what the gas is; or give a `factor`"
         )
     table, names = None, list[str]()
-    positions = ends = np.empty((0, len(timeline.units.axes)))
+    positions = ends = np.empty((0, len(timeline.frame.axes)))
     if "positions" in section or "paths" not in section:
         form = _only_format(section, "positions")
         try:
             # A decimal mark in [sensors] may be meant for the readings alone.
             first = replace(form, decimal=None) if "decimal" in form.inherited else form
-            table, names, positions, ends = read_positions(first, timeline.units)
+            table, names, positions, ends, frame = read_positions(first, timeline.frame)
         except InputError:
             if first is form:
                 raise
-            table, names, positions, ends = read_positions(form, timeline.units)
-        if timeline.units.is_on_ground:
-            check_level(table, positions)
-    flights, moving = (
-        read_paths(_only_format(section, "paths"), timeline.units)
-        if "paths" in section
-        else (None, [])
-    )
+            table, names, positions, ends, frame = read_positions(form, timeline.frame)
+        timeline.frame = frame
+        if frame.is_on_ground:
+            check_level(table, positions, frame.height_unit)
+    flights, moving = None, list[str]()
+    if "paths" in section:
+        flights = read_paths(_only_format(section, "paths"), timeline.frame)
+        timeline.frame, moving = flights.frame, flights.names
     still = Names(names)
     names = [*names, *(name for name in moving if still.find(name) is None)]
     if len(names) > MOST_SENSORS:
@@ -83,7 +83,7 @@ def read_sensors(
 
     known, paths = Names(names), {}
     positions = np.pad(positions, [(0, len(names) - len(positions)), (0, 0)])
-    for name, path in (paths_in(flights, timeline) if flights else {}).items():
+    for name, path in (paths_in_time(flights, timeline) if flights else {}).items():
         sensor = known.find(name) or 0
         paths[names[sensor]], positions[sensor] = path, path.values[0]
     properties = {key: _property(section, key, table, names) for key in PROPERTIES}
@@ -113,8 +113,7 @@ def _check_units_noted(section: Section, files: list[LoggerFile]) -> None:
     """A note may be about the readings, or about another column."""
     given = plain_unit(str(section.get("unit", "")))
     for file in (file for file in files if given and "" in file.units):
-        spoken = set(map(plain_unit, file.units_noted))
-        if spoken and given not in spoken:
+        if spoken := set(map(plain_unit, file.units_noted)) - {given}:
             raise section.error(
                 f"unit is {given}, but a note or a column of {file.form.file} speaks of "
                 f'{min(spoken)}. State the right one beside it, as in units = {{ value = "..." }}.'
@@ -153,6 +152,7 @@ def _only_format(section: Section, key: str) -> TableFormat:
         "ignore": [],
         "skip_rows": [],
         "sheet": None,
+        "layer": None,
     }
     return replace(
         form, **{name: none for name, none in unshared.items() if name in form.inherited}

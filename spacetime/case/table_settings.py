@@ -9,6 +9,8 @@ from typing import Any
 from ..runtime.checks import check_choice
 from ..runtime.errors import InputError
 from ..tables.table_format import TableFormat
+from ..tables.units import factor
+from .plan import quantity
 from .sections import Section
 
 CHOICES = {
@@ -20,6 +22,7 @@ CHOICES = {
 
 
 FORMAT_KEYS = list(takewhile("inherited".__ne__, (each.name for each in fields(TableFormat))))[1:]
+OWN_KEYS = {"buildings": ["default_height"]}
 GROWING = ("readings", "wind")
 LIST_TYPES: dict[str, Any] = {
     "missing": str | int | float,
@@ -41,9 +44,9 @@ def table_formats(parent: Section, key: str) -> list[TableFormat]:
     entries = parent[key] if isinstance(parent[key], list) else [parent[key]]
     if not entries:
         raise parent.error(f"'{key}' lists no file")
-    shared = _settings(parent)
+    shared, keys = _settings(parent), ["file", *FORMAT_KEYS, *OWN_KEYS.get(key, ())]
     forms = [
-        table_format(parent.section(key, ["file", *FORMAT_KEYS], entry), shared)
+        table_format(parent.section(key, keys, entry), shared)
         if isinstance(entry, dict)
         else table_format(parent.section(key, ["file"], {"file": entry}), shared)
         for entry in entries
@@ -69,6 +72,10 @@ def _matching(form: TableFormat, folder: Path) -> list[TableFormat]:
 
 def table_format(section: Section, shared: dict[str, Any] | None = None) -> TableFormat:
     own, shared = _settings(section), shared or {}
+    if "default_height" in section:
+        own["default_height"] = quantity(
+            section, "default_height", lambda u: factor(u, "m"), "20 ft"
+        )
     inherited = frozenset(shared.keys() - own.keys())
     return TableFormat(section.path("file"), **(shared | own), inherited=inherited)
 

@@ -10,15 +10,17 @@ from ..problem.dates import OTHER_SPELLINGS, SECONDS, Calendar
 from ..problem.time_grid import Steady, TimeGrid
 from ..runtime.checks import check_choice, check_whole_number
 from ..runtime.errors import InputError, notice
-from ..tables.excerpts import note_times
-from ..tables.quantities import CaseUnits
-from ..tables.stamps import SECOND, as_datetime, offsets_in, on_clock
-from ..tables.strays import check_no_strays
+from ..tables.following import reader
+from ..tables.stamps import SECOND, as_datetime, in_utc, on_clock
+from ..tables.summaries import assume
 from ..tables.table import Table
+from ..tables.table_zone import TableZone
 from ..tables.times import Times, read_moment, read_times
 from ..tables.zone_words import LOCAL
 from ..tables.zones import offset_of, parse_zone
+from .frame import Frame
 from .sections import Section
+from .strays import check_no_strays
 
 FAR_FROM_ZERO = 1e4
 MOST_STEPS = 10**6
@@ -36,7 +38,7 @@ class Timeline:
     """
 
     def __init__(
-        self, section: Section, period: Mapping[str, str], length: str | None, is_live: bool = False
+        self, section: Section, period: Mapping[str, str], frame: Frame, is_live: bool = False
     ) -> None:
         self.is_live = is_live
         self._section, self.zone = section, section.get("zone", None)
@@ -51,11 +53,13 @@ class Timeline:
             if self.zone is not None:
                 parse_zone(str(self.zone))
             self._ends = {
-                k: read_moment(k, section[k], self.zone) for k in ("start", "end") if k in section
+                k: read_moment(k, section[k], TableZone(self.zone))
+                for k in ("start", "end")
+                if k in section
             }
         self._own_start = self._ends.get("start")
         for key, text in period.items():
-            self._ends[key] = read_moment(f"--{key}", _number_or_text(text), self.zone)
+            self._ends[key] = read_moment(f"--{key}", _number_or_text(text), TableZone(self.zone))
         origin = self._ends.pop("origin", None)
         self._own_start = self._own_start or origin
         self._first: Times | None = next(iter(self._ends.values()), None)
@@ -63,17 +67,18 @@ class Timeline:
         self._origin, self._told = 0, set[str]()
         self._stated_zone: Times | None = None
         self._unplaced: Times | None = None  # on a clock that has a name, but no known zone
-        self.units = CaseUnits(length, self.unit if "unit" in section else None, length is not None)
+        self.frame = frame
+        self.stated_unit = self.unit if "unit" in section else None  # by the case, or by a table
         self.calendar: Calendar | None = None
 
     @property
     def variables(self) -> str:
         """The letters that a formula in space and time may use."""
-        return self.units.axes + ("" if self.is_steady else "t")
+        return self.frame.axes + ("" if self.is_steady else "t")
 
     def read(self, table: Table) -> Times:
         times = read_times(table, self.zone, self.unit)
-        note_times(table.form, table.rows, times)
+        reader.get().note_times(table.form, table.rows, times)
         if times.zone is not None and self._stated_zone is None:
             self._stated_zone = times
         if times.clock is not None and times.kind == "local":
@@ -103,7 +108,7 @@ class Timeline:
             firsts = [self._own_start] if self._own_start else tables or [self._first]
             self._origin = min(times.values.min() for times in firsts)
             origin = as_datetime(self._origin, self._first.kind == "utc")
-            self.calendar, self.units.time = Calendar(origin, self.unit), self.unit
+            self.calendar, self.stated_unit = Calendar(origin, self.unit), self.unit
         elif start is None and tables:
             self._check_near_zero(tables)
         ends = [self._ends["end"]] if "end" in self._ends else tables
@@ -113,13 +118,13 @@ class Timeline:
         with self._section.naming_errors():
             time = TimeGrid(float(self.convert(start)[0]) if start else 0.0, float(end), self.steps)
         years = (time.end - time.start) / SECONDS["yr"]
-        if self.units.is_outdoors and years > LONGEST_OUTDOORS:
+        if self.frame.is_outdoors and years > LONGEST_OUTDOORS:
             raise self._section.error(
                 f"the time from the start to the end is {years:.3g} years, and the limit is "
                 f"{LONGEST_OUTDOORS}. Mend the times, or narrow it with `start` and `end`."
             )
         if self.zone and self.calendar is None:
-            self.units.assume("the times are numbers, so `zone` has no effect")
+            assume("the times are numbers, so `zone` has no effect")
         return time
 
     @property
@@ -151,7 +156,7 @@ class Timeline:
         if "unit" in self._section:
             return times.values * times.seconds / SECONDS[self.unit]
         self._stated = self._stated or times
-        self.units.time = UNIT_NAMES.get(self._stated.seconds or 0)
+        self.stated_unit = UNIT_NAMES.get(self._stated.seconds or 0)
         if times.seconds != self._stated.seconds:
             raise self._section.error(
                 f"{times.owner} and {self._stated.owner} count time in different units; "
@@ -189,11 +194,9 @@ class Timeline:
 
             if times.kind == "utc":
                 return replace(times, kind="local", values=on_clock(times.values, stated.zone))
-            offsets = offsets_in(
-                stated.zone, times.values, np.ones(len(times.values), bool), refuse
-            )
+            unknown = np.full(len(times.values), np.nan)
             return replace(
-                times, kind="utc", values=times.values - offsets.astype(np.int64) * SECOND
+                times, kind="utc", values=in_utc(times.values, unknown, stated.zone, refuse)
             )
         if times.kind != first.kind:
             cure = "set `zone`"

@@ -11,10 +11,10 @@ from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_choice, check_number, closest
 from ..runtime.errors import InputError
-from ..tables.fields import VertexValues, check_holes, read_diffusivity, read_velocity
 from ..tables.titles import Names
 from .domain import Domain
 from .sections import Section
+from .series import VertexValues, check_holes, read_diffusivity, read_velocity
 from .table_settings import FORMAT_KEYS, table_format
 from .timeline import Timeline
 from .values import Scalar, Tabled, scalar
@@ -29,7 +29,7 @@ class CaseTransport:
         initial = case.section("initial", ["concentration"])
         if time.is_steady and "concentration" in initial:
             raise initial.error("a steady case has no initial concentration")
-        self._timeline, self._time, axes = timeline, time, timeline.units.axes
+        self._timeline, self._time, axes = timeline, time, timeline.frame.axes
         self.stabilisation = section.get("stabilisation", "auto")
         with section.naming_errors():
             check_choice("stabilisation", self.stabilisation, STABILISATIONS)
@@ -105,7 +105,7 @@ class CaseTransport:
         read: Callable[..., Series | VertexValues],
         **bounds: float,
     ) -> list[Scalar] | Tabled | CfdField:
-        axes = len(self._timeline.units.axes)
+        axes = len(self._timeline.frame.axes)
         if axes == 1 and not isinstance(value, list | dict):
             value = [value]
         if isinstance(value, list) and len(value) == axes:
@@ -120,7 +120,7 @@ class CaseTransport:
                 f"{name} must have {axes} component{'s' * (axes > 1)}, or be like "
                 f'{{ file = "wind.csv" }}, not {value!r}'
             )
-        if "field" in value or Path(str(value.get("file"))).suffix.lower() in VTK + CHECKPOINT:
+        if "field" in value or Path(str(value.get("file"))).suffix.lower() in (*VTK, *CHECKPOINT):
             if axes < 3:
                 raise section.error(f"a CFD field as the {name} needs a domain with x, y and z")
             return _cfd_field(section.section(name, ["file", "field", "factor"]), name)
@@ -149,7 +149,7 @@ class CaseTransport:
 
 
 def _tensor(section: Section, rows: list[Any], timeline: Timeline) -> list[list[Scalar]]:
-    axes = len(timeline.units.axes)
+    axes = len(timeline.frame.axes)
     if len(rows) != axes or not all(isinstance(row, list) and len(row) == axes for row in rows):
         raise section.error(
             f"a full diffusivity must have {axes} rows of {axes} entries, not {rows!r}"
@@ -160,18 +160,19 @@ def _tensor(section: Section, rows: list[Any], timeline: Timeline) -> list[list[
 
 def _cfd_field(section: Section, name: str) -> CfdField:
     path, field, factor = section.path("file"), section["field"], section.get("factor", 1.0)
-    if path.suffix.lower() not in VTK + CHECKPOINT:
+    if path.suffix.lower() not in (*VTK, *CHECKPOINT):
         raise section.error(
-            f"a `field` is read from a VTK file ({', '.join(VTK)}) or a Firedrake checkpoint "
-            f"(.h5), not from {path.name}"
+            f"a `field` is read from a file that VTK knows ({', '.join(VTK)}) or a Firedrake "
+            f"checkpoint (.h5), not from {path.name}"
         )
-    if not isinstance(field, str):
-        raise section.error(f"field must be a name in quotes, not {field!r}")
+    names = tuple(field) if isinstance(field, list) else (field,)
+    if not names or not all(isinstance(each, str) for each in names):
+        raise section.error(f"field must be a name in quotes, or one for each axis, not {field!r}")
     with section.naming_errors():
         check_number("factor", factor, above=-math.inf if name == "velocity" else 0)
         if not path.is_file():
             raise InputError(f"cannot read {path}: there is no such file")
-    return CfdField(path, field, factor, (3,) if name == "velocity" else (1, 3))
+    return CfdField(path, names, factor, (3,) if name == "velocity" else (1, 3))
 
 
 def _scalings(profile: Scalar) -> list[float]:

@@ -6,9 +6,9 @@ from typing import Any
 from ..problem.series import Series
 from ..runtime.checks import check_number
 from ..runtime.errors import InputError
-from ..tables.fields import VertexValues
 from .formulas import Formula
 from .sections import Section
+from .series import VertexValues
 
 Scalar = float | Formula
 

@@ -26,12 +26,15 @@ from ..runtime.memory import available_bytes
 from ..tables.summaries import Summary
 from .command import Command, log
 
+LISTED_BUILDINGS = 20
+
 
 def run(command: Command) -> None:
     path = command.arguments.case
     can_plan, has_readings = purposes(path, MPI.COMM_WORLD)
     if can_plan and not has_readings:
-        _show(_of_plan(read_planning_case(path, MPI.COMM_WORLD), with_site=True))
+        _show(_of_plan(planned := read_planning_case(path, MPI.COMM_WORLD), with_site=True))
+        _list_buildings(planned.case)
         log.info("The case is ready for `plan`. The other commands need readings.")
         return
     is_outdoors = on_first_rank(MPI.COMM_WORLD, lambda: read_outline(path, {}, False)[2] is None)
@@ -39,6 +42,7 @@ def run(command: Command) -> None:
     case = read_case(path, check_size=command.check_memory if is_meshed else lambda *size: None)
     is_open = case.outdoors and not (case.outdoors.needs_mesh or command.arguments.mesh)
     _show(_of_open_site(case) if is_open else _understood(case))
+    _list_buildings(case)
     if can_plan:
         with held_notices():  # they have been told
             _show(_of_plan(read_planning_case(path, MPI.COMM_WORLD), with_site=False))
@@ -87,6 +91,13 @@ def run(command: Command) -> None:
 
 def _show(lines: dict[str, str]) -> None:
     log.info("\n".join(f"{name + ':':<16}{text}" for name, text in lines.items()))
+
+
+def _list_buildings(case: Case) -> None:
+    buildings = case.outdoors and case.outdoors.buildings
+    for name, outline, height in buildings.each[:LISTED_BUILDINGS] if buildings else ():
+        west, south, east, north = (f"{round(side, 1) + 0:.10g}" for side in outline.bounds)
+        log.info(f"building {name}: x {west} to {east}, y {south} to {north}, {height:.3g} m high")
 
 
 def _of_open_site(case: Case) -> dict[str, str]:

@@ -95,7 +95,7 @@ class Command:
     def solver_choice(self) -> tuple[str, str]:
         """The operator and the preconditioner that the command line asks for."""
         from ..inversion.defaults import pc_name
-        from ..runtime.krylov import chosen_options
+        from ..solvers.krylov import chosen_options
 
         return getattr(self.arguments, "operator", "tensor"), pc_name(chosen_options({}, ""))
 

@@ -5,12 +5,12 @@ from mpi4py import MPI
 
 from ..case.file import Case, files_named_by, read_case
 from ..case.formulas import Formula
+from ..case.releases import Releases, read_releases
 from ..case.values import Scalar
 from ..results.folder import check_writable, write_together
 from ..results.ownership import Ownership
 from ..runtime.checks import check_number, check_whole_number, point_text
 from ..runtime.errors import InputError, notice, on_first_rank
-from ..tables.releases import Releases, read_releases
 from ..tables.table_format import TableFormat
 from ..views.tables import write_readings
 from .command import Command, log

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..forms.equations import state_equation
 from ..forms.terms import Term, Unknown
 from ..runtime.errors import ConvergenceError
-from ..runtime.krylov import chosen_options, configured_solver, stop_reason
+from ..solvers.krylov import chosen_options, configured_solver, stop_reason
 from ..solvers.tensor.distribution import to_petsc
 from .model import DiscreteTransport
 from .varying import set_step

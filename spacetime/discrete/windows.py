@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..runtime.krylov import chosen_options, configured_solver
 from ..runtime.progress import Progress
+from ..solvers.krylov import chosen_options, configured_solver
 from ..solvers.tensor.distribution import multiply
 from ..solvers.tensor.matrix import tensor_matrix
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System

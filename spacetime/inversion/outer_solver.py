@@ -9,9 +9,9 @@ from petsctools import OptionsManager
 
 from ..runtime.errors import InputError
 from ..runtime.interruption import is_requested
-from ..runtime.krylov import configured_solver, stop_reason
 from ..runtime.progress import Progress
 from ..solvers.errors import explain
+from ..solvers.krylov import configured_solver, stop_reason
 from ..solvers.tensor.system import System
 from .accuracy import SourceError
 from .defaults import COLUMNS_PC, DIRECT_PC, LEAN_SOLVE, REPRESENTER_PC, default_options, pc_name

@@ -19,8 +19,8 @@ from ..problem.statement import Problem
 from ..problem.tiled_box import Box
 from ..runtime.checks import check_choice
 from ..runtime.errors import ConvergenceError, InputError, Interrupted, notice
-from ..runtime.krylov import chosen_options
 from ..runtime.timing import Stopwatch
+from ..solvers.krylov import chosen_options
 from ..views.results import Result
 from .amounts import add_intervals
 from .defaults import COLUMNS_PC, REPRESENTER_PC, pc_name

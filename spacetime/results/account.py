@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import h5py
 import numpy as np
 
+from ..runtime.files import to_json
 from .file import SensorFit, read_sensor_fit
 
 DRAWS, FAINT_DRAWS = 1600, 100
@@ -177,7 +178,7 @@ class Account:
         _write_list(group.create_group("events"), self.events)
         _write_list(group.create_group("faint"), self.faint)
         _write_list(group.create_group("rows"), self.rows)
-        group["text"] = json.dumps({name: getattr(self, name) for name in _AS_TEXT}, default=_plain)
+        group["text"] = to_json({name: getattr(self, name) for name in _AS_TEXT}, is_exact=True)
 
     @classmethod
     def read(cls, group: h5py.Group) -> Self:
@@ -199,10 +200,6 @@ class Account:
 _AS_TEXT = ("findings", "notices", "remarks", "calibrated", "last_id", "search", "progress")
 
 
-def _plain(value: np.generic | np.ndarray) -> Any:
-    return value.tolist()
-
-
 def _write_list(group: h5py.Group, items: list[Any]) -> None:
     """Each field's arrays end to end. Their lengths, and all other fields, are JSON."""
     rows = [dict(vars(each)) for each in items]
@@ -211,7 +208,7 @@ def _write_list(group: h5py.Group, items: list[Any]) -> None:
             group[name] = np.concatenate([row[name] for row in rows])
             for row in rows:
                 row[name] = len(row[name])
-    group["rows"] = json.dumps(rows, default=_plain)
+    group["rows"] = to_json(rows, is_exact=True)
 
 
 def _read_list(group: h5py.Group, kind: type) -> list[Any]:

@@ -12,6 +12,7 @@ import h5py
 
 from ..runtime.checks import some_of
 from ..runtime.errors import InputError
+from ..runtime.files import to_json, written
 
 MANIFEST = ".spacetime-files.json"
 SAMPLED = 2**22  # bytes at each end of a file
@@ -89,11 +90,8 @@ class Ownership:
         listed = {name: [_checksum(self._folder / name)] for name in present if self.is_ours(name)}
         for name in names:
             listed.setdefault(name, []).append(_checksum(staged / name))
-        with (staged / MANIFEST).open("w") as file:
-            json.dump(listed, file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(staged / MANIFEST, self._folder / MANIFEST)
+        with written(self._folder / MANIFEST, within=staged) as file:
+            file.write(to_json(listed).encode())
 
     def overwrite(self, name: str, text: str) -> None:
         """Within the room that the file and the manifest have already."""
@@ -102,7 +100,7 @@ class Ownership:
             file.write(text.ljust(path.stat().st_size))
         listed[name] = [_checksum(path)]
         with (self._folder / MANIFEST).open("r+") as file:
-            file.write(json.dumps(listed).ljust(os.fstat(file.fileno()).st_size))
+            file.write(to_json(listed).ljust(os.fstat(file.fileno()).st_size))
 
     def _is_input(self, path: Path) -> bool:
         return path.exists() and any(map(path.samefile, self._inputs))

@@ -1,8 +1,6 @@
 """result.h5 and report.json. docs/results.md describes them."""
 
 import io
-import json
-import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -17,6 +15,7 @@ from mpi4py import MPI
 
 from .. import __version__
 from ..runtime.errors import on_every_rank, on_first_rank
+from ..runtime.files import to_json
 from ..runtime.progress import with_progress
 from .file import FORMAT, SensorFit
 from .gathering import GatheredMesh, Stretches
@@ -140,18 +139,4 @@ def _opened(path: Path, mode: str) -> Iterator[h5py.File]:
 
 
 def write_json(path: Path, content: Mapping[str, Any], comm: MPI.Comm) -> None:
-    on_first_rank(comm, lambda: path.write_text(to_json(content) + "\n"))
-
-
-def to_json(content: Mapping[str, Any]) -> str:
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.generic | np.ndarray):
-            value = value.tolist()
-        if isinstance(value, list | tuple):
-            return list(map(plain, value))
-        if isinstance(value, Mapping):
-            return {str(key): plain(each) for key, each in value.items()}
-        # JSON has no NaN, which a diverged solve can leave.
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(plain(content), indent=2, default=str)
+    on_first_rank(comm, lambda: path.write_text(to_json(content, indent=2) + "\n"))

@@ -1,6 +1,7 @@
-"""Small C kernels for one rank's work. PyOP2's compiler would start PETSc, and is collective."""
+"""Compiling C. PyOP2's compiler would start PETSc, which an open site does not need."""
 
 import ctypes
+import fcntl
 import hashlib
 import os
 import platform
@@ -17,30 +18,42 @@ from typing import Any
 import numpy as np
 
 from .errors import InputError
+from .files import written
 
-FLAGS = ["-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = ["-std=gnu11", "-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
 
 
 class Native:
     """The functions of a C file. They take 64-bit integers, doubles and contiguous arrays."""
 
     def __init__(self, code: str) -> None:
-        name = hashlib.sha256("\n".join([code, *FLAGS, _processor()]).encode()).hexdigest()[:20]
-        with tempfile.TemporaryDirectory() as scratch:
-            library = _cache_folder(Path(scratch)) / f"{name}.so"
-            if not library.exists():
-                _compile(code, library)
-            self._library = ctypes.CDLL(str(library))
+        self._library = compiled(code)
 
     def call(self, name: str, *arguments: int | float | np.ndarray) -> float:
         function = getattr(self._library, name)
         function.restype = ctypes.c_double
-        return function(*map(_to_c, arguments))
+        return function(*map(to_c, arguments))
 
 
 @cache
 def native(package: str, name: str) -> Native:
     return Native((files(package) / "kernels" / name).read_text())
+
+
+@cache
+def compiled(code: str, *flags: str) -> ctypes.CDLL:
+    """From the cache, if any rank has compiled it. PYOP2_CFLAGS holds as it does for PyOP2."""
+    words = [*FLAGS, *flags, *os.environ.get("PYOP2_CFLAGS", "").split()]
+    name = hashlib.sha256("\n".join([code, *words, _processor()]).encode()).hexdigest()[:20]
+    with tempfile.TemporaryDirectory() as scratch:
+        library = _cache_folder(Path(scratch)) / f"{name}.so"
+        if not library.exists():
+            with library.with_suffix(".lock").open("a") as lock:
+                with suppress(OSError):  # with no locks, each rank compiles it
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                if not library.exists():
+                    _compile(code, words, library, Path(scratch))
+        return ctypes.CDLL(str(library))
 
 
 def _cache_folder(fallback: Path) -> Path:
@@ -59,24 +72,25 @@ def _processor() -> str:
     return platform.machine()
 
 
-def _compile(code: str, library: Path) -> None:
+def _compile(code: str, flags: list[str], library: Path, scratch: Path) -> None:
     compiler = next(filter(None, map(shutil.which, ("mpicc", "cc", "gcc"))), None)
     if compiler is None:
         raise InputError("spacetime needs a C compiler on the PATH: mpicc, cc or gcc")
-    # Ranks may compile at the same time, so each renames a whole file into place.
-    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-        source, built = Path(scratch, "kernel.c"), Path(scratch, library.name)
-        source.write_text(code)
-        for tuning in (["-march=native"], []):
-            words = [compiler, *FLAGS, *tuning, str(source), "-o", str(built), "-lm"]
-            done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True)
-            if done.returncode == 0:
-                built.replace(library)
-                return
+    source, built = scratch / "kernel.c", scratch / "kernel.so"
+    source.write_text(code)
+    for tuning in (["-march=native"], []):
+        words = [compiler, *tuning, *flags, str(source), "-o", str(built), "-lm"]
+        done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        if done.returncode == 0:
+            with written(library) as file:
+                file.write(built.read_bytes())
+            return
     raise RuntimeError(f"{compiler} could not compile a kernel:\n{done.stderr}")
 
 
-def _to_c(argument: int | float | np.ndarray) -> Any:
+def to_c(argument: int | float | np.ndarray | None) -> Any:
+    if argument is None:
+        return ctypes.c_void_p()
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("the kernels take contiguous arrays only")

@@ -5,9 +5,9 @@ from mpi4py import MPI
 
 from ..case.file import Case
 from ..case.outdoors import Outdoors
+from ..case.releases import Releases
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError, notice
-from ..tables.releases import Releases
 from .dispersion.buildings.dispersion import AmongBuildings
 from .dispersion.protocol import AIR_PARAMETERS
 from .open_dispersion import open_dispersion

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from ..runtime.checks import closest, some_of
 from ..runtime.errors import InputError, NoRows
@@ -36,6 +35,8 @@ class Cells:
     # Rows that have too few cells, which would put values under the wrong titles, and how many.
     short: tuple[tuple[int, int], ...] = ()
     typed: np.ndarray | None = None  # (columns, rows): a workbook's numbers, NaN in other cells
+    shapes: np.ndarray | None = None  # the geometry of each row of a vector file
+    crs: str | None = None  # of those
 
 
 def best_row(form: TableFormat, rows: list[list[str]], score: Score) -> tuple[int, int]:
@@ -54,8 +55,24 @@ def is_data(form: TableFormat, row: list[str]) -> bool:
     return any(VALUE.match(row[number - 1]) for number in numbers if 0 < number <= len(row))
 
 
-def numbered_titles(row: list[str]) -> list[str]:
-    return [f"column {number}" for number in range(1, len(row) + 1)]
+def titles_of(form: TableFormat, row: list[str]) -> tuple[list[str], bool]:
+    """With whether they are the row itself, and not the columns' numbers."""
+    if is_data(form, row):
+        return [f"column {number}" for number in range(1, len(row) + 1)], False
+    return row, True
+
+
+def only_fitting(
+    form: TableFormat, kind: str, names: list[str], fits: Callable[[str], object]
+) -> str:
+    """The sheet or the layer that is set, or else the one that fits. With none, the first."""
+    if (name := getattr(form, kind)) is not None:
+        if name not in names:
+            raise InputError(f"{form.file} has no {kind} '{name}', only {some_of(names)}")
+        return name
+    if len(fitting := list(filter(fits, names)) if len(names) > 1 else []) > 1:
+        raise InputError(f"{form.file}: the {kind}s {some_of(fitting)} all fit; set `{kind}`")
+    return (fitting or names)[0]
 
 
 def _has_words(row: list[str]) -> bool:
@@ -74,13 +91,12 @@ def no_titles(form: TableFormat, wanted: str, rows: list[list[str]]) -> InputErr
         if len(row) >= width and any(row):
             found = f"row {number} has {some_of(map(repr, row), 8)}"
             hints = [
-                f". There is no column '{title}'; did you mean '{close}'?"
+                f"There is no column '{title}' for `columns`; did you mean '{close}'?"
                 for title in map(str, form.columns.values())
                 if title not in row and (close := closest(title, row))
             ]
-            return InputError(
-                f"{form.file} needs a row of titles with {wanted}; {found}{''.join(hints[:1])}"
-            )
+            cure = hints[0] if hints else "If its columns have other titles, set `columns`."
+            return InputError(f"{form.file} needs a row of titles with {wanted}; {found}. {cure}")
     return NoRows(f"{form.file} is empty")
 
 

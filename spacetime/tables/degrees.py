@@ -6,9 +6,8 @@ import numpy as np
 
 from ..runtime.errors import InputError
 from .cells import GAPS
-from .column_units import heading_of, unit_of
+from .column_units import heading_of, unit_of, unknown_unit
 from .numbers import read_numbers
-from .quantities import unknown_unit
 from .table import BEGINS_AS_NUMBER, Table, matches
 from .titles import folded
 
@@ -80,10 +79,10 @@ def _check_whole(table: Table, place: int, role: str, values: np.ndarray) -> Non
 
 def _check_side_noted(table: Table, role: str, side: str) -> None:
     said = rf"^(?!.*(negative|minus))(?=.*\b{role[:3]}(g|g?itudes?)?\b).*\b{side}(ward|ern)?\b"
-    if note := table.said.note_with(said):
+    for note in table.notes.having(said):
         raise InputError(
             f"{table.form.file}: the note {note[:80]!r} speaks of the {side}, but no {role} has a "
-            f'sign or a letter. State the side, as in units = {{ {role} = "deg {side}" }}.'
+            f'sign or a letter. If they are {side}, set units = {{ {role} = "deg {side}" }}.'
         )
 
 

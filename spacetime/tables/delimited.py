@@ -13,30 +13,16 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ..runtime.errors import BadRows, InputError
-from .cells import (
-    TITLE_ROWS,
-    Cells,
-    Score,
-    best_row,
-    check_size,
-    is_data,
-    no_titles,
-    numbered_titles,
-    usual_width,
-)
-from .excerpts import aside_of, excerpt_of
+from .cells import TITLE_ROWS, Cells, Score, best_row, check_size, no_titles, titles_of, usual_width
+from .following import reader
 from .table_format import TableFormat
-from .text import decode
 
 DELIMITERS = ",;\t| "
 MOST_LINES = 200  # of a row of titles
 
 
 def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
-    excerpt = excerpt_of(form)
-    content = decode(form.file, excerpt.content, form.encoding).encode()
-    if aside := aside_of(form):
-        content = aside.without_rows(form.file, content, excerpt.skipped)
+    content, skipped = reader.get().text(form)
     start = [line.decode() for line in islice(io.BytesIO(content), TITLE_ROWS)]
     records = [_record(start[k : k + MOST_LINES]) for k in range(len(start))]
     split = {mark: [_split("".join(lines), mark) for lines in records] for mark in DELIMITERS}
@@ -50,12 +36,17 @@ def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
             form, wanted, max((split[mark] for mark in DELIMITERS[:3]), key=usual_width)
         )
     number, top = best[mark][1], split[mark]
-    titles, head = top[number], number + len(records[number])
-    if is_data(form, titles):
-        titles, head = numbered_titles(titles), number
+    titles, has_titles = titles_of(form, top[number])
+    head = number + len(records[number]) if has_titles else number
+    above = [[line.strip()] for line in start[:number]] if mark == " " else top[:number]
+    if titles[0].startswith("#"):
+        # Titles in a comment are typed freely, and need not have the values' delimiter.
+        titles = titles[1:] if (titles[0], mark) == ("#", " ") else titles
+        fitting = [each for each in DELIMITERS if usual_width(split[each][head:]) == len(titles)]
+        mark = fitting[0] if fitting and mark not in fitting else mark
     body = memoryview(content)[sum(len(line.encode()) for line in start[:head]) :]
-    cells = _from_text(form, body, mark, [titles, *top[head:]], head + 1 + excerpt.skipped)
-    return replace(cells, above=top[:number])
+    cells = _from_text(form, body, mark, [titles, *split[mark][head:]], head + 1 + skipped)
+    return replace(cells, above=above)
 
 
 def _record(lines: list[str]) -> list[str]:
@@ -67,10 +58,8 @@ def _record(lines: list[str]) -> list[str]:
 def _split(line: str, delimiter: str) -> list[str]:
     try:
         line = line.strip(" \n")
-        return [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        ]
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        return [cell.strip() for cell in cells]
     except csv.Error:
         return []
 
@@ -147,16 +136,16 @@ def _too_long(form: TableFormat, rows: list[int], count: int, titles: int, total
 
 def _check_quotes(form: TableFormat, body: str, delimiter: str, first_row: int, width: int) -> None:
     """A note may span lines. A stray quote, or a ditto mark, would swallow whole rows."""
-    reader, row = csv.reader(io.StringIO(body), delimiter=delimiter), first_row
+    lines, row = csv.reader(io.StringIO(body), delimiter=delimiter), first_row
     try:
-        for cells in reader:
+        for cells in lines:
             inner = [line for cell in cells for line in cell.split("\n")[1:]]
             if any(
                 line.count(delimiter) >= max(width - 2, 1) and re.search(r"\d", line)
                 for line in inner
             ):
                 break
-            row = first_row + reader.line_num
+            row = first_row + lines.line_num
         else:
             return
     except csv.Error:  # a cell beyond any length

@@ -18,10 +18,10 @@ OLD_DATUMS = {"nad27": "EPSG:4267", "ed50": "EPSG:4230", "osgb36": "EPSG:4277"}
 
 def stated_crs(table: Table, places: Sequence[int]) -> str | None:
     """From `crs`, or else from these columns' titles, a column of its own, or the notes."""
-    if table.form.crs is not None:
-        return table.form.crs
+    if crs := table.form.crs or table.crs:
+        return crs
     texts = [text for place in places for text in table.headings[place]]
-    texts += table.said.lines
+    texts += table.notes.lines
     names = {f"EPSG:{code}" for text in texts for code in CRS_NAME.findall(text)}
     for place, title in enumerate(table.titles):
         if place in table.roles.get("crs", ()):
@@ -34,7 +34,7 @@ def stated_crs(table: Table, places: Sequence[int]) -> str | None:
     if len(names) > 1:
         raise InputError(
             f"{table.form.file} names several coordinate systems, {some_of(sorted(names))}. Set "
-            f'the one of its positions beside the file, as in crs = "{min(names)}".'
+            "that of its positions as `crs`, beside the file."
         )
     return next(iter(names), None)
 
@@ -50,10 +50,6 @@ def system_of(name: str) -> Any:
     if system is None or not (system.is_projected or system.is_geographic):
         raise InputError(f'crs must be a map\'s, with a code such as "EPSG:32614", not {name!r}')
     return system
-
-
-def is_same(name: str, other: str | None) -> bool:
-    return other is not None and system_of(name) == system_of(other)
 
 
 def metres_in_unit(name: str) -> float:

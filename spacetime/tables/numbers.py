@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from ..runtime.errors import InputError
 from .cells import GAPS
+from .column_units import scale_of
 from .gap_marks import suspects
 from .table import Table, matches
 
@@ -58,7 +59,8 @@ def read_numbers(
         raise table.error(places, is_gap | np.isnan(values), "is not a number, or marks a gap")
     values = (np.where(is_gap, np.nan, values) if is_gap.any() else values).reshape(len(places), -1)
     _check_marks(table, places, values, may_have_gaps and not are_places, is_narrow)
-    return values
+    scales = np.array([[scale_of(table, place)] for place in places])
+    return values if (scales == 1).all() else values * scales
 
 
 def _check_marks(

@@ -13,17 +13,17 @@ from ..runtime.errors import InputError
 from .zones import abbreviated, offset_of, parse_zone
 
 SECOND = 10**6  # stamps count microseconds from 1970
-HALF_YEAR = 182 * 86400 * SECOND
+QUARTER_HOUR, HALF_YEAR = 900 * SECOND, 182 * 86400 * SECOND
 EPOCH = datetime(1970, 1, 1)
 # Not those of the module calendar, which follow the locale.
 _MONTHS = "january february march april may june july august september october november december"
 MONTHS = _MONTHS.split()
-COMPACT = r"^(\d{4})(\d\d)(\d\d)[t ]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"
+COMPACT = r"^(\d{4})(\d\d)(\d\d)[t :]?(\d\d):?(\d\d):?(\d\d)?", r"\1-\2-\3 \4:\5:\6"
 SPELLING = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
     r"(?P<a>\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?(?P<mark>[-/. ]) *"
     r"(?P<b>\d\d?|[a-z]{3,9})(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{4}|\d\d?)"
-    r"(?:(?:t|_|,? +)(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
+    r"(?:(?:t|_|,? +)(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?)?)?"
     r" *(?:(?P<half>[ap])\.?m\.?)?)? *(?P<zone>(?:[-+a-z].*)?)$"
 )
 
@@ -31,42 +31,55 @@ SPELLING = (
 Refusal = Callable[[np.ndarray, str], InputError]
 
 
-def read_stamps(
-    texts: pa.Array,
-    order: str | None,
-    pattern: str | None,
-    zone: str | None,
-    refuse: Refusal,
-    rows: np.ndarray | slice = slice(None),
-) -> tuple[np.ndarray, bool]:
-    """Microseconds, and whether they are in UTC; if not, they are on a clock of no known zone.
-    `rows` has the number of each row's text, and the result is by row."""
+def read_clock(
+    texts: pa.Array, order: str | None, pattern: str | None, zone: str | None, refuse: Refusal
+) -> tuple[np.ndarray, np.ndarray]:
+    """The clock's time in microseconds, and its offset from UTC in seconds, or NaN."""
     if pattern is not None:
         texts = _in_iso(texts, pattern, refuse)
     for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC")):
-        try:
+        with suppress(pa.ArrowInvalid):
             clock = pc.cast(texts, kind).cast(pa.int64()).to_numpy()
-        except pa.ArrowInvalid:
-            continue
-        offsets = np.full(len(clock), 0 if kind.tz else np.nan)
-        break
-    else:
-        clock, offsets = _spelt(texts, order, zone, refuse)
+            return clock, np.full(len(clock), 0 if kind.tz else np.nan)
+    return _spelt(texts, order, zone, refuse)
+
+
+def in_utc(clock: np.ndarray, offsets: np.ndarray, zone: str, refuse: Refusal) -> np.ndarray:
+    """Times whose offset is NaN are in this zone."""
     is_local = np.isnan(offsets)
-    clock, offsets = clock[rows], offsets[rows]
-    if zone is not None and is_local.any():
+    first, second = (_offsets(clock, zone, fold) if is_local.any() else offsets for fold in (0, 1))
+    is_unsure, is_twice = (first != second) & is_local, (first > second) & is_local
+    for year in np.unique(clock[is_twice] // HALF_YEAR).tolist():
+        own = np.flatnonzero(is_twice & (clock // HALF_YEAR == year))
+        if (count := _first_pass(clock, own)) is not None:
+            first[own[count:]], is_unsure[own] = second[own[count:]], False
+    if is_unsure.any():
+        raise refuse(
+            is_unsure,
+            f"comes twice or never in {zone}, as the clocks change. Give times with their "
+            "offsets, or if the logger keeps one offset all year, set that as `zone`.",
+        )
+    return clock - np.where(is_local, first, offsets).astype(np.int64) * SECOND
 
-        def refuse_rows(is_bad: np.ndarray, cause: str) -> InputError:
-            numbers = np.arange(len(texts))
-            return refuse(np.isin(numbers, numbers[rows][is_bad]), cause)
 
-        stated = offsets_in(zone, clock, is_local[rows], refuse_rows)
-        offsets = np.where(is_local[rows], stated, offsets)
-    elif is_local.all():
-        return clock, False
-    elif is_local.any():
-        raise refuse(is_local, "has no time zone, but other rows have. Set `zone`.")
-    return clock - offsets.astype(np.int64) * SECOND, True
+def on_clock(stamps: np.ndarray, zone: str) -> np.ndarray:
+    """From UTC to this zone's own time."""
+    return stamps + _offsets(stamps, zone, None) * SECOND
+
+
+def _offsets(stamps: np.ndarray, zone: str, fold: int | None) -> np.ndarray:
+    """In seconds, for times on the zone's clock in the first or second `fold`, or else in UTC.
+
+    Arrow's `assume_timezone` needs the system's database, and has no summer time after 2037.
+    """
+    quarters, which = np.unique(stamps // QUARTER_HOUR, return_inverse=True)  # when clocks change
+    rules, moments = parse_zone(zone), (as_datetime(q * QUARTER_HOUR, True) for q in quarters)
+    local = (
+        m.astimezone(rules) if fold is None else m.replace(tzinfo=rules, fold=fold) for m in moments
+    )
+    return np.array([(m.utcoffset() or timedelta()).total_seconds() for m in local], np.int64)[
+        which
+    ]
 
 
 def _in_iso(texts: pa.Array, pattern: str, refuse: Refusal) -> pa.Array:
@@ -84,15 +97,13 @@ def _in_iso(texts: pa.Array, pattern: str, refuse: Refusal) -> pa.Array:
 def _each(texts: pa.Array, convert: Callable[[str], float | None]) -> np.ndarray:
     """Converts each distinct text once. None becomes NaN."""
     coded = texts.dictionary_encode()
-    return np.array(list(map(convert, coded.dictionary.to_pylist())), float)[
-        coded.indices.to_numpy()
-    ]
+    values = np.array(list(map(convert, coded.dictionary.to_pylist())), float)
+    return values[coded.indices.to_numpy()]
 
 
 def _spelt(
     texts: pa.Array, order: str | None, zone: str | None, refuse: Refusal
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The clock's time, and its offset from UTC in seconds or NaN."""
     texts = pc.replace_substring_regex(pc.utf8_lower(texts), r"[\s\x{a0}\x{202f}]+", " ")
     parts = pc.extract_regex(pc.replace_substring_regex(texts, *COMPACT), SPELLING)
     if parts.null_count:
@@ -121,12 +132,8 @@ def _spelt(
 
     offsets = _each(names, offset)
     if (is_refused := np.isnan(offsets) & (_each(names, len) > 0)).any():
-        cause = (
-            f"has a time zone that {zone} does not"
-            if zone
-            else "has a time zone that is ambiguous or unknown"
-        )
-        raise refuse(is_refused, f'{cause}. Set `zone` beside the file, as in "America/New_York".')
+        cause = f"{zone} does not" if zone else "is ambiguous or unknown"
+        raise refuse(is_refused, f"has a time zone that {cause}. Set `zone` beside the file.")
     return days * 86400 * SECOND + in_day, offsets
 
 
@@ -168,31 +175,6 @@ def _day(fields: list[str], order: str, by_custom: bool) -> int | None:
         return None
 
 
-def offsets_in(zone: str, clock: np.ndarray, counts: np.ndarray, refuse: Refusal) -> np.ndarray:
-    # Clocks change on a quarter of an hour.
-    quarters, which = np.unique(clock // (900 * SECOND), return_inverse=True)
-    moments = [EPOCH + timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
-    rules = parse_zone(zone)
-
-    def offset(moment: datetime, fold: int) -> float:
-        local = moment.replace(tzinfo=rules, fold=fold)
-        return (moment - EPOCH).total_seconds() - local.timestamp()
-
-    first, second = (np.array([offset(m, fold) for m in moments])[which] for fold in (0, 1))
-    is_unsure, is_twice = (first != second) & counts, (first > second) & counts
-    for year in np.unique(clock[is_twice] // HALF_YEAR).tolist():
-        own = np.flatnonzero(is_twice & (clock // HALF_YEAR == year))
-        if (count := _first_pass(clock, own)) is not None:
-            first[own[count:]], is_unsure[own] = second[own[count:]], False
-    if is_unsure.any():
-        raise refuse(
-            is_unsure,
-            f"comes twice or never in {zone}, as the clocks change. Give times with their "
-            "offsets, or set a fixed `zone`, such as '+01:00'.",
-        )
-    return first
-
-
 def _first_pass(clock: np.ndarray, repeated: np.ndarray) -> int | None:
     """How many of the rows in a repeated hour came before the clocks went back. None if the order
     of the rows does not tell."""
@@ -207,18 +189,6 @@ def _first_pass(clock: np.ndarray, repeated: np.ndarray) -> int | None:
     # The table may end within the first pass.
     is_close = len(before) and clock[repeated[0]] - before[-1] <= 3600 * SECOND
     return len(repeated) if is_close and not (len(back) or len(after)) else None
-
-
-def on_clock(stamps: np.ndarray, zone: str) -> np.ndarray:
-    """From UTC to this zone's own time."""
-    quarters, which = np.unique(stamps // (900 * SECOND), return_inverse=True)
-    moments = (
-        datetime.fromtimestamp(900 * quarter, parse_zone(zone)) for quarter in quarters.tolist()
-    )
-    offsets = np.array(
-        [(each.utcoffset() or timedelta()).total_seconds() for each in moments], np.int64
-    )
-    return stamps + offsets[which] * SECOND
 
 
 def as_datetime(stamp: int, is_utc: bool) -> datetime:

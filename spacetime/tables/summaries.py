@@ -1,4 +1,4 @@
-"""What was understood of each table, for `spacetime check`."""
+"""What was understood of each table, for `spacetime check`, and what was assumed."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -7,7 +7,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
-_recorded: ContextVar[list["Summary"]] = ContextVar("summaries")
+from ..runtime.errors import notice
+
+_recording: ContextVar["Recording"] = ContextVar("recording")
 
 
 @dataclass(eq=False)
@@ -23,14 +25,27 @@ class Summary:
     below_limit: str | None = None  # what they count as
 
     def record(self) -> None:
-        _recorded.get([]).append(self)
+        _recording.get(Recording()).tables.append(self)
+
+
+@dataclass
+class Recording:
+    tables: list[Summary] = field(default_factory=list)
+    assumed: list[str] = field(default_factory=list)
+
+
+def assume(sentence: str) -> None:
+    """A notice that a result must repeat."""
+    if sentence not in (assumed := _recording.get(Recording()).assumed):
+        assumed.append(sentence)
+        notice(sentence)
 
 
 @contextmanager
-def recording() -> Iterator[list[Summary]]:
-    """Collects the summaries of the tables that are read meanwhile."""
-    token = _recorded.set([])
+def recording() -> Iterator[Recording]:
+    """Collects what is read meanwhile."""
+    token = _recording.set(Recording())
     try:
-        yield _recorded.get()
+        yield _recording.get()
     finally:
-        _recorded.reset(token)
+        _recording.reset(token)

@@ -12,19 +12,16 @@ from ..runtime.checks import closest, some_of
 from ..runtime.errors import BadRows, InputError, NoRows, notice
 from .cells import GAPS, Cells, Score
 from .delimited import delimited_cells
-from .excerpts import aside_of
-from .features import feature_cells, is_geojson
+from .features import is_vector, point_cells
+from .following import reader
 from .headings import Headings
+from .netcdf import NETCDF, netcdf_cells
+from .notes import Notes
 from .roles import named_places, roles_in
 from .summaries import Summary
 from .table_format import TableFormat
 from .text import read_bytes
-from .titles import (
-    TIME_ROLES,
-    TITLES,
-    folded,
-    without_unit,
-)
+from .titles import TIME_ROLES, TITLES, folded, without_unit
 from .workbooks import OLD_WORKBOOK, WORKBOOK, workbook_cells
 
 BEGINS_AS_NUMBER = r"^[<>]?\s*[-+\x{2212}]?[.,]?\d[\d.,'\s\pZ]*([eE][-+]?\d+)?$"
@@ -37,15 +34,23 @@ def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
 
 
-def read_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
+def open_table(
+    form: TableFormat, score: Score, wanted: str, own: Mapping[str, str] = {}
+) -> "Table":
+    """`score` finds the row of titles. `wanted` describes them, for a message if there is none."""
+    return Table(form, _cells(form, score, wanted), own)
+
+
+def _cells(form: TableFormat, score: Score, wanted: str) -> Cells:
+    if is_vector(form.file):
+        return point_cells(form, score, wanted)
     if (start := read_bytes(form.file, len(WORKBOOK))).startswith(OLD_WORKBOOK):
         raise InputError(f"{form.file} is an old or protected workbook; save it as xlsx or CSV")
-    if form.sheet is not None and "sheet" not in form.inherited and not start.startswith(WORKBOOK):
-        raise InputError(f"{form.file} is no workbook, so it has no sheet '{form.sheet}'")
-    if is_geojson(form.file):
-        return feature_cells(form, score, wanted)
-    reader = workbook_cells if start.startswith(WORKBOOK) else delimited_cells
-    return reader(form, score, wanted)
+    if form.sets("layer") or (form.sets("sheet") and start != WORKBOOK):
+        raise InputError(f"{form.file} has no sheet or layer '{form.layer or form.sheet}'")
+    if start.startswith(NETCDF):
+        return netcdf_cells(form, score, wanted)
+    return (workbook_cells if start == WORKBOOK else delimited_cells)(form, score, wanted)
 
 
 def each_with_rows(forms: Sequence[TableFormat], read: Callable[[TableFormat], T]) -> list[T]:
@@ -66,17 +71,14 @@ def each_with_rows(forms: Sequence[TableFormat], read: Callable[[TableFormat], T
 
 
 class Table:
-    """`score` finds the row of titles. `wanted` describes them, for a message if there is none."""
+    """`own` has patterns of titles for this kind of table, by role."""
 
-    def __init__(
-        self, form: TableFormat, score: Score, wanted: str, own: Mapping[str, str] = {}
-    ) -> None:
-        self.form = form
-        cells = read_cells(form, score, wanted)
+    def __init__(self, form: TableFormat, cells: Cells, own: Mapping[str, str] = {}) -> None:
+        self.form, self.shapes, self.crs = form, cells.shapes, cells.crs
         self.titles, self.rows, self.delimiter = cells.titles, cells.rows, cells.delimiter
         self.roles = roles_in(form, self.titles, own)
-        self.said = said = Headings(form, cells, own)
-        self.headings, self.units = said.texts, said.units
+        self._said = said = Headings(form, cells, own)
+        self.headings, self.units, self.notes = said.texts, said.units, Notes(said.notes)
         self.unit_columns = {  # such as speed_unit, each with what it is the unit of
             place: found[1]
             for place, title in enumerate(self.titles)
@@ -85,7 +87,7 @@ class Table:
         self._columns, self._short = cells.columns, dict(cells.short)
         self._trimmed: set[int] = set()
         self._typed, self.summary = cells.typed, Summary(form.file)
-        for place, rows in aside.cells(form.file).items() if (aside := aside_of(form)) else ():
+        for place, rows in reader.get().cells_aside(form).items():
             self._columns[place] = pc.if_else(np.isin(self.rows, rows), "", self._columns[place])
             if self._typed is not None:
                 self._typed[place, np.isin(self.rows, rows)] = np.nan
@@ -104,12 +106,10 @@ class Table:
 
     def no_column(self, title: str, setting: str) -> InputError:
         close = closest(title, self.titles)
-        hint = (
-            f"did you mean '{close}'?" if close else f"it has {some_of(map(repr, self.titles), 8)}"
-        )
-        return InputError(
-            f"{self.form.file} has no column '{title}', which `{setting}` names; {hint}"
-        )
+        has = some_of(map(repr, self.titles), 8)
+        hint = f"did you mean '{close}'?" if close else f"it has {has}"
+        cause = f"has no column '{title}', which `{setting}` names"
+        return InputError(f"{self.form.file} {cause}; {hint}")
 
     def is_ignored(self, place: int) -> bool:
         spellings = {folded(self.titles[place]), folded(without_unit(self.titles[place]))}
@@ -118,6 +118,20 @@ class Table:
     def distinct(self, place: int) -> list[str]:
         texts = self.cells(place).unique().to_pylist()
         return [text for text in texts if text.lower() not in GAPS]
+
+    def unread(self) -> list[int]:
+        """The columns that hold nothing that is asked for."""
+        taken = self.used.union(*self.roles.values())
+        return [place for place in range(len(self.titles)) if place not in taken]
+
+    def has_numbers(self, place: int) -> bool:
+        return bool(matches(self.cells(place)[:1000], BEGINS_AS_NUMBER).any())
+
+    def labels(self) -> list[str]:
+        """The first cells of those. One that is a unit or a zone counts as a note."""
+        places = [k for k in self.unread() if not (self.unit_columns.get(k) or self.is_ignored(k))]
+        firsts = (self._columns[place][0].as_py().strip() for place in places)
+        return [text for text in firsts if len(text) > 1]
 
     def check_settings(self, keys: Sequence[str], unitless: Sequence[str] = ()) -> None:
         """`units` and `columns` may name these roles alone, or they would be passed over."""
@@ -184,11 +198,7 @@ class Table:
         is_data = np.zeros(len(self.rows), bool)
         for place in places:
             if (unsure := np.flatnonzero(~is_data)).size:
-                cells = (
-                    self.cells(place)
-                    if unsure.size == len(is_data)
-                    else self.cells(place).take(unsure)
-                )
+                cells = self.cells(place).take(unsure) if is_data.any() else self.cells(place)
                 is_title = pc.equal(cells, self.titles[place]).to_numpy(zero_copy_only=False)
                 is_data[unsure] = matches(cells, BEGINS_AS_NUMBER + r"|^\d+[-/.: ]") & ~is_title
         for index in np.flatnonzero(~is_data).tolist():
@@ -199,6 +209,10 @@ class Table:
         self._read_text_rows(is_data, places)
         self.keep(~is_silent, "")
         self.keep(is_data[~is_silent], "no values")
+        self.select_rows()
+
+    def select_rows(self) -> None:
+        """Applies `skip_rows` and `where`."""
         self.keep(~np.isin(self.rows, self.form.skip_rows), "listed in `skip_rows`")
         if not len(self.rows):
             raise NoRows(f"{self.form.file} has titles, but no row of values")
@@ -208,11 +222,8 @@ class Table:
         self.summary.record()
         if (is_short := np.isin(self.rows, list(self._short))).any():
             count = self._short[self.rows[is_short.argmax()]]
-            raise self.bad_rows(
-                is_short,
-                f"{count} values under {len(self.titles)} titles. "
-                "Mend the row, or list it in `skip_rows`.",
-            )
+            cure = "Mend the row, or list it in `skip_rows`."
+            raise self.bad_rows(is_short, f"{count} values under {len(self.titles)} titles. {cure}")
 
     def replace_words(self, place: int, numbers: dict[str, float]) -> None:
         """Makes these words, in any letter case, stand for numbers. NaN is a gap."""
@@ -227,9 +238,6 @@ class Table:
     def replace_cells(self, place: int, cells: pa.ChunkedArray) -> None:
         self._columns[place] = cells
 
-    def pad_with_zeros(self, place: int, width: int) -> None:
-        self._columns[place] = pc.utf8_lpad(self.cells(place), width, "0")
-
     def keep(self, is_kept: np.ndarray, cause: str) -> None:
         """Drops the other rows, with a notice if there is a cause to give."""
         if is_kept.all():
@@ -239,6 +247,7 @@ class Table:
         self.rows = self.rows[is_kept]
         self._columns = [column.filter(pa.array(is_kept)) for column in self._columns]
         self._typed = None if self._typed is None else self._typed[:, is_kept]
+        self.shapes = None if self.shapes is None else self.shapes[is_kept]
 
     def count_left_out(self, is_out: np.ndarray, cause: str) -> None:
         if count := int(np.count_nonzero(is_out)):
@@ -265,21 +274,16 @@ class Table:
                 continue
             seen.add(tuple(row))
             if index < below_titles:
-                self.said.add_below_titles(row, places, is_first=index == 0)
+                self._said.add_below_titles(row, places, is_first=index == 0)
             else:
-                self.said.add_among_values(row, places)
-        self.said.check_no_scale()
+                self._said.add_among_values(row, places)
+        self.notes = Notes(self._said.notes)
 
     def _keep_where(self, title: str, wanted: list[str | float]) -> None:
         coded = self.cells(self.titled(title, "where")).combine_chunks().dictionary_encode()
-        texts, spellings = (
-            coded.dictionary.to_pylist(),
-            [_plain_value(str(each)) for each in wanted],
-        )
+        texts, spellings = coded.dictionary.to_pylist(), list(map(_plain_value, wanted))
         found = list(map(_plain_value, texts))
-        if absent := [
-            each for each, plain in zip(wanted, spellings, strict=True) if plain not in found
-        ]:
+        if absent := [each for each in wanted if _plain_value(each) not in found]:
             raise InputError(
                 f"{self.form.file} has no row where {title} is {absent[0]!r}; "
                 f"it has {some_of(map(repr, texts), 8)}"
@@ -316,8 +320,8 @@ class Table:
         return BadRows(message, self.form.file, *cells, len(indices) / len(self.rows) / width)
 
 
-def _plain_value(text: str) -> str | float:
+def _plain_value(value: str | float) -> str | float:
     try:
-        return float(text) if text.lower() != "nan" else text
+        return float(str(value)) if str(value).lower() != "nan" else value
     except ValueError:
-        return folded(text)
+        return folded(str(value))

@@ -11,6 +11,7 @@ class TableFormat:
 
     file: Path
     sheet: str | None = None
+    layer: str | None = None
     encoding: str | None = None
     decimal: str | None = None
     missing: list[str | float] | None = None
@@ -28,6 +29,10 @@ class TableFormat:
     ignore: list[str] = field(default_factory=list)
     skip_rows: list[int] = field(default_factory=list)
     inherited: frozenset[str] = frozenset()  # the settings that were made for several tables
+    default_height: float | None = None  # of buildings, in metres
+    corners: bool = False  # whether it has areas, of which each corner is a row
+    is_for_times: bool = False  # so that any point of a grid will do
+    near: tuple[float, float] | None = None  # the longitude and latitude to take from a grid
     split_by: str | None = None  # a column of `where` whose other rows are read by another format
     pattern: str | None = None  # that the file is one of
     grows: bool = False  # whether it is of a kind to which a logger adds rows

@@ -2,13 +2,13 @@
 
 import re
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..runtime.errors import InputError
 from .column_units import given_unit
 from .keys import SUBSTANCE
-from .other_columns import other_columns
 from .roles import has_times
 from .table import BEGINS_AS_NUMBER, Table, matches
 from .titles import TIME_ROLES, folded, likely_role_of, without_unit
@@ -84,33 +84,47 @@ def _time_places(table: Table) -> dict[str, int]:
     parts: tuple[str, ...] = () if "date" in found else TIME_ROLES[2:6]
     parts += () if "time" in found else TIME_ROLES[6:]
     found |= {role: table.place(role) for role in parts if role in roles}
-    if (
-        "hour" in found
-        and "minute" not in found
-        and "min" in (lower := list(map(str.lower, table.titles)))
-    ):
-        found["minute"] = lower.index("min")
+    if "hour" in found and "min" in (lower := list(map(str.lower, table.titles))):
+        found.setdefault("minute", lower.index("min"))
     return found or {"time": table.place("time")}
 
 
 def spell_out_clock(table: Table, places: dict[str, int]) -> None:
-    """Makes 2340 into 23:40, where a title, `units` or `date_format` says that it is a clock."""
+    """Makes 2340 into 23:40, where a title, a setting or its digits show that it is a clock."""
     if "time" not in places or len(places) == 1 or ("date" in places and table.form.date_format):
         return
     place, pattern = places["time"], table.form.date_format or ""
     said = " ".join([*table.headings[place], given_unit(table, place, "time") or ""]).lower()
     width = 4 * bool(re.search(r"hhmm|hour[\W_]?minute", said) or pattern.endswith("%H%M"))
     width = 6 if "hhmmss" in said or pattern.endswith("%H%M%S") else width
-    if width and matches(table.cells(place), rf"^\d{{1,{width}}}$").all():
+    if not matches(table.cells(place), rf"^\d{{1,{width or 4}}}$").all():
+        return
+    if not width and _is_a_clock(table.cells(place)):
+        width = 4
+    if width:
         digits = pc.utf8_lpad(table.cells(place), width, "0")
         spelt = r"\1:\2:\3" if width == 6 else r"\1:\2"
         table.replace_cells(place, pc.replace_substring_regex(digits, r"^(..)(..)(.*)$", spelt))
 
 
+def _is_a_clock(cells: pa.ChunkedArray) -> bool:
+    """Whether they are padded as 0830 is, or step evenly as hours and minutes, and only so."""
+    numbers = cells.to_numpy().astype(int)
+    hours, minutes = np.divmod(numbers, 100)
+    steps = set((np.diff(60 * hours + minutes) % 1440).tolist()) - {0}
+    is_even = len(steps) == 1 and len(set(np.diff(numbers).tolist()) - {0}) > 1
+    is_padded = matches(cells, r"^0[1-9]\d\d$").any()
+    return bool(numbers.max() <= 2400 and minutes.max() < 60 and (is_even or is_padded))
+
+
 def half_of_day(table: Table, places: dict[str, int]) -> int | None:
     """The column of AM and PM, if the clock needs one."""
-    found = other_columns(table, re.compile(r"(?i)[ap]\.?m\.?").fullmatch)
-    found = [k for k in found if not SUBSTANCE.match(folded(table.titles[k]))]
+    found = [
+        k
+        for k in table.unread()
+        if not (table.is_ignored(k) or SUBSTANCE.match(folded(table.titles[k])))
+        if matches(table.cells(k)[:SAMPLE], r"(?i)^[ap]\.?m\.?$").all()
+    ]
     clock = table.cells(places.get("time", places.get("hour", next(iter(places.values())))))
     if not found or matches(clock, r"(?i)(^|[ T])(00?|1[3-9]|2\d)(:|$)|[ap]\.?m\b").any():
         return None

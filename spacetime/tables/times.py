@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import date
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,22 +11,13 @@ import pyarrow.compute as pc
 from ..problem.dates import SECONDS
 from ..runtime.checks import check_number
 from ..runtime.errors import InputError, notice
-from .column_units import unit_of
+from . import time_columns
+from .column_units import unit_of, unknown_unit
 from .numbers import read_numbers
-from .quantities import CaseUnits, unknown_unit
-from .stamps import SECOND, as_datetime, read_stamps
+from .stamps import SECOND, Refusal, as_datetime, in_utc, read_clock
 from .table import BEGINS_AS_NUMBER, Table, matches
-from .table_zone import check_rivals, zone_of, zones_in_rows
-from .time_columns import (
-    HAS_DATE,
-    SAMPLE,
-    TIME_OF_DAY,
-    half_of_day,
-    joined_texts,
-    order_in_title,
-    spell_out_clock,
-    time_places,
-)
+from .table_zone import CURE, TableZone, zone_of, zones_in_rows
+from .time_columns import HAS_DATE, SAMPLE, TIME_OF_DAY, half_of_day, joined_texts, time_places
 from .units import factor, plain_unit
 from .zone_words import zone_as_value, zone_in
 
@@ -48,28 +39,16 @@ class Times:
     rows: np.ndarray | None = None
 
 
-class TimeAxis(Protocol):
-    """The one axis onto which the times of all tables are put."""
-
-    units: CaseUnits
-    is_steady: bool
-
-    def read(self, table: Table) -> Times: ...
-
-    def convert(self, times: Times) -> np.ndarray: ...
-
-
 def read_times(table: Table, zone: str | None, unit: str) -> Times:
     """`zone` and `unit` are the case's."""
     form, places = table.form, time_places(table)
     place = places.get("time", next(iter(places.values())))
-    spell_out_clock(table, places)
+    time_columns.spell_out_clock(table, places)
     sample, is_single = table.cells(place)[:SAMPLE], "time" in places or len(places) == 1
     is_clock = len(places) > 1 and matches(sample, r"^\d\d?\.\d\d\.\d\d").all()
     is_number = is_single and not is_clock and matches(sample, BEGINS_AS_NUMBER).mean() > 0.5
-    if is_number and len(places) > 1 and "date" not in places:
-        times = _numbers(table, places)  # no pattern is applied to a date in parts
-    elif form.date_format is None and is_number:
+    is_in_parts = len(places) > 1 and "date" not in places  # to which no pattern is applied
+    if is_number and (is_in_parts or form.date_format is None):
         times = _numbers(table, places)
     elif form.date_format is None and len(places) == 1 and matches(sample, ELAPSED).all():
         if half_of_day(table, places) is not None:
@@ -82,9 +61,8 @@ def read_times(table: Table, zone: str | None, unit: str) -> Times:
     for key in ("date_order", "zone") if form.origin is None else ():
         if form.sets(key):
             notice(f"{form.file} has no dates and no `origin`, so its `{key}` has no effect")
-    return _noted(
-        table, times if form.origin is None else _from_origin(table, place, times, zone, unit)
-    )
+    times = times if form.origin is None else _from_origin(table, place, times, zone, unit)
+    return _noted(table, times)
 
 
 def _noted(table: Table, times: Times) -> Times:
@@ -92,12 +70,9 @@ def _noted(table: Table, times: Times) -> Times:
     if times.kind == "number":
         table.summary.span = "{:.10g} to {:.10g}".format(*ends)
     else:
-        table.summary.span = " to ".join(
-            as_datetime(end, times.kind == "utc").isoformat() for end in ends
-        )
-        table.summary.zone = table.summary.zone or (
-            "as the rows state" if times.kind == "utc" else "none"
-        )
+        is_utc = times.kind == "utc"
+        table.summary.span = " to ".join(as_datetime(end, is_utc).isoformat() for end in ends)
+        table.summary.zone = table.summary.zone or ("as the rows state" if is_utc else "none")
     return replace(times, rows=table.rows)
 
 
@@ -111,19 +86,13 @@ def _numbers(table: Table, places: dict[str, int]) -> Times:
             f"{table.form.file}: 'm' is no unit of time; for minutes, set units = "
             f'{{ time = "min" }}'
         )
-    elif plain_unit(unit) and not zone_in(unit, False) and (seconds := factor(unit, "s")) is None:
+    elif plain_unit(unit) and not zone_in(unit) and (seconds := factor(unit, "s")) is None:
         raise unknown_unit(table, place, "time", "time", unit)
     if len(places) > 1:
         _check_beside_dates(table, places, values, is_stated=seconds is not None)
-    elif (
-        seconds is None
-        and table.form.origin is None
-        and "date" in places
-        and (values > 19000000).all()
-    ):
-        raise InputError(
-            f'{table.form.file}: set date_format = "%Y%m%d", or whatever the dates follow'
-        )
+    elif "date" in places and not (seconds or table.form.origin) and (values > 19000000).all():
+        cure = 'set `date_format` to what they follow, such as "%Y%m%d"'
+        raise InputError(f"{table.form.file}: the dates are digits alone; {cure}")
     return Times(str(table.form.file), "number", values, seconds)
 
 
@@ -143,11 +112,7 @@ def _check_beside_dates(
         in_order[0] == 0 or (np.diff(values) <= 0).all()
     )
     is_elapsed = is_stated or not could_be_clock or (is_even and values.min() == 0)
-    if (
-        follows_dates
-        and is_elapsed
-        and table.form.columns.keys().isdisjoint(places.keys() - {"time"})
-    ):
+    if follows_dates and is_elapsed and not table.form.columns.keys() & (places.keys() - {"time"}):
         notice(f"{table.form.file}: the times are numbers, so the column '{title}' is left out")
         return
     pattern = ', or date_format, as in "%Y-%m-%d %H%M"' * ("date" in places)
@@ -172,7 +137,7 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
     elif len(places) == 2 and matches(cells[:SAMPLE], TIME_OF_DAY + r"|^\d{1,6}$").all():
         # strptime would take 10 for one o'clock.
         width = {"%H%M": 4, "%H%M%S": 6}.get((pattern or "").rpartition(" ")[2], 0)
-        table.pad_with_zeros(places["time"], width)
+        table.replace_cells(places["time"], pc.utf8_lpad(cells, width, "0"))
         cells = joined_texts(table, places)
     if (half := half_of_day(table, places)) is not None:
         cells = pc.binary_join_element_wise(cells, table.cells(half), " ")
@@ -184,25 +149,43 @@ def _dates(table: Table, places: dict[str, int], zone: str | None) -> Times:
     rows = coded.indices.to_numpy()
 
     def refuse(is_bad: np.ndarray, cause: str) -> InputError:
-        index = is_bad[rows].argmax()
+        text = cells[is_bad.argmax()].as_py()[:60]
         titles = " and ".join(repr(table.titles[place]) for place in places.values())
-        return table.bad_rows(
-            is_bad[rows], f"{cells[index].as_py()[:60]!r}, from {titles}, {cause}"
-        )
+        return table.bad_rows(is_bad, f"{text!r}, from {titles}, {cause}")
 
-    order = form.date_order or (None if form.date_format else order_in_title(table, places))
-    found, spelling = zone_of(table, places, zone), (coded.dictionary, order, pattern)
-    stamps, is_utc = read_stamps(*spelling, found.used, refuse, rows)
-    for rival in set(found.rivals) - {found.used}:
-        check_rivals(table, found, rival, read_stamps(*spelling, rival, refuse, rows)[0] != stamps)
-    table.summary.zone, kind = found.used or "", "utc" if is_utc else "local"
-    return Times(str(form.file), kind, stamps, None, found.stated, found.clock)
+    order = form.date_order or (
+        None if form.date_format else time_columns.order_in_title(table, places)
+    )
+    found = zone_of(table, places, zone)
+    clock, offsets = read_clock(
+        coded.dictionary, order, pattern, found.used, lambda bad, cause: refuse(bad[rows], cause)
+    )
+    table.summary.zone = found.used or ""
+    return _placed(str(form.file), clock[rows], offsets[rows], found, refuse)
+
+
+def _placed(
+    owner: str, clock: np.ndarray, offsets: np.ndarray, zone: TableZone, refuse: Refusal
+) -> Times:
+    """In UTC, unless no time has an offset and no zone is known."""
+    is_local, kind = np.isnan(offsets), "utc"
+    if zone.used or not is_local.any():
+        stamps = in_utc(clock, offsets, zone.used or "UTC", refuse)
+    elif is_local.all():
+        stamps, kind = clock, "local"
+    else:
+        raise refuse(is_local, "has no time zone, but other rows have. Set `zone`.")
+    for said, rival in zone.rivals.items() if is_local.any() else ():
+        if not (zone.used and rival) or (in_utc(clock, offsets, rival, refuse) != stamps).any():
+            other = f", and its times would be taken in {zone.used}" if zone.used else ""
+            raise InputError(f"{owner} speaks of the zone {said[:80]!r}{other}. {CURE}")
+    return Times(owner, kind, stamps, None, zone.stated, zone.clock)
 
 
 def _from_origin(table: Table, place: int, times: Times, zone: str | None, unit: str) -> Times:
     form = table.form
     origin = read_moment(
-        f"{form.file}'s origin", form.origin, zone_of(table, {"time": place}, zone).used
+        f"{form.file}'s origin", form.origin, zone_of(table, {"time": place}, zone)
     )
     if origin.kind == "number":
         raise InputError(f"{form.file}: origin must be a date, not {form.origin!r}")
@@ -255,7 +238,7 @@ def _elapsed(table: Table, place: int) -> np.ndarray:
     return seconds
 
 
-def read_moment(name: str, value: Any, zone: str | None) -> Times:
+def read_moment(name: str, value: Any, zone: TableZone) -> Times:
     if not isinstance(value, str | date):
         check_number(name, value)
         return Times(name, "number", np.array([float(value)]))
@@ -266,5 +249,4 @@ def read_moment(name: str, value: Any, zone: str | None) -> Times:
             f"{name} must be a number or a date like 2024-05-31T14:00:00Z, not {value!r}"
         )
 
-    stamps, is_utc = read_stamps(text, None, None, zone, refuse)
-    return Times(name, "utc" if is_utc else "local", stamps)
+    return _placed(name, *read_clock(text, None, None, zone.used, refuse), zone, refuse)

@@ -52,6 +52,20 @@ TITLES = {
     "ky": "ky",
     "kz": "kz",
 }
+# The titles of weather services and reanalyses. They count where a table has none of the above.
+SERVICE_TITLES = {
+    "time": "localtime validtime valid obstime obtime observationtime dtiso utc "
+    "datetimelocal fechahora",
+    "date": "yyyymmdd messdatum",
+    "speed": "wspd spd windspd windvelocity hourlywindspeed awnd sknt sped ff ff10 si10 ws2m ws10m "
+    "ws50m windgeschwindigkeit",
+    "direction": "wdir dir drct winddeg windbearing hourlywinddirection windtodirection dd10 "
+    "wd2m wd10m wd50m windrichtung",
+    "u": "eastwardwind ucomponentofwind uwind windu uwnd ugrd u10 u100 10u u2m u10m u50m",
+    "v": "northwardwind vcomponentofwind vwind windv vwnd vgrd v10 v100 10v v2m v10m v50m",
+    "w": "upwardairvelocity",
+}
+SERVICE_ROLES = {title: role for role, each in SERVICE_TITLES.items() for title in each.split()}
 CASED_ROLES = {"MM": "month", "mm": "minute"}
 TIME_ROLES = ("time", "date", "year", "month", "day", "day_of_year", "hour", "minute", "second")
 ROLES = {title: role for role, titles in TITLES.items() for title in titles.split()}
@@ -93,10 +107,20 @@ def role_of(title: str) -> str | None:
 
 def likely_role_of(title: str) -> str | None:
     """For a title that also has a zone, a unit or a remark, such as date_gmt or WS_kph_Avg."""
-    bare = split_units(ZONE_AT_END.sub("", BRACKETS.sub(" ", title).strip()))[0]
-    if (role := role_of(SIDE_AT_END.sub("", bare))) and role.startswith(("lat", "lon")):
+    if (role := role_of(SIDE_AT_END.sub("", _bare(title)))) and role.startswith(("lat", "lon")):
         return role
-    return role_of(REMARK.sub("", bare).strip())
+    bare = REMARK.sub("", _bare(title)).strip()
+    return role_of(bare) or SERVICE_ROLES.get(_letters(bare)) or SERVICE_ROLES.get(_letters(title))
+
+
+def is_own_title(title: str) -> bool:
+    """Whether it is one of ours, or a column's number. Many services write "wind speed" too."""
+    letters = _letters(REMARK.sub("", _bare(title)))
+    return (letters in ROLES and letters != "windspeed") or bool(re.fullmatch(r"column \d+", title))
+
+
+def _bare(title: str) -> str:
+    return split_units(ZONE_AT_END.sub("", BRACKETS.sub(" ", title).strip()))[0]
 
 
 def _letters(title: str) -> str:

@@ -1,4 +1,4 @@
-"""Finding what looks like a unit in a title, a cell or a note. `units` says what it means."""
+"""Finding what looks like a unit in a title or a cell. `units` says what it means."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ _LENGTH = r"(?:kilo|centi|milli)?met(?:er|re)s?|km|cm|ft|feet|foot|yd|yards?|mil
 _TIME = r"(?:milli|micro|nano)?seconds|secs?|minutes|mins|hours|hrs|days|weeks|years"
 _SPEED = r"kph|kmph|kmh|mph|mps|fps|fpm|kts?|knots?|bft|beaufort|[km]\.p\.[hs]\.?|knoten|nudos"
 _SPEED += r"|n(?:oe|œ)uds"
-_THINGS = r"yard|foot|mile"  # which also name places
+THINGS = r"yard|foot|mile"  # which also name places
 _SCALE = r"[x\u00d7] ?10+|(?:ten|tenth|hundredth)s of \w+"
 _SHARE = r"pp[mbt]v?(?:[-*·. ]?m)?|percent|pct|(?:vol)?%(?:lel|vol|v/v)?"
 _PER = (
@@ -33,10 +33,6 @@ MEASURE = re.compile(
     rf"{_END}(?!/|_s)"
 )
 TRAILING_REMARKS = re.compile(rf"(?i)(?:(?:[_ ]s)?[\W_]+wvt|[\W_]+(?:{REMARK_WORDS}))+$")
-SCALED = (
-    r"(scal(e|ed|ing)([ _]?factor)?|multipl\w+|divided?)( by| of| is)?"
-    r"\W+(10+|0[.,]0*1)(?![.,]?\d)|\bin (tenths|hundredths)\b"
-)
 CONCENTRATION = re.compile(r"pp[mbt]|g/(m\^3|l)$|mol/mol")
 
 
@@ -62,7 +58,7 @@ def in_words(title: str) -> str:
 
 def unit_in_free_title(title: str) -> str:
     """For a column that `columns` names, whose title may be in any style or language."""
-    words = re.sub(rf"(?i)^({_THINGS}|x10+)\b", "", in_words(title))
+    words = re.sub(rf"(?i)^({THINGS}|x10+)\b", "", in_words(title))
     found = split_units(f"_ {words}", is_unit_known=True)[1]
     in_other_script = rf"{_START}[^\W\d_a-zA-Z]{{1,3}}/\w{{1,3}}{_END}"
     found += re.findall(in_other_script, title)
@@ -76,23 +72,6 @@ def looks_like_unit(text: str) -> bool:
 
 def is_concentration(text: str) -> bool:
     return bool(CONCENTRATION.search(plain_unit(text)))
-
-
-def units_in_prose(line: str) -> list[tuple[str, str]]:
-    """Each with the name before it. One that follows a number is that of the number."""
-    found = []
-    if re.search(r"(?i)units?\W+(are )?(imperial|english)|(imperial|customary) units", line):
-        found = [("", "ft"), ("", "mph")]
-    for unit in CERTAIN.finditer(line):
-        before = line[: unit.start()]
-        if re.fullmatch(_THINGS, unit[0].lower()) and not re.search(
-            r"(?i)(\bin|unit|[:=(\[]) ?$", before
-        ):
-            continue
-        if not re.search(r"(?<![^\W_])\d+\W?$", before) and not unit[0][0].isdigit():
-            name = re.sub(r"( is| are)?( in)?\W*$", "", before.rstrip())
-            found.append((re.split("[#,;]", name)[-1], unit[0].strip("([")))
-    return found
 
 
 def one_unit(texts: Sequence[str]) -> str:

@@ -18,10 +18,7 @@ ALIASES = {
     "m_min": "m/min",
     **dict.fromkeys(["kt", "kts", "kn", "knoten", "nudos", "noeuds", "nœuds"], "knot"),
     **dict.fromkeys(["sec", "secs", "sek"], "s"),
-    **dict.fromkeys(
-        ["deg", "degree", "degrees", "°", "degtn", "°t", "°n", "degn", "degt", "0-360", "0-359"],
-        "deg",
-    ),
+    **dict.fromkeys(["degree", "degrees", "°", "degtn", "°t", "°n", "degn", "degt"], "deg"),
     **dict.fromkeys(["10sdeg", "10deg", "tensofdegrees", "tensdeg", "10°", "deg/10"], "decadegree"),
     **dict.fromkeys(["gon", "grad"], "grade"),
     "mins": "min",
@@ -37,7 +34,7 @@ ALIASES = {
 # Words that say how a value was found, and change nothing.
 REMARK_WORDS = (
     "avg|ave|average|mean|smp|wvt|scalar|vector|true|north|from|corrected|raw|agl|above ground"
-    "( level)?|ts|sonic|cup|horizontal"
+    "( level)?|ts|sonic|cup|horizontal|clockwise|relative to"
 )
 REMARKS = re.compile(
     rf"\b({REMARK_WORDS})\b|(\bat |@ ?|^|, ?)\d+(\.\d+)? ?(m|ft)\b(?![/^])|^-$|[,;]"
@@ -48,11 +45,13 @@ _SHORT += "g kg mg ug ng Mg t lb lbs oz l ml cc"
 SHORT_NAMES = set(_SHORT.split())
 # The M that is mega, or that may be. In MG/M3 it can only be milli.
 MEGA = re.compile(r"(?<![A-Za-z])(M[gmts]|M[Ll]|MG|MT)(?![A-Za-z])(?!\W*M\W?3)")
+FULL_CIRCLE = re.compile(r"(?i)(deg\w*\W*|°\W*)?\b0°? ?(\W|to|\.\.+) ?3(60|59) ?(deg\w*|°)?")
 
 
 def plain_unit(text: str) -> str:
     """One spelling for each unit, and none for a mere remark."""
-    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").replace("**", "^")
+    text = FULL_CIRCLE.sub("deg", re.sub(r"(?i)(?<=degree)s?_", " ", text))
     text = "".join(part if k % 2 else part.lower() for k, part in enumerate(MEGA.split(text)))
     text = " ".join(REMARKS.sub(" ", text.replace("\N{GREEK SMALL LETTER MU}", "u")).split())
     if (alias := ALIASES.get(text.replace(" ", "").replace("^", ""))) is not None:

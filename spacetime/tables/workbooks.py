@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
-from ..runtime.checks import some_of
 from ..runtime.errors import InputError
 from .cells import (
     TITLE_ROWS,
@@ -20,9 +18,9 @@ from .cells import (
     Score,
     best_row,
     check_size,
-    is_data,
     no_titles,
-    numbered_titles,
+    only_fitting,
+    titles_of,
 )
 from .table_format import TableFormat
 from .text import MOST_BYTES, read_bytes
@@ -35,34 +33,25 @@ def workbook_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
 
     content = read_bytes(form.file)
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > MOST_BYTES
-        ):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
             raise InputError(f"{form.file} unpacks to more than {MOST_BYTES:,} bytes, the limit")
         values, formulas = (
             openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
             for only in (True, False)
         )
         sheets = {sheet.title: sheet for sheet in values.worksheets}
-        if form.sheet is not None:
-            if form.sheet not in sheets:
-                raise InputError(f"{form.file} has no sheet '{form.sheet}', only {some_of(sheets)}")
-            sheets = {form.sheet: sheets[form.sheet]}
         starts = {name: list(islice(_rows(sheet), TITLE_ROWS)) for name, sheet in sheets.items()}
-        fitting = [name for name, rows in starts.items() if best_row(form, rows, score)[0]]
-        if not fitting:
-            raise no_titles(form, wanted, next(iter(starts.values()), []))
-        if len(fitting) > 1:
-            raise InputError(f"{form.file}: the sheets {some_of(fitting)} all fit; set `sheet`")
-        number = best_row(form, starts[fitting[0]], score)[1]
-        above, titles = starts[fitting[0]][:number], starts[fitting[0]][number]
-        if is_data(form, titles):
-            titles, number = numbered_titles(titles), number - 1
+        best = {name: best_row(form, rows, score) for name, rows in starts.items()}
+        name = only_fitting(form, "sheet", list(sheets), lambda each: best[each][0])
+        fits, number = best[name]
+        if not fits:
+            raise no_titles(form, wanted, starts[name])
+        above, (titles, has_titles) = starts[name][:number], titles_of(form, starts[name][number])
+        if not has_titles:
+            number -= 1
         rows = []
-        for row in _values(
-            sheets[fitting[0]], formulas[fitting[0]], number + 2, _is_stale(content)
-        ):
+        for row in _values(sheets[name], formulas[name], number + 2, _is_stale(archive)):
             rows.append((row + [None] * len(titles))[: len(titles)])
             check_size(form, len(rows) * len(titles))
     except InputError:
@@ -70,16 +59,15 @@ def workbook_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"{form.file} is no xlsx workbook that can be read: {error}") from None
     columns = [
-        pa.chunked_array([[_text(row[k]) for row in rows]], pa.string()) for k in range(len(titles))
+        pa.chunked_array([[_text(row[k]) for row in rows]], "string") for k in range(len(titles))
     ]
     typed = [[cell if type(cell) in (int, float) else np.nan for cell in row] for row in rows]
     numbers = number + 2 + np.arange(len(rows), dtype=np.int32)
     return Cells(titles, columns, numbers, above, typed=np.reshape(typed, (-1, len(titles))).T)
 
 
-def _is_stale(content: bytes) -> bool:
+def _is_stale(archive: zipfile.ZipFile) -> bool:
     """Whether a program that calculates nothing wrote it. It then puts 0 for each formula."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
     books = [archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml")]
     return any(re.search(rb'fullCalcOnLoad="(1|true)"', book) for book in books)
 

@@ -1,6 +1,5 @@
 """Leaks and their 90% regions for a map program, as in RFC 7946."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ from scipy.spatial import ConvexHull, KDTree
 
 from ..problem.geography import project
 from ..results.leaks import FoundLeaks
+from ..runtime.files import to_json
 
 NEIGHBOURS = 40  # by whose distance a draw's density is judged
 
@@ -28,7 +28,7 @@ def write_geojson(path: Path, leaks: FoundLeaks, rows: list[dict[str, Any]]) -> 
             {"type": "Feature", "geometry": shape, "properties": {"kind": kind, **row}}
             for kind, shape in shapes.items()
         ]
-    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}) + "\n")
+    path.write_text(to_json({"type": "FeatureCollection", "features": features}) + "\n")
 
 
 def region(longitudes: np.ndarray, latitudes: np.ndarray) -> dict[str, Any]:

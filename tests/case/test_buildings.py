@@ -88,7 +88,7 @@ def test_yards_parts_closed_ways_and_what_is_no_building(tmp_path, caplog):
         feature([1, 1], "Point", name="door", entrance="main"),
     ]
     assert [each.outline.area for each in read(tmp_path, features)] == [191, 100]
-    assert "no building's outline, and left out: door" in caplog.text
+    assert "no buildings above the ground, and are left out: door" in caplog.text
 
 
 @pytest.mark.parametrize("given", ["sensors", "location", "grid"])
@@ -115,13 +115,14 @@ BEAM = "name,x,y,z,x2,y2,z2\nA,-20,5,2,30,5,{}\n"
 @pytest.mark.parametrize(
     ("content", "settings", "message"),
     [
-        (TITLES + "hall,0,10,1,7,\n", {}, "row 2: the building hall has no height"),
-        ("name,xmin,xmax,ymin,ymax\nhall,0,10,1,7\n", {}, "one column for 'height'"),
+        (TITLES + "hall,0,10,1,7,\n", {}, r"1 building.s. have no height .hall.*default_height"),
+        ("name,xmin,xmax,ymin,ymax\nhall,0,10,1,7\n", {}, "columns = { height"),
         (TITLES + "hall,10,0,1,7,8\n", {}, "hall needs xmin < xmax"),
-        (TITLES + "hall,0,10,1,7,-1\n", {}, "hall cannot be -1 m high"),
+        (TITLES + "hall,0,10,1,7,-1\n", {}, "have no height"),
+        (TITLES + "hall,0,10,1,7,900\n", {}, "hall cannot be 900 m high"),
         (TITLES[:-1] + " above sea\nhall,0,10,1,7,88\n", {}, "no unit of length"),
         (TITLES[:-1] + ",angle\nhall,0,10,1,7,8,30\n", {}, "'angle' cannot be used"),
-        (TITLES + "hall,0,10,1,7,8\n", {"sensors": IN_DEGREES}, "give the buildings as GeoJSON"),
+        (TITLES + "hall,0,10,1,7,8\n", {"sensors": IN_DEGREES}, "set its `crs`"),
         (
             TITLES + "hall,20,40,1,7,8\n",
             {},
@@ -129,8 +130,8 @@ BEAM = "name,x,y,z,x2,y2,z2\nA,-20,5,2,30,5,{}\n"
         ),
         ([feature(height=8)], {"leaks": "name,x,y,z\nvalve,5,5,1\n"}, "candidate valve .* inside"),
         ([feature(height=8)], {"sensors": BEAM.format(10)}, "sensor A .* a beam through"),
-        ([feature()], {}, "the building hall has no height"),
-        ([feature(height="tall")], {}, "hall has the height 'tall'"),
+        ([feature()], {}, "have no height"),
+        ([feature(height="tall")], {}, "row 1.*'tall' is no length"),
         ([feature(height=8, height_ft=8)], {}, "hall has several heights"),
         (
             [feature([[[0, 0], [9, 9], [9, 0], [0, 9], [0, 0]]], height=8)],
@@ -148,8 +149,8 @@ BEAM = "name,x,y,z,x2,y2,z2\nA,-20,5,2,30,5,{}\n"
         ),
         ([feature(height=8)], {"crs": "EPSG:3857"}, "not metres on the ground"),
         ([feature(height=8)], {"crs": "EPSG:2263"}, "not metres on the ground"),
-        ([], {}, "no polygon"),
-        ('{"type": "Feature', {}, "not valid GeoJSON"),
+        ([], {}, "no features"),
+        ('{"type": "Feature', {}, "no vector file"),
         ([feature(height=8)], {"roughness": 0}, "roughness must be above 0"),
         ([feature(height=8)], {"roughness": 30}, "roughness is a length in metres"),
     ],

@@ -24,6 +24,7 @@ def setting(text):
 READ = {
     "bracket-in-name": {"values": CLEAN},
     "compass-letters": {"first_wind": [4, 0]},
+    "date-column-dropped": {"start": "2025-06-14T23:40:00", "end": 2400, "values": CLEAN},
     "datetime-beside-time": {"start": NOON, "end": 2400},
     "datum-taken-for-date": {"start": NOON + "+00:00", "end": 2400},
     "factor-by-name-incomplete": {"notice": "factor is not given for birch"},
@@ -48,11 +49,6 @@ REFUSED = {
         "no column 'GPS_time'.*did you mean 'GPS time'",
         [("case.toml", "GPS_time", "GPS time")],
         {"start": "2025-06-14T12:07:00"},
-    ),
-    "date-column-dropped": (
-        "column 'date' unused.*date_format",
-        [setting('date_format = "%Y-%m-%d %H%M"')],
-        {"start": "2025-06-14T23:40:00", "end": 2400, "values": CLEAN},
     ),
     "ditto": ("row 22: a quote opens", [("r.csv", '"', "")], {"count": 200}),
     "equal-titles-no-cure": (

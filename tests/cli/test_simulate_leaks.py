@@ -91,7 +91,7 @@ def test_a_leak_on_a_mesh_gives_the_closed_form(simulate):
     ("leaks", "message"),
     [
         ("x,y,z,rate\n0,0,1,-1\n", "is no rate"),
-        ("x,y,z,rate (scfh)\n0,0,1,1\n", "'scfh' is no unit of rate"),
+        ("x,y,z,rate (scfh)\n0,0,1,1\n", "'scfh', which is no unit of rate"),
         ("x,y,z,rate,unit\n0,0,1,1,kg/h\n", "'unit' cannot be used"),
         ("x,y,z,rate,duration\n0,0,1,1,5\n", "'duration' cannot be used"),
         ("x,y,z,rate\n0,0,-1,1\n", "below the ground"),

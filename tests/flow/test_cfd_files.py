@@ -1,4 +1,5 @@
 import logging
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +16,14 @@ from spacetime.problem.meshes import cell_corners
 
 STATION = SHARED / "cases/station"
 SIZE = np.array([12.0, 8, 4])
+WRITERS = {
+    ".vtu": "vtkXMLUnstructuredGridWriter",
+    ".vtk": "vtkUnstructuredGridWriter",
+    ".vtm": "vtkXMLMultiBlockDataWriter",
+    ".vti": "vtkXMLImageDataWriter",
+    ".vtkhdf": "vtkHDFWriter",
+    ".exo": "vtkIOSSWriter",
+}
 
 
 def shear(points):
@@ -46,9 +55,19 @@ def write_vtu(path, velocity=shear, on_cells=True, hole=False):
     for name, values in {"U": velocity(places), "nut": 0.1 + places[:, 1] / 10}.items():
         (array := numpy_to_vtk(values, True)).SetName(name)
         data.AddArray(array)
-    writer = vtk.vtkXMLUnstructuredGridWriter()
+    writer = getattr(vtk, WRITERS[path.suffix])()
+    if path.suffix == ".vtm":  # as foamToVTK writes it, with a patch that has the same names
+        blocks, patch = vtk.vtkMultiBlockDataSet(), vtk.vtkGeometryFilter()
+        patch.SetInputData(grid)
+        patch.Update()
+        blocks.SetBlock(0, patch.GetOutput())
+        blocks.SetBlock(1, grid)
+        grid = blocks
+    elif path.suffix == ".vti":
+        image.GetCellData().ShallowCopy(data)
+        grid = image
     writer.SetFileName(str(path))
-    writer.SetInputData(grid)
+    writer.SetInputDataObject(grid)
     writer.Write()
 
 
@@ -87,8 +106,9 @@ def transport(folder, write, file="flow.vtu", field="U", top=4, faces=("xmin", "
         (write_vtu, "flow.vtu"),
         (lambda path: write_vtu(path, on_cells=False), "flow.vtu"),
         (write_checkpoint, "flow.h5"),
+        *((write_vtu, f"flow{ending}") for ending in list(WRITERS)[1:]),
     ],
-    ids=["cells", "points", "checkpoint"],
+    ids=["cells", "points", "checkpoint", *list(WRITERS)[1:]],
 )
 def test_fields_on_another_mesh_come_over(shared_folder, write, file):
     found = transport(shared_folder, write, file)
@@ -116,6 +136,16 @@ def test_a_hole_is_solid_and_the_flow_is_made_to_go_around_it(shared_folder, cap
     assert wall_crossings(found, DiscreteTransport(found, spacetime.TimeGrid(0, 1, 1))) == []
 
 
+def test_components_may_have_an_array_each(tmp_path):
+    corners = np.indices((2, 2, 2)).reshape(3, -1)[::-1].T * SIZE
+    table = np.column_stack([corners, shear(corners), np.ones(8)])
+    head = 'TITLE = "room"\nVARIABLES = "X" "Y" "Z" "U" "V" "W" "nut"\nZONE I=2, J=2, K=2, F=POINT'
+    write = partial(np.savetxt, X=table, header=head, comments="")
+    found = transport(tmp_path, write, "flow.tec", ["U", "V", "W"])
+    centres = cell_corners(found.mesh).mean(axis=1)
+    np.testing.assert_allclose(found.velocity.dat.data_ro, shear(centres), atol=0.09)
+
+
 def cut_short(path):
     write_vtu(path)
     path.write_bytes(path.read_bytes()[:3000])
@@ -129,11 +159,18 @@ def cut_short(path):
         ({"field": "u"}, "no field 'u' .did you mean 'U'.*it has U, nut"),
         ({"field": "nut"}, "has 1 component.*needs 3"),
         ({"faces": ()}, "would change it by .*open the faces"),
-        ({"write": cut_short}, "no whole VTU file"),
+        ({"write": cut_short}, "no whole .vtu file"),
+        ({"write": cut_short, "file": "flow.vtk"}, "no whole .vtk file"),
         ({"write": lambda path: write_vtu(path, lambda p: p * np.nan)}, "not finite"),
-        ({"write": cut_short, "file": "flow.h5"}, "no Firedrake checkpoint"),
+        (
+            {"write": lambda path: path.write_text("x"), "file": "flow.h5"},
+            "no Firedrake checkpoint",
+        ),
         ({"write": write_checkpoint, "file": "flow.h5", "top": 9}, "does not cover"),
-        ({"file": "flow.csv"}, "a `field` is read from a VTK file"),
+        (
+            {"write": lambda path: path.write_text("x"), "file": "flow.csv"},
+            "a `field` is read from a file that VTK knows",
+        ),
     ],
 )
 def test_what_cannot_be_mapped_is_refused(shared_folder, settings, message):

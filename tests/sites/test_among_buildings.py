@@ -95,7 +95,7 @@ def test_a_turned_site_has_its_leak_turned_and_its_page_shows_buildings_and_wind
     page, wind = (tmp_path / "again/report.html").read_text(), spacetime.load("30/out").wind
     assert "The wind among the buildings" in page
     assert page.count("data:image/png") == 7
-    velocity = CfdField(tmp_path / "again/wind.vtu", "velocity", 1, (3,))
+    velocity = CfdField(tmp_path / "again/wind.vtu", ("velocity",), 1, (3,))
     angle = np.radians(wind.direction)
     inside, upwind = velocity.at(
         np.array([[-3, 3, 2], [70 * np.sin(angle), 70 * np.cos(angle), 10]])

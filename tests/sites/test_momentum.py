@@ -85,7 +85,7 @@ def test_the_wind_at_the_station_is_that_of_openfoam():
         for each in (wind.in_cells, wind.viscosity)
     ]
     velocity, viscosity = (
-        CfdField(STATION / "flow.vtu", k, 1, (1, 3)).at(points) for k in ("U", "nut")
+        CfdField(STATION / "flow.vtu", (k,), 1, (1, 3)).at(points) for k in ("U", "nut")
     )
     is_air = ~np.isnan(viscosity[:, 0])
     assert np.linalg.norm((ours[0] - velocity)[is_air]) < 0.15 * np.linalg.norm(velocity[is_air])

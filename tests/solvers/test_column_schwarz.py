@@ -4,10 +4,10 @@ from examples import TIGHT, dense, difference, general_problem, plain_problem, s
 
 import spacetime
 from spacetime.discrete.optimality import DiscreteProblem
-from spacetime.runtime.krylov import configured_solver
 from spacetime.solvers.columns.preconditioner import PRECISIONS
 from spacetime.solvers.columns.sweeps import schedule
 from spacetime.solvers.grids import find_grid, grid_space, planes_to_keep
+from spacetime.solvers.krylov import configured_solver
 from spacetime.solvers.tensor.explicit import explicit_matrix
 from spacetime.solvers.tensor.matrix import tensor_matrix
 from spacetime.solvers.tensor.packing import PackedSystem

@@ -1,7 +1,6 @@
 """The kernels take the width of the host's registers, so other widths need flags to be tested."""
 
 import platform
-from types import SimpleNamespace
 
 import pytest
 
@@ -19,16 +18,11 @@ def test_kernels_equal_their_dense_formula(launch, flag):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are x86's")
 def test_ranks_on_unlike_processors_agree_on_a_width(monkeypatch, comm):
     from examples import TIGHT, assert_same_source, plain_problem
-    from mpi4py import MPI
-    from pyop2.compilation import load
 
     import spacetime
 
     problem = plain_problem((7, 6, 5), steps=9)
     expected = spacetime.solve(problem, solver_parameters=TIGHT)
     flags = ("-mno-avx",) * (comm.rank == comm.size - 1)
-    unlike = SimpleNamespace(
-        load=lambda code, kind, own, comm: load(code, kind, own + flags, comm=MPI.COMM_SELF)
-    )
-    monkeypatch.setattr("spacetime.solvers.tensor.compiler.compilation", unlike)
+    monkeypatch.setattr("spacetime.solvers.tensor.compiler.FLAGS", ("-ffast-math", *flags))
     assert_same_source(spacetime.solve(problem, solver_parameters=TIGHT), expected)

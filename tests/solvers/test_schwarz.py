@@ -9,7 +9,7 @@ from examples import LOWER, UPPER, dense, difference, general_problem, plain_pro
 import spacetime
 from spacetime.discrete.operators import OPERATORS
 from spacetime.discrete.optimality import DiscreteProblem
-from spacetime.runtime.krylov import configured_solver
+from spacetime.solvers.krylov import configured_solver
 from spacetime.solvers.tensor.matrix import tensor_matrix
 
 VERTICES, STEPS = (5, 3, 3), 4

@@ -117,9 +117,11 @@ def write_wind(folder, chance):
     with (folder / "wind.csv").open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, delimiter=choose(",;\t")).writerows(rows)
     case = CASE % choose([f'"{mark}"', "-7777"])
-    # A comment that contradicts the case's zone is refused.
-    is_comment = bool(above) and above[0][0].startswith("#")
-    (folder / "case.toml").write_text(case.partition("zone =")[0] if is_comment else case)
+    if above and above[0][0].startswith("#") and chance.random() < 0.7:  # as the refusal asks
+        hours, minutes = divmod(abs(60 * ZONES[above[0][0].split()[-1]]), 60)
+        sign = "-" if ZONES[above[0][0].split()[-1]] < 0 else "+"
+        case = case.replace("missing =", f'zone = "{sign}{hours:02.0f}:{minutes:02.0f}", missing =')
+    (folder / "case.toml").write_text(case)
     return np.arange(len(SECONDS)) != (gap if is_gap else -1)
 
 

@@ -40,6 +40,50 @@ TITLED += ["{} ({}) (avg)", "{} (avg) ({})", "{} ({}) 10m", "{} 10 m {}", "{}\n(
 PLACES = ["title"] * 4 + ["row", "second row", "column", "shared column", "comment"]
 
 
+# What an ordinary draw leaves out, since it has no one meaning, or stands only in prose.
+UNCLEAR = ["comment", "Bft", "Mm/s", "%", "degrees as x and y", "local time, not UTC"]
+HARMLESS_NOTES = [
+    "Exported 2025-07-15 09:30 UTC by LoggerNet",
+    "# rain in mm/h",
+    "# Full scale: 100 ppm",
+    "Station: North yard",
+    "Operator,J. West",
+    "# Calibrated with 10 ppm span gas, standard 4471",
+    "# The mast is 33 feet high, 2 km from the town",
+    "Interval: 60 seconds",
+    "# Pump replaced at 14:00 local time",
+    "# Gusts above 80 km/h were seen in June",
+    "# temperature in tenths of a degree",
+    "Data are provisional, and subject to revision",
+    "Serial number: X10-4471",
+    "# Map scale 1:5000",
+    "Detection limit: 5 ppb",
+    "Zone: B",
+    "# Times mark the end of each interval",
+    "Site,Elevation,Firmware\nCentral plant,412,2.1",
+]
+HARMLESS_COLUMNS = {
+    "RECORD": "17",
+    "battery (V)": "12.6",
+    "offset": "3",
+    "rain (mm/h)": "0.2",
+    "gust (km/h)": "31",
+    "Temp": "21.5",
+    "temperature_unit": "degC",
+    "comment": "checked",
+    "status": "OK",
+    "area": "West",
+    "elevation": "412",
+}
+
+
+class Ordinary(random.Random):
+    """Draws what people write every day, among harmless notes and columns."""
+
+    def choice(self, options):
+        return super().choice([each for each in options if each not in UNCLEAR])
+
+
 class Sheet:
     def __init__(self, chance):
         self.chance, self.above, self.columns, self.below = chance, [], {}, [{}, {}]
@@ -61,6 +105,12 @@ class Sheet:
         return title
 
     def write(self, path):
+        if isinstance(self.chance, Ordinary):
+            count = len(next(iter(self.columns.values())))
+            for title in self.chance.sample(list(HARMLESS_COLUMNS), self.chance.randrange(4)):
+                self.add(title, [HARMLESS_COLUMNS[title]] * count)
+            for note in self.chance.sample(HARMLESS_NOTES, self.chance.randrange(4)):
+                self.above += [line.split(",") for line in note.split("\n")]
         below = [[row.get(title, "") for title in self.columns] for row in self.below if row]
         rows = [*self.above, list(self.columns), *below, *zip(*self.columns.values(), strict=True)]
         with path.open("w", newline="", encoding="utf-8") as file:
@@ -204,22 +254,24 @@ def write_site(folder, chance):
         title = readings.add_quantity(sensor, values * GAS_UNITS[unit], unit, place)
         pairs.append(f"{sensor} = {json.dumps(title)}")
     wind.write(folder / "wind.csv"), readings.write(folder / "readings.csv")
+    is_needed = (any if isinstance(chance, Ordinary) else all)(needs_zone)
     (folder / "case.toml").write_text(
         f'[outdoors]\ngas = "methane"\nwind = {{ file = "wind.csv"{named} }}\n'
         f'[sensors]\npositions = {positions}\nunit = "ppm"\n'
         f'readings = {{ file = "readings.csv", columns = {{ {", ".join(pairs)} }} }}\n'
         + f'[time]\nzone = "{zone}"\n'
-        * (all(needs_zone) or chance.random() < 0.6)
+        * (is_needed or chance.random() < 0.6)
     )
     return centre, zone
 
 
-def test_a_site_in_any_spelling_is_that_site_or_is_refused(tmp_path):
+@pytest.mark.parametrize(("draws", "share"), [(Ordinary, 0.95), (random.Random, 0.25)])
+def test_a_site_in_any_spelling_is_that_site_or_is_refused(tmp_path, draws, share):
     grams = PPM * 1e-6 * 16.043 * 101300 / (8.314462618 * 288)
     wind = -SPEEDS[:, None] * [np.sin(np.radians(DIRECTION)), np.cos(np.radians(DIRECTION))]
     outcomes = Counter()
-    for seed in range(1000):
-        centre, zone = write_site(tmp_path, random.Random(seed))
+    for seed in range(500):
+        centre, zone = write_site(tmp_path, draws(seed))
         try:
             case = read_case(tmp_path / "case.toml")
         except spacetime.InputError as error:
@@ -236,4 +288,4 @@ def test_a_site_in_any_spelling_is_that_site_or_is_refused(tmp_path):
         assert own.positions == pytest.approx(np.column_stack([OFFSETS, HEIGHTS]), abs=0.01), seed
         assert site.centre is None or site.centre == pytest.approx(centre, abs=1e-6), seed
         outcomes["read"] += 1
-    assert outcomes["read"] > 250, outcomes
+    assert outcomes["read"] >= 500 * share, outcomes

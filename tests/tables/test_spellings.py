@@ -107,9 +107,9 @@ def test_a_zone_that_is_not_understood_is_refused_until_it_is_set(tmp_path, zone
 
 def test_a_comment_never_overrules_the_zone_of_the_case(tmp_path):
     readings, zone = rows("time,A,B", "2,2.1"), '[time]\nzone = "-07:00"'
-    case = site(tmp_path, more=zone, readings=f"# Times are local, not UTC\n{readings}")
+    case = site(tmp_path, more=zone, readings=f"# Times are local, MST\n{readings}")
     assert case.calendar.date(0) == "2025-07-01T19:00:00+00:00"
-    with pytest.raises(spacetime.InputError, match="said to be in UTC, and in -07:00"):
+    with pytest.raises(spacetime.InputError, match=r"zone 'UTC'.*taken in -07:00"):
         site(tmp_path, more=zone, readings=f"# Times are in UTC\n{readings}")
 
 

@@ -5,6 +5,7 @@ import pytest
 from test_spellings import TIMES, rows, site
 
 import spacetime
+from spacetime.case.file import read_case
 
 WIND, READINGS = rows("time,speed,direction", "36,90"), rows("time,A,B", "2,2.1")
 IN_UTC = "time,u (m/s),v (m/s)\n2025-06-01T00:00Z,1,1\n2025-08-01T00:00Z,1,1"
@@ -64,16 +65,28 @@ def test_a_unit_of_something_else_does_not_hide_a_scale(tmp_path, caplog):
     with pytest.raises(spacetime.InputError, match="speaks of a scale"):
         speed(tmp_path, text, 'units = { time = "" }')
     speed(tmp_path, text, 'units = { direction = "deg" }')
-    assert "not applied: only `units` is, for direction" in caplog.text
+    assert "which is not applied to 'speed'" in caplog.text
     assert speed(tmp_path, text, 'units = { speed = "dm/s" }') == pytest.approx(3.6)
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        "Time Offset: -07:00",
+        "Fuseau horaire: UTC-7",
+        "# time_zone = America/Phoenix",
+        "Site: North; Time zone: MST",
+    ],
+)
+def test_an_entry_gives_the_zone(tmp_path, entry):
+    for text in placed(entry, READINGS):
+        assert start(tmp_path, text) == "2025-07-01T19:00:00+00:00"
 
 
 @pytest.mark.parametrize(
     "note",
     [
         "All times are UTC-7",
-        "Time Offset: -07:00",
-        "Fuseau horaire: UTC-7",
         "# Reported in MST",
         "# Time (UTC-7)",
         "# Site 4 (UTC-07:00) Arizona",
@@ -81,9 +94,50 @@ def test_a_unit_of_something_else_does_not_hide_a_scale(tmp_path, caplog):
         "# america/phoenix",
     ],
 )
-def test_a_note_gives_the_zone(tmp_path, note):
+def test_a_note_on_the_zone_asks_for_it_until_a_setting_agrees(tmp_path, note):
     for text in placed(note, READINGS):
-        assert start(tmp_path, text) == "2025-07-01T19:00:00+00:00"
+        for more in ("", '[time]\nzone = "UTC"'):
+            with pytest.raises(spacetime.InputError, match=r"speaks of the zone.*Set `zone`"):
+                start(tmp_path, text, more=more)
+        more = '[time]\nzone = "America/Phoenix"'
+        assert start(tmp_path, text, more=more) == "2025-07-01T19:00:00+00:00"
+
+
+@pytest.mark.parametrize(
+    ("note", "zone"),
+    [
+        ("Times are CET; the satellite overpasses are listed in UTC", "UTC"),
+        ("Times are CET; the satellite overpasses are listed in UTC", "+01:00"),
+        ("# Times are local, not UTC", "-07:00"),
+        ("# The logger keeps standard time", "America/Denver"),
+        ("# Timestamps are Mountain Time", "UTC"),
+    ],
+)
+def test_a_note_is_never_interpreted(tmp_path, note, zone):
+    with pytest.raises(spacetime.InputError, match="speaks of the zone"):
+        start(tmp_path, f"{note}\n{READINGS}", more=f'[time]\nzone = "{zone}"')
+    case = tmp_path / "case.toml"
+    beside = '{ file = "readings.csv", zone = "+01:00" }'
+    case.write_text(case.read_text().replace('"readings.csv"', beside))
+    assert read_case(case).calendar.date(0) == "2025-07-01T11:00:00+00:00"
+
+
+@pytest.mark.parametrize(
+    ("above", "expected"),
+    [
+        ("Wind speed unit: km/h", 10),
+        ("# speed: knots", 18.52),
+        ("Units,km/h", 10),
+        ("Source,Elevation,Wind Speed Units\nNSRDB,1650,km/h", 10),
+        ("speed scale factor: 0.1", 3.6),
+        ("# rain in mm/h", 36),
+        ("# Rainfall in tenths of a millimetre", 36),
+        ("# Gusts reached 80 km/h; the mast is 33 feet high", 36),
+        ("Units: metric", 36),
+    ],
+)
+def test_an_entry_gives_a_unit_or_a_scale_and_other_notes_nothing(tmp_path, above, expected):
+    assert speed(tmp_path, f"{above}\n{WIND}") == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("note", ["# Saved at 14:00 GMT+2", "# Sensors in WEST yard"])
@@ -95,25 +149,22 @@ def test_a_note_on_something_else_gives_no_zone(tmp_path, note):
 @pytest.mark.parametrize(
     ("title", "cell"),
     [
-        ("offset", "-07:00"),
-        ("offset", "-7"),
         ("TZ offset", "-7"),
         ("tzone", "MST"),
         ("Time Zone Code", "MST"),
         ("tz_name", "America/Phoenix"),
-        ("", "UTC-7"),
-        ("huso", "america/phoenix"),
     ],
 )
-def test_a_column_of_zones_is_known_by_its_title_or_its_cells(tmp_path, title, cell):
+def test_a_column_of_zones_is_known_by_its_title(tmp_path, title, cell):
     readings = rows(f"time,{title},A,B", f"{cell},2,2")
     assert start(tmp_path, readings) == "2025-07-01T19:00:00+00:00"
     assert start(tmp_path, readings.replace("time", "time_utc", 1)) == "2025-07-01T12:00:00+00:00"
 
 
-def test_a_column_that_only_looks_like_zones_overrules_no_setting(tmp_path):
-    readings, more = rows("time,operator,A,B", "MST,2,2"), '[time]\nzone = "UTC"'
-    with pytest.raises(spacetime.InputError, match="said to be in -07:00, and in UTC"):
+@pytest.mark.parametrize("cell", ["MST", "-07:00", "UTC-7", "america/phoenix"])
+def test_a_column_that_only_looks_like_zones_counts_as_a_note(tmp_path, cell):
+    readings, more = rows("time,operator,A,B", f"{cell},2,2"), '[time]\nzone = "UTC"'
+    with pytest.raises(spacetime.InputError, match="speaks of the zone"):
         start(tmp_path, readings, more=more)
     titled = readings.replace("operator", "tz")
     assert start(tmp_path, titled, more=more) == "2025-07-01T19:00:00+00:00"
@@ -161,7 +212,6 @@ def test_a_title_gives_the_order_of_a_date(tmp_path):
         ("mph wind speed", 16.09344),
         ("Geschwindigkeit Knoten", 18.52),
         ("velocidad nudos", 18.52),
-        ("Yard anemometer", 36),
         ("wind m.p.h.", None),
         ("скорость км/ч", None),
         ("speed x10", None),
@@ -213,7 +263,7 @@ def test_a_height_without_the_unit_of_its_neighbours_is_named(tmp_path, caplog):
             {"sensors": "name,lat,lon,direction,z\nA,1,5,W,2\nB,1.001,5.001,W,2"},
             "may be the hemisphere",
         ),
-        ({"readings": rows("time (UTC),zone,A,B", "MST,2,2")}, "in UTC, and in -07:00"),
+        ({"readings": rows("time (UTC),zone,A,B", "MST,2,2")}, "zone 'MST'.*taken in UTC"),
         ({"readings": rows("time,shift,A,B", "PM,2,2")}, 'title it "AM/PM"'),
         ({"readings": rows("time (yyyy-dd-mm),A,B", "2,2")}, "unusual order"),
         ({"sensors": "name,lat,lon,z\nA,38.4N,101.2O,2\nB,38.4N,101.201O,2"}, "is no angle"),

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ from mpi4py import MPI
 
 from ... import __version__
 from ...runtime.errors import on_first_rank
+from ...runtime.files import to_json, written
 from ..dispersion.protocol import ErrorSizes
 from .site import Explanation, Site
 from .sources import Release, Source
@@ -54,8 +54,9 @@ class Checkpoints:
         if self._path is not None and self._comm.rank == 0:
             with suppress(OSError):  # a full disk shows when the result is written
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                text = json.dumps({"explanation": as_stored(now), "is_final": is_final})
-                self._path.write_text(text)
+                with written(self._path) as file:
+                    stored = {"explanation": now, "is_final": is_final}
+                    file.write(to_json(stored, is_exact=True).encode())
 
 
 def forget(out: Path, comm: MPI.Comm) -> None:
@@ -67,12 +68,7 @@ def forget(out: Path, comm: MPI.Comm) -> None:
 
 
 def as_stored(now: Explanation) -> dict[str, Any]:
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
-            return value.tolist()
-        return {each.name: getattr(value, each.name) for each in fields(value)}
-
-    return json.loads(json.dumps(now, default=plain))
+    return json.loads(to_json(now, is_exact=True))
 
 
 def from_stored(stored: dict[str, Any]) -> Explanation:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ...problem.dates import Calendar
 from ...runtime.errors import InputError, notice
+from ...runtime.files import to_json
 from .identities import Known
 
 ALERTS, DELIVERED = "alerts.jsonl", ".alerts-delivered"
@@ -74,7 +75,7 @@ class AlertLog:
         try:
             with self._path.open("ab") as file:
                 file.truncate(self._whole)
-                file.write(text := "".join(json.dumps(each) + "\n" for each in alerts).encode())
+                file.write(text := "".join(to_json(each) + "\n" for each in alerts).encode())
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
@@ -108,7 +109,7 @@ class AlertLog:
                 os.fsync(file.fileno())
 
     def _with_receipts(self) -> list[tuple[str, Alert]]:
-        texts = ((json.dumps(each).encode(), each) for each in self._lines.values())
+        texts = ((to_json(each).encode(), each) for each in self._lines.values())
         return [(hashlib.sha256(text).hexdigest()[:16] + "\n", each) for text, each in texts]
 
     def _parsed(self, number: int, line: bytes) -> Alert:
@@ -136,7 +137,7 @@ def program(command: str) -> Recipient:
         raise InputError("--on-alert needs a program")
 
     def run(alert: Alert) -> None:
-        line = json.dumps(alert) + "\n"
+        line = to_json(alert) + "\n"
         subprocess.run(words, input=line.encode(), timeout=PATIENCE, check=True)
 
     return run

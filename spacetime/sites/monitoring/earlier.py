@@ -12,6 +12,7 @@ from ...results.folder import unused_path
 from ...results.leaks import LEAKS
 from ...results.ownership import Ownership
 from ...runtime.errors import InputError, notice, on_every_rank, on_first_rank
+from ...runtime.files import to_json
 from ...views.all_views import LEAK_FILES
 from ...views.results import Leaks
 from .new_rows import Reading
@@ -45,7 +46,7 @@ def stored_result(folder: Path, comm: MPI.Comm, moves_edited: bool) -> Leaks | N
 def is_whole(earlier: Leaks, case: Case, folder: Path, plots: bool) -> bool:
     """Whether the folder has all its files, for these settings."""
     names = [LEAKS, "leaks.csv", "site-rate.csv", "report.json", *["report.html"] * plots]
-    stated = json.loads(json.dumps({key: case.settings.get(key) for key in OF_TABLES}))
+    stated = json.loads(to_json({key: case.settings.get(key) for key in OF_TABLES}))
     return all(earlier.settings.get(key) == own for key, own in stated.items()) and on_first_rank(
         earlier.comm,
         lambda: Ownership(folder).is_whole and all((folder / name).exists() for name in names),

@@ -14,9 +14,9 @@ from ...problem.dates import Calendar, moment_text
 from ...results.folder import ResultFolder
 from ...results.leaks import LEAKS, FoundLeaks
 from ...results.ownership import Ownership
-from ...results.records import to_json
 from ...results.uptime import blind_since
 from ...runtime.errors import InputError
+from ...runtime.files import to_json
 from .alert_log import Alert, AlertLog, Recipient
 
 REPORT = "report.json"
@@ -64,7 +64,7 @@ def stored_report(folder: Path) -> dict[str, Any]:
 
 def write_report(folder: Path, report: dict[str, Any]) -> None:
     """From one rank."""
-    text, owner = to_json(report) + "\n", Ownership(folder)
+    text, owner = to_json(report, indent=2) + "\n", Ownership(folder)
     owner.check([REPORT])
     try:
         with ResultFolder(folder, MPI.COMM_SELF) as staged:

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 from ...case.file import Case
 from ...runtime.errors import BadRows, HeldNotices, InputError, held_notices, notice, on_first_rank
-from ...tables.aside import SetAside
-from ...tables.excerpts import Followed, following
+from .aside import SetAside
+from .excerpts import Followed, following
 
 MOST = 0.5  # of a table. If more is bad, the fault is in the settings.
 # A time is a stray if this many seconds, and so many usual intervals, part it from the record, and

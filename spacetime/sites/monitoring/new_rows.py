@@ -14,8 +14,8 @@ from ...problem.dates import Calendar, moment_text
 from ...results.account import Account
 from ...results.leaks import FoundLeaks
 from ...runtime.errors import InputError, notice, on_first_rank
-from ...tables.excerpts import Followed, following
 from ..screening.open_record import AROUND
+from .excerpts import Followed, following
 from .joining import settled_until
 from .kept_rows import rows_from, with_kept_rows
 from .live_tables import LiveTables, read_live

@@ -11,8 +11,8 @@ import numpy as np
 from ... import __version__
 from ...case.file import Case
 from ...results.account import Account
-from ...tables.excerpts import Followed
 from ..screening.open_record import AROUND
+from .excerpts import Followed
 from .joining import block_starts, settled_until
 
 # Settings that change no inference, or that are counted otherwise.

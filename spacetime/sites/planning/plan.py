@@ -108,7 +108,7 @@ def planned(
             for n, own in enumerate(chosen)
             if layouts[n]
         ],
-        "warnings": warnings + open_case(case).notices + case.timeline.units.assumed,
+        "warnings": warnings + open_case(case).notices + list(case.assumed),
         "ranks": comm.size,
     }
     return SensorPlan(

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from ...runtime.progress import announce
 from .field import Wind
 from .grid import Grid
-from .store import digest, share_out, site_folder, written
+from .store import digest, share_out, site_folder, stored
 
 if TYPE_CHECKING:
     from .momentum import WindSolver
@@ -36,7 +36,7 @@ class SiteWinds:
         """In the direction of this number. It needs no other rank."""
         if (wind := self._stored(number)) is None:
             wind = self._solver.solve(DIRECTIONS[number])
-            with written(self._path(number)) as file:
+            with stored(self._path(number)) as file:
                 np.savez(file, **wind._asdict())
         return wind
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ...runtime.krylov import chosen_options, configured_solver
+from ...solvers.krylov import chosen_options, configured_solver
 from .grid import Grid
 
 AXES = range(3)

@@ -5,7 +5,6 @@ import mmap
 import os
 import re
 import shutil
-import tempfile
 import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ...runtime.errors import InputError, on_every_rank, on_first_rank
+from ...runtime.files import written
 from ...runtime.progress import with_progress
 
 VARIABLE = "SPACETIME_SITES"
@@ -54,23 +54,13 @@ def site_folder(name: str, comm: MPI.Comm) -> Path:
 
 
 @contextmanager
-def written(path: Path) -> Iterator[IO[bytes]]:
-    """The file appears whole or not at all, even if two runs write it at once."""
-    with _explaining_errors(path.parent):
-        handle, name = tempfile.mkstemp(prefix=".unfinished-", dir=path.parent)
-        try:
-            with open(handle, "wb") as file:
-                yield file
-                file.flush()
-                os.fsync(handle)
-            os.chmod(name, path.parent.stat().st_mode & 0o666)
-            os.replace(name, path)
-        finally:
-            Path(name).unlink(missing_ok=True)
+def stored(path: Path) -> Iterator[IO[bytes]]:
+    with _explaining_errors(path.parent), written(path) as file:
+        yield file
 
 
 def seal(file: IO[bytes]) -> None:
-    """Ends a file that is being `written` with its checksum."""
+    """Ends a file that is being `stored` with its checksum."""
     file.flush()
     with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         file.write(zlib.crc32(content).to_bytes(4))

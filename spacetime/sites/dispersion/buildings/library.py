@@ -21,7 +21,7 @@ from ....runtime.native import native
 from ....runtime.progress import announce
 from ...wind.interpolation import nearest_in_air, rows_at
 from ...wind.site_winds import DIRECTIONS, SiteWinds
-from ...wind.store import digest, is_intact, seal, share_out, written
+from ...wind.store import digest, is_intact, seal, share_out, stored
 from ..open_air import beam_counts
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ class Library:
         found = self._solve(number, self._sensor_rows, adjoint=True)
         kept = nearest_in_air(self._grid.is_solid).reshape(found.shape[:3])
         found = found.reshape(kept.size, -1)[kept[..., : len(self._planes[2])].ravel()]
-        with written(self._path(number)) as file:
+        with stored(self._path(number)) as file:
             np.save(file, np.clip(found * self._scale, 0, np.finfo(np.float16).max).astype("<f2"))
             seal(file)
 
@@ -145,7 +145,7 @@ class Library:
         parts = [self._read(self._path(k)) for k in range(len(DIRECTIONS))]
         if not is_intact(self._path()):  # another run may have done it
             header = {"descr": "<f2", "fortran_order": False}
-            with written(self._path()) as file:
+            with stored(self._path()) as file:
                 shape = self._vertices, int(np.prod(self.shape))
                 np.lib.format.write_array_header_1_0(file, header | {"shape": shape})
                 for first in range(0, self._vertices, CHUNK):
