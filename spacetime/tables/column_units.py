@@ -15,9 +15,11 @@ SCALED = (
     r"(scal\w+[ _]?factor|(scaled|multipl\w+|divided?) (by|with))"
     r"\D{0,12}(?!1(\.0*)?(?![.,]?\d))\d"
     rf"|(?<!full.)(\bscal\w+|multiplier)\W+{_TENS}|\bin (tenths|hundredths|0[.,]0*1\b)"
-    rf"|(?<![\d ]) ?(?<![^\W_])[x\u00d7] ?{_TENS}(?!\S)"
+    rf"|(?<![\d ]) ?(?<![^\W_])[x\u00d7] ?{_TENS}(?!\S)|[a-z] ?[*/] ?{_TENS}(?!\S)"
 )
 OTHER_WEATHER = ["rain", "rainfall", "precipitation", "snow", "pressure", "temperature"]
+# In a note, a short unit stands in brackets or after "in".
+NOTED_UNIT = re.compile(rf"{CERTAIN.pattern}|(?:(?<=[(\[])|(?<=in ))(?:kn|mm)(?![\w/])")
 OF_SCALES = re.compile(r"(.+?)[\W_]*(scale[\W_]?factor|scale|multiplier)")
 
 
@@ -77,7 +79,7 @@ def units_noted(
     for clause in _clauses(table, table.notes.lines, places):
         if re.search(r"(?i)units?\W+(are )?(imperial|english)|(imperial|customary) units", clause):
             found |= {"ft", "mph"}
-        for unit in CERTAIN.finditer(clause):
+        for unit in NOTED_UNIT.finditer(clause):
             has_number = re.search(r"(?<![^\W_])\d+\W?$", before := clause[: unit.start()])
             if folded(re.sub(r"( is| are)?( in)?\W*$", "", before)) in titles:
                 own.add(unit[0])
@@ -88,7 +90,14 @@ def units_noted(
 
 def check_units_noted(table: Table, place: int, role: str, assumed: str) -> None:
     """For a column that states no unit."""
-    spoken = units_noted(table, [place], lambda unit: factor(unit, assumed))
+
+    def is_of_kind(unit: str) -> object:
+        if "/" in assumed and re.match("(?i)bft|beaufort", unit):
+            return True
+        is_of_rain = assumed == "m/s" and re.match("(mm|in)/[hd]", unit)
+        return factor(unit, assumed) and not is_of_rain
+
+    spoken = units_noted(table, [place], is_of_kind)
     spoken = {unit for unit in spoken if factor(unit, assumed) != 1}
     if spoken and given_unit(table, place, role) is None:
         cause = f"states no unit, and a note or a column speaks of {min(spoken)}"

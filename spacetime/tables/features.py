@@ -29,7 +29,7 @@ Features = tuple[pa.Table, str, str | None]  # with the title of the geometry, a
 
 
 def is_vector(path: Path) -> bool:
-    return bool(re.fullmatch(SUFFIXES, path.suffix.lower())) or _is_json(path)
+    return bool(re.fullmatch(rf"{SUFFIXES}|\.(geo)?json\w*", path.suffix.lower())) or _is_json(path)
 
 
 def feature_cells(form: TableFormat, kinds: str) -> Cells:
@@ -115,19 +115,18 @@ def _layer(form: TableFormat, kinds: str) -> Features:
 
 
 def _geojson(form: TableFormat, kinds: str) -> Features:
-    """GDAL passes without a word over a feature that has no type, and over a broken line."""
     import pyogrio
 
     content = read_bytes(form.file)
     content = gzip.decompress(content) if content.startswith(GZIP) else content
-    text, lines = decode(form.file, content, form.encoding), 0
+    text = decode(form.file, content, form.encoding).replace("\x1e", "").strip()
+    # Of a feature to a line, GDAL would pass over a broken one, and over any that has no type.
+    if re.match(r"\{.*\}[ \t]*\n", text):
+        features = ",".join(filter(str.strip, text.split("\n")))
+        text = f'{{"type": "FeatureCollection", "features": [{features}]}}'
     if '"FeatureCollection"' in text:
         text = re.sub(r'"geometry"\s*:', r'"type": "Feature", \g<0>', text)
-    elif text.partition("\n")[0].rstrip().endswith("}"):
-        lines = len(re.findall(r"(?m)^[ \t]*\S", text.replace("\x1e", "")))
     meta, table = pyogrio.read_arrow(text.encode(), return_fids=True, DATE_AS_STRING="YES")
-    if lines > table.num_rows:
-        raise InputError(f"{form.file} has a line that is no whole feature of GeoJSON")
     ids, table = table.column(0), table.remove_column(0)
     if "id" not in table.column_names and ids[:1].to_pylist() != [0]:  # the file's own numbers
         table = table.append_column("id", ids)

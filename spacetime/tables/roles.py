@@ -49,6 +49,8 @@ def roles_in(
             likely.setdefault(role, []).append(place)
     # Those that could be a statistic of the quantity, such as w_min, count only if they must.
     likely["w"] = [k for k in likely.get("w", ()) if "/" in plain_unit(unit_in(titles[k]))]
+    if "direction" not in roles | likely:  # a wind's time may be titled so, and a reading's flag
+        likely["time"] = [k for k in likely.get("time", ()) if folded(titles[k]) != "valid"]
     unsure = {"unit", "zone", "crs", *TIME_ROLES[2:]}
     return {role: at for role, at in likely.items() if at and role not in unsure} | roles | named
 

@@ -12,9 +12,10 @@ from .zones import ABBREVIATIONS, abbreviated, as_zone, parse_zone, standard_tim
 
 CURE = "Set `zone` beside the file to that of its times: a name, or an offset in hours."
 ZONE_TITLE = r"(?i)time[\W_]?zone|(?<![a-z])tz(one)?(?![a-z])|(utc|gmt)[\W_]?offset"
-ZONE_KEY = r"time[\W_]?zone( name)?|tz|zeitzone|fuseau horaire|zona horaria|(utc|gmt|time).?offset"
+ZONE_KEY = r"time[\W_]?zone( name)?|tz|zeitzone|fuseau horaire|zona horaria|(utc|gmt).?offset"
 # "(UTC-05:00) Eastern Time" does not tell whether the clock has summer time.
 WINDOWS_NAME = r"^\((UTC|GMT)[-+\d:]*\) \w"
+HH_MM = r"[-+]\d\d?:(00|30|45)"
 OWN_OFFSET = r"(?i):\d\d(\.\d+)? ?(z|[-+]\d\d(:?\d\d)?|[a-z]{3,4})$"
 
 
@@ -82,7 +83,9 @@ def _entered(table: Table) -> list[str]:
     ]
     if seconds:
         return [as_zone(int(seconds[0]) / 3600)]
-    return list(map(zone_as_value, table.notes.values(ZONE_KEY)))
+    # A "time offset" of 3 may as well be seconds of drift.
+    offsets = [each for each in table.notes.values("time.?offset") if re.fullmatch(HH_MM, each)]
+    return list(map(zone_as_value, table.notes.values(ZONE_KEY) + offsets))
 
 
 def _resolved(text: str, given: str | None) -> str | None:

@@ -55,14 +55,16 @@ TITLES = {
 # The titles of weather services and reanalyses. They count where a table has none of the above.
 SERVICE_TITLES = {
     "time": "localtime validtime valid obstime obtime observationtime dtiso utc "
-    "datetimelocal fechahora",
+    "datetimelocal dateutc fechahora",
     "date": "yyyymmdd messdatum",
     "speed": "wspd spd windspd windvelocity hourlywindspeed awnd sknt sped ff ff10 si10 ws2m ws10m "
-    "ws50m windgeschwindigkeit",
+    "ws50m wind windgeschwindigkeit",
     "direction": "wdir dir drct winddeg windbearing hourlywinddirection windtodirection dd10 "
-    "wd2m wd10m wd50m windrichtung",
-    "u": "eastwardwind ucomponentofwind uwind windu uwnd ugrd u10 u100 10u u2m u10m u50m",
-    "v": "northwardwind vcomponentofwind vwind windv vwnd vgrd v10 v100 10v v2m v10m v50m",
+    "winddegree winddird1 wd2m wd10m wd50m windrichtung",
+    "u": "eastwardwind 10metreuwindcomponent ucomponentofwind uwind windu uwnd "
+    "ugrd u10 u100 10u u2m u10m u50m",
+    "v": "northwardwind 10metrevwindcomponent vcomponentofwind vwind windv vwnd "
+    "vgrd v10 v100 10v v2m v10m v50m",
     "w": "upwardairvelocity",
 }
 SERVICE_ROLES = {title: role for role, each in SERVICE_TITLES.items() for title in each.split()}

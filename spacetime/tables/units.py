@@ -19,6 +19,7 @@ ALIASES = {
     **dict.fromkeys(["kt", "kts", "kn", "knoten", "nudos", "noeuds", "nœuds"], "knot"),
     **dict.fromkeys(["sec", "secs", "sek"], "s"),
     **dict.fromkeys(["degree", "degrees", "°", "degtn", "°t", "°n", "degn", "degt"], "deg"),
+    **dict.fromkeys(["deg.", "deg.n"], "deg"),
     **dict.fromkeys(["10sdeg", "10deg", "tensofdegrees", "tensdeg", "10°", "deg/10"], "decadegree"),
     **dict.fromkeys(["gon", "grad"], "grade"),
     "mins": "min",
@@ -34,7 +35,7 @@ ALIASES = {
 # Words that say how a value was found, and change nothing.
 REMARK_WORDS = (
     "avg|ave|average|mean|smp|wvt|scalar|vector|true|north|from|corrected|raw|agl|above ground"
-    "( level)?|ts|sonic|cup|horizontal|clockwise|relative to"
+    "( level)?|ts|sonic|cup|horizontal|clockwise|relative to|set[ _]1"
 )
 REMARKS = re.compile(
     rf"\b({REMARK_WORDS})\b|(\bat |@ ?|^|, ?)\d+(\.\d+)? ?(m|ft)\b(?![/^])|^-$|[,;]"
@@ -45,7 +46,7 @@ _SHORT += "g kg mg ug ng Mg t lb lbs oz l ml cc"
 SHORT_NAMES = set(_SHORT.split())
 # The M that is mega, or that may be. In MG/M3 it can only be milli.
 MEGA = re.compile(r"(?<![A-Za-z])(M[gmts]|M[Ll]|MG|MT)(?![A-Za-z])(?!\W*M\W?3)")
-FULL_CIRCLE = re.compile(r"(?i)(deg\w*\W*|°\W*)?\b0°? ?(\W|to|\.\.+) ?3(60|59) ?(deg\w*|°)?")
+FULL_CIRCLE = re.compile(r"(?i)(deg\w*\W*|°\W*)?\b[01]°? ?(\W|to|\.\.+) ?3(60|59) ?(deg\w*|°)?")
 
 
 def plain_unit(text: str) -> str:

@@ -42,6 +42,13 @@ SUSPECT = re.compile(
     r"|(?<![\w-])[A-Za-z]{1,3}[-+]\d\d?(?!\d)"
     r"|(?<![A-Za-z])(?!START|LAST|FIRST|TEST|UNIT|DT|TT|DAT|MAST)[A-Z]{1,4}T(?![A-Za-z:])"
 )
+NOT_UTC = re.compile(
+    rf"(?i){_UTC}[\W_]*(offset|[a-z]?\d)|(ahead of|behind|\bnot( in)?|than|instead of) {_UTC}"
+)
+UNKNOWN_IN_A_NOTE = re.compile(
+    r"(?i:(summer|daylight|solar|eastern|central|mountain|pacific|atlantic|european) ?time"
+    r"|sommerzeit)|\b(are|is|in) (?!START|MAST)[A-Z]{1,4}T\b"
+)
 ABOUT_TIMES = re.compile(
     r"(?i)\b(times|time ?stamps?|dates|clock|zeit\w*|time ?(is|in|zone|base))\b"
 )
@@ -68,8 +75,9 @@ def zone_in(text: str) -> str | None:
         season = f" {STANDARD}" if found["named"] and found["standard"] else ""
         return fixed[0] + season if is_sure or found["named"] else text
     if found["utc"]:
-        is_shifted = re.search(rf"(?i){_UTC}[\W_]*(offset|[a-z]?\d)|ahead|behind|not?\b", said)
-        is_sure = not (is_shifted or found["local"] or found["short"] or SUSPECT.search(rest))
+        is_sure = not (
+            NOT_UTC.search(said) or found["local"] or found["short"] or SUSPECT.search(rest)
+        )
         return "UTC" if is_sure else text
     if found["short"]:
         return LOCAL if len(found["short"]) > 1 else found["short"][0]  # as in CET/CEST
@@ -92,10 +100,10 @@ def zones_noted(note: str) -> list[str]:
     """All that it speaks of, whatever it says of them."""
     said = MOMENT.sub(" ", _plain(note))
     found, is_about_times = _zones(said), ABOUT_TIMES.search(said)
-    if not is_about_times:
-        is_plain = PLAINLY_A_ZONE.search(said)
-        return [z for kind in found for z in found[kind] if is_plain or kind == "named"]
-    is_unknown = SUSPECT.search(re.sub(r"(?i)time ?zone|daylight sav", "", WORDS.sub(" ", said)))
+    if not (is_about_times or PLAINLY_A_ZONE.search(said)):
+        return [name for name in found["named"] if name in _names().values()]
+    is_unknown = is_about_times and UNKNOWN_IN_A_NOTE.search(WORDS.sub(" ", said))
+    is_unknown = is_unknown or (found["utc"] and NOT_UTC.search(said))
     return [zone for each in found.values() for zone in each] + ([note] if is_unknown else [])
 
 

@@ -29,7 +29,12 @@ def test_a_position_with_a_narrow_space_is_no_note(tmp_path):
 
 @pytest.mark.parametrize(
     "text",
-    ["sensor,value\nb,6.5\nc,\na,6\n", "a;b\n6;6,5\n", "time,a,b\n0,5,6.5\n60,7,\n"],
+    [
+        "sensor,value\nb,6.5\nc,\na,6\n",
+        "a;b\n6;6,5\n",
+        "sensor,value,valid\na,6,true\nb,6.5,true\n",
+        "time,a,b\n0,5,6.5\n60,7,\n",
+    ],
 )
 def test_steady_readings_are_long_or_wide_and_are_averaged(tmp_path, text):
     readings = read(tmp_path, "image", sensors="name,x,y\na,0,0\nb,10,0\nc,20,0\n", readings=text)

@@ -29,6 +29,8 @@ def speed(folder, table, wind=""):
     ("name", "table", "note", "message"),
     [
         ("wind_csv", WIND, "# speeds are in km/h", "speaks of km/h"),
+        ("wind_csv", WIND, "# speed [kn]", "speaks of kn"),
+        ("wind_csv", WIND, "# on the Beaufort scale", "speaks of Beaufort"),
         ("wind_csv", WIND, "Units: imperial", "imperial|mph"),
         ("wind_csv", WIND, "# scale factor 0.1", "speaks of a scale"),
         ("wind_csv", WIND, "# direction is where the wind blows to", "comes from"),
@@ -110,6 +112,7 @@ def test_a_note_on_the_zone_asks_for_it_until_a_setting_agrees(tmp_path, note):
         ("Times are CET; the satellite overpasses are listed in UTC", "+01:00"),
         ("# Times are local, not UTC", "-07:00"),
         ("# The logger keeps standard time", "America/Denver"),
+        ("# The clock is two hours ahead of UTC", "UTC"),
         ("# Timestamps are Mountain Time", "UTC"),
     ],
 )
@@ -140,7 +143,17 @@ def test_an_entry_gives_a_unit_or_a_scale_and_other_notes_nothing(tmp_path, abov
     assert speed(tmp_path, f"{above}\n{WIND}") == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("note", ["# Saved at 14:00 GMT+2", "# Sensors in WEST yard"])
+@pytest.mark.parametrize(
+    "note",
+    [
+        "# Saved at 14:00 GMT+2",
+        "# Sensors in WEST yard",
+        "# Clock drift +2 s",
+        "Time offset: 3",
+        "# Dates: 2025-07-01 - 2025-07-02",
+        "# example.org/Europe/data",
+    ],
+)
 def test_a_note_on_something_else_gives_no_zone(tmp_path, note):
     for text in placed(note, READINGS):
         assert start(tmp_path, text, more='[time]\nzone = "UTC"') == "2025-07-01T12:00:00+00:00"

@@ -53,7 +53,8 @@ def write(path, shapes, crs=4326, layer=None, **columns):
 def lines(*features):
     return "".join(
         json.dumps(
-            {"type": "Feature", "properties": tags, "geometry": on_map(shape).__geo_interface__}
+            {"type": "Feature", "properties": tags, "geometry": on_map(shape).__geo_interface__},
+            sort_keys=True,
         )
         + "\n"
         for shape, tags in features
