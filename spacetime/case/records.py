@@ -20,7 +20,8 @@ def merged_records(files: list[LoggerFile], names: list[str], timeline: Timeline
     for file in files:
         sensors, times = np.broadcast_arrays(file.sensors, timeline.convert(file.times))
         kept.append(~np.isnan(file.values))
-        parts.append([each[kept[-1]] for each in (sensors, times, file.values)])
+        own = sensors, times, file.values
+        parts.append([each.ravel() if kept[-1].all() else each[kept[-1]] for each in own])
     starts = np.cumsum([0, *(len(part[0]) for part in parts)])
 
     def origins(numbers: np.ndarray) -> tuple[Path, np.ndarray]:
@@ -31,7 +32,7 @@ def merged_records(files: list[LoggerFile], names: list[str], timeline: Timeline
     policies = {file.form.repeated for file in files} - {None}
     if len(policies) > 1:
         raise InputError("the files of readings must agree on `repeated`")
-    records = Records(*map(np.concatenate, zip(*parts, strict=True)))
+    records = Records(*(map(np.concatenate, zip(*parts, strict=True)) if parts[1:] else parts[0]))
     del parts
     records = without_repeats(
         records, next(iter(policies), None), lambda k: f"sensor {names[k]}", origins

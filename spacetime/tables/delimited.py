@@ -5,7 +5,7 @@ import io
 import re
 from dataclasses import replace
 from itertools import accumulate, islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -41,7 +41,8 @@ def delimited_cells(form: TableFormat, score: Score, wanted: str) -> Cells:
     above = [[line.strip()] for line in start[:number]] if mark == " " else top[:number]
     if titles[0].startswith("#"):
         # Titles in a comment are typed freely, and need not have the values' delimiter.
-        titles = titles[1:] if (titles[0], mark) == ("#", " ") else titles
+        if (titles[0], mark) == ("#", " ") and usual_width(top[head:]) < len(titles):
+            titles = titles[1:]
         fitting = [each for each in DELIMITERS if usual_width(split[each][head:]) == len(titles)]
         mark = fitting[0] if fitting and mark not in fitting else mark
     body = memoryview(content)[sum(len(line.encode()) for line in start[:head]) :]
@@ -98,9 +99,8 @@ def _from_text(
     check_size(form, (table.num_rows + len(ragged)) * width)
     columns = table.columns
     rows = np.arange(first_row, first_row + table.num_rows + len(ragged), dtype=np.int32)
-    if np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")) + (body[-1:] != b"\n") > len(
-        rows
-    ):
+    line_ends = cast(bytes, body.obj).count(b"\n", -len(body))
+    if line_ends + (body[-1:] != b"\n") > len(rows):
         _check_quotes(form, bytes(body).decode(), mark, first_row, len(titles))
     by_row = {first_row + number - 1: cells for number, cells in ragged.items()}
     long = [

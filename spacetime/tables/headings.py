@@ -31,7 +31,7 @@ class Headings:
         below = [cell.strip("()[] ") for cell in row]
         if not any(below[k] for k in places if k):
             self.notes.append(row)
-        is_prose = row[0].startswith("#") or len(row[0].split()) > 3
+        is_prose = row[0].startswith("#") or ": " in row[0] or len(row[0].split()) > 3
         if (is_prose and not any(below[1:])) or not any(below[k] for k in places):
             return
         for place, (own, other) in enumerate(zip(self.units, below, strict=True)):

@@ -103,8 +103,9 @@ def zones_noted(note: str) -> list[str]:
     if not (is_about_times or PLAINLY_A_ZONE.search(said)):
         return [name for name in found["named"] if name in _names().values()]
     is_unknown = is_about_times and UNKNOWN_IN_A_NOTE.search(WORDS.sub(" ", said))
-    is_unknown = is_unknown or (found["utc"] and NOT_UTC.search(said))
-    return [zone for each in found.values() for zone in each] + ([note] if is_unknown else [])
+    is_shifted = found["utc"] and NOT_UTC.search(said)
+    unknown = [note] if is_unknown or is_shifted else []
+    return [zone for each in found.values() for zone in each] + unknown
 
 
 def _plain(text: str) -> str:

@@ -92,6 +92,8 @@ SAVINGS = {
     "spaces around": lambda rows: text(rows).replace(",", " , "),
     "spaces and quotes": lambda rows: text(rows, quoting=csv.QUOTE_ALL).replace(",", ", "),
     "spaces between": lambda rows: text(rows).replace(",", "   "),
+    "titles in a comment": lambda rows: "# " + text(rows[:1], ";") + text(rows[1:], " "),
+    "numbered rows": lambda rows: text([[k or "#", *row] for k, row in enumerate(rows)], " "),
     "commas at the ends": lambda rows: text([rows[0], *([*row, ""] for row in rows[1:])]) + ",,\n",
     "titles and units": lambda rows: text(
         [["Export"], ["Time", "noon"], [], rows[0], ["m"] * len(rows[0]), *rows[1:]]
