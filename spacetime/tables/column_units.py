@@ -18,6 +18,7 @@ SCALED = (
     rf"|(?<![\d ]) ?(?<![^\W_])[x\u00d7] ?{_TENS}(?!\S)|[a-z] ?[*/] ?{_TENS}(?!\S)"
 )
 OTHER_WEATHER = ["rain", "rainfall", "precipitation", "snow", "pressure", "temperature"]
+OURS = r"(?i)\b(all|wind|speed|velocit|distance|coordinate|position|concentration|reading|value)"
 # In a note, a short unit stands in brackets or after "in".
 NOTED_UNIT = re.compile(rf"{CERTAIN.pattern}|(?:(?<=[(\[])|(?<=in ))(?:kn|mm)(?![\w/])")
 OF_SCALES = re.compile(r"(.+?)[\W_]*(scale[\W_]?factor|scale|multiplier)")
@@ -140,6 +141,7 @@ def _clauses(table: Table, lines: list[str], places: Sequence[int]) -> list[str]
         for line in lines
         for clause in re.split(r",(?!\d)", line)
         if not any(_names(clause, title) for title in others)
+        or re.search(OURS, clause)
         or any(_names(clause, table.titles[place]) for place in places)
     ]
 

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cache
 
 from .unit_words import BRACKETS, one_unit, split_units
 from .units import REMARK_WORDS
@@ -107,6 +108,7 @@ def role_of(title: str) -> str | None:
     return CASED_ROLES.get(title) or ROLES.get(_letters(title))
 
 
+@cache
 def likely_role_of(title: str) -> str | None:
     """For a title that also has a zone, a unit or a remark, such as date_gmt or WS_kph_Avg."""
     if (role := role_of(SIDE_AT_END.sub("", _bare(title)))) and role.startswith(("lat", "lon")):

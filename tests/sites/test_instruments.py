@@ -3,6 +3,8 @@
 import numpy as np
 import puffs
 import pytest
+from puff_site import random_site
+from site_study import located
 
 import spacetime
 from spacetime.case.file import read_case
@@ -126,3 +128,19 @@ def test_a_sensor_with_no_readings_forbids_an_all_clear(record, tmp_path):
         "inconclusive",
         [("S5", "has no readings")],
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [2, 32])
+def test_routine_reports_give_the_background_of_a_logger_that_holds_its_values(seed):
+    """Clean air reads about 2, and some sensors are in a plume for most of the day."""
+    site = random_site(seed, hours=24, sources=3)
+    assert site.faults == ["held"]
+    leaks = located(site)
+    backgrounds = np.array(list(leaks.report["calibrated"]["backgrounds"].values()))
+    assert backgrounds == pytest.approx(2, abs=0.3)
+    places = np.array([each.place[:2] for each in site.sources])
+    found = leaks.sources[~leaks.sources["off_site"]]
+    assert len(found)
+    for row in found:
+        assert np.linalg.norm(places - [row["x"], row["y"]], axis=1).min() < 5

@@ -29,6 +29,7 @@ def speed(folder, table, wind=""):
     ("name", "table", "note", "message"),
     [
         ("wind_csv", WIND, "# speeds are in km/h", "speaks of km/h"),
+        ("wind_csv", WIND, "# wind and temperature in km/h and C", "speaks of km/h"),
         ("wind_csv", WIND, "# speed [kn]", "speaks of kn"),
         ("wind_csv", WIND, "# on the Beaufort scale", "speaks of Beaufort"),
         ("wind_csv", WIND, "Units: imperial", "imperial|mph"),

@@ -31,8 +31,8 @@ class CleanAir(NamedTuple):
 def sensor_noise(table: np.ndarray) -> np.ndarray:
     """From the smoothest of each sensor's readings, and never below their resolution."""
     # For white noise, the smoothest twentieth of the patches end at 0.55 of its deviation.
-    noise = _by_sensor(table, lambda read: np.quantile(_roughness(read), 0.05) / 0.55)
-    noise = np.maximum(noise, _by_sensor(table, _rounding))
+    noise = by_sensor(table, lambda read: np.quantile(_roughness(read), 0.05) / 0.55)
+    noise = np.maximum(noise, by_sensor(table, _rounding))
     return np.where(np.isfinite(noise), noise, np.nanmax(noise, initial=0))
 
 
@@ -41,14 +41,14 @@ def noise_beneath_plumes(table: np.ndarray) -> np.ndarray:
     The spread of the lowest readings therefore bounds the noise too."""
     noise = sensor_noise(table)
     return np.fmin(
-        noise, np.maximum(_by_sensor(table, _low_spread), np.quantile(noise, LOW_TAIL[1]))
+        noise, np.maximum(by_sensor(table, _low_spread), np.quantile(noise, LOW_TAIL[1]))
     )
 
 
 def clean_air(table: np.ndarray, least: np.ndarray, is_stated: bool, step: float) -> CleanAir:
     """`least` bounds each sensor's noise from below. If it `is_stated`, only rounding raises it."""
     noise = np.fmax(
-        least, _by_sensor(table, _rounding) if is_stated else noise_beneath_plumes(table)
+        least, by_sensor(table, _rounding) if is_stated else noise_beneath_plumes(table)
     )
     count, steps = max(round(WINDOW / step), FEWEST), np.arange(len(table))
     limits = QUIET * np.maximum(np.minimum(noise, NOISY * np.median(noise)), least)
@@ -119,7 +119,7 @@ def _low_spread(read: np.ndarray) -> float:
     return max(CHANCE * spread, _rounding(read))
 
 
-def _by_sensor(table: np.ndarray, measure: Callable[[np.ndarray], float]) -> np.ndarray:
+def by_sensor(table: np.ndarray, measure: Callable[[np.ndarray], float]) -> np.ndarray:
     """Of each sensor's readings; NaN if they are too few."""
     columns = (column[~np.isnan(column)] for column in table.T)
     return np.array([measure(read) if read.size > 2 else np.nan for read in columns])

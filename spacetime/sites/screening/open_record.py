@@ -11,7 +11,17 @@ from ...problem.time_grid import TimeGrid
 from ...results.account import FAULT, Finding
 from ...runtime.errors import InputError
 from .anemometers import SiteWind, site_wind
-from .backgrounds import WINDOW, CleanAir, between_whiffs, clean_air, sensor_noise, with_shared_air
+from .backgrounds import (
+    LOW_TAIL,
+    QUIET,
+    WINDOW,
+    CleanAir,
+    between_whiffs,
+    by_sensor,
+    clean_air,
+    sensor_noise,
+    with_shared_air,
+)
 from .instruments import Screened, screened, shortest_interval
 from .record import Record, runs
 
@@ -25,6 +35,7 @@ PRECISION = 1e-3  # of the largest readings: no sensor is taken to be better
 # A background that strays this far from the site's is named: deviations, and a share of its level.
 DRIFTING, DRIFTING_SHARE = 10.0, 0.4
 MOST_CELLS = 30 * 10**6  # steps times sensors
+ROUTINE = 10.0  # lower quartiles of the lone reports' scatter, within which one shows clean air
 CEILING = 0.8  # of the trigger, since a flickering plume with this mean would often pass it
 
 
@@ -38,10 +49,14 @@ def open_record(
     """With `is_clean`, the stated backgrounds hold. Steps of a given length begin at the start."""
     screen = screened(readings, is_smooth=False)
     times, step, table = _on_steps(readings, screen, time, step)
-    triggers = _triggers(table, screen.holds, step)
+    quiet, triggers = _triggers(table, screen.holds, step)
     is_censored = _between_reports(table, screen.holds, triggers, step)
     air = _clean_air(
-        readings.only(screen.is_kept & _is_near(readings, time)), table, triggers, step, is_clean
+        readings.only(screen.is_kept & _is_near(readings, time)),
+        table,
+        (quiet + triggers) / 2,
+        step,
+        is_clean,
     )
 
     inside = (times >= time.start) & (times <= time.end)
@@ -119,17 +134,22 @@ def _assumed_period(readings: Readings, screen: Screened, time: TimeGrid) -> flo
     return usual
 
 
-def _triggers(table: np.ndarray, holds: np.ndarray, step: float) -> np.ndarray:
-    """For each sensor that reports by exception, the level above which it reports at once."""
+def _triggers(table: np.ndarray, holds: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each sensor that reports by exception, what it reads in clean air, and the level above
+    which it reports at once."""
     is_held, is_read = holds > 2 * step, ~np.isnan(table)
     follows = is_read & np.pad(is_read[:-1], [(1, 0), (0, 0)]) & is_held
-    triggers = np.full(len(holds), np.nan)
+    quiet, triggers = np.full((2, len(holds)), np.nan)
     if follows.any():
         is_alone = is_read & ~follows & ~np.roll(follows, -1, axis=0)
-        quiet = np.ma.median(np.ma.array(table, mask=~is_alone), axis=0).filled(np.nan)
+        # Beside a leak, most lone reports are of a whiff.
+        quiet = by_sensor(np.where(is_alone, table, np.nan), lambda own: np.quantile(own, 0.2))
         rises = (table - quiet)[follows & np.isfinite(quiet)]
-        triggers[is_held] = quiet[is_held] + (np.quantile(rises, 0.03) if rises.size else np.nan)
-    return triggers
+        # A routine report of clean air may also come just after another.
+        strays = abs(table - quiet)[is_alone & is_held]
+        rises = rises[rises > ROUTINE * np.quantile(strays, 0.25)] if strays.size else rises
+        triggers[is_held] = quiet[is_held] + (rises.min() if rises.size else np.nan)
+    return quiet, triggers
 
 
 def _between_reports(
@@ -145,14 +165,19 @@ def _between_reports(
 
 
 def _clean_air(
-    readings: Readings, table: np.ndarray, triggers: np.ndarray, step: float, is_clean: bool
+    readings: Readings, table: np.ndarray, raised: np.ndarray, step: float, is_clean: bool
 ) -> CleanAir:
+    """A sensor that reports by exception is in a plume from its `raised` level on."""
     largest = np.nanquantile(abs(table), 0.99) if not np.isnan(table).all() else 0.0
     below = table.copy()
-    for sensor in np.flatnonzero(np.isfinite(triggers)).tolist():
-        # Reports of a plume would outnumber the hourly ones. A sensor that drifts reports for good.
-        for start, stop in runs(table[:, sensor] >= triggers[sensor]).tolist():
-            if (stop - start) * step < WINDOW / 2:
+    held = np.flatnonzero(np.isfinite(raised)).tolist()
+    smooth = QUIET * np.quantile(sensor_noise(table), LOW_TAIL[1]) if held else 0
+    for sensor in held:
+        # Reports of a plume would outnumber the hourly ones. A sensor that drifts reports for good,
+        # and does not flicker.
+        for start, stop in runs(table[:, sensor] >= raised[sensor]).tolist():
+            changes = abs(np.diff(table[start:stop, sensor]))
+            if (stop - start) * step < WINDOW / 2 or np.median(changes) > smooth:
                 below[start:stop, sensor] = np.nan
     least = np.maximum(
         readings.factor * readings.absolute_noise,
