@@ -31,6 +31,8 @@ class Balance:
     implicitness: float
     capacity: Expr | None = None
     is_steady: bool = False
+    withdrawal: Expr | None = None
+    own_terms: Sequence[ufl.Form] = ()
 
     @cached_property
     def loading(self) -> list[Mode]:
@@ -49,16 +51,39 @@ class Balance:
 
     @cached_property
     def transport(self) -> list[Mode]:
-        """-div(a grad C) + div(v C) + k C"""
-        space = self.space
-        modes = [Mode(series, spatial.diffusion(space, a)) for series, a in self.diffusivity]
-        modes += [Mode(series, spatial.convection(space, v)) for series, v in self.velocity]
-        if self.decay is not None:
-            modes.append(Mode(self._steady, spatial.weighted_mass(space, self.decay)))
-        modes += self._clean_inflow()
+        """-div(a grad C) + div(v C) + (k + withdrawal) C, and the user's own terms"""
+        modes = [*self._mixing(), *self._convection(self.velocity), *self._losses(self.decay)]
+        modes += [*self._losses(self.withdrawal), *self._clean_inflow()]
+        modes += [Mode(self._steady, form) for form in self.own_terms]
         for residual in self._residuals():
             modes += self._along_streamlines(residual)
         return merged(modes)
+
+    @cached_property
+    def tangents(self) -> dict[str, list[Mode]]:
+        """The transport's derivatives, without SUPG's share: by the angle through which the flow
+        turns about the vertical, and by the logarithms of its speed and of the mixing."""
+        level = [mode for mode in self.velocity if len(mode.space) > 1]
+        turned = [
+            Mode(series, ufl.as_vector([-v[1], v[0], 0][: len(v)]))
+            for series, v in level
+            if not (v[0] == 0 and v[1] == 0)
+        ]
+        carried = [*self._convection(self.velocity), *self._losses(self.withdrawal)]
+        return {
+            "turn": self._convection(turned),
+            "speed": merged([*carried, *self._clean_inflow()]),
+            "mixing": self._mixing(),
+        }
+
+    def _mixing(self) -> list[Mode]:
+        return [Mode(series, spatial.diffusion(self.space, a)) for series, a in self.diffusivity]
+
+    def _convection(self, velocity: Sequence[Mode]) -> list[Mode]:
+        return [Mode(series, spatial.convection(self.space, v)) for series, v in velocity]
+
+    def _losses(self, rate: Expr | None) -> list[Mode]:
+        return [] if rate is None else [Mode(self._steady, spatial.weighted_mass(self.space, rate))]
 
     @property
     def _steady(self) -> np.ndarray:
@@ -95,8 +120,13 @@ class Balance:
                 )
                 slope = sum(ufl.grad(diffusivity)[k, i] * u.dx(j) for k, i, j in entries)
                 yield Mode(series, -slope)
-        if self.decay is not None:
-            yield Mode(self._steady, self.decay * u)
+        for rate in (self.decay, self.withdrawal):
+            if rate is not None:
+                yield Mode(self._steady, rate * u)
+        for form in self.own_terms:
+            for residual in spatial.strong_forms(form):
+                if not isinstance(residual, ufl.classes.Zero):
+                    yield Mode(self._steady, residual)
 
     def _along_streamlines(self, residual: Mode) -> Iterator[Mode]:
         if (tau := self.streamline_time) is None:

@@ -1,12 +1,14 @@
 """The paper's optimality system: state, adjoint and source equations."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from . import spatial
 from .balance import Balance
-from .terms import STEP_END, STEP_START, InTime, Term, TimeRule, Unknown
+from .terms import STEP_END, STEP_START, InTime, Mode, Term, TimeRule, Unknown
 
 C, G, F = Unknown.CONCENTRATION, Unknown.ADJOINT, Unknown.SOURCE
 
@@ -31,13 +33,22 @@ def misfit_rule(balance: Balance) -> TimeRule:
     return TimeRule(balance.implicitness, STEP_START)
 
 
-def state_equation(balance: Balance) -> list[Term]:
-    """c dC/dt - div(a grad C) + div(v C) + k C - f = 0"""
+def transport_terms(balance: Balance, modes: Sequence[Mode]) -> list[Term]:
+    """These modes of the transport, or of one of its tangents, as the state equation takes them."""
     in_step = TimeRule(balance.implicitness, STEP_END)
+    return [Term(C, C, form, in_step, series) for series, form in modes]
+
+
+def state_equation(balance: Balance, loading: Sequence[Mode] = ()) -> list[Term]:
+    """c dC/dt - div(a grad C) + div(v C) + k C - f = 0
+
+    A `loading` takes the place of the balance's own, as for a flux through the boundary.
+    """
+    loading = loading or balance.loading
     return [
         *(Term(C, C, form, FORWARD_DERIVATIVE, series) for series, form in balance.storage),
-        *(Term(C, C, form, in_step, series) for series, form in balance.transport),
-        *(Term(C, F, form, FORWARD_MEAN, -series) for series, form in balance.loading),
+        *transport_terms(balance, balance.transport),
+        *(Term(C, F, form, FORWARD_MEAN, -series) for series, form in loading),
     ]
 
 
@@ -59,15 +70,20 @@ def adjoint_equation(balance: Balance, step: float) -> list[Term]:
 
 
 def source_equation(
-    balance: Balance, penalty: tuple[ufl.Form, ufl.Form], beta_time: float, beta_space: float
+    balance: Balance,
+    penalty: tuple[ufl.Form, ufl.Form],
+    beta_time: float,
+    beta_space: float,
+    loading: Sequence[Mode] = (),
 ) -> list[Term]:
     """-(G, g) + beta_1 (df/dt, dg/dt) + beta_2 penalty(f, g) = 0"""
     # The paper takes G as linear over a step. Other schemes take the value that their steps use.
     theta = balance.implicitness
     pairing = TIME_MASS if theta == CRANK_NICOLSON else TimeRule(1 - theta, InTime.VALUE)
+    mass, *stabilised = loading or balance.loading
     return [
-        Term(F, G, balance.mass, pairing, -1.0),
-        *(Term(F, G, form, pairing, -series, True) for series, form in balance.loading[1:]),
+        Term(F, G, mass.space, pairing, -1.0),
+        *(Term(F, G, form, pairing, -series, True) for series, form in stabilised),
         Term(F, F, penalty[0], TIME_STIFFNESS, beta_time),
         Term(F, F, penalty[1], TIME_MASS, beta_space),
     ]

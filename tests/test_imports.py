@@ -26,7 +26,8 @@ ROOMS = {
     "results": "solvers.tensor runtime problem",
     "views": "runtime problem results",
     "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady "
-    "solvers.representers",
+    "solvers.representers inversion.places",
+    "inversion.places": "forms solvers.tensor runtime problem discrete results views inversion",
     "inversion.steady": "solvers.tensor runtime discrete inversion",
     "forecasting": "runtime problem case discrete results views inversion",
     "sites.screening": "runtime problem results",
@@ -43,7 +44,7 @@ ROOMS = {
     "sites.planning": "runtime problem case results views sites sites.screening sites.dispersion "
     "sites.dispersion.buildings sites.inference",
     "cli": "solvers runtime problem tables flow case discrete results views inversion forecasting "
-    "sites sites.screening sites.wind sites.dispersion.mesh sites.inference sites.monitoring "
+    "inversion.places sites sites.screening sites.wind sites.dispersion.mesh sites.inference sites.monitoring "
     "sites.planning",
 }
 

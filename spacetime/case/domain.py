@@ -1,4 +1,4 @@
-"""A case's [domain]: a box or a Gmsh mesh."""
+"""A case's [domain]: a box, a Gmsh mesh or a MODFLOW model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from math import factorial, prod
 
 import numpy as np
 
+from ..flow.aquifer import Aquifer
+from ..flow.modflow import read_modflow
 from ..problem.boxes import box_faces, check_box
 from ..runtime.checks import check_whole_number, point_text
 from ..tables.units import factor, plain_unit
@@ -13,7 +15,7 @@ from .gmsh import GmshMesh, inspect
 from .sections import Section
 
 BOX_KEYS, MESH_KEYS = ["box", "vertices", "grading"], ["mesh", "refine"]
-KEYS = [*BOX_KEYS, *MESH_KEYS, "unit"]
+KEYS = [*BOX_KEYS, *MESH_KEYS, "modflow", "unit"]
 MOST_REFINEMENTS = 10
 
 
@@ -63,19 +65,36 @@ class RefinedFile:
         )
 
 
+class ModflowDomain(RefinedFile):
+    def __init__(self, aquifer: Aquifer, refine: int) -> None:
+        mesh = GmshMesh(aquifer.model.folder, {}, aquifer.points, aquifer.cells, {}, {})
+        super().__init__(mesh, refine)
+        self.aquifer = aquifer
+
+    def __str__(self) -> str:
+        is_wet = self.aquifer.model.is_wet
+        return f"{is_wet.sum():,} wet cells in {len(is_wet)} layer(s) of {super().__str__()}"
+
+
 Domain = Box | RefinedFile
 
 
 def read_domain(case: Section) -> Domain:
     domain = case.section("domain", KEYS)
-    if stray := [key for key in (BOX_KEYS if "mesh" in domain else MESH_KEYS) if key in domain]:
-        raise domain.error(f"'{stray[0]}' is out of place: give box and vertices, or else a mesh")
-    if "mesh" in domain:
+    has_file = "mesh" in domain or "modflow" in domain
+    others = BOX_KEYS + ["mesh"] * ("modflow" in domain) if has_file else MESH_KEYS
+    if stray := [key for key in others if key in domain]:
+        raise domain.error(
+            f"'{stray[0]}' is out of place: give box and vertices, or else a mesh, or else modflow"
+        )
+    if has_file:
         refine = domain.get("refine", 0)
         with domain.naming_errors():
             check_whole_number("refine", refine, least=0)
         if refine > MOST_REFINEMENTS:
             raise domain.error(f"refine = {refine} needs more memory than any machine has")
+        if "modflow" in domain:
+            return ModflowDomain(Aquifer(read_modflow(domain.path("modflow"))), refine)
         return RefinedFile(inspect(domain.path("mesh")), refine)
     corners, vertices, grading = domain["box"], domain["vertices"], domain.get("grading", None)
     if not isinstance(corners, list) or len(corners) != 2:
@@ -85,10 +104,13 @@ def read_domain(case: Section) -> Domain:
     return Box(np.array(corners[0], float), np.array(corners[1], float), vertices, grading)
 
 
-def length_unit(case: Section) -> str | None:
+def length_unit(case: Section, stated: Domain) -> str | None:
     domain = case.section("domain", KEYS)
-    if (unit := domain.get("unit", None)) is None:
+    own = stated.aquifer.model.length_unit if isinstance(stated, ModflowDomain) else None
+    if (unit := domain.get("unit", own)) is None:
         return None
     if not isinstance(unit, str) or factor(unit, "m") is None:
         raise domain.error(f'unit must be a length, such as "m" or "ft", not {unit!r}')
+    if own is not None and not np.isclose(factor(unit, own) or 0, 1):
+        raise domain.error(f"unit is {unit}, but the MODFLOW model is in {own}")
     return plain_unit(unit)

@@ -23,19 +23,21 @@ from ..problem.steady import check_can_be_steady
 from ..problem.time_grid import TimeGrid
 from ..runtime.errors import InputError, on_first_rank
 from ..runtime.files import to_json
-from ..tables.summaries import Summary, assume, recording
+from ..tables.summaries import Summary, recording
 from ..tables.text import decode, read_bytes
 from . import outdoors
 from . import sensors as case_sensors
 from .alerts import CaseAlerts, read_alerts
-from .domain import Box, Domain, length_unit, read_domain
+from .domain import Box, Domain, ModflowDomain, length_unit, read_domain
 from .formulas import Formula
 from .frame import Frame
 from .gas import Air
 from .leaks import KEYS as LEAK_KEYS
-from .leaks import CaseLeaks, read_leaks, read_region
+from .leaks import CaseLeaks, read_leaks
 from .outdoors import Outdoors
 from .plan import CasePlan, read_plan
+from .regularisation import KEYS as REGULARISATION_KEYS
+from .regularisation import read_regularisation
 from .sections import Section
 from .table_settings import table_formats
 from .timeline import Timeline
@@ -222,7 +224,10 @@ def read_outline(
     time = case.section("time", ["start", "end", "steps", "unit", "zone", "steady"])
     given = {key: moment for key, moment in period.items() if moment is not None}
     if "outdoors" not in case:
-        stated, length = read_domain(case), length_unit(case)
+        stated = read_domain(case)
+        length = length_unit(case, stated)
+        if isinstance(stated, ModflowDomain) and (unit := stated.aquifer.model.time_unit):
+            time = time.with_entries(unit=time.get("unit", unit))
         frame = Frame(AXES[: len(stated.lower)], length, converts_lengths=length is not None)
         return text, case, stated, Timeline(time, given, frame)
     if time.get("steady", False):
@@ -259,7 +264,7 @@ def read_rest(
     timeline: Timeline,
     sense: Callable[[Section, Timeline, Air | None], Sensed],
 ) -> Case:
-    regularisation, region = _regularisation(case, timeline)
+    case.section("regularisation", REGULARISATION_KEYS)
     simulation, source = case.section("simulation", ["source"]), None
     if "source" in simulation:
         source = scalar(simulation, "source", simulation["source"], timeline.variables)
@@ -284,8 +289,13 @@ def read_rest(
     domain = domain or read_domain(case)
     if site is not None and len(domain.lower) < 3:
         raise case.error("a site [outdoors] needs a [domain] with x, y and z")
-    transport = CaseTransport(case, timeline, time, site.coefficients if site else {})
-    transport.check_faces(domain, list(domain.names.values()) if isinstance(domain, Box) else None)
+    if isinstance(domain, ModflowDomain):
+        readings.move_to(*domain.aquifer.in_water(readings.positions, readings.ends))
+    regularisation, region = read_regularisation(case, timeline, domain)
+    transport = CaseTransport(case, domain, timeline, time, site.coefficients if site else {})
+    known = list(domain.names.values()) if isinstance(domain, Box) else None
+    for faces in (transport.conditions, regularisation.boundary):
+        transport.markers_of(faces, domain, known)
 
     still = [k for k, name in enumerate(readings.names) if name not in readings.paths]
     for points in (readings.positions, readings.ends):
@@ -302,23 +312,3 @@ def read_rest(
         )
     parts = readings, regularisation, region, leaks, source, site, timeline, units, plan, alerts
     return Case(text, domain, transport, time, timeline.calendar, *parts, case.files())
-
-
-def _regularisation(case: Section, timeline: Timeline) -> tuple[Regularisation, Formula | None]:
-    keys = ["penalty", "beta_time", "beta_space", "nonnegative", "region", "sparsity"]
-    keys += ["recover", "beta_initial", "price"]
-    section = case.section("regularisation", keys)
-    region = read_region(section, timeline.frame)
-    if timeline.is_steady and section.get("beta_time", "auto") != "auto":
-        assume("the case is steady, so `beta_time` has no effect")
-    formula = region if isinstance(region, Formula) else None
-    if section.get("recover", None) == "initial":
-        has_own_weight = section.get("beta_initial", "auto") != "auto"
-        for key in ["region", "beta_time"] + ["beta_space"] * has_own_weight:
-            if section.get(key, "auto") != "auto":
-                raise section.error(f'{key} is for the source, and "initial" recovers none')
-    is_sparse = section.get("sparsity", Regularisation.sparsity) != Regularisation.sparsity
-    if is_sparse and section.get("penalty", None) != "compact":
-        assume('the penalty is not "compact", so `sparsity` has no effect')
-    with section.naming_errors():
-        return Regularisation(**section.entries | {"region": None if formula else region}), formula

@@ -1,5 +1,6 @@
 """A case's [leaks], and regions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -43,16 +44,7 @@ def read_leaks(
     with section.naming_errors():
         check_moving(moving)
     if "candidates" in section:
-        for form in table_formats(section, "candidates"):
-            table, names, positions, ends, frame = read_positions(
-                form, frame, "candidate", PERMITTED
-            )
-            if not np.isnan(ends).all():
-                raise section.error("a candidate is a point, and cannot have a far end")
-            if twice := set(names) & set(candidates):
-                raise section.error(f"the candidate {min(twice)} is listed twice")
-            listed = map(Candidate, positions, _radii(table, frame), _permitted(table, air))
-            candidates |= dict(zip(names, listed, strict=True))
+        candidates = read_candidates(section, "candidates", frame, air, "candidate", PERMITTED)
     if "areas" in section:
         if air is None:
             raise section.error("`areas` need [outdoors]")
@@ -72,6 +64,27 @@ def read_leaks(
             log += read_log(form, timeline, [*candidates, *sensors])
     region = read_region(section, frame)
     return CaseLeaks(region, candidates, moving, _watched_rate(section, air), sorted(log))
+
+
+def read_candidates(
+    section: Section,
+    key: str,
+    frame: Frame,
+    air: Air | None,
+    kind: str,
+    own: Mapping[str, str] = {},
+) -> dict[str, Candidate]:
+    """The tables of named points at `key`. `own` has patterns of further titles, by role."""
+    found: dict[str, Candidate] = {}
+    for form in table_formats(section, key):
+        table, names, positions, ends, frame = read_positions(form, frame, kind, own)
+        if not np.isnan(ends).all():
+            raise section.error(f"a {kind} is a point, and cannot have a far end")
+        if twice := set(names) & set(found):
+            raise section.error(f"the {kind} {min(twice)} is listed twice")
+        listed = map(Candidate, positions, _radii(table, frame), _permitted(table, air))
+        found |= dict(zip(names, listed, strict=True))
+    return found
 
 
 def _areas(corners: Positions, air: Air) -> dict[str, Candidate]:

@@ -1,6 +1,7 @@
 """Putting what a case says onto its mesh."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
@@ -10,22 +11,24 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
+from ..flow.aquifer import Aquifer, dispersion
 from ..flow.cfd_file import CfdField
 from ..flow.in_time import WindInTime
 from ..flow.mapping import mapped_diffusivity, mapped_velocity
 from ..problem import tiled_box
 from ..problem.boxes import AXES, SOLID_WALLS
-from ..problem.meshes import Mesh, boundary_markers, own_points, vertex_field
+from ..problem.meshes import Mesh, boundary_markers, cell_corners, own_points, vertex_field
 from ..problem.series import Series
 from ..problem.statement import Problem
 from ..problem.surface_layer import ROUGHNESS
-from ..problem.transport import Transport
+from ..problem.transport import Transport, expression
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError
 from ..sites.wind.site_winds import SiteWinds
 from .carving import carved_box
-from .domain import Box
+from .domain import Box, ModflowDomain
 from .formulas import Formula
+from .groundwater import Groundwater
 from .outdoors import Outdoors
 from .series import VertexValues
 from .values import Tabled
@@ -42,13 +45,17 @@ def problem(case: "Case", comm: MPI.Intracomm) -> Problem:
     built, regularisation = transport(case, comm, None), case.regularisation
     if case.region is not None:
         regularisation = replace(regularisation, region=condition_on_mesh(case.region, built.mesh))
+    if faces := regularisation.boundary:
+        markers = case.transport.markers_of(faces, case.domain, boundary_markers(built.mesh))
+        regularisation = replace(regularisation, boundary=list(markers.values()))
     return Problem(built, case.time, case.readings, regularisation)
 
 
 def transport(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Transport:
     stated, mesh = case.transport, _mesh(case, comm, leaks)
     by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
-    for face, marker in stated.check_faces(case.domain, boundary_markers(mesh)).items():
+    markers = stated.markers_of(stated.conditions, case.domain, boundary_markers(mesh))
+    for face, marker in markers.items():
         kind, value = stated.conditions[face]
         by_kind[kind][marker] = on_mesh(value, mesh)
     passages = [*by_kind["open"], *by_kind["concentration"]]
@@ -59,6 +66,7 @@ def transport(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Tr
         flux=by_kind["flux"],
         open_boundaries=list(by_kind["open"]),
         stabilisation=stated.stabilisation,
+        exact=stated.exact,
         boundary_names=({"buildings": SOLID_WALLS} if isinstance(case.domain, Box) else {})
         | case.domain.names,
     )
@@ -67,6 +75,8 @@ def transport(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Tr
 def _coefficients(case: "Case", mesh: Mesh, passages: list[int]) -> dict[str, Any]:
     """The air may cross the boundaries `passages`."""
     found, computed = {}, None
+    if isinstance(case.domain, ModflowDomain) and case.transport.groundwater:
+        found = _in_aquifer(case.domain.aquifer, case.transport.groundwater, mesh)
     for name, value in case.transport.coefficients.items():
         is_velocity = name == "velocity"
         if isinstance(value, CfdField):
@@ -86,6 +96,39 @@ def _coefficients(case: "Case", mesh: Mesh, passages: list[int]) -> dict[str, An
         else:
             found[name] = on_mesh(value, mesh)
     return found
+
+
+def _in_aquifer(aquifer: Aquifer, stated: Groundwater, mesh: Mesh) -> dict[str, Any]:
+    axes, tensors = aquifer.points.shape[1], dispersion(aquifer.fluxes, stated.dispersivity)
+    rates = aquifer.fluxes, aquifer.divergence / axes, aquifer.withdrawal, tensors
+    flux, slope, withdrawal, mixing = (
+        _by_simplex(aquifer, stated.pace * each, mesh) for each in rates
+    )
+    centre, fullness = (_by_simplex(aquifer, v, mesh) for v in (aquifer.centres, aquifer.fullness))
+    porosity, retardation, diffusivity, decay = (
+        expression(name, on_mesh(getattr(stated, name), mesh), mesh)
+        for name in ("porosity", "retardation", "diffusivity", "decay")
+    )
+    water = porosity * fullness
+    return {
+        "velocity": flux + slope * (fd.SpatialCoordinate(mesh) - centre),
+        "diffusivity": mixing + water * diffusivity * ufl.Identity(axes),
+        "capacity": water * retardation,
+        "decay": water * retardation * decay if stated.decay else 0.0,
+        "withdrawal": withdrawal,
+    }
+
+
+def _by_simplex(aquifer: Aquifer, values: np.ndarray, mesh: fd.MeshGeometry) -> fd.Function:
+    """Constant within each of the aquifer's simplices, which the mesh may have split."""
+    shape, (hierarchy, level) = values.shape[1:], get_level(mesh)
+    space = partial(fd.TensorFunctionSpace, shape=shape) if shape else fd.FunctionSpace
+    function = fd.Function(space(mesh, "DG", 0))
+    if level:
+        fd.prolong(_by_simplex(aquifer, values, hierarchy[level - 1]), function)
+    else:
+        function.dat.data_wo[:] = values[KDTree(aquifer.centres).query(cell_corners(mesh).mean(1))[1]]
+    return function
 
 
 def _mesh(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Mesh:

@@ -56,7 +56,9 @@ def read_positions(
     table.check_settings([*axes, *far_axes, "radius", *own], ["sensor", "crs"])
     points, frame = coordinates(table, axes, frame)
     ends = np.full(points.shape, np.nan)
-    if any(role.endswith("2") and role[0] not in "xyz"[len(axes) :] for role in table.roles):
+    if len(axes) == 3 and set(far_axes) & set(table.roles) == {"z2"}:
+        ends = _screen_ends(table, (*axes[:2], "z2"), points, frame)
+    elif any(role.endswith("2") and role[0] not in "xyz"[len(axes) :] for role in table.roles):
         ends = coordinates(table, far_axes, frame, may_have_gaps=True)[0]
         if (is_partial := np.isnan(ends).any(axis=1) & ~np.isnan(ends).all(axis=1)).any():
             raise table.row_error(is_partial.argmax(), "the beam's far end lacks a coordinate")
@@ -71,6 +73,17 @@ def read_positions(
             )
     check_no_sum(table, names[-1], points)
     return Positions(table, names, points, ends, frame)
+
+
+def _screen_ends(table: Table, axes: Sequence[str], tops: np.ndarray, frame: Frame) -> np.ndarray:
+    """A second height alone makes an upright beam, such as a well's screen."""
+    ends = coordinates(table, axes, frame, may_have_gaps=True)[0]
+    is_named_top = "top" in table.titles[table.place("z")].lower()
+    if is_named_top and (is_upturned := ends[:, 2] > tops[:, 2]).any():
+        raise table.row_error(
+            is_upturned.argmax(), "the screen's top is below its bottom; give elevations, not depths"
+        )
+    return np.where(np.isnan(ends[:, 2:]), np.nan, np.column_stack([tops[:, :2], ends[:, 2]]))
 
 
 def check_level(table: Table, points: np.ndarray, unit: str) -> None:

@@ -68,7 +68,8 @@ class Timeline:
         self._stated_zone: Times | None = None
         self._unplaced: Times | None = None  # on a clock that has a name, but no known zone
         self.frame = frame
-        self.stated_unit = self.unit if "unit" in section else None  # by the case, or by a table
+        self.states_unit = "unit" in section
+        self.stated_unit = self.unit if self.states_unit else None  # by the case, or by a table
         self.calendar: Calendar | None = None
 
     @property

@@ -1,7 +1,7 @@
 """A case's [transport], [initial] and [boundary]."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_choice, check_number, closest
 from ..runtime.errors import InputError
 from ..tables.titles import Names
-from .domain import Domain
+from . import groundwater
+from .domain import Domain, ModflowDomain
 from .sections import Section
 from .series import VertexValues, check_holes, read_diffusivity, read_velocity
 from .table_settings import FORMAT_KEYS, table_format
@@ -22,10 +23,15 @@ from .values import Scalar, Tabled, scalar
 
 class CaseTransport:
     def __init__(
-        self, case: Section, timeline: Timeline, time: TimeGrid, defaults: Mapping[str, Any]
+        self,
+        case: Section,
+        domain: Domain,
+        timeline: Timeline,
+        time: TimeGrid,
+        defaults: Mapping[str, Any],
     ) -> None:
-        keys = ["diffusivity", "velocity", "decay", "capacity", "stabilisation"]
-        section = case.section("transport", keys)
+        keys = ["diffusivity", "velocity", "decay", "capacity", "stabilisation", "exact"]
+        section = case.section("transport", keys + groundwater.KEYS)
         initial = case.section("initial", ["concentration"])
         if time.is_steady and "concentration" in initial:
             raise initial.error("a steady case has no initial concentration")
@@ -33,6 +39,26 @@ class CaseTransport:
         self.stabilisation = section.get("stabilisation", "auto")
         with section.naming_errors():
             check_choice("stabilisation", self.stabilisation, STABILISATIONS)
+        self.exact = section.get("exact", False)
+        if not isinstance(self.exact, bool):
+            raise section.error(f"exact must be true or false, not {self.exact!r}")
+        self.groundwater, self.coefficients = None, dict[str, Any]()
+        if isinstance(domain, ModflowDomain):
+            self.groundwater = groundwater.read_groundwater(section, domain, timeline)
+        else:
+            self.coefficients = self._coefficients(section, defaults)
+        start = initial.get("concentration", 0.0)
+        self.coefficients["initial"] = scalar(initial, "concentration", start, axes)
+        faces = case.get("boundary", {})
+        self._boundary = case.section("boundary", list(faces) if isinstance(faces, dict) else [])
+        if faces and self.groundwater:
+            raise self._boundary.error("the MODFLOW model says where water enters and leaves")
+        self.conditions = {name: self._condition(name) for name in faces}
+
+    def _coefficients(self, section: Section, defaults: Mapping[str, Any]) -> dict[str, Any]:
+        for key in (key for key in groundwater.KEYS if key in section):
+            raise section.error(f"{key} is for a [domain] that is a MODFLOW model")
+        timeline, axes = self._timeline, self._timeline.frame.axes
         diffusivity: Any = defaults.get("diffusivity")
         stated = section.get("diffusivity", None)
         if isinstance(stated, list) and any(isinstance(row, list) for row in stated):
@@ -48,26 +74,24 @@ class CaseTransport:
         velocity: Any = defaults.get("velocity", [0.0] * len(axes))
         if "velocity" in section:
             velocity = self._vector(section, "velocity", section["velocity"], read_velocity)
-        self.coefficients = {
+        return {
             "diffusivity": diffusivity,
             "velocity": velocity,
             "decay": scalar(section, "decay", section.get("decay", 0.0), axes, least=0),
             "capacity": scalar(section, "capacity", section.get("capacity", 1.0), axes, above=0),
-            "initial": scalar(initial, "concentration", initial.get("concentration", 0.0), axes),
         }
-        faces = case.get("boundary", {})
-        self._boundary = case.section("boundary", list(faces) if isinstance(faces, dict) else [])
-        self.conditions = {name: self._condition(name) for name in faces}
 
     @property
     def cfd_fields(self) -> list[CfdField]:
         return [each for each in self.coefficients.values() if isinstance(each, CfdField)]
 
-    def check_faces(self, domain: Domain, markers: list[int] | None = None) -> dict[str, int]:
-        """Each listed face's marker. Without the mesh's `markers`, any number is let through."""
+    def markers_of(
+        self, faces: Iterable[Any], domain: Domain, markers: list[int] | None
+    ) -> dict[str, int]:
+        """Each of these faces' markers. Without the mesh's `markers`, any number is let through."""
         names = domain.names
         known, found = Names(list(names)), dict[str, int]()
-        for face in self.conditions:
+        for face in faces:
             number = known.find(face)
             marker = int(face) if face.isdecimal() else None
             if number is not None:

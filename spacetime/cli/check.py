@@ -18,6 +18,7 @@ from ..discrete.region import vertices_inside
 from ..discrete.walls import tell_of_crossings
 from ..flow.cfd_file import CfdField
 from ..inversion.memory import needed_bytes
+from ..inversion.places.shares import shares_of
 from ..problem.series import Series
 from ..problem.surface_layer import ROUGHNESS
 from ..runtime.checks import some_of
@@ -61,6 +62,8 @@ def run(command: Command) -> None:
     check_operator(operator, model)
     tell_of_crossings(problem.transport, model)
     vertices_inside(problem.regularisation.region, model)
+    if places := problem.regularisation.places:
+        shares_of(places, model.space, model.is_fixed)
     for start, end in pairwise(np.linspace(time.start, time.end, time.steps + 1)):
         model.boundary_values(end)
         model.flux_load(start, end)
@@ -136,6 +139,13 @@ def _understood(case: Case) -> dict[str, str]:
     stated = [f"{kind} {_range(sizes)}" for kind, sizes in noise.items() if sizes.any()]
     unknown = "estimated, one for all sensors" if readings.shares_background else "estimated"
     region, leaks = case.region or penalty.region, case.leaks
+    coefficients = case.transport.coefficients
+    if case.transport.groundwater is not None:
+        coefficients = vars(case.transport.groundwater) | coefficients
+        del coefficients["pace"]
+    where = ", anywhere" if region is None else f", within {_text(region)}"
+    if penalty.places or penalty.boundary:
+        where = f", at {some_of(penalty.places or penalty.boundary)}"
     permits = [f"{n} {c.permitted:.4g}" for n, c in leaks.candidates.items() if c.permitted]
     return _outdoors(case) | {
         "domain": str(case.domain),
@@ -143,7 +153,7 @@ def _understood(case: Case) -> dict[str, str]:
         if time.is_steady
         else f"{span(time.start, time.end)}, in {time.steps} steps of {time.step:.6g}"
         + (f" {calendar.unit}" if calendar else ""),
-        **{name: _text(value) for name, value in case.transport.coefficients.items()},
+        **{name: _text(value) for name, value in coefficients.items()},
         "boundary": "; ".join([*faces, "zero flux on any other face"]),
         "sensors": f"{len(readings.names):,} ({some_of(readings.names)})"
         + (f"; moving: {some_of(readings.paths)}" if readings.paths else "")
@@ -155,8 +165,10 @@ def _understood(case: Case) -> dict[str, str]:
         "noise": ", ".join(stated) or "not stated",
         "penalty": f"{penalty.penalty}, beta_time {penalty.beta_time}, "
         f"beta_space {penalty.beta_space}",
-        "source": ("not negative" if penalty.nonnegative else "of either sign")
-        + (", anywhere" if region is None else f", within {_text(region)}"),
+        "flux" if penalty.boundary else "source": (
+            "not negative" if penalty.nonnegative or penalty.places else "of either sign"
+        )
+        + where,
         "leaks": f"moving: {str(leaks.moving).lower()}; {len(leaks.candidates)} candidate(s)"
         + (f"; permitted: {some_of(permits)}" if permits else "")
         + ("" if leaks.region is None else f"; within {_text(leaks.region)}"),

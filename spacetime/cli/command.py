@@ -133,21 +133,24 @@ class Command:
         true_paths: "np.ndarray | None" = None,
     ) -> None:
         """Solves, writes the results and prints a summary. What is true is for the report alone."""
-        from ..inversion.solver import Solver
+        from ..inversion.solver import Solver, solve
         from ..results.ownership import inputs_in
         from ..views.all_views import FIELD_FILES
 
         self.check_output(*FIELD_FILES, inputs=inputs_in(settings or {}))
         failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
         intervals = not getattr(self.arguments, "no_intervals", False)
+        result = solve(problem, intervals=intervals) if problem.regularisation.places else None
         # From here on there is an iterate to keep.
         with deferred_signals():
             try:
-                with Solver(problem, operator=self.arguments.operator) as solver:
-                    result = solver.solve(guess=guess, intervals=intervals)
+                if result is None:
+                    with Solver(problem, operator=self.arguments.operator) as solver:
+                        result = solver.solve(guess=guess, intervals=intervals)
             except ConvergenceError as error:
                 failure, result = error, error.result
             del guess
+            assert result is not None
             result.seconds = self.watch.with_rest(result.seconds)
             log.info(f"Writing {out}")
             report = result.save(
@@ -252,9 +255,17 @@ def _summary(report: Mapping[str, Any]) -> str:
         "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
         "source norm": f"{report['source_norm']:.5g}",
     }
+    if "places" in report:
+        del lines["converged"], lines["source norm"]
     for name in ("amount", "rate", "initial_amount"):
         if name in report:
             lines[name.replace("_", " ")] = _with_interval(report, name)
+    for place in report.get("places", ()):
+        lines[f"  {place['name']}"] = _with_interval(place, "rate" if "rate" in report else "amount")
+    if changes := report.get("corrections"):
+        units = {"turn": "degrees anticlockwise", "speed": "times", "mixing": "times"}
+        for part in (part for part in units if part in changes):
+            lines[part] = f"{_with_interval(changes, part, 3)} {units[part]}"
     if "background" in report:
         lines["background"] = f"{report['background']:.4g}"
     if choice := report.get("weight_choice"):
@@ -266,10 +277,11 @@ def _summary(report: Mapping[str, Any]) -> str:
     return f"{_aligned(lines)}\n{cost_lines(report)}"
 
 
-def _with_interval(report: Mapping[str, Any], name: str) -> str:
-    text = f"{report[name]:.4g}"
+def _with_interval(report: Mapping[str, Any], name: str, digits: int = 4) -> str:
+    text = f"{report[name]:.{digits}g}"
     if f"{name}_low" in report:
-        return f"{text} (90%: {report[name + '_low']:.4g} to {report[name + '_high']:.4g})"
+        low, high = (f"{report[name + end]:.{digits}g}" for end in ("_low", "_high"))
+        return f"{text} (90%: {low} {'or more' if high == 'inf' else 'to ' + high})"
     return text + (f" (no interval: {report['no_intervals']})" if "no_intervals" in report else "")
 
 
@@ -285,4 +297,4 @@ def cost_lines(report: Mapping[str, Any]) -> str:
 
 
 def _aligned(lines: Mapping[str, str]) -> str:
-    return "\n".join(f"{name + ':':<16}{text}" for name, text in lines.items())
+    return "\n".join(f"{name + ': ':<16}{text}" for name, text in lines.items())

@@ -35,7 +35,7 @@ def spatial_matrix(space: Space, form: ufl.Form, transposed: bool = False) -> sp
     matrix = space.assemble_matrix(form, transposed)
     if not all(space.comm.allgather(np.isfinite(matrix.data.sum()))):
         raise InputError(
-            "the diffusivity, the velocity or the decay is not finite all over the mesh"
+            "the diffusivity, the velocity, the decay or a term is not finite all over the mesh"
         )
     for _, other in list(of_mesh.values())[:1]:
         if np.array_equal(matrix.indices, other.indices):

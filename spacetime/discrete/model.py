@@ -16,6 +16,7 @@ from ..problem.clock import Clock
 from ..problem.meshes import boundary_markers, bounds
 from ..problem.time_grid import TimeGrid
 from ..problem.transport import (
+    InSpace,
     InSpaceAndTime,
     Transport,
     at_time,
@@ -101,12 +102,14 @@ class DiscreteTransport:
             time.steps,
             diffusivity.modes,
             velocity.modes,
-            self._decay(transport),
+            self._loss("decay", transport.decay),
             tuple(map(int, set(transport.open_boundaries))),
             tau,
             theta,
             capacity,
             time.is_steady,
+            self._loss("withdrawal", transport.withdrawal),
+            [spatial.on_space(form, space.functions) for form in transport.own_forms()],
         )
         if not (diffusivity.separates and velocity.separates):
             self.balance = replace(
@@ -162,14 +165,15 @@ class DiscreteTransport:
         own, comm = self.interpolator("the capacity", capacity)(0.0), self.mesh.comm
         lowest = min(comm.allgather(own.min(initial=np.inf)))
         check_number("the lowest capacity in the mesh", lowest, above=0)
-        return capacity, comm.allreduce(own @ self.volumes) / comm.allreduce(self.volumes.sum())
+        stored = self.matrix(spatial.weighted_mass(self.space.functions, capacity)).sum()
+        return capacity, comm.allreduce(stored) / comm.allreduce(self.volumes.sum())
 
-    def _decay(self, transport: Transport) -> ufl.core.expr.Expr | None:
-        if not isinstance(transport.decay, ufl.core.expr.Expr) and transport.decay == 0:
+    def _loss(self, name: str, rate: InSpace) -> ufl.core.expr.Expr | None:
+        if not isinstance(rate, ufl.core.expr.Expr) and rate == 0:
             return None
-        own = self.interpolator("the decay", transport.decay)(0.0).min(initial=np.inf)
-        check_number("the lowest decay in the mesh", min(self.mesh.comm.allgather(own)), least=0)
-        return expression("decay", transport.decay, self.mesh)
+        own = self.interpolator(f"the {name}", rate)(0.0).min(initial=np.inf)
+        check_number(f"the lowest {name} in the mesh", min(self.mesh.comm.allgather(own)), least=0)
+        return expression(name, rate, self.mesh)
 
     def boundary_values(self, time: float) -> np.ndarray:
         """The given concentrations, zero elsewhere. Where two boundaries meet, the later counts."""
@@ -236,7 +240,8 @@ def _check_has_steady_state(transport: Transport) -> None:
         if any(map(varies_in_time, values)):
             raise InputError(f"in a steady problem, the {name} cannot change in time")
     flows = any(describe(transport.velocity)) if transport.open_boundaries else False
-    if not (flows or transport.concentration or describe(transport.decay)):
+    is_lost = describe(transport.decay) or describe(transport.withdrawal) or transport.terms
+    if not (flows or transport.concentration or is_lost):
         raise InputError(
             "nothing can leave the domain, so there is no steady state. It needs an open boundary "
             "that the flow crosses, a boundary with a given concentration, or a decay."

@@ -22,7 +22,7 @@ class Observations:
     def __init__(
         self, readings: Readings, model: DiscreteTransport, earlier: "Observations | None" = None
     ) -> None:
-        self.readings, self._model = readings, model
+        self.readings, self.model = readings, model
         self.means = means = StepMeans(
             readings.records, len(readings.names), model.time, readings.period
         )
@@ -44,19 +44,19 @@ class Observations:
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
-        return sensitivity(self._model, *self.spread(np.ones(self.data.shape)))
+        return sensitivity(self.model, *self.spread(np.ones(self.data.shape)))
 
     def modelled(self, concentration: np.ndarray) -> np.ndarray:
         """The counterpart of `data`, for a concentration given as (owned vertices, levels)."""
-        (near, transpose), theta = self._near, self._model.balance.implicitness
-        at_levels = self._model.mesh.comm.allreduce(transpose.T @ concentration[near])
-        if self._model.time.is_steady:
+        (near, transpose), theta = self._near, self.model.balance.implicitness
+        at_levels = self.model.mesh.comm.allreduce(transpose.T @ concentration[near])
+        if self.model.time.is_steady:
             return self._by_sensor(at_levels)
         return self._by_sensor(theta * at_levels[:, 1:] + (1 - theta) * at_levels[:, :-1])
 
     def of_step_means(self, concentration: np.ndarray) -> np.ndarray:
         """The same for its means, as (owned vertices, steps)."""
-        return self._by_sensor(self._model.mesh.comm.allreduce(self._own @ concentration))
+        return self._by_sensor(self.model.mesh.comm.allreduce(self._own @ concentration))
 
     def _by_sensor(self, by_row: np.ndarray) -> np.ndarray:
         result = np.zeros(self.data.shape)
@@ -117,7 +117,7 @@ class Observations:
         return is_still and np.array_equal(own, others)
 
     def _locate(self) -> None:
-        readings, space, steps = self.readings, self._model.space, self._model.time.steps
+        readings, space, steps = self.readings, self.model.space, self.model.time.steps
         names = np.array(readings.names)
         moves = np.isin(names, list(readings.paths))
         still = np.flatnonzero(~moves)

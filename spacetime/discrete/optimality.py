@@ -48,7 +48,7 @@ class DiscreteProblem:
             self.observations = Observations(problem.readings, model, lent)
         self.penalty = penalty = Penalty(problem.regularisation, model, self.observations)
         self.is_balanced: bool = earlier.is_balanced if earlier else is_balanced
-        self.scaling = Scaling.of(model.units, penalty, self.is_balanced)
+        self.scaling = Scaling.of(penalty.units, penalty, self.is_balanced)
         factored = self._terms(model.factored, *penalty.weights)
         self._factors = {(id(term.space), term.transposed): term for term in factored}
 
@@ -76,6 +76,7 @@ class DiscreteProblem:
         return (
             own.penalty == others.penalty
             and own.recover == others.recover
+            and own.boundary == others.boundary
             and own.region is others.region
             and seen.evaluation is other_seen.evaluation
             and np.array_equal(seen.weights, other_seen.weights)
@@ -85,9 +86,9 @@ class DiscreteProblem:
 
     def _terms(self, balance: Balance, beta_time: float, beta_space: float) -> list[Term]:
         terms = [
-            *equations.state_equation(balance),
+            *equations.state_equation(balance, self.penalty.loading),
             *equations.adjoint_equation(balance, self.time.step),
-            *equations.source_equation(balance, self.penalty.forms, beta_time, beta_space),
+            *equations.source_equation(balance, self.penalty.forms, beta_time, beta_space, self.penalty.loading),
         ]
         if (beta := self.penalty.beta_initial) is not None:
             initial = equations.initial_equation(
@@ -175,8 +176,15 @@ class DiscreteProblem:
         self, rows: np.ndarray, of_source: np.ndarray | float, of_initial: np.ndarray | float
     ) -> None:
         """Adds loads to the equations of the source and of the initial concentration."""
-        rows[..., F] += of_source / self.scaling.rows[F]
+        rows[..., F] += of_source * (self.penalty.density[:, None] / self.scaling.rows[F])
         rows[:, 0, C] += of_initial / (self.scaling.rows[C] * self.scaling.initial_rows)
+
+    def in_stated_units(self, unknowns: np.ndarray) -> None:
+        """Turns them into the fields that results hold, though still without the given values."""
+        if (self.scaling.unknowns != 1).any():
+            unknowns *= self.scaling.unknowns
+        if self.penalty.loading:
+            unknowns[..., F] *= self.penalty.density[:, None]
 
     def residuals(self, concentration: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Data minus model, without what estimated backgrounds take up."""
@@ -185,11 +193,12 @@ class DiscreteProblem:
 
     @property
     def mass(self) -> sp.csr_array:
-        return self.system.matrices[self._number(self.model.mass)]
+        return self.model.matrix(self.model.mass)
 
     def penalty_value(self, source: np.ndarray, initial: np.ndarray) -> float:
         """Twice the quadratic penalty. `initial` is the difference from the given concentration."""
-        value = float(np.dot(self.penalty.weights, self.roughness(source)))
+        unknown = source / self.penalty.density[:, None] if self.penalty.loading else source
+        value = float(np.dot(self.penalty.weights, self.roughness(unknown)))
         if self.penalty.beta_initial is not None:
             own = initial @ self.times_penalty(initial)
             value += self.penalty.beta_initial * self.model.mesh.comm.allreduce(own)

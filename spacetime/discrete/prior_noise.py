@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 
 from ..forms.equations import TIME_MASS
 from ..problem.simplices import hat_gradients, signed_volumes
@@ -17,7 +18,10 @@ class PriorNoise:
         self._comm, self._size = discrete.model.mesh.comm, discrete.model.vertices.size
         self._rows, vertices, cells = discrete.model.space.sorted_mesh()
         self._of_mass = self._of_space = _mass_root(vertices, cells)
-        if self._penalty.name == "h1-h1":
+        if self._penalty.loading:
+            roots = (self._boundary_root(discrete, form) for form in self._penalty.forms)
+            self._of_mass, self._of_space = roots
+        elif self._penalty.name == "h1-h1":
             self._of_space = _stiffness_root(vertices, cells)
 
     def draw(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -29,7 +33,17 @@ class PriorNoise:
         source = np.sqrt(beta_space) * self._loads(self._of_space, steps + 1, random) @ in_time.T
         source += np.sqrt(beta_time) * self._loads(self._of_mass, steps, random) @ differences
         initial = self._loads(self._of_space, 1, random)[:, 0]
+        source /= self._penalty.density[:, None]
         return source, np.sqrt(self._penalty.beta_initial or 0) * initial
+
+    def _boundary_root(self, discrete: DiscreteProblem, form: ufl.Form) -> sp.csr_array:
+        """Cholesky's factor, among the few vertices at which a flux is unknown."""
+        vertices = discrete.model.vertices
+        in_file, free = vertices.allgather(self._rows), vertices.allgather(~self._penalty.is_outside)
+        order = np.flatnonzero(free)[np.argsort(in_file[free])]
+        whole = sp.vstack(self._comm.allgather(discrete.model.matrix(form)), "csr")
+        root = sp.csr_array(np.linalg.cholesky(whole[order][:, order].toarray()))
+        return sp.eye_array(self._size, format="csc")[:, in_file[order]] @ root
 
     def _loads(self, root: sp.csr_array, count: int, random: np.random.Generator) -> np.ndarray:
         loads, whole = np.empty((len(self._rows), count)), np.empty(self._size)

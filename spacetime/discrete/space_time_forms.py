@@ -52,7 +52,7 @@ def space_time_forms(problem: Problem) -> SpaceTimeForms:
         in_cells = space_time_form(terms, space, time.step, model.clocks, lambda field: field)
         return sum(_on_boundaries(terms, discrete, space), in_cells)
 
-    state = equations.state_equation(model.balance)
+    state = equations.state_equation(model.balance, penalty.loading)
     if (beta := penalty.beta_initial) is not None:
         state += equations.initial_equation(model.balance, time.step, penalty.forms[1], beta)
     state_form = extruded(state)
@@ -72,7 +72,7 @@ def space_time_forms(problem: Problem) -> SpaceTimeForms:
         space,
         state_form,
         extruded(equations.adjoint_equation(model.balance, time.step)) + _misfit(discrete, space),
-        extruded(equations.source_equation(model.balance, penalty.forms, *penalty.weights)),
+        extruded(equations.source_equation(model.balance, penalty.forms, *penalty.weights, penalty.loading)),
         load,
         [_at_nodes(values, field, is_given[..., field].ravel()) for field in range(3)],
     )
@@ -83,6 +83,7 @@ def _check_is_linear_and_local(problem: Problem) -> None:
     for is_refused, need in (
         (isinstance(problem.transport.mesh, Box), "a Firedrake mesh: use box_mesh, not a Box"),
         (problem.time.is_steady, "steps in time: a steady problem has nothing to extrude"),
+        (asked.places, "a source that is a field, and not listed places"),
         (asked.is_automatic, "weights that are numbers; `solve` chooses some"),
         (asked.nonnegative, "a source of either sign: a bound is no linear equation"),
         (readings.estimates_background, "known backgrounds: an estimate couples all times"),
@@ -129,8 +130,8 @@ def _on_boundaries(
         for step in range(1 if model.balance is model.factored else steps):
             set_step(model.clocks, step)
             by_step.append(_cell_matrices(ufl.Form(integrals), model.mesh))
-        # Those integrals are symmetric, so a transposed term has the same.
         added = np.stack(by_step, axis=1) * (np.ones(steps) * term.scale)[:, None, None]
+        added = added.swapaxes(2, 3) if term.transposed else added
         key = term.equation, term.unknown, term.time
         sums[key] = sums.get(key, 0) + added
     return (cell_matrix_form(*key, each, space, discrete.time.step) for key, each in sums.items())

@@ -157,6 +157,8 @@ def cubes_and_paths(mesh: fd.MeshGeometry, places: np.ndarray) -> tuple[np.ndarr
 
 
 def _markers(integral: ufl.Integral) -> tuple[int, ...]:
+    if integral.subdomain_id() == "everywhere":
+        return tuple(box_faces(integral.ufl_domain().geometric_dimension).values())
     return tuple(np.atleast_1d(integral.subdomain_id()).tolist())
 
 

@@ -18,6 +18,7 @@ class Units:
     time: float
     capacity: float
     dimension: int
+    is_flux: bool = False  # whether the source is spread over a boundary
 
     @classmethod
     def of(
@@ -35,12 +36,13 @@ class Units:
 
     @property
     def volume(self) -> float:
-        return self.length**self.dimension
+        """That over which a source is spread: for a flux, an area."""
+        return self.length ** (self.dimension - self.is_flux)
 
     @property
     def source(self) -> float:
         """That which adds a unit of concentration in a unit of time."""
-        return self.capacity / self.time
+        return self.capacity / self.time * (self.length if self.is_flux else 1)
 
     @property
     def unknowns(self) -> np.ndarray:
@@ -50,4 +52,5 @@ class Units:
     @property
     def equations(self) -> np.ndarray:
         """The units of their equations' rows."""
-        return np.array([self.capacity * self.volume, self.time, self.time / self.source], float)
+        stored = self.capacity * self.length**self.dimension
+        return np.array([stored, self.time, self.time / self.source], float)

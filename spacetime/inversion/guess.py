@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..discrete.optimality import C, DiscreteProblem
+from ..discrete.optimality import C, DiscreteProblem, F
 from ..results.file import FIELDS
 from ..results.solution import Solution
 from ..runtime.errors import InputError
@@ -22,6 +22,7 @@ def unknowns_of(guess: Solution | None, discrete: DiscreteProblem) -> np.ndarray
     np.nan_to_num(unknowns, copy=False, posinf=0, neginf=0)
     if not discrete.time.is_steady:
         unknowns[:, 0, C] -= discrete.model.initial
+    unknowns[..., F] /= discrete.penalty.density[:, None]
     unknowns /= discrete.scaling.unknowns
     discrete.system.clear_constrained(unknowns)
     return unknowns

@@ -26,64 +26,78 @@ def harvest(
     weight_choice: Mapping[str, Any] | None,
 ) -> Result:
     """Takes over `unknowns`, which are in the problem's own units and without given values."""
-    problem, mesh = discrete.problem, discrete.model.mesh
-    if (discrete.scaling.unknowns != 1).any():
-        unknowns *= discrete.scaling.unknowns
+    problem, seen = discrete.problem, discrete.observations
+    discrete.in_stated_units(unknowns)
     discrete.add_given_values(unknowns)
     concentration, adjoint, source = np.moveaxis(unknowns, 2, 0)
-    fit = _sensor_fit(discrete.observations, concentration)
     figures = {
         "format": FORMAT,
         "unknowns": discrete.system.sizes[1],
-        "ranks": mesh.comm.size,
         "converged": outcome.failure is None,
         "iterations": outcome.iterations,
         "residual": outcome.residual,
         "beta_time": discrete.penalty.weights[0],
         "beta_space": problem.regularisation.beta_space,
-        "misfit": float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2))),
         **({} if weight_choice is None else {"weight_choice": weight_choice}),
     }
+    fit = _sensor_fit(seen, concentration)
+    result = as_result(problem, seen, (concentration, adjoint, source), fit, figures, solver)
+    result.is_interrupted = outcome.is_interrupted
+    if problem.regularisation.region is not None:
+        result.may_emit = ~discrete.penalty.is_outside
+    if discrete.penalty.loading:
+        result.flux = source / discrete.penalty.density[:, None]
+    if not isinstance(problem.regularisation.price, str):
+        figures["price"] = problem.regularisation.price
+    if discrete.penalty.beta_initial is not None:
+        figures["beta_initial"] = discrete.penalty.beta_initial
+        own = discrete.model.capacities @ concentration[:, 0]
+        figures["initial_amount"] = discrete.model.mesh.comm.allreduce(own)
+    return result
+
+
+def as_result(
+    problem: Problem,
+    seen: Observations,
+    fields: tuple[np.ndarray, np.ndarray, np.ndarray],
+    fit: SensorFit,
+    figures: dict[str, Any],
+    solver: Mapping[str, Any],
+) -> Result:
+    """From the concentration, the adjoint and the source. `figures` gain what any result has."""
+    model = seen.model
+    figures["ranks"] = model.mesh.comm.size
+    figures["misfit"] = float(np.sqrt(np.nanmean((fit.modelled - fit.measured) ** 2)))
     settings = {
         "transport": describe(problem.transport),
         "time": vars(problem.time),
         "sensors": len(problem.readings.names),
         "regularisation": describe(vars(problem.regularisation)),
         "solver": solver,
-        "converged": outcome.failure is None,
+        "converged": figures["converged"],
     }
     if problem.readings.shares_background:
         settings["background"] = "common"
-    known = vars(discrete.observations).get("sensitivity")
+    known = vars(seen).get("sensitivity")
     result = Result(
-        SpaceLayout(discrete.model.space, discrete.mass),
+        SpaceLayout(model.space, model.matrix(model.mass)),
         problem.time.times,
-        concentration,
-        adjoint,
-        source,
+        *fields,
         fit,
         settings,
         figures,
         {},
         partial(_sensitivity, problem) if known is None else known.copy,
         problem,
-        outcome.is_interrupted,
         instruments=Instruments.of(problem.readings),
-        may_emit=None if problem.regularisation.region is None else ~discrete.penalty.is_outside,
     )
     if problem.readings.shares_background:
         figures["background"] = float(fit.background[0])
-    if not isinstance(problem.regularisation.price, str):
-        figures["price"] = problem.regularisation.price
     if result.is_steady:
         figures["rate"] = float(result.rates[0])
     else:
         figures["amount"] = float(result.rates @ result.counted_durations)
         figures["last_reading"] = result.times[fit.last_level]
-    if discrete.penalty.beta_initial is not None:
-        figures["beta_initial"] = discrete.penalty.beta_initial
-        own = discrete.model.capacities @ concentration[:, 0]
-        figures["initial_amount"] = mesh.comm.allreduce(own)
     return result
 
 

@@ -45,8 +45,8 @@ class InverseHessian:
         if outcome.failure is not None:
             raise ConvergenceError(outcome.failure)
         del rows
-        units = discrete.scaling.unknowns
-        return Fields(unknowns[..., F] * units[F], unknowns[..., C] * units[C])
+        discrete.in_stated_units(unknowns)
+        return Fields(unknowns[..., F].copy(), unknowns[..., C].copy())
 
     def draws(self, scale: float, count: int, seed: int) -> Iterator[Fields]:
         """With the mean 0, and `scale` times this inverse for their covariance.

@@ -28,7 +28,7 @@ def choose_price(solver: SystemSolver, unknowns: np.ndarray, has_guess: bool) ->
     outcome = solver.solve(solver.right_hand_side(), unknowns, Aim(has_guess, TOLERANCE))
     if outcome.failure is not None:
         return outcome
-    values = unknowns * discrete.scaling.unknowns
+    discrete.in_stated_units(values := unknowns.copy())
     discrete.add_given_values(values)
     try:
         scale = ErrorModel(discrete, Fields(values[..., F], values[..., C])).scale

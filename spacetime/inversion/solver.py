@@ -31,6 +31,7 @@ from .memory import check_memory
 from .methods import has_few_data
 from .nonnegative import solve_nonnegative
 from .outer_solver import LEAST_GAIN, Aim, Outcome
+from .places.solver import solve_places
 from .price import choose_price
 from .system_solver import SystemSolver
 from .weight_scale import WeightScale
@@ -55,13 +56,14 @@ def solve(
     `operator` is "tensor" or "assembled". `solver_parameters` are PETSc options, as in Firedrake.
     `intervals` adds those of the amount and of the emission, for about one more solve.
     """
-    with Solver(
-        problem,
-        operator=operator,
-        solver_parameters=solver_parameters,
-        options_prefix=options_prefix,
-    ) as solver:
-        return solver.solve(intervals=intervals)
+    if problem.regularisation.places is not None:
+        result = solve_places(problem, intervals)
+    else:
+        settings = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
+        with Solver(problem, operator=operator, **settings) as solver:  # type: ignore[arg-type]
+            result = solver.solve(intervals=intervals)
+    result.warn()
+    return result
 
 
 class Solver:
@@ -157,6 +159,8 @@ class Solver:
         self._problem = problem
 
     def _discretise(self, problem: Problem, earlier: DiscreteProblem | None) -> DiscreteProblem:
+        if problem.regularisation.places is not None:
+            raise InputError("listed places have no space-time system to keep: use `solve`")
         first = WeightScale(problem.regularisation, self._model).first()
         return DiscreteProblem(
             replace(problem, regularisation=first), self._model, earlier, self._is_default_pc

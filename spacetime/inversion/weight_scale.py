@@ -20,7 +20,7 @@ class WeightScale:
     """Turns a strength and a ratio into weights. A weight that the user gave stays."""
 
     def __init__(self, asked: Regularisation, model: DiscreteTransport) -> None:
-        units, self._asked = model.units, asked
+        units, self._asked = replace(model.units, is_flux=bool(asked.boundary)), asked
         # The names of the weights that are to be chosen.
         names = ["beta_space"] if model.time.is_steady else ["beta_time", "beta_space"]
         self.free = [name for name in names if asked.is_automatic and getattr(asked, name) == AUTO]
@@ -37,7 +37,10 @@ class WeightScale:
         of_square = 1 / (units.source**2 * units.volume)
         self._of_time = of_square * units.time**2
         if asked.penalty == "h1-h1":
-            self._of_space, self._directions = of_square * units.length**2, units.dimension
+            self._of_space, self._directions = (
+                of_square * units.length**2,
+                max(units.dimension - units.is_flux, 1),
+            )
             self.first_ratio = rounded(np.log10(duration**2 / 100))
             self._highest_ratio = self.first_ratio + RATIO_RANGE
         else:

@@ -203,6 +203,10 @@ class Readings:
             raise InputError(f"{some_of(sorted(moving))} is a beam, and cannot have a path")
         return ends
 
+    def move_to(self, positions: np.ndarray, ends: np.ndarray) -> None:
+        self.positions, self.ends = positions, ends
+        self.lengths = np.linalg.norm(ends - positions, axis=1)
+
     def only(self, is_kept: np.ndarray) -> Self:
         """The same sensors with these of the records."""
         other = copy(self)

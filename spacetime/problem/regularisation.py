@@ -1,6 +1,6 @@
 """What is assumed of the source."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
 PENALTIES = ("h1-h1", "h1-l2", "compact")
-RECOVERED = ("source", "initial", "both")
+RECOVERED = ("source", "initial", "both", "flux")
 AUTO = "auto"
 
 
@@ -28,6 +28,10 @@ class Regularisation:
     `recover` may add the initial concentration to the unknowns ("both"), or put it in the source's
     place ("initial"). Its difference from the transport's own is penalised in space as the source
     is, with the weight `beta_initial`. For "auto", that is beta_space over the problem's own time.
+    With "flux", the unknown is what enters through the markers `boundary`, for each unit of area.
+
+    `places` maps names to positions, each perhaps followed by a radius. The source is then at these
+    alone and is never negative, and the readings decide how smooth each one's history is.
 
     With `nonnegative`, the cost gains `price` times the amount. "auto" is 0, except with automatic
     weights and a common background, which a source upstream of all sensors could stand in for.
@@ -43,6 +47,8 @@ class Regularisation:
     recover: str = "source"
     beta_initial: float | str = AUTO
     price: float | str = AUTO
+    boundary: Sequence[int] = ()
+    places: Mapping[str, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
         check_choice("the penalty", self.penalty, PENALTIES)
@@ -64,6 +70,7 @@ class Regularisation:
         if self.sparsity >= 1:
             raise InputError(f"sparsity must be below 1, not {self.sparsity:g}")
         self._check_recovered()
+        self._check_places()
         if isinstance(self.price, str):
             check_choice("price, if not a number,", self.price, [AUTO])
         else:
@@ -77,12 +84,36 @@ class Regularisation:
             check_choice("beta_initial, if not a number,", self.beta_initial, [AUTO])
         else:
             check_number("beta_initial", self.beta_initial, above=0)
-            if self.recover == "source":
+            if not self.recovers_initial:
                 raise InputError('beta_initial needs recover to be "initial" or "both"')
         if self.recover == "initial" and (self.nonnegative or self.region is not None):
             raise InputError('nonnegative and region hold the source, and "initial" recovers none')
         if self.recover == "both" and self.penalty == "compact":
             raise InputError("the compact penalty cannot recover an initial concentration")
+        if isinstance(self.boundary, str) or not isinstance(self.boundary, Sequence):
+            object.__setattr__(self, "boundary", [self.boundary])
+        if (self.recover == "flux") != bool(self.boundary):
+            raise InputError('recover = "flux" needs a boundary, and a boundary needs it')
+        if self.boundary and self.penalty == "compact":
+            raise InputError("the compact penalty cannot recover a flux")
+
+    def _check_places(self) -> None:
+        if self.places is None:
+            return
+        if not isinstance(self.places, Mapping) or not self.places:
+            raise InputError("places must map at least one name to a position")
+        stated = {
+            "a region": self.region is not None,
+            f'recover = "{self.recover}"': self.recover != "source",
+            "a price": self.price not in (AUTO, 0),
+            f'the penalty "{self.penalty}"': self.penalty == "compact",
+        }
+        for what in (what for what, is_stated in stated.items() if is_stated):
+            raise InputError(f"with places the source is at those alone, so {what} is out of place")
+
+    @property
+    def recovers_initial(self) -> bool:
+        return self.recover in ("initial", "both")
 
     @property
     def is_automatic(self) -> bool:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from ..runtime.errors import InputError
+from .meshes import boundary_markers
 from .readings import Readings
 from .regularisation import Regularisation
 from .steady import check_can_be_steady
@@ -19,5 +21,13 @@ class Problem:
     regularisation: Regularisation = field(default_factory=Regularisation)
 
     def __post_init__(self) -> None:
+        known = boundary_markers(self.transport.mesh) if self.regularisation.boundary else []
+        for marker in self.regularisation.boundary:
+            if marker not in known:
+                raise InputError(f"the mesh has no boundary {marker!r}; it has {known}")
+            if marker in self.transport.concentration:
+                raise InputError(
+                    f"boundary {marker} has a given concentration, so no flux through it can be told"
+                )
         if self.time.is_steady:
             check_can_be_steady(self.readings, self.regularisation)

@@ -6,7 +6,7 @@ from .regularisation import Regularisation
 
 
 def check_can_be_steady(readings: Readings, regularisation: Regularisation) -> None:
-    if regularisation.recover != "source":
+    if regularisation.recovers_initial:
         raise InputError("a steady problem has no initial concentration to recover")
     if readings.paths:
         raise InputError(

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.core.expr import Expr
 
 from ..runtime.checks import check_choice, check_number
@@ -21,11 +22,12 @@ InSpace: TypeAlias = float | Expr
 InSpaceAndTime: TypeAlias = InSpace | Callable[[fd.Constant], InSpace]
 Vector: TypeAlias = Sequence[InSpace] | Expr
 Diffusivity: TypeAlias = InSpace | Vector | Sequence[Vector]
+OwnTerm: TypeAlias = ufl.Form | Callable[[ufl.Argument, ufl.Argument], ufl.Form]
 
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """capacity dC/dt = div(diffusivity grad C) - div(velocity C) - decay C + f
+    """capacity dC/dt = div(diffusivity grad C) - div(velocity C) - (decay + withdrawal) C + f
 
     Coefficients are numbers or UFL expressions on the mesh; the diffusivity may have one for each
     axis, or be a symmetric tensor.
@@ -37,6 +39,11 @@ class Transport:
 
     In strong convection and steps of over two cells, the `stabilisation` "auto" is of first order
     in time, so that values do not swing. "streamline" stays of second order.
+
+    `withdrawal` is the fluid that wells or drains take out of a unit volume in a unit of time.
+    Each of `terms` is a bilinear UFL form, or a function of the trial and the test function that
+    gives one. It joins the weak form on the side of capacity dC/dt, so k u w dx is a decay.
+    With automatic weights, `solve` corrects the flow and the mixing unless they are `exact`.
     """
 
     mesh: Mesh
@@ -51,6 +58,9 @@ class Transport:
     open_boundaries: Sequence[int] = ()
     stabilisation: str = "auto"
     boundary_names: Mapping[str, int] = field(default_factory=dict)  # for messages
+    withdrawal: InSpace = 0.0
+    terms: Sequence[OwnTerm] = ()
+    exact: bool = False
 
     def __post_init__(self) -> None:
         check_mesh(self.mesh)
@@ -60,9 +70,15 @@ class Transport:
         self.diffusivity_at(clock)
         self.velocity_at(clock)
         expression("the initial concentration", self.initial, self.mesh)
-        expression("decay", self.decay, self.mesh)
-        if not isinstance(self.decay, Expr):
-            check_number("decay", self.decay, least=0)
+        for name, rate in (("decay", self.decay), ("withdrawal", self.withdrawal)):
+            expression(name, rate, self.mesh)
+            if not isinstance(rate, Expr):
+                check_number(name, rate, least=0)
+        if not isinstance(self.exact, bool):
+            raise InputError(f"exact must be true or false, not {self.exact!r}")
+        if not isinstance(self.terms, Sequence):
+            object.__setattr__(self, "terms", [self.terms])
+        self.own_forms()
         expression("capacity", self.capacity, self.mesh)
         if not isinstance(self.capacity, Expr):
             check_number("capacity", self.capacity, above=0)
@@ -90,6 +106,15 @@ class Transport:
             "velocity", self.velocity, self.mesh, clock, shape=(dimension_of(self.mesh),)
         )
 
+    def own_forms(self) -> list[ufl.Form]:
+        space = fd.FunctionSpace(ufl.domain.as_domain(self.mesh), "CG", 1)
+        u, w = fd.TrialFunction(space), fd.TestFunction(space)
+        # A form is callable too.
+        forms = [t(u, w) if callable(t) and not isinstance(t, ufl.Form) else t for t in self.terms]
+        for number, form in enumerate(forms, start=1):
+            _check_own_form(f"term {number}", form, self.mesh)
+        return forms
+
     def _check_boundaries(self) -> None:
         known = boundary_markers(self.mesh)
         kinds: dict[int, str] = {}
@@ -103,6 +128,23 @@ class Transport:
                     raise InputError(f"the mesh has no boundary {marker!r}; it has {known}")
                 if kinds.setdefault(marker, kind) != kind:
                     raise InputError(f"boundary {marker} has both {kinds[marker]} and {kind}")
+
+
+def _check_own_form(name: str, form: object, mesh: Mesh) -> None:
+    if not isinstance(form, ufl.Form) or [a.ufl_shape for a in form.arguments()] != [(), ()]:
+        raise InputError(f"{name} must be a bilinear form of two scalars, such as k * u * w * dx")
+    try:
+        check_form_arity(ufl.algorithms.expand_derivatives(form), form.arguments())
+    except ArityMismatch:
+        raise InputError(f"{name} must be linear in the trial and in the test function") from None
+    known = boundary_markers(mesh)
+    for integral in form.integrals():
+        expression(name, integral.integrand(), mesh)
+        kind, part = integral.integral_type(), integral.subdomain_id()
+        if kind not in ("cell", "exterior_facet") or (kind == "cell" and part != "everywhere"):
+            raise InputError(f"{name} must be an integral over all cells, dx, or over boundaries, ds")
+        if part != "everywhere" and (absent := set(np.ravel(part).tolist()) - set(known)):
+            raise InputError(f"{name}: the mesh has no boundary {min(absent)!r}; it has {known}")
 
 
 def _along_axes(velocity: Any, axes: int) -> Any:
@@ -156,7 +198,7 @@ def at_time(name: str, value: Any, mesh: Mesh, clock: Clock, shape: tuple[int, .
 def describe(value: Any) -> Any:
     """Coefficients as numbers and text, for the record of a run."""
     if isinstance(value, Transport):
-        stated = vars(value).items()
+        stated = (vars(value) | {"terms": list(map(str, value.own_forms()))}).items()
         return {k: describe(each) for k, each in stated if k not in ("mesh", "boundary_names")}
     if varies_in_time(value):
         return "a function of time"

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..problem.lattice import lattice_shape
 from ..runtime.errors import InputError
+from .places import Places
 
 FORMAT = 1
 RESULT = "result.h5"
@@ -84,8 +85,8 @@ class ResultFile:
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
         self.true_paths, self.rate_bounds = map(self.optional, ("true_paths", "rate_bounds"))
-        if "true_source" in file:
-            self._fields["true_source"] = file["true_source"]
+        self.places = Places.read(self.optional)
+        self._fields |= {name: file[name] for name in ("true_source", "flux") if name in file}
         self._ranges: dict[str, tuple[float, float]] = {}
 
     def __enter__(self) -> Self:

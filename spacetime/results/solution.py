@@ -15,6 +15,7 @@ from ..runtime.timing import costs
 from .file import FIELDS, SensorFit
 from .instruments import Instruments
 from .layouts import Layout
+from .places import Places
 from .tracks import Tracker
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 # Sensors barely see a place whose sensitivity is below this share of the usual one at a sensor.
 BARELY_SEEN = 0.25
-MUCH_UNSEEN = 0.25
+MUCH_UNSEEN, MUCH_UNEXPLAINED, COARSE_MESH = 0.25, 0.1, 0.1
 
 
 def unread_warning(times: np.ndarray, fit: SensorFit) -> str | None:
@@ -43,6 +44,28 @@ def unseen_warning(report: Mapping[str, Any]) -> str | None:
         f"{share:.0%} of the source lies where the sensors barely see, so the penalty decides it. "
         "For a few point leaks, use spacetime locate"
     )
+
+
+def model_warnings(report: Mapping[str, Any]) -> list[str]:
+    found = []
+    if (share := report.get("mesh_error") or 0) > COARSE_MESH:
+        found.append(
+            f"the mesh is too coarse for this plume: its error at the sensors is about {share:.0%}. "
+            "That widens the intervals, so refine it"
+        )
+    if (share := report.get("unexplained_share") or 0) > MUCH_UNEXPLAINED:
+        found.append(
+            f"the listed places leave {share:.0%} of the readings' sum of squares unexplained, so "
+            "a place may be missing, or the transport may be wrong"
+        )
+    return found
+
+
+def all_warnings(
+    times: np.ndarray, fit: SensorFit, report: Mapping[str, Any], places: Places | None
+) -> list[str]:
+    of_source = places.warnings() if places else [unseen_warning(report)]
+    return list(filter(None, [unread_warning(times, fit), *of_source, *model_warnings(report)]))
 
 
 class Report(dict[str, Any]):
@@ -85,6 +108,8 @@ class Solution:
     rate_bounds: np.ndarray | None = None  # (2, levels): the 90% band of `rates`
     instruments: Instruments | None = None  # older files have none
     may_emit: np.ndarray | None = None  # for each owned vertex, if the source had a region
+    flux: np.ndarray | None = None  # like `source`, but for a unit of area, if that was recovered
+    places: Places | None = None  # if they were listed
 
     @property
     def converged(self) -> bool:
@@ -109,6 +134,8 @@ class Solution:
         if "seconds" not in figures:
             norms = {f"{field}_norm": self.norm(getattr(self, field)) for field in FIELDS}
             figures = figures | norms | self.costs()
+        if self.places is not None:
+            figures = figures | {"places": self.places.rows("rate" if self.is_steady else "amount")}
         return Report(figures, self._relative_error)
 
     @cached_property

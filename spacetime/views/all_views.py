@@ -16,12 +16,13 @@ from .buildings import write_wind
 from .fonts import missing_letters_told_once
 from .leak_tables import write_leak_tables
 from .paraview import write_series
-from .tables import write_emission, write_sensor_fit, write_tracks
+from .tables import write_emission, write_places, write_sensor_fit, write_tracks
 
 MOST_HELPERS = 4
 LINK = "linked-result.h5"
 _SHARED = ("tracks.csv", "sensor-fit.csv", "report.html")
-FIELD_VIEWS = [*_SHARED, LINK, "emission.csv", "result.xdmf"]
+PLACE_VIEWS = ["places.csv", "histories.csv", "histories.png"]
+FIELD_VIEWS = [*_SHARED, LINK, "emission.csv", "result.xdmf", *PLACE_VIEWS]
 FIELD_VIEWS += ["source.png", "tracks.png", "sensitivity.png", "weights.png"]
 LEAK_VIEWS = [*_SHARED, "leaks.csv", "leaks.geojson", "sources.csv", "instruments.csv"]
 LEAK_VIEWS += ["inventory.csv", "rates.csv", "candidates.csv", "wind.vtu", "plan.png", "rates.png"]
@@ -74,6 +75,8 @@ def _write_field_views(
         write_tracks(folder / "tracks.csv", file, emissions)
         write_emission(folder / "emission.csv", file, emissions)
         write_sensor_fit(folder / "sensor-fit.csv", file.sensors)
+        if file.places is not None:
+            write_places(folder, file, file.places)
         link = RESULT if final_folder is None else os.path.relpath(file.path, final_folder)
         if ":" in link:
             # XDMF would take the colon for the end of the file's name.

@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile
+from ..results.places import Places
 from ..results.tracks import Emissions
 from .slices import Slicer, caption
 
@@ -41,6 +42,8 @@ def figure_jobs(
         figures["sensitivity"] = lambda: (
             _sensitivity_along(file) if is_line else _sensitivity(file, slicer, emissions)
         )
+    if (places := file.places) is not None and not file.is_steady:
+        figures["histories"] = lambda: _histories(file, places)
     trials = file.report.get("weight_choice", {}).get("trials", ())
     if any(trial.get("misfit", 1) > 1e-100 for trial in trials):
         figures["weights"] = lambda: _weights(file.report)
@@ -247,6 +250,22 @@ def _tracks(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
     in_time.set(title="Emission rate", xlabel=time_label(file.settings))
     in_time.axhline(0, color="0.7", lw=0.8)
     in_time.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def _histories(file: ResultFile, places: Places) -> Figure:
+    """A panel for each of the places that released most, all to one scale."""
+    shown = np.sort(np.argsort(-places.amounts[:, 0], kind="stable")[:MOST_TRACKS])
+    figure, panels = _panels((10, 1 + 1.3 * len(shown)), len(shown), 1, 0, sharex=True, sharey=True)
+    top = 1.4 * places.rates[:, 0].max() or 1.0
+    for panel, place in zip(panels[:, 0], shown, strict=True):
+        rate, low, high = places.rates[place]
+        panel.fill_between(file.times, low, np.minimum(high, top), color="0.85", label="90% band")
+        panel.plot(file.times, rate, "k")
+        panel.set(ylabel="rate", ylim=(0, top), xlim=file.times[[0, -1]])
+        label(panel, places.names[place], (0, 1), (6, -14), xycoords="axes fraction", weight="bold")
+    panels[-1, 0].set_xlabel(time_label(file.settings))
+    panels[0, 0].legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 

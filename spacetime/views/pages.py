@@ -81,7 +81,7 @@ def address(png: bytes) -> str:
 
 
 def _figure(value: float | None, digits: int = 4) -> str:
-    return "none" if value is None or np.isnan(value) else f"{value:.{digits}g}"
+    return "none" if value is None or not np.isfinite(value) else f"{value:.{digits}g}"
 
 
 def _rounded(values: np.ndarray) -> list[list[float | None]]:

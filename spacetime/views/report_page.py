@@ -15,7 +15,7 @@ from scipy.integrate import trapezoid
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile
-from ..results.solution import unread_warning, unseen_warning
+from ..results.solution import all_warnings
 from ..results.tracks import Emissions
 from ..runtime.errors import on_first_rank, shared_map
 from .figures import MOST_TRACKS, colour_range, figure_jobs
@@ -53,7 +53,7 @@ def _write_page(
 ) -> None:
     calendar = Calendar.of(file.settings)
     read_for = file.times[: file.sensors.last_level + 1][-1] - file.times[0]
-    doubts = unread_warning(file.times, file.sensors), unseen_warning(file.report)
+    doubts = all_warnings(file.times, file.sensors, file.report, file.places)
     fill_page(
         path,
         "report",
@@ -62,7 +62,7 @@ def _write_page(
         file.settings,
         size=np.max(slicer.upper - slicer.lower),
         report=file.report,
-        warnings=[*filter(None, doubts), *file.report.get("warnings", ())],
+        warnings=dict.fromkeys([*doubts, *file.report.get("warnings", ())]),
         model=stated_model(file.settings),
         versions=file.versions,
         period=[calendar.date(t) if calendar else f"{t:.10g}" for t in file.times[[0, -1]]],
@@ -70,6 +70,7 @@ def _write_page(
         is_steady=file.is_steady,
         amount=emissions.amounts[-1],
         mean_rate=emissions.amounts[-1] / read_for if read_for else emissions.rates[0],
+        places=file.places and file.places.rows("amount"),
         tracks=_track_summaries(file, emissions),
         scales={
             field: (*ranges[field], ", ".join(map(to_hex, colormaps[name](np.linspace(0, 1, 9)))))

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from ..results.layouts import FileLayout
 from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
 from ..results.ownership import inputs_in
 from ..results.records import write_hdf5, write_json
-from ..results.solution import Solution, unread_warning, unseen_warning
+from ..results.solution import Solution, all_warnings
 from ..runtime.checks import numbers
 from ..runtime.errors import ConvergenceError, InputError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
@@ -27,6 +27,18 @@ from .all_views import VIEWS, write_leak_views, write_views
 
 
 class Result(Solution):
+    _has_warned = False
+
+    def warn(self) -> list[str]:
+        """What a reader of this result must know. The first call logs it."""
+        if "unseen_share" not in self.figures and self.places is None:
+            self.figures["unseen_share"] = self.unseen_share(self._sensitivity_if_any)
+        warnings = all_warnings(self.times, self.sensors, self.figures, self.places)
+        for warning in warnings if self.layout.comm.rank == 0 and not self._has_warned else ():
+            logging.getLogger("spacetime").warning(f"warning: {warning}.")
+        self._has_warned = True
+        return warnings
+
     def save(
         self,
         folder: str | PathLike[str],
@@ -44,8 +56,8 @@ class Result(Solution):
         """
         watch, comm = Stopwatch(), self.layout.comm
         fields = {field: getattr(self, field) for field in FIELDS}
-        if true_source is not None:
-            fields["true_source"] = true_source
+        optional = {"true_source": true_source, "flux": self.flux}
+        fields |= {name: field for name, field in optional.items() if field is not None}
         arrays = {"times": self.times}
         if true_paths is not None:
             arrays["true_paths"] = paths = numbers("true_paths", true_paths)
@@ -54,12 +66,13 @@ class Result(Solution):
         inputs = inputs_in(self.settings | dict(settings or {}))
         with ResultFolder(Path(folder), comm, inputs) as staged:
             with watch.phase("output"):
-                mesh, seen = self.layout.gathered, self._sensitivity_if_any()
+                mesh, seen = self.layout.gathered, self._sensitivity_if_any
                 arrays |= self._further_arrays()
-                report = self.report(true_source) | {"unseen_share": self.unseen_share(seen)}
+                warnings = [] if self.is_interrupted else self.warn()
+                report = self.report(true_source)
                 records = {"settings": self.settings | dict(settings or {}), "report": report}
-                if assumed := records["settings"].get("assumed"):
-                    report["warnings"] = assumed
+                if warnings := [*warnings, *records["settings"].get("assumed", ())]:
+                    report["warnings"] = warnings
                 path = staged.path(INTERRUPTED if self.is_interrupted else RESULT)
                 write_hdf5(path, mesh, arrays, fields, seen, self.sensors, records)
                 if self.is_interrupted:
@@ -67,13 +80,11 @@ class Result(Solution):
                 staged.add_views(partial(write_views, path), plots, (*VIEWS, INTERRUPTED))
             report |= self.costs(**watch.seconds)
             write_json(staged.path("report.json"), report, comm)
-        warnings = unread_warning(self.times, self.sensors), unseen_warning(report)
-        for warning in filter(None, warnings) if comm.rank == 0 else ():
-            logging.getLogger("spacetime").warning(f"warning: {warning}.")
         return report
 
     def _further_arrays(self) -> dict[str, np.ndarray]:
         arrays = self.instruments.arrays() if self.instruments else {}
+        arrays |= self.places.arrays() if self.places else {}
         if self.rate_bounds is not None:
             arrays["rate_bounds"] = self.rate_bounds
         if self.may_emit is not None:
@@ -82,6 +93,7 @@ class Result(Solution):
             arrays["marked_faces"] = faces
         return arrays
 
+    @cached_property
     def _sensitivity_if_any(self) -> np.ndarray:
         try:
             if not self.is_interrupted:
@@ -100,6 +112,7 @@ class StoredResult(Result):
             layout = FileLayout(file.vertices, file.cells, file.optional("marked_faces"), comm)
             instruments, may_emit = Instruments.read(file.optional), file.optional("may_emit")
             concentration, adjoint, source = (file.columns(name, layout.owned) for name in FIELDS)
+            flux = file.columns("flux", layout.owned) if file.has("flux") else None
         super().__init__(
             layout,
             file.times,
@@ -114,6 +127,8 @@ class StoredResult(Result):
             rate_bounds=file.rate_bounds,
             instruments=instruments,
             may_emit=None if may_emit is None else may_emit[layout.owned],
+            flux=flux,
+            places=file.places,
         )
         self.vertices, self.cells, self.owned = file.vertices, file.cells, layout.owned
 

@@ -15,8 +15,12 @@ def stated_model(settings: Mapping[str, Any]) -> list[tuple[str, str]]:
         case = tomllib.loads(settings.get("case_file", ""))
     stated = used | case.get("transport", {})
     rows = [(name, _text(stated.get(name, default))) for name, default in COEFFICIENTS.items()]
+    if "modflow" in case.get("domain", {}):
+        rows = [("flow", f"MODFLOW's, from {case['domain']['modflow']}")]
+        rows += [(name, _text(value)) for name, value in case["transport"].items()]
+    rows += [("own term", term) for term in used.get("terms", ())]
     initial = case.get("initial", {}).get("concentration", used["initial"])
-    is_given = settings["regularisation"].get("recover", "source") == "source"
+    is_given = settings["regularisation"].get("recover", "source") in ("source", "flux")
     rows.append(
         ("initial concentration", ("" if is_given else "recovered, from ") + _text(initial))
     )

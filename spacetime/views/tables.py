@@ -11,6 +11,7 @@ import numpy as np
 
 from ..problem.dates import Calendar
 from ..results.file import ResultFile, SensorFit
+from ..results.places import Places
 from ..results.tracks import Emissions
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -40,6 +41,24 @@ def write_emission(path: Path, file: ResultFile, emissions: Emissions) -> None:
         columns["after_last_reading"] = is_after.astype(int)
     rows = list(zip(*(column.tolist() for column in columns.values()), strict=True))
     write_in_time(path, file.settings, list(columns), rows)
+
+
+def write_places(folder: Path, file: ResultFile, places: Places) -> None:
+    """A bound that does not exist is inf, and one that was not asked for is blank."""
+    total = "rate" if file.is_steady else "amount"
+    header = ["name", total, f"{total}_low", f"{total}_high", "share", "determined", "confused_with"]
+    rows = [
+        row | {"name": as_text(row["name"]), header[-1]: as_text("; ".join(row[header[-1]]))}
+        for row in places.rows(total)
+    ]
+    write_table(folder / "places.csv", header, ([row.get(k, "") for k in header] for row in rows))
+    histories = [
+        (time, as_text(name), *rates)
+        for time, by_place in zip(file.times.tolist(), places.rates.T, strict=True)
+        for name, rates in zip(places.names, by_place.T.tolist(), strict=True)
+    ]
+    header = ["time", "name", "rate", "rate_low", "rate_high"]
+    write_in_time(folder / "histories.csv", file.settings, header, histories)
 
 
 def write_sensor_fit(path: Path, fit: SensorFit) -> None:

@@ -1,20 +1,17 @@
 """The transport on its mesh, with the air's errors, and in steps short enough to follow it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
-import firedrake as fd
 import numpy as np
-import ufl
 
 from ....discrete.forward import march_without_source
 from ....discrete.model import DiscreteTransport
 from ....discrete.observations import Observations
+from ....discrete.variations import can_turn, varied_transport
 from ....problem.simplices import in_three_axes
 from ....problem.time_grid import TimeGrid
-from ....problem.transport import Transport, varies_in_time
+from ....problem.transport import Transport
 from ..protocol import AIR_PARAMETERS, MIXING, SPEED, TURN, Emission
 from .adjoint_step import AdjointStep
 from .footprints import Footprints
@@ -54,42 +51,14 @@ class Flow:
 
     @cached_property
     def can_turn(self) -> bool:
-        """Only a level wind of one direction can: any other follows its walls."""
-        modes, comm = self.model.velocity.in_cells, self.model.mesh.comm
-        moments = comm.allreduce(np.einsum("mci,mcj->mij", modes, modes))
-        if self.model.space.dimension == 1:
-            return False
-        sizes = np.linalg.eigvalsh(moments)
-        is_straight = (sizes[:, -2] <= 1e-6 * sizes[:, -1]).all()
-        return bool(is_straight and moments[:, :2, :2].any() and self.model.balance.open_boundaries)
+        return can_turn(self.model)
 
     def with_air(self, air: np.ndarray) -> "Flow":
-        stated, other = self._transport, object.__new__(Flow)
-        axes = range(self.model.space.dimension)
-        cosine, sine = np.exp(air[SPEED]) * np.array([np.cos(air[TURN]), np.sin(air[TURN])])
-        a, b, c, d = (fd.Constant(each) for each in (cosine, sine, *np.exp(air[[SPEED, MIXING]])))
-
-        def velocity(given: Any) -> Any:
-            parts = [given[axis] for axis in axes]
-            if not self.can_turn:
-                return [c * part for part in parts]
-            u, v, *upward = parts
-            return [a * u - b * v, b * u + a * v, *(c * w for w in upward)]
-
-        def diffusivity(given: Any) -> Any:
-            is_one = not isinstance(given, Sequence | np.ndarray) and not getattr(
-                given, "ufl_shape", ()
-            )
-            return d * ufl.as_ufl(given) if is_one else [diffusivity(given[k]) for k in axes]
-
-        def changed(change: Any, value: Any) -> Any:
-            return (lambda time: change(value(time))) if varies_in_time(value) else change(value)
-
-        transport = replace(
-            stated,
-            velocity=changed(velocity, stated.velocity) if self.speed else stated.velocity,
-            diffusivity=changed(diffusivity, stated.diffusivity),
+        changes = {"speed": air[SPEED], "mixing": air[MIXING]}
+        transport = varied_transport(
+            self._transport, changes | ({"turn": air[TURN]} if self.can_turn else {})
         )
+        other = object.__new__(Flow)
         vars(other).update(vars(self), model=self._in_substeps(transport), _step=None)
         other.air = air * np.isin(np.arange(AIR_PARAMETERS), [TURN, SPEED, MIXING])
         return other

@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-import ufl
 
 from ....discrete.model import DiscreteTransport
 from ....discrete.observations import Observations
-from ....forms import spatial
 from ..protocol import AIR_PARAMETERS, LAG, MIXING, SPEED, TURN, Emission
 from .adjoint_step import AdjointStep
 from .region import MeshRegion
@@ -65,16 +63,9 @@ def _changes(
     model: DiscreteTransport, step: AdjointStep, can_turn: bool
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """The transport's derivative by each part of the air: (modes, steps) and (modes, entries)."""
-    balance, space = model.factored, model.factored.space
-    forms = {
-        MIXING: [(series, spatial.diffusion(space, a)) for series, a in balance.diffusivity],
-        SPEED: [(series, spatial.convection(space, v)) for series, v in balance.velocity],
-        TURN: [
-            (series, spatial.convection(space, ufl.as_vector([-v[1], v[0], 0][: len(v)])))
-            for series, v in balance.velocity
-            if can_turn and not (v[0] == 0 and v[1] == 0)
-        ],
-    }
+    tangents = model.factored.tangents
+    forms = {MIXING: tangents["mixing"], SPEED: tangents["speed"]}
+    forms[TURN] = tangents["turn"] if can_turn else []
     return {
         part: (
             np.array([series for series, _ in modes]),

@@ -1,0 +1,1 @@
+"""Release histories at listed places."""

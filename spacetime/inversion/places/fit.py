@@ -1,0 +1,165 @@
+"""The histories that fit the data best, with the errors and the smoothness that suit them.
+
+The cost is |W (d - F r)|^2 + beta_time |dr/dt|^2 + beta_rate |r|^2 for rates r >= 0, where W makes
+the data's errors independent and of unit size. This is the paper's H1-L2 penalty at each place. Its
+weights are the same for all places, and are updated as the errors are. So the size of the
+histories together is no cause for a penalty, and that one direction is left nearly free.
+"""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import orth
+
+from ...forms.equations import TIME_MASS, TIME_STIFFNESS
+from ...solvers.tensor.system import tridiagonal
+from .bounded import BoundedCost
+from .data import Data
+from .errors import Errors
+
+FIRST_MEMORY = 0.1  # the time over which a rate is correlated, as a share of the duration
+# The prior lets a steady release at the best seen place be this many of its standard errors.
+LEAST_SIGNAL = 30.0
+# Directions of the prior that are weaker than this share of the data's hold would be rounding.
+LEAST_HOLD = 1e-11
+ROUNDS = 3
+
+
+class Prior:
+    """The penalty of one place's history, whose knots are `interval` apart."""
+
+    def __init__(self, knots: int, interval: float) -> None:
+        rules = (TIME_STIFFNESS, TIME_MASS) if knots > 1 else (TIME_MASS,)
+        self._parts = np.array([tridiagonal(r.bands(interval, knots - 1)).toarray() for r in rules])
+        self._memories = interval / 2, interval * max(knots - 1, 1)
+        self.knots, self.memory = knots, FIRST_MEMORY * self._memories[1] if knots > 1 else 0.5
+        self.size: float | None = None  # the deviation of a rate
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Those of an Ornstein-Uhlenbeck process with that deviation and that memory."""
+        assert self.size is not None
+        return np.array([self.memory, 1 / self.memory])[-len(self._parts) :] / (2 * self.size**2)
+
+    def matrix(self, places: int) -> np.ndarray:
+        return np.kron(np.eye(places), np.tensordot(self.weights, self._parts, 1))
+
+    def update(self, rates: np.ndarray, covariance: np.ndarray) -> None:
+        """`covariance` is the posterior's, among the rates that are above zero."""
+        free, places = np.flatnonzero(rates > 0), len(rates) // self.knots
+        if not free.size:
+            return
+        parts = [np.kron(np.eye(places), part)[np.ix_(free, free)] for part in self._parts]
+        explained = np.linalg.inv(np.tensordot(self.weights, parts, 1)) - covariance
+        factors = [np.sum(explained * part) / (rates[free] @ part @ rates[free] + 1e-300) for part in parts]
+        weights = self.weights * np.clip(factors, 0.01, 100)
+        if self.knots > 1:
+            self.memory = float(np.clip(np.sqrt(weights[0] / weights[1]), *self._memories))
+        weight = weights[0] / self.memory if self.knots > 1 else weights[0] * self.memory
+        self.size = float((2 * weight) ** -0.5)
+
+
+class Explanation:
+    """The best histories at some of the places. All is whitened, and without backgrounds.
+
+    `rates` has a value for each knot of every place, and `residuals` are the data less the model.
+    """
+
+    def __init__(
+        self,
+        matrix: np.ndarray,
+        data: np.ndarray,
+        prior: Prior,
+        is_used: np.ndarray,
+        guess: np.ndarray,
+    ) -> None:
+        self.is_used, self.columns = is_used, np.repeat(is_used, prior.knots)
+        self._whole, self._data, self._prior = matrix, data, prior
+        self.matrix = matrix[:, self.columns]
+        self._hold = self.matrix.T @ self.matrix
+        penalty, load = prior.matrix(int(is_used.sum())), self.matrix.T @ data
+        rates = guess[self.columns]
+        for _ in range(2):
+            pull = penalty @ rates
+            self.hessian = self._hold + penalty + np.diag(LEAST_HOLD * self._hold.diagonal())
+            if rates.any():
+                # Of the penalty's n units, one is left to act on the histories' common size.
+                self.hessian -= np.outer(pull, pull) / (1 + pull @ rates)
+            self.cost = BoundedCost(self.hessian, load, rates)
+            rates = self.cost.best
+        self.rates = np.zeros(matrix.shape[1])
+        self.rates[self.columns] = self.cost.best
+        self.residuals = data - self.matrix @ self.cost.best
+        self.misfit = float(self.residuals @ self.residuals)
+
+    def at(self, is_used: np.ndarray) -> "Explanation":
+        return Explanation(self._whole, self._data, self._prior, is_used, self.rates)
+
+    def doubting(self, tangents: np.ndarray) -> "Explanation":
+        """With a standard normal multiple of each of these columns as a further error."""
+        vectors, sizes, _ = np.linalg.svd(tangents, full_matrices=False)
+        shares = vectors * (1 - 1 / np.hypot(1, sizes))
+        matrix, data = (each - shares @ (vectors.T @ each) for each in (self._whole, self._data))
+        return Explanation(matrix, data, self._prior, self.is_used, self.rates)
+
+    def refitted(self, changes: np.ndarray) -> np.ndarray:
+        """(used knots, columns): how the rates above zero follow these changes of the data."""
+        return self.cost.solve_free(self.matrix.T @ changes)
+
+    @cached_property
+    def freedoms(self) -> np.ndarray:
+        """For each place, how many independent patterns of noise its history would fit."""
+        by_knot = np.zeros(len(self.rates))
+        by_knot[self.columns] = self.cost.solve_free(self._hold).diagonal()
+        return by_knot.reshape(len(self.is_used), -1).sum(axis=1)
+
+
+class Fitter:
+    """Keeps the errors, the prior and the rates from one transport to the next."""
+
+    def __init__(self, data: Data, places: int, knots: int, interval: float) -> None:
+        self._data, self.errors, self.prior = data, Errors(data), Prior(knots, interval)
+        self._rates = np.zeros(places * knots)
+
+    def fit(self, matrix: np.ndarray, given: np.ndarray, is_used: np.ndarray) -> Explanation:
+        """For the responses `matrix`, beside what is `given`."""
+        for is_last in np.arange(ROUNDS) == ROUNDS - 1:
+            whitened = self.whitened(np.column_stack([matrix, self._data.values - given]))
+            self._bound_size(whitened[:, :-1], whitened[:, -1])
+            found = Explanation(
+                whitened[:, :-1], whitened[:, -1], copy(self.prior), is_used, self._rates
+            )
+            self._rates = found.rates
+            if not is_last:
+                self._update(found)
+                self.errors.follow(given + matrix @ found.rates)
+        return found
+
+    def whitened(self, columns: np.ndarray) -> np.ndarray:
+        """Without what unknown backgrounds could explain."""
+        whitened, patterns = self.errors.whitened(columns), self._backgrounds()
+        return whitened - patterns @ (patterns.T @ whitened)
+
+    def backgrounds(self, residuals: np.ndarray) -> np.ndarray:
+        """What the likeliest backgrounds add to each datum."""
+        whitened = self.errors.whitened(np.column_stack([self._data.backgrounds, residuals]))
+        return self._data.backgrounds @ np.linalg.lstsq(whitened[:, :-1], whitened[:, -1])[0]
+
+    def _backgrounds(self) -> np.ndarray:
+        patterns = self._data.backgrounds
+        return orth(self.errors.whitened(patterns)) if patterns.size else patterns
+
+    def _bound_size(self, matrix: np.ndarray, data: np.ndarray) -> None:
+        """Readings that show nothing must not shrink the prior until it rules out a release."""
+        steady = matrix.reshape(len(matrix), -1, self.prior.knots).sum(axis=2)
+        seen = np.linalg.norm(steady, axis=0).max() or 1.0
+        self.prior.size = max(self.prior.size or np.linalg.norm(data) / seen, LEAST_SIGNAL / seen)
+
+    def _update(self, found: Explanation) -> None:
+        free = found.cost.best > 0
+        covariance = np.linalg.inv(found.hessian[np.ix_(free, free)])
+        matrix = found.matrix[:, free]
+        leverages = np.sum(matrix @ covariance * matrix, axis=1) + np.sum(self._backgrounds() ** 2, 1)
+        self.errors.update(found.residuals, leverages)
+        self.prior.update(found.cost.best, covariance)

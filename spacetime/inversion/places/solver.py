@@ -1,0 +1,195 @@
+"""Recovering what each listed place released, and when. docs/places.md gives the method."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...discrete.model import DiscreteTransport
+from ...discrete.observations import Observations
+from ...discrete.variations import variable_parts, varied_transport
+from ...discrete.walls import tell_of_crossings
+from ...problem.statement import Problem
+from ...problem.time_grid import TimeGrid
+from ...results.file import FORMAT, SensorFit
+from ...runtime.errors import InputError, notice, on_first_rank
+from ...runtime.memory import refuse_beyond_memory
+from ...runtime.timing import Stopwatch
+from ...views.results import Result
+from ..corrections import Corrections
+from ..harvest import as_result
+from .attribution import Attribution, fewest_places
+from .data import Data
+from .fit import Explanation, Fitter
+from .responses import Responses
+from .shares import shares_of
+
+MOST_KNOTS, MOST_UNKNOWNS = 200, 2000  # for each place, and for all
+MOST_SUBSTEPS, MOST_CORRECTIONS = 8, 10
+
+log = logging.getLogger("spacetime")
+
+
+def solve_places(problem: Problem, intervals: bool) -> Result:
+    """The dense work is the first rank's, so that all ranks take the same decisions."""
+    watch = Stopwatch()
+    with watch.phase("setup"):
+        search = _Search(problem)
+    with watch.phase("solve"):
+        search.settle()
+        if search.drop_places():
+            search.settle()
+    with watch.phase("intervals"):
+        result = search.result(intervals)
+    result.seconds = watch.seconds
+    return result
+
+
+class _Search:
+    _responses: Responses
+    _tangents: np.ndarray
+    _found: Explanation  # on the first rank
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, time, asked = problem, problem.time, problem.regularisation
+        assert asked.places is not None
+        self._comm, self._names = problem.transport.mesh.comm, list(map(str, asked.places))
+        self._first: Callable[[Callable[[], Any]], Any] = partial(on_first_rank, self._comm)
+        stated = DiscreteTransport(problem.transport, time)
+        tell_of_crossings(problem.transport, stated)
+        self._positions, self._shares = shares_of(asked.places, stated.space, stated.is_fixed)
+        self._substeps = _substeps(stated)
+        self._time = time
+        if self._substeps > 1:
+            self._time = TimeGrid(time.start, time.end, time.steps * self._substeps)
+        self._model = DiscreteTransport(problem.transport, self._time)
+
+        most = max(min(MOST_KNOTS, MOST_UNKNOWNS // len(self._names)), 2)
+        self._stride = self._substeps * -(-time.steps // most)
+        knots = 1 if time.is_steady else -(-self._time.steps // self._stride) + 1
+        interval = self._stride * self._time.step
+        self._data = Data(problem.readings, self._model, interval)
+        if len(self._data.values) <= self._data.backgrounds.shape[1]:
+            raise InputError("unknown backgrounds would take up all the readings; state them")
+        unknowns, nodes = knots * len(self._names), stated.vertices.size * self._time.levels
+        needed = 8.0 * self._comm.size * (6 * unknowns * len(self._data.values) + 8 * nodes)
+        refuse_beyond_memory(needed, "the histories", "Use fewer steps", self._comm)
+        self._fitter = Fitter(self._data, len(self._names), knots, interval)
+        is_exact = problem.transport.exact or not asked.is_automatic
+        self._corrections = Corrections([] if is_exact else variable_parts(stated))
+        self._is_used, self._iterations = np.ones(len(self._names), bool), 0
+        if self._comm.rank == 0:
+            log.info(f"Solving for {len(self._names)} places at {knots} times")
+            if (asked.beta_time, asked.beta_space) != ("auto", "auto"):
+                notice("with places, the readings decide the smoothness, and not the stated weights")
+        self._responses = Responses(self._model, self._data, self._shares, self._stride)
+
+    def settle(self) -> None:
+        """Fits the histories and corrects the transport in turn."""
+        corrections = self._corrections
+        for left in reversed(range(MOST_CORRECTIONS)):
+            self._iterations += 1
+            histories = self._first(self._fit)
+            self._tangents = self._responses.tangents(histories, corrections.parts)
+            step, corrections.covariance = self._first(self._step)
+            if not left or (corrections.is_settled(step) and self._iterations > 1):
+                return
+            if corrections.parts:
+                corrections.values += step
+                transport = varied_transport(self._problem.transport, corrections.changes)
+                self._model = DiscreteTransport(transport, self._time)
+                self._responses = Responses(self._model, self._data, self._shares, self._stride)
+
+    def drop_places(self) -> bool:
+        """Whether any are not needed."""
+
+        def needed() -> np.ndarray:
+            tangents = self._fitter.whitened(self._tangents) * self._corrections.deviations
+            return fewest_places(self._found.doubting(tangents))
+
+        self._is_used = self._first(needed)
+        return not self._is_used.all()
+
+    def result(self, intervals: bool) -> Result:
+        problem, fine, responses = self._problem, self._responses.model, self._responses
+        transport = problem.transport
+        if self._corrections.parts:
+            transport = replace(varied_transport(transport, self._corrections.changes), exact=True)
+        problem = replace(problem, transport=transport)
+        seen = Observations(problem.readings, model := DiscreteTransport(transport, problem.time))
+        histories = self._first(lambda: self._found.rates).reshape(len(self._names), -1)
+        state, hats = responses.concentration(histories), responses.hats[:: self._substeps]
+        means = state if fine.time.is_steady else (state[:, 1:] + state[:, :-1]) / 2
+        modelled = seen.of_step_means(means.reshape(len(state), -1, self._substeps).mean(axis=2))
+        offsets = self._first(self._backgrounds)
+        readings = problem.readings
+        background = readings.background + offsets / readings.factor
+        fit = SensorFit(
+            readings.names, readings.positions, background, seen.data - offsets[:, None], modelled
+        )
+        source = self._shares[model.vertices.own] / model.volumes[:, None] @ histories @ hats.T
+        figures = {"format": FORMAT, "unknowns": histories.size, "iterations": self._iterations}
+        figures |= {"converged": True, "residual": 0.0} | self._corrections.figures()
+        fields = state[:, :: self._substeps].copy(), np.zeros(source.shape), source
+        result = as_result(problem, seen, fields, fit, figures, {})
+
+        def attributed() -> tuple[Any, ...]:
+            tangents, durations = self._fitter.whitened(self._tangents), result.counted_durations
+            attribution = Attribution(
+                self._found, self._fitter.prior, tangents, self._corrections, durations @ hats
+            )
+            return *attribution.places(self._names, self._positions, hats, intervals), self._sizes()
+
+        result.places, total, band, sizes = self._first(attributed)
+        result.figures |= sizes
+        if intervals:
+            name = "rate" if result.is_steady else "amount"
+            result.figures |= {f"{name}_low": total[1], f"{name}_high": total[2]}
+            result.rate_bounds = np.where(result.counted_durations > 0, band[1:], np.nan)
+        return result
+
+    def _fit(self) -> np.ndarray:
+        responses = self._responses
+        self._found = self._fitter.fit(responses.matrix, responses.given, self._is_used)
+        errors, changes = self._fitter.errors, self._corrections.figures().get("corrections", {})
+        told = "".join(f"{part} {changes[part]:.3g}, " for part in self._corrections.parts)
+        log.info(f"  {told}the model is off by {np.sqrt(2 * errors.model):.1%}")
+        return self._found.rates.reshape(len(self._names), -1)
+
+    def _step(self) -> tuple[np.ndarray, np.ndarray]:
+        found, tangents = self._found, self._fitter.whitened(self._tangents)
+        left = tangents - found.matrix @ found.refitted(tangents)
+        return self._corrections.step(left, found.residuals), self._corrections.covariance
+
+    def _modelled(self) -> np.ndarray:
+        return self._responses.given + self._responses.matrix @ self._found.rates
+
+    def _backgrounds(self) -> np.ndarray:
+        """What unknown backgrounds add to each sensor's concentrations."""
+        offsets, data = np.zeros(len(self._problem.readings.names)), self._data
+        if data.backgrounds.size:
+            offsets[data.sensors] = self._fitter.backgrounds(data.values - self._modelled())
+        return offsets
+
+    def _sizes(self) -> dict[str, float]:
+        """The errors, as shares of the modelled values, and the share of the data left over."""
+        modelled, data = self._modelled(), self._data
+        values = data.values - self._backgrounds()[data.sensors]
+        noise = data.stated_variances(modelled).sum() if data.readings.states_noise else 0.0
+        left = max(np.sum((values - modelled) ** 2) - 2 * noise, 0) / (values @ values or 1)
+        return {
+            "model_error": float(np.sqrt(2 * self._fitter.errors.model)),
+            "mesh_error": float(np.linalg.norm(self._tangents[:, -1]) / (np.linalg.norm(modelled) or 1)),
+            "unexplained_share": float(left),
+        }
+
+
+def _substeps(model: DiscreteTransport) -> int:
+    """So many that the flow crosses about a cell in each. If it crosses the whole mesh in a step,
+    the plume is steady, which any step gives."""
+    if model.time.is_steady or model.speed * model.time.step > MOST_SUBSTEPS * model.extent:
+        return 1
+    return int(np.clip(np.ceil(model.courant), 1, MOST_SUBSTEPS))
