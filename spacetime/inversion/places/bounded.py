@@ -63,6 +63,13 @@ class BoundedCost:
         found = brentq(excess, low, high, xtol=0.003) if low < high else low
         return float(weights @ priced(found))
 
+    def draws(self, count: int) -> np.ndarray:
+        """(count, values): the least of costs whose data and whose prior's mean have had their
+        noise added (Bardsley and Fox, Inverse Probl. Sci. Eng. 20, 2012)."""
+        noise = np.random.default_rng(0).standard_normal((count, len(self._load)))
+        loads = self._load + noise @ cholesky(self._hessian)
+        return np.array([self._least(load, self._best > 0) for load in loads]) / self._sizes
+
     def _cost(self, values: np.ndarray) -> float:
         return float(values @ (self._hessian @ values - 2 * self._load))
 

@@ -8,12 +8,14 @@ histories together is no cause for a penalty, and that one direction is left nea
 
 from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import orth
 
 from ...forms.equations import TIME_MASS, TIME_STIFFNESS
 from ...solvers.tensor.system import tridiagonal
+from ..corrections import DEVIATIONS
 from .bounded import BoundedCost
 from .data import Data
 from .errors import Errors
@@ -46,13 +48,13 @@ class Prior:
         return np.kron(np.eye(places), np.tensordot(self.weights, self._parts, 1))
 
     def update(self, rates: np.ndarray, covariance: np.ndarray) -> None:
-        """`covariance` is the posterior's, among the rates that are above zero."""
-        free, places = np.flatnonzero(rates > 0), len(rates) // self.knots
-        if not free.size:
+        """From the mean and the covariance of the posterior without the bound."""
+        if not rates.any():
             return
-        parts = [np.kron(np.eye(places), part)[np.ix_(free, free)] for part in self._parts]
-        explained = np.linalg.inv(np.tensordot(self.weights, parts, 1)) - covariance
-        factors = [np.sum(explained * part) / (rates[free] @ part @ rates[free] + 1e-300) for part in parts]
+        by_place, count = rates.reshape(-1, self.knots), len(rates) // self.knots
+        own = np.einsum("pipj->ij", covariance.reshape(2 * (count, self.knots)))
+        explained = count * np.linalg.inv(self.matrix(1)) - own
+        factors = [np.sum(explained * part) / np.sum(by_place @ part * by_place) for part in self._parts]
         weights = self.weights * np.clip(factors, 0.01, 100)
         if self.knots > 1:
             self.memory = float(np.clip(np.sqrt(weights[0] / weights[1]), *self._memories))
@@ -78,16 +80,13 @@ class Explanation:
         self._whole, self._data, self._prior = matrix, data, prior
         self.matrix = matrix[:, self.columns]
         self._hold = self.matrix.T @ self.matrix
-        penalty, load = prior.matrix(int(is_used.sum())), self.matrix.T @ data
-        rates = guess[self.columns]
-        for _ in range(2):
-            pull = penalty @ rates
-            self.hessian = self._hold + penalty + np.diag(LEAST_HOLD * self._hold.diagonal())
-            if rates.any():
-                # Of the penalty's n units, one is left to act on the histories' common size.
-                self.hessian -= np.outer(pull, pull) / (1 + pull @ rates)
-            self.cost = BoundedCost(self.hessian, load, rates)
-            rates = self.cost.best
+        penalty, self.load = prior.matrix(int(is_used.sum())), self.matrix.T @ data
+        self.hessian = self._hold + penalty + np.diag(LEAST_HOLD * self._hold.diagonal())
+        shrunk = BoundedCost(self.hessian, self.load, guess[self.columns]).best
+        # Of the penalty's n units, one is left to act on the histories' common size.
+        pull = penalty @ shrunk
+        self.hessian -= np.outer(pull, pull) / (1 + pull @ shrunk)
+        self.cost = BoundedCost(self.hessian, self.load, shrunk)
         self.rates = np.zeros(matrix.shape[1])
         self.rates[self.columns] = self.cost.best
         self.residuals = data - self.matrix @ self.cost.best
@@ -107,6 +106,13 @@ class Explanation:
         """(used knots, columns): how the rates above zero follow these changes of the data."""
         return self.cost.solve_free(self.matrix.T @ changes)
 
+    def determined(self, weights: np.ndarray) -> np.ndarray:
+        """For each used place alone: the share of a sum's prior variance that the data remove."""
+        knots, penalty = self._prior.knots, self._prior.matrix(1)
+        blocks = (slice(first, first + knots) for first in range(0, len(self._hold), knots))
+        left = [weights @ np.linalg.solve(self._hold[own, own] + penalty, weights) for own in blocks]
+        return 1 - np.array(left) / (weights @ np.linalg.solve(penalty, weights))
+
     @cached_property
     def freedoms(self) -> np.ndarray:
         """For each place, how many independent patterns of noise its history would fit."""
@@ -115,8 +121,17 @@ class Explanation:
         return by_knot.reshape(len(self.is_used), -1).sum(axis=1)
 
 
+class Trial(NamedTuple):
+    found: Explanation
+    deviance: float  # -2 ln(likelihood), up to a constant
+    signals: np.ndarray  # for each place, the size of what it adds to the data
+
+
 class Fitter:
     """Keeps the errors, the prior and the rates from one transport to the next."""
+
+    _matrix: np.ndarray
+    _given: np.ndarray
 
     def __init__(self, data: Data, places: int, knots: int, interval: float) -> None:
         self._data, self.errors, self.prior = data, Errors(data), Prior(knots, interval)
@@ -124,16 +139,38 @@ class Fitter:
 
     def fit(self, matrix: np.ndarray, given: np.ndarray, is_used: np.ndarray) -> Explanation:
         """For the responses `matrix`, beside what is `given`."""
-        for is_last in np.arange(ROUNDS) == ROUNDS - 1:
-            whitened = self.whitened(np.column_stack([matrix, self._data.values - given]))
-            self._bound_size(whitened[:, :-1], whitened[:, -1])
-            found = Explanation(
-                whitened[:, :-1], whitened[:, -1], copy(self.prior), is_used, self._rates
-            )
+        self._matrix, self._given = matrix, given
+        return self._fit(is_used, keeps_prior=False)
+
+    def trial(self, is_used: np.ndarray, tangents: np.ndarray, by_sensor: bool) -> "Trial":
+        """These places with the errors that suit them. This fitter stays as it is.
+
+        The data may also change by a standard normal multiple of each of the `tangents`, and
+        `by_sensor` by a smaller one at each sensor alone.
+        """
+        other, tangents = copy(self), tangents * is_used.any()  # with no plume, none can be off
+        other.errors, other.prior = copy(self.errors), copy(self.prior)
+        if by_sensor:
+            other.errors.tangents = tangents / DEVIATIONS["speed"]
+            other.errors.follow(self._given + self._matrix @ self._rates)
+        found = other._fit(is_used, keeps_prior=True).doubting(other.whitened(tangents))
+        added = (self._matrix * found.rates).reshape(len(self._matrix), len(is_used), -1).sum(axis=2)
+        deviance = found.misfit + other.errors.log_determinant
+        return Trial(found, deviance, np.linalg.norm(added, axis=0))
+
+    def _fit(self, is_used: np.ndarray, keeps_prior: bool) -> Explanation:
+        columns = np.column_stack([self._matrix, self._data.values - self._given])
+        for left in reversed(range(ROUNDS)):
+            whitened = self.whitened(columns)
+            matrix, data = whitened[:, :-1], whitened[:, -1]
+            self._bound_size(matrix, data)
+            found = Explanation(matrix, data, copy(self.prior), is_used, self._rates)
             self._rates = found.rates
-            if not is_last:
-                self._update(found)
-                self.errors.follow(given + matrix @ found.rates)
+            if left:
+                self._update_errors(found)
+                if not keeps_prior:
+                    covariance = np.linalg.inv(found.hessian)
+                    self.prior.update(covariance @ found.load, covariance)
         return found
 
     def whitened(self, columns: np.ndarray) -> np.ndarray:
@@ -156,10 +193,10 @@ class Fitter:
         seen = np.linalg.norm(steady, axis=0).max() or 1.0
         self.prior.size = max(self.prior.size or np.linalg.norm(data) / seen, LEAST_SIGNAL / seen)
 
-    def _update(self, found: Explanation) -> None:
+    def _update_errors(self, found: Explanation) -> None:
         free = found.cost.best > 0
         covariance = np.linalg.inv(found.hessian[np.ix_(free, free)])
         matrix = found.matrix[:, free]
         leverages = np.sum(matrix @ covariance * matrix, axis=1) + np.sum(self._backgrounds() ** 2, 1)
         self.errors.update(found.residuals, leverages)
-        self.prior.update(found.cost.best, covariance)
+        self.errors.follow(self._given + self._matrix @ found.rates)

@@ -15,12 +15,12 @@ GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 def shares_of(
     places: Mapping[str, Sequence[float]], space: Space, is_fixed: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The places' positions, and (all vertices, places): each vertex's share of a unit rate.
 
     A radius makes a place a level disc, or on a line a reach. What is outside the mesh is left out.
     """
-    positions, shares = [], []
+    positions, shares = {}, []
     is_free = ~space.vertices.allgather(is_fixed)
     for name, place in named_candidates(places, space.dimension).items():
         centre = place.position[: space.dimension]
@@ -28,14 +28,14 @@ def shares_of(
         rows, is_outside = space.locate(centre + offsets)
         if is_outside.all():
             raise InputError(f"the place {name} at {point_text(centre)} is outside the mesh")
-        positions.append(centre)
+        positions[name] = centre
         shares.append(rows[np.flatnonzero(~is_outside)].mean(axis=0))
         if not shares[-1] @ is_free:
             raise InputError(
                 f"the place {name} lies on a boundary with a given concentration, where a release "
                 "changes nothing"
             )
-    return np.array(positions), np.transpose(shares)
+    return positions, np.transpose(shares)
 
 
 def _patch(axes: int) -> np.ndarray:

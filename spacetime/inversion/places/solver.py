@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -21,8 +22,9 @@ from ...runtime.timing import Stopwatch
 from ...views.results import Result
 from ..corrections import Corrections
 from ..harvest import as_result
-from .attribution import Attribution, fewest_places
+from .attribution import alternatives, fewest_places
 from .data import Data
+from .estimates import Estimate, summarised
 from .fit import Explanation, Fitter
 from .responses import Responses
 from .shares import shares_of
@@ -51,7 +53,10 @@ def solve_places(problem: Problem, intervals: bool) -> Result:
 class _Search:
     _responses: Responses
     _tangents: np.ndarray
-    _found: Explanation  # on the first rank
+    # On the first rank.
+    _found: Explanation
+    _everywhere: Estimate
+    _without: dict[int, Estimate]
 
     def __init__(self, problem: Problem) -> None:
         self._problem, time, asked = problem, problem.time, problem.regularisation
@@ -105,12 +110,7 @@ class _Search:
 
     def drop_places(self) -> bool:
         """Whether any are not needed."""
-
-        def needed() -> np.ndarray:
-            tangents = self._fitter.whitened(self._tangents) * self._corrections.deviations
-            return fewest_places(self._found.doubting(tangents))
-
-        self._is_used = self._first(needed)
+        self._is_used = self._first(self._needed)
         return not self._is_used.all()
 
     def result(self, intervals: bool) -> Result:
@@ -137,11 +137,9 @@ class _Search:
         result = as_result(problem, seen, fields, fit, figures, {})
 
         def attributed() -> tuple[Any, ...]:
-            tangents, durations = self._fitter.whitened(self._tangents), result.counted_durations
-            attribution = Attribution(
-                self._found, self._fitter.prior, tangents, self._corrections, durations @ hats
-            )
-            return *attribution.places(self._names, self._positions, hats, intervals), self._sizes()
+            best = self._everywhere if self._is_used.all() else self._estimate()
+            found = best, self._everywhere, self._without, hats, result.counted_durations, intervals
+            return *summarised(self._positions, *found), self._sizes()
 
         result.places, total, band, sizes = self._first(attributed)
         result.figures |= sizes
@@ -158,6 +156,23 @@ class _Search:
         told = "".join(f"{part} {changes[part]:.3g}, " for part in self._corrections.parts)
         log.info(f"  {told}the model is off by {np.sqrt(2 * errors.model):.1%}")
         return self._found.rates.reshape(len(self._names), -1)
+
+    def _needed(self) -> np.ndarray:
+        """Keeps the explanations that the intervals need beside the best.
+
+        Whether a place must have emitted is judged more leniently than whether it fits better.
+        """
+        tried = partial(self._fitter.trial, tangents=self._tangents * self._corrections.deviations)
+        strictly = partial(tried, by_sensor=False)
+        is_used = fewest_places(strictly, strictly(self._is_used))
+        self._everywhere = self._estimate()
+        others = alternatives(partial(tried, by_sensor=True), is_used)
+        self._without = {place: self._everywhere.at(each) for place, each in others.items()}
+        return is_used
+
+    def _estimate(self) -> Estimate:
+        tangents = self._fitter.whitened(self._tangents)
+        return Estimate(self._found, tangents, deepcopy(self._corrections))
 
     def _step(self) -> tuple[np.ndarray, np.ndarray]:
         found, tangents = self._found, self._fitter.whitened(self._tangents)
