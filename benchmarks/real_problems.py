@@ -1,6 +1,7 @@
 """One problem of a kind that users bring, with default settings. whole_runs.py times them."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,17 @@ def aquifer() -> "spacetime.Problem":
     wells = [(x, y) for x in (300, 450, 600, 750) for y in (140, 200, 260)]
     source = np.outer(blob(box, (200, 200), 30), np.exp(-(((time.times - 400) / 170) ** 2)))
     return observed(transport, time, source, np.array(wells))
+
+
+def places() -> "spacetime.Problem":
+    """The same aquifer with three listed places, and a stated flow that is 10% too slow."""
+    problem = aquifer()
+    listed = {"works": (200, 200, 50), "depot": (150, 120), "mill": (250, 290)}
+    return replace(
+        problem,
+        transport=replace(problem.transport, velocity=(1.35, 0)),
+        regularisation=spacetime.Regularisation(places=listed),
+    )
 
 
 def film() -> "spacetime.Problem":
@@ -70,7 +82,7 @@ def observed(
     return spacetime.Problem(transport, time, readings)
 
 
-PROBLEMS = {each.__name__: each for each in (initial, aquifer, film, image)}
+PROBLEMS = {each.__name__: each for each in (initial, aquifer, places, film, image)}
 
 if __name__ == "__main__":
     command = Command(str(__doc__))

@@ -16,7 +16,7 @@ SCHWARZ = (
     " -pc_type python -pc_python_type spacetime.SchwarzPC -schwarz_levels 2"
     " -schwarz_space_parts 16 -schwarz_time_parts 4"
 )
-REAL = ("initial", "aquifer", "film", "image")
+REAL = ("initial", "aquifer", "places", "film", "image")
 # Each group's commands, and the ranks on which they run.
 GROUPS: dict[str, dict[str, tuple[int, ...]]] = {
     "headline": {HEADLINE.format(49): (1, 2)},

@@ -19,6 +19,8 @@ from spacetime.cli import Command
 
 # A problem, its true rates, and the readings of half as long again, with the source held.
 Trial = tuple["spacetime.Problem", np.ndarray, np.ndarray]
+# At most: the angle, and the logarithms of the factors on the speed and on the mixing.
+WRONG = np.array([np.radians(15), 0.2, 0.7])
 
 
 def trials(
@@ -50,7 +52,7 @@ def lattice_volumes(points: np.ndarray, vertices: int) -> np.ndarray:
     return np.where(np.isclose(abs(points), paper.L), cell / 2, cell).prod(axis=1)
 
 
-def drawn(seed: int, vertices: int) -> Iterator[Trial]:
+def drawn(seed: int, vertices: int, sensors: int | None = None) -> Iterator[Trial]:
     """One to three bells that move and pulse, in any wind, seen by 20 to 800 scattered sensors."""
     random = np.random.default_rng([1, seed])
     count, width = random.integers(1, 4), random.uniform(0.3, 1.5)
@@ -62,14 +64,23 @@ def drawn(seed: int, vertices: int) -> Iterator[Trial]:
         squares = np.sum((x[:, None] - first * (1 - t) - last * t) ** 2, axis=2)
         return np.exp(-squares / width**2) @ (1 + 0.8 * np.sin(5 * t + phases))
 
+    # In half of the cases, the stated flow and mixing are wrong.
+    wrong = np.random.default_rng([2, seed]).uniform(-1, 1, 3) * WRONG * (seed % 4 > 1)
+
     def transport(vertices: int) -> "spacetime.Transport":
         box = spacetime.Box([-paper.L] * 3, [paper.L] * 3, [vertices] * 3)
         if seed % 2:
             return spacetime.Transport(box, *flow, open_boundaries=list(faces))
         return spacetime.Transport(box, *flow, concentration=faces)
 
-    positions = random.uniform(-1.9, 1.9, (random.choice([20, 60, 200, 800]), 3))
-    return trials(source, transport, vertices, positions, 0.02, [seed])
+    positions = random.uniform(-1.9, 1.9, (sensors or random.choice([20, 60, 200, 800]), 3))
+    for problem, *truth in trials(source, transport, vertices, positions, 0.02, [seed]):
+        (u, v, w), cosine, sine = np.exp(wrong[1]) * flow[1], np.cos(wrong[0]), np.sin(wrong[0])
+        velocity = cosine * u - sine * v, sine * u + cosine * v, w
+        stated = replace(
+            problem.transport, diffusivity=np.exp(wrong[2]) * flow[0], velocity=velocity
+        )
+        yield replace(problem, transport=stated), *truth
 
 
 def score(trial: Trial, asked: "spacetime.Regularisation", forecasts: bool) -> list[float]:
@@ -112,18 +123,28 @@ def run(command: Command) -> None:
                 runs = trials(*posed, range(flags.seeds or 10))
                 show(f"Example {number}, {count}³ sensors", [score(t, usual, False) for t in runs])
         return
-    cases = [t for seed in range(flags.seeds or 40) for t in drawn(seed, flags.vertices)]
-    for name, asked in {
-        "Drawn": usual,
-        "Drawn, `nonnegative`": replace(usual, nonnegative=True),
-        "Drawn, `h1-l2`": replace(usual, penalty="h1-l2"),
-    }.items():
-        show(name, [score(trial, asked, asked is usual) for trial in cases])
+    seeds, bounded = (
+        range(flags.first, flags.first + (flags.seeds or 60)),
+        replace(usual, nonnegative=True),
+    )
+    for name, asked, sensors in (
+        ("Drawn", usual, None),
+        ("Drawn, `h1-l2`", replace(usual, penalty="h1-l2"), None),
+        ("Drawn, `nonnegative`, 150 sensors", bounded, 150),
+    ):
+        cases = (trial for seed in seeds for trial in drawn(seed, flags.vertices, sensors))
+        scores = [score(trial, asked, asked is usual) for trial in cases]
+        show(name, scores)
+        show(
+            "  of those, in a wrong flow",
+            [s for k, s in zip(seeds, scores, strict=True) if k % 4 > 1],
+        )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", choices=["paper", "drawn"])
     parser.add_argument("--vertices", type=int, default=25, help="along each axis; odd")
-    parser.add_argument("--seeds", type=int, help="10 for the paper's, and 40 drawn cases")
+    parser.add_argument("--seeds", type=int, help="10 for the paper's, and 60 drawn cases")
+    parser.add_argument("--first", type=int, default=1000, help="lower seeds were tuned on")
     raise SystemExit(Command("", parser).run(run))

@@ -41,7 +41,7 @@ places = "places.csv"
 
 def program() -> str:
     if (found := shutil.which("mf6")) is None:
-        raise SystemExit("MODFLOW 6 is not on the PATH. `bash .ci/modflow` prints a folder with it.")
+        raise SystemExit("mf6 is not on the PATH; `bash .ci/modflow` prints its folder")
     return found
 
 
@@ -68,11 +68,15 @@ class Site:
         shape = rows, columns = round(WIDTH / CELL), round(LENGTH / CELL)
         field = gaussian_filter(random.standard_normal(shape), 4)
         row, column = np.indices(shape)
-        is_active = (row + column > random.integers(0, 6)) & (row - column > -random.integers(44, 50))
+        is_active = (row + column > random.integers(0, 6)) & (
+            row - column > -random.integers(44, 50)
+        )
         count, wells = random.integers(3, 6), random.integers(8, 21)
         lanes = random.choice(np.arange(5, rows - 5), count, replace=False)
         places = [(int(r), int(random.integers(4, 16))) for r in lanes]
-        spots = random.choice(np.flatnonzero((abs(row - 12) < 9) & (abs(column - 27) < 11)), wells, False)
+        spots = random.choice(
+            np.flatnonzero((abs(row - 12) < 9) & (abs(column - 27) < 11)), wells, False
+        )
         times, rates = (np.arange(60) + 0.5) / 60, np.zeros((count, 60))
         for place in range(random.integers(1, 3)):
             start, length = random.uniform(0.03, 0.3), random.uniform(0.08, 0.3)
@@ -134,7 +138,7 @@ class Site:
         return model
 
     def transport(self, folder: Path, split: int = 1, speed: float = 1.0) -> np.ndarray:
-        """(periods, layers, wells): the concentrations at each period's end. The top layer leaks."""
+        """(periods, layers, wells): the concentrations as each period ends. The top layer leaks."""
         self.flow(folder / "flow", split, speed)
         simulation = flopy.mf6.MFSimulation(sim_ws=folder, exe_name=program(), verbosity_level=0)
         periods = self.rates.shape[1]

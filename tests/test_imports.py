@@ -44,8 +44,8 @@ ROOMS = {
     "sites.planning": "runtime problem case results views sites sites.screening sites.dispersion "
     "sites.dispersion.buildings sites.inference",
     "cli": "solvers runtime problem tables flow case discrete results views inversion forecasting "
-    "inversion.places sites sites.screening sites.wind sites.dispersion.mesh sites.inference sites.monitoring "
-    "sites.planning",
+    "inversion.places sites sites.screening sites.wind sites.dispersion.mesh sites.inference "
+    "sites.monitoring sites.planning",
 }
 
 

@@ -127,7 +127,9 @@ def _by_simplex(aquifer: Aquifer, values: np.ndarray, mesh: fd.MeshGeometry) -> 
     if level:
         fd.prolong(_by_simplex(aquifer, values, hierarchy[level - 1]), function)
     else:
-        function.dat.data_wo[:] = values[KDTree(aquifer.centres).query(cell_corners(mesh).mean(1))[1]]
+        function.dat.data_wo[:] = values[
+            KDTree(aquifer.centres).query(cell_corners(mesh).mean(1))[1]
+        ]
     return function
 
 

@@ -81,7 +81,8 @@ def _screen_ends(table: Table, axes: Sequence[str], tops: np.ndarray, frame: Fra
     is_named_top = "top" in table.titles[table.place("z")].lower()
     if is_named_top and (is_upturned := ends[:, 2] > tops[:, 2]).any():
         raise table.row_error(
-            is_upturned.argmax(), "the screen's top is below its bottom; give elevations, not depths"
+            is_upturned.argmax(),
+            "the screen's top is below its bottom; give elevations, not depths",
         )
     return np.where(np.isnan(ends[:, 2:]), np.nan, np.column_stack([tops[:, :2], ends[:, 2]]))
 

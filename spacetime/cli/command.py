@@ -261,7 +261,9 @@ def _summary(report: Mapping[str, Any]) -> str:
         if name in report:
             lines[name.replace("_", " ")] = _with_interval(report, name)
     for place in report.get("places", ()):
-        lines[f"  {place['name']}"] = _with_interval(place, "rate" if "rate" in report else "amount")
+        lines[f"  {place['name']}"] = _with_interval(
+            place, "rate" if "rate" in report else "amount"
+        )
     if changes := report.get("corrections"):
         units = {"turn": "degrees anticlockwise", "speed": "times", "mixing": "times"}
         for part in (part for part in units if part in changes):

@@ -88,7 +88,9 @@ class DiscreteProblem:
         terms = [
             *equations.state_equation(balance, self.penalty.loading),
             *equations.adjoint_equation(balance, self.time.step),
-            *equations.source_equation(balance, self.penalty.forms, beta_time, beta_space, self.penalty.loading),
+            *equations.source_equation(
+                balance, self.penalty.forms, beta_time, beta_space, self.penalty.loading
+            ),
         ]
         if (beta := self.penalty.beta_initial) is not None:
             initial = equations.initial_equation(
@@ -185,6 +187,15 @@ class DiscreteProblem:
             unknowns *= self.scaling.unknowns
         if self.penalty.loading:
             unknowns[..., F] *= self.penalty.density[:, None]
+
+    def unknowns_of(self, fields: np.ndarray) -> np.ndarray:
+        """Turns the fields that results hold back into unknowns, without the given values."""
+        if not self.time.is_steady:
+            fields[:, 0, C] -= self.model.initial
+        fields[..., F] /= self.penalty.density[:, None]
+        fields /= self.scaling.unknowns
+        self.system.clear_constrained(fields)
+        return fields
 
     def residuals(self, concentration: np.ndarray, data: np.ndarray) -> np.ndarray:
         """Data minus model, without what estimated backgrounds take up."""

@@ -39,7 +39,10 @@ class PriorNoise:
     def _boundary_root(self, discrete: DiscreteProblem, form: ufl.Form) -> sp.csr_array:
         """Cholesky's factor, among the few vertices at which a flux is unknown."""
         vertices = discrete.model.vertices
-        in_file, free = vertices.allgather(self._rows), vertices.allgather(~self._penalty.is_outside)
+        in_file, free = (
+            vertices.allgather(self._rows),
+            vertices.allgather(~self._penalty.is_outside),
+        )
         order = np.flatnonzero(free)[np.argsort(in_file[free])]
         whole = sp.vstack(self._comm.allgather(discrete.model.matrix(form)), "csr")
         root = sp.csr_array(np.linalg.cholesky(whole[order][:, order].toarray()))

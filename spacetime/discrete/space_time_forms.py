@@ -72,7 +72,11 @@ def space_time_forms(problem: Problem) -> SpaceTimeForms:
         space,
         state_form,
         extruded(equations.adjoint_equation(model.balance, time.step)) + _misfit(discrete, space),
-        extruded(equations.source_equation(model.balance, penalty.forms, *penalty.weights, penalty.loading)),
+        extruded(
+            equations.source_equation(
+                model.balance, penalty.forms, *penalty.weights, penalty.loading
+            )
+        ),
         load,
         [_at_nodes(values, field, is_given[..., field].ravel()) for field in range(3)],
     )

@@ -37,11 +37,17 @@ class Aquifer:
             points = np.column_stack([np.tile(points, (layers + 1, 1)), self._heights.ravel()])
             upper = np.sort(cells, axis=1) + len(self._plan) * layer[:, None]
             prisms = np.hstack([upper, upper + len(self._plan)])
-            cells, parents = np.vstack([prisms[:, k : k + 4] for k in range(3)]), np.tile(parents, 3)
+            cells, parents = (
+                np.vstack([prisms[:, k : k + 4] for k in range(3)]),
+                np.tile(parents, 3),
+            )
         used, cells = np.unique(cells, return_inverse=True)
         self.points, self.cells = points[used], cells.reshape(len(parents), -1)
         corners, self._parents = self.points[self.cells], parents
-        self.centres, self._sizes = corners.mean(axis=1), abs(signed_volumes(self.points, self.cells))
+        self.centres, self._sizes = (
+            corners.mean(axis=1),
+            abs(signed_volumes(self.points, self.cells)),
+        )
         whole = np.bincount(parents, self._sizes)[parents]
         self.fullness = ((model.tops - model.bottoms) * areas).ravel()[parents] / whole
         self.withdrawal = model.withdrawn.ravel()[parents] / whole
@@ -162,7 +168,10 @@ def _fans(model: ModflowModel) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.n
     ends = np.concatenate([np.roll(outline, -1) for outline in model.outlines])
     outlines = shapely.polygons(shapely.linearrings(model.corners[starts], indices=columns))
     points = np.vstack([model.corners, shapely.get_coordinates(shapely.centroid(outlines))])
-    fans, areas = np.column_stack([starts, ends, len(model.corners) + columns]), shapely.area(outlines)
+    fans, areas = (
+        np.column_stack([starts, ends, len(model.corners) + columns]),
+        shapely.area(outlines),
+    )
     is_folded = np.bincount(columns, abs(signed_volumes(points, fans))) > (1 + 1e-6) * areas
     if (is_folded & model.is_wet.any(axis=0)).any():
         cell = (is_folded & model.is_wet.any(axis=0)).argmax() + 1

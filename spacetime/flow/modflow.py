@@ -129,7 +129,9 @@ def _flows(
 ) -> tuple[sp.csr_array, np.ndarray]:
     kinds = [name.strip() for name in budget.get_unique_record_names(decode=True)]
     if "FLOW-JA-FACE" not in kinds:
-        raise InputError("saves no flows between its cells. Put SAVE_FLOWS in the model's name file")
+        raise InputError(
+            "saves no flows between its cells. Put SAVE_FLOWS in the model's name file"
+        )
     if evaporates and not set(kinds) & set(EVAPORATION):
         raise InputError("saves no flows of EVT. Put SAVE_FLOWS in the model's name file")
     *earlier, last = (np.ravel(each) for each in budget.get_data(text="FLOW-JA-FACE"))
@@ -144,14 +146,19 @@ def _flows(
 
     # What no saved package accounts for is taken as one more.
     unaccounted, withdrawn = -flows.sum(axis=1), np.zeros(len(is_wet))
-    for kind in (k for k in kinds if k != "FLOW-JA-FACE" and not k.startswith("DATA-")):
-        for record in budget.get_data(text=kind.rjust(16), kstpkper=budget.get_kstpkper()[-1]):
-            cells, entering = np.arange(len(is_wet)), record
-            if record.dtype.names:
-                cells, entering = record["node"] - 1, record["q"]
-            if kind.startswith("STO-") and abs(entering).sum() > SAME_FLOW * abs(last).max():
-                raise InputError("takes water from storage, and only a steady flow can be used")
-            unaccounted -= np.bincount(cells, np.ravel(entering), len(is_wet))
-            if kind not in EVAPORATION:
-                withdrawn += np.bincount(cells, np.maximum(-np.ravel(entering), 0), len(is_wet))
+    headers = budget.recordarray
+    for number in np.flatnonzero(
+        headers[["kstp", "kper"]] == headers[["kstp", "kper"]][-1]
+    ).tolist():
+        kind = headers["text"][number].decode().strip()
+        if kind == "FLOW-JA-FACE" or kind.startswith("DATA-"):
+            continue
+        cells, entering = np.arange(len(is_wet)), np.ravel(budget.get_record(number))
+        if entering.dtype.names:
+            cells, entering = entering["node"] - 1, entering["q"]
+        if kind.startswith("STO-") and abs(entering).sum() > SAME_FLOW * abs(last).max():
+            raise InputError("takes water from storage, and only a steady flow can be used")
+        unaccounted -= np.bincount(cells, entering, len(is_wet))
+        if kind not in EVAPORATION:
+            withdrawn += np.bincount(cells, np.maximum(-entering, 0), len(is_wet))
     return flows, withdrawn + np.maximum(-unaccounted, 0)

@@ -13,10 +13,12 @@ from ..case.onto_mesh import on_mesh as formula_on_mesh
 from ..discrete.forward import march_model
 from ..discrete.model import DiscreteTransport
 from ..discrete.sensors import still_rows
-from ..inversion.error_model import COVERAGE
-from ..inversion.hessian import InverseHessian
+from ..discrete.variations import unresolved, varied_transport
+from ..inversion.corrections import COVERAGE, QUANTILE, Corrections
+from ..inversion.hessian import Fields, InverseHessian
 from ..inversion.layout import SpaceLayout
 from ..inversion.solver import Solver
+from ..inversion.tangents import tangent_fields
 from ..problem.boxes import AXES
 from ..problem.dates import Calendar, moment_text
 from ..problem.meshes import dimension_of
@@ -34,6 +36,7 @@ ASSUMPTIONS = {
     "stop": "the source stops at the last reading",
 }
 FIELDS_AT_ONCE = 4
+NUDGE = 0.05  # of a part of the transport, for its effect on the march ahead
 SAMPLE_TOLERANCE = 1e-3  # far below the scatter of a few samples
 
 log = logging.getLogger("spacetime")
@@ -64,16 +67,20 @@ def forecast(
     transport = transport or transport_behind(
         result, time.end, None if case is None else Path(case)
     )
+    corrections = Corrections.of(result.figures)
+    transport = corrections.applied(transport)
     model, sensors = DiscreteTransport(transport, time), sensors_behind(result)
     ends = np.column_stack([result.source[:, last], result.concentration[:, last]])
     last_source, last_concentration = on_mesh(result, ends, transport.mesh).T
     is_held = isinstance(source, str) and source == "hold"
     assumption, stated = _stated(source, transport)
 
-    def march(initial: np.ndarray, held: np.ndarray, given: InSpaceAndTime) -> np.ndarray:
-        model.initial = initial
+    def march(model: DiscreteTransport, change: Fields | None = None) -> np.ndarray:
+        """From the result's last reading, with this change of its fields."""
+        model.initial = last_concentration + (change.concentration[:, last] if change else 0)
+        held = last_source + (change.source[:, last] if change else 0)
         steady = np.broadcast_to(held[:, None], (len(held), time.steps + 1))
-        return np.column_stack(list(march_model(model, steady if is_held else given, None)))
+        return np.column_stack(list(march_model(model, steady if is_held else stated, None)))
 
     # A sensor that moves has no path beyond its readings.
     still = np.flatnonzero(~np.isin(sensors.names, list(sensors.paths)))
@@ -85,7 +92,7 @@ def forecast(
     def read(field: np.ndarray) -> np.ndarray:
         return (model.mesh.comm.allreduce(own_rows @ field) / sensors.factor[still, None]).T
 
-    concentration = march(last_concentration, last_source, stated)
+    concentration = march(model)
     expected, margins = read(concentration), np.full((time.steps + 1, len(still)), np.nan)
     if (no_band := _why_no_band(result, samples)) is None:
         log.info(f"Drawing {samples} samples for the band")
@@ -93,10 +100,21 @@ def forecast(
         with Solver(problem_behind(result, transport)) as solver:
             inverse = InverseHessian(solver.system_solver, SAMPLE_TOLERANCE)
             for change in inverse.draws(result.figures["error_scale"], samples, seed):
-                initial = last_concentration + change.concentration[:, last]
-                drawn = march(initial, last_source + change.source[:, last], stated)
-                squares += (read(drawn) - expected) ** 2
-        margins = stdtrit(samples, (1 + COVERAGE) / 2) * np.sqrt(squares / samples)
+                squares += (read(march(model, change)) - expected) ** 2
+            state = on_mesh(result, result.concentration, transport.mesh)
+            changes = tangent_fields(solver.system_solver, state, corrections.parts)
+            shifts = np.array([read(march(model, change)) - expected for change in changes])
+        for shift, part in zip(shifts, corrections.parts, strict=False):
+            varied = DiscreteTransport(varied_transport(transport, {part: NUDGE}), time)
+            shift += (read(march(varied)) - expected) / NUDGE
+        shifts[-1] += read(unresolved(model, concentration))
+        by_model = (
+            QUANTILE * np.sqrt(np.apply_along_axis(corrections.variance, 0, shifts))
+            if still.size
+            else 0
+        )
+        by_noise = stdtrit(samples, (1 + COVERAGE) / 2) * np.sqrt(squares / samples)
+        margins = np.hypot(by_noise, by_model)
     values = result.sensors.background[still] + expected
     return Forecast(
         SpaceLayout(model.space, model.matrix(model.mass)),
@@ -159,6 +177,8 @@ def _stated(source: str | InSpaceAndTime, transport: Transport) -> tuple[str, In
 def _why_no_band(result: Solution, samples: int) -> str | None:
     if not samples:
         return "no samples were asked for"
+    if result.places is not None:
+        return "a result at listed places keeps no posterior to draw from"
     if "error_scale" not in result.figures:
         return result.figures.get("no_intervals", "the result has no intervals; invert it again")
     return None

@@ -9,15 +9,24 @@ The mesh's error is one more tangent, which is doubted and never corrected.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
+from scipy.special import chdtri
+
+from ..discrete.variations import varied_transport
+from ..problem.transport import Transport
 
 # The priors' deviations: radians, logarithms, and multiples of the estimated error of the mesh.
-DEVIATIONS = {"turn": np.radians(10), "speed": 0.15, "mixing": 0.5, "mesh": 1.0}
+DEVIATIONS = {"turn": np.radians(10), "speed": 0.15, "mixing": 0.4, "mesh": 1.0}
 COVERAGE, QUANTILE = 0.9, 1.6449
-# In those deviations: the longest step. In the posterior's: a step too short to be worth a solve.
-LONGEST_STEP, SETTLED = 1.0, 0.5
+# In those deviations: the longest step, and the shortest that is worth solving for a field again.
+LONGEST_STEP, SHORTEST_STEP = 1.0, 0.2
+# In the same: the doubt that a field's readings leave at the least. Fitted to drawn cases.
+LEAST_DOUBT = 0.3
+SETTLED = 0.5  # in the posterior's deviations
+CHANCE = 0.05  # that noise alone calls for a step
 
 
 class Corrections:
@@ -41,11 +50,27 @@ class Corrections:
         precision = np.diag(self.deviations**-2.0)
         self.covariance = np.linalg.inv(tangents.T @ tangents + precision)
         step = self.covariance @ (tangents.T @ residuals - precision @ np.append(self.values, 0))
-        step, deviations = step[:-1], self.deviations[:-1]
-        return step / max(np.max(abs(step) / deviations, initial=0) / LONGEST_STEP, 1)
+        longest = LONGEST_STEP * self.deviations[:-1]
+        return np.clip(step[:-1], -longest, longest)
 
     def is_settled(self, step: np.ndarray) -> bool:
         return bool(step @ np.linalg.solve(self.covariance[:-1, :-1], step) < SETTLED**2)
+
+    def is_called_for(self, step: np.ndarray) -> bool:
+        """Whether the readings tell this step from chance, and it is long enough to matter."""
+        is_told = step @ np.linalg.solve(self.covariance[:-1, :-1], step) > chdtri(
+            len(step), CHANCE
+        )
+        return bool(is_told and (abs(step) > SHORTEST_STEP * self.deviations[:-1]).any())
+
+    def doubt(self, untaken: np.ndarray) -> None:
+        """Widens the covariance by a step that was not taken, and by what a penalty hides."""
+        own = np.outer(untaken, untaken) + np.diag((LEAST_DOUBT * self.deviations[:-1]) ** 2)
+        self.covariance[:-1, :-1] += own
+
+    def __str__(self) -> str:
+        found = self.figures().get("corrections", {})
+        return ", ".join(f"{part} {found[part]:.3g}" for part in self.parts)
 
     def variance(self, gradient: np.ndarray) -> float:
         """Of a quantity with this gradient by the parts and the mesh.
@@ -63,14 +88,21 @@ class Corrections:
             ends = value + np.array([0, -margin, margin])
             shown = np.degrees(ends) if part == "turn" else np.exp(ends)
             found |= dict(zip([part, f"{part}_low", f"{part}_high"], shown.tolist(), strict=True))
-        return {"corrections": found} if found else {}
+        covariance = self.covariance[:-1, :-1].tolist()
+        return {"corrections": found | {"covariance": covariance}} if found else {}
 
+    @classmethod
+    def of(cls, figures: Mapping[str, Any]) -> Self:
+        """Those that a report has."""
+        found = figures.get("corrections", {})
+        own = cls([part for part in DEVIATIONS if part in found])
+        for k, part in enumerate(own.parts):
+            own.values[k] = np.radians(found[part]) if part == "turn" else np.log(found[part])
+            own.covariance[k, :-1] = found["covariance"][k]
+        return own
 
-def changes_in(figures: Mapping[str, Any]) -> dict[str, float]:
-    """The corrections that a report has, as `varied_transport` takes them."""
-    found = figures.get("corrections", {})
-    return {
-        part: float(np.radians(found[part]) if part == "turn" else np.log(found[part]))
-        for part in DEVIATIONS
-        if part in found
-    }
+    def applied(self, transport: Transport) -> Transport:
+        """It is then `exact`, so that it is not corrected twice."""
+        if transport.exact or not self.values.any():
+            return transport
+        return replace(varied_transport(transport, self.changes), exact=True)

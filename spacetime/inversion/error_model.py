@@ -8,17 +8,21 @@ from scipy.linalg import inv
 from scipy.special import stdtrit
 
 from ..discrete.optimality import DiscreteProblem
+from ..discrete.variations import tangent_load
 from ..forms.equations import TIME_MASS, TIME_STIFFNESS
 from ..runtime.errors import InputError
-from ..solvers.tensor.distribution import multiply
 from ..solvers.tensor.system import tridiagonal
+from .corrections import COVERAGE, Corrections
 from .hessian import Fields
+from .tangents import mesh_errors
 
-COVERAGE = 0.9
+# The deviation of the penalty's shift, over what it would be if none of its parts cancelled. Fitted
+# to drawn cases. H1-L2 pulls every value the same way, so less cancels.
+UNCANCELLED = {"h1-h1": 0.25, "h1-l2": 0.5}
 
 
 class Interval(NamedTuple):
-    """`deviation` is the Gaussian posterior's. The bounds allow for smoothing and the mesh too."""
+    """`deviation` is the Gaussian posterior's. The bounds allow for the model's errors too."""
 
     value: float
     low: float
@@ -32,8 +36,11 @@ class ErrorModel:
     The covariance is `scale` times the inverse of the cost's Hessian, without any bound.
     """
 
-    def __init__(self, discrete: DiscreteProblem, found: Fields) -> None:
+    def __init__(
+        self, discrete: DiscreteProblem, found: Fields, corrections: Corrections | None = None
+    ) -> None:
         self.discrete, self._found = discrete, found
+        self.corrections = corrections or Corrections([])
         self._sum, seen = discrete.model.mesh.comm.allreduce, discrete.observations
         if discrete.penalty.name == "compact":
             raise InputError(
@@ -58,34 +65,81 @@ class ErrorModel:
             raise InputError("the readings fit exactly and state no noise, so errors have no scale")
         return scale
 
+    @cached_property
+    def mesh_share(self) -> float:
+        """The mesh's estimated error, as a share of the modelled data."""
+        seen = self.discrete.observations
+        modelled, errors = seen.modelled(self._found.concentration), self._mesh_errors
+        return float(np.sqrt(seen.inner(errors, errors) / (seen.inner(modelled, modelled) or 1)))
+
+    def shifts(self, response: Fields, adjoint: np.ndarray) -> np.ndarray:
+        """A quantity's gradient by the parts of the transport and by the mesh, with no solve.
+
+        The optimality system is symmetric, so a load b on the state equation shifts the quantity by
+        b . G, for the adjoint G of its response.
+        """
+        model, seen = self.discrete.model, self.discrete.observations
+        by_step, skipped = self._by_step(adjoint), model.time.levels - model.time.steps
+        loads = (
+            tangent_load(model, part, self._found.concentration) for part in self.corrections.parts
+        )
+        own = [self._sum(np.sum(load[:, skipped:] * by_step)) for load in loads]
+        influence = self.discrete.residuals(response.concentration, np.zeros(seen.data.shape))
+        return np.array([*own, model.time.step * seen.inner(influence, self._mesh_errors)])
+
+    def determined(self, adjoint: np.ndarray, steps: int) -> np.ndarray:
+        """The amount's averaging kernel: for each owned vertex, the share of a steady release there
+        in the first `steps` that the amount would count. That is -G, for the amount's response."""
+        return -self._by_step(adjoint)[:, :steps].mean(axis=1)
+
+    def _by_step(self, adjoint: np.ndarray) -> np.ndarray:
+        theta = self.discrete.model.balance.implicitness
+        if self.discrete.time.is_steady:
+            return adjoint
+        return theta * adjoint[:, :-1] + (1 - theta) * adjoint[:, 1:]
+
     def interval(
-        self, value: float, of_source: np.ndarray, of_initial: np.ndarray, response: Fields
+        self,
+        value: float,
+        of_source: np.ndarray,
+        of_initial: np.ndarray,
+        response: Fields,
+        shifts: np.ndarray,
     ) -> Interval:
         """For the quantity with these gradients, whose product with the inverse is `response`."""
         own = np.vdot(of_source, response.source) + of_initial @ response.concentration[:, 0]
         deviation = float(np.sqrt(self.scale * max(self._sum(own), 0)))
-        allowance = self._smoothing(response) + abs(self._interpolation(response).sum())
-        margin = self._quantile * deviation + allowance
+        smoothing = UNCANCELLED[self.discrete.penalty.name] * self._smoothing(response)
+        # Both tell of what the penalty does: one if the source is as the prior says, one if not.
+        variance = max(deviation, smoothing) ** 2 + self.corrections.variance(shifts)
+        margin = self._quantile * float(np.sqrt(variance))
         return Interval(value, value - margin, value + margin, deviation)
 
-    def rate_margins(self, shares: np.ndarray, response: Fields) -> np.ndarray:
+    def rate_margins(self, shares: np.ndarray, response: Fields, shifts: np.ndarray) -> np.ndarray:
         """For each level, from the response to the amount, which weighs the levels with `shares`.
 
         The rate's precision is taken as the prior's in time plus a diagonal, which that one
-        response fixes. The allowances are the amount's, level by level.
+        response fixes. The model's doubt is the same share of each rate as of the amount.
         """
         discrete, time, volumes = self.discrete, self.discrete.time, self.discrete.model.volumes
         stiffness = tridiagonal(TIME_STIFFNESS.bands(time.step, time.steps)).toarray()
-        prior = discrete.penalty.weights[0] / self._sum(volumes @ ~discrete.penalty.is_outside)
+        prior = discrete.penalty.weights[0] / self._sum(
+            self._measures @ ~discrete.penalty.is_outside
+        )
         prior *= stiffness
         with_amount = abs(self._sum(volumes @ response.source)) + np.finfo(float).tiny
         from_data = np.maximum(shares - prior @ with_amount, shares / time.steps) / with_amount
         covariance = inv(prior + np.diag(from_data))
         rates = self._sum(volumes @ self._found.source)
-        in_space = discrete.penalty.weights[1] * self._overlap(response.source, self._found.source)
-        by_step = abs(self._interpolation(response)) / time.step
-        allowances = in_space + abs(covariance @ (prior @ rates)) + np.append(by_step[0], by_step)
-        return self._quantile * np.sqrt(self.scale * covariance.diagonal()) + allowances
+        unknowns = map(self._unknown, (response.source, self._found.source))
+        in_space = discrete.penalty.weights[1] * self._overlap(*unknowns)
+        by_model = rates**2 * self.corrections.variance(shifts) / ((shares @ abs(rates)) ** 2 or 1)
+        variances = (
+            self.scale * covariance.diagonal()
+            + (UNCANCELLED[discrete.penalty.name] * in_space) ** 2
+            + by_model
+        )
+        return self._quantile * np.sqrt(variances + (covariance @ (prior @ rates)) ** 2)
 
     @property
     def _quantile(self) -> float:
@@ -94,26 +148,24 @@ class ErrorModel:
     def _smoothing(self, response: Fields) -> float:
         """The penalty shifts the quantity by its product of the response with the true source.
 
-        The prior lets that product's parts cancel, from place to place. Here none do.
+        The prior lets that product's parts cancel, from place to place. In this sum none do.
         """
         discrete, total = self.discrete, 0.0
         beta_time, beta_space = discrete.penalty.weights
         if discrete.penalty.has_source:
-            root = np.sqrt(self._in_time)
-            own, found = response.source * root, self._found.source * root
+            own, found = self._unknown(response.source), self._unknown(self._found.source)
+            changes = np.einsum("vn,vn->v", np.diff(own), np.diff(found))
+            total += beta_time * self._sum(self._measures @ abs(changes)) / discrete.time.step
+            own, found = own * np.sqrt(self._in_time), found * np.sqrt(self._in_time)
             course = np.linalg.eigh(self._sum(own.T @ discrete.times_penalty(own)))[1][:, -1:]
             total += beta_space * self._overlap(own @ course, found @ course)[0]
-            changes = np.einsum("vn,vn->v", np.diff(response.source), np.diff(self._found.source))
-            total += (
-                beta_time * self._sum(discrete.model.volumes @ abs(changes)) / discrete.time.step
-            )
         if (beta := discrete.penalty.beta_initial) is not None:
             total += beta * self._overlap(response.concentration[:, :1], self._initial[:, None])[0]
         return float(total)
 
     def _overlap(self, response: np.ndarray, found: np.ndarray) -> np.ndarray:
         """For each column, the integral of |grad u| |grad f|, or of |u| |f| for the L2 penalty."""
-        discrete, volumes = self.discrete, self.discrete.model.volumes
+        discrete, volumes = self.discrete, self._measures
         if discrete.penalty.name == "h1-l2":
             # That penalty leaves f at zero wherever no sensor looks, so its mean stands in there.
             may_emit = volumes * ~(discrete.penalty.is_outside & discrete.penalty.has_source)
@@ -127,12 +179,18 @@ class ErrorModel:
 
         return self._sum(np.sqrt(density(response) * density(found)).sum(axis=0))
 
-    def _interpolation(self, response: Fields) -> np.ndarray:
-        """For each step, the shift from reading a curved concentration linearly within cells."""
-        discrete, seen, field = self.discrete, self.discrete.observations, self._found.concentration
-        means = multiply(discrete.mass, discrete.model.vertices, field)
-        curved = means / discrete.model.volumes[:, None] - field
-        curved[discrete.model.is_fixed] = 0
-        errors = seen.modelled(curved)
-        influence = -discrete.residuals(response.concentration, np.zeros(errors.shape))
-        return discrete.time.step * np.nansum(seen.sensor_weights * influence * errors, axis=0)
+    @property
+    def _measures(self) -> np.ndarray:
+        """Each vertex's volume, or for a flux its area."""
+        return self.discrete.model.volumes * self.discrete.penalty.density
+
+    def _unknown(self, source: np.ndarray) -> np.ndarray:
+        return (
+            source / self.discrete.penalty.density[:, None]
+            if self.discrete.penalty.loading
+            else source
+        )
+
+    @cached_property
+    def _mesh_errors(self) -> np.ndarray:
+        return mesh_errors(self.discrete, self._found.concentration)

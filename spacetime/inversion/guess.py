@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..discrete.optimality import C, DiscreteProblem, F
+from ..discrete.optimality import DiscreteProblem
 from ..results.file import FIELDS
 from ..results.solution import Solution
 from ..runtime.errors import InputError
@@ -20,9 +20,4 @@ def unknowns_of(guess: Solution | None, discrete: DiscreteProblem) -> np.ndarray
             raise InputError("the result to start from has another mesh than this problem")
         unknowns[..., number] = values
     np.nan_to_num(unknowns, copy=False, posinf=0, neginf=0)
-    if not discrete.time.is_steady:
-        unknowns[:, 0, C] -= discrete.model.initial
-    unknowns[..., F] /= discrete.penalty.density[:, None]
-    unknowns /= discrete.scaling.unknowns
-    discrete.system.clear_constrained(unknowns)
-    return unknowns
+    return discrete.unknowns_of(unknowns)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete.optimality import C, F
+from ..discrete.optimality import C, F, G
 from ..discrete.prior_noise import PriorNoise
 from ..runtime.errors import ConvergenceError
 from .outer_solver import Aim
@@ -20,25 +20,38 @@ class Fields(NamedTuple):
 
 
 class InverseHessian:
-    """Without any bound. `tolerance` counts if it is looser than the solver's own."""
+    """Among the values that a bound has left free. `tolerance` counts if it is the looser one."""
 
     def __init__(self, solver: SystemSolver, tolerance: float = 0.0) -> None:
         self._solver, self._tolerance, self.iterations = solver, tolerance, 0
-        if solver.system.pins is not None:
-            solver.change_to(solver.discrete, keep_pace=True)
 
     def times(
         self,
         of_source: np.ndarray | float,
         of_initial: np.ndarray | float = 0.0,
         data: np.ndarray | None = None,
+        state_load: np.ndarray | None = None,
     ) -> Fields:
-        """For a gradient by the source and by the initial concentration, and that of any data."""
+        """For a gradient by the source and by the initial concentration, and that of any data.
+
+        A `state_load` joins the state equation, and the source is fitted to what it causes.
+        """
+        return self.with_adjoint(of_source, of_initial, data, state_load)[0]
+
+    def with_adjoint(
+        self,
+        of_source: np.ndarray | float,
+        of_initial: np.ndarray | float = 0.0,
+        data: np.ndarray | None = None,
+        state_load: np.ndarray | None = None,
+    ) -> tuple[Fields, np.ndarray]:
         discrete, system = self._solver.discrete, self._solver.system
         rows, unknowns = np.zeros(system.shape), np.zeros(system.shape)
         discrete.add_to_gradient(rows, of_source, of_initial)
         if data is not None:
             discrete.add_data(rows, data - discrete.observations.offsets(data))
+        if state_load is not None:
+            rows[..., C] += state_load / discrete.scaling.rows[C]
         system.clear_constrained(rows)
         outcome = self._solver.solve(rows, unknowns, Aim(tolerance=self._tolerance))
         self.iterations += outcome.iterations
@@ -46,7 +59,7 @@ class InverseHessian:
             raise ConvergenceError(outcome.failure)
         del rows
         discrete.in_stated_units(unknowns)
-        return Fields(unknowns[..., F].copy(), unknowns[..., C].copy())
+        return Fields(unknowns[..., F], unknowns[..., C]), unknowns[..., G]
 
     def draws(self, scale: float, count: int, seed: int) -> Iterator[Fields]:
         """With the mean 0, and `scale` times this inverse for their covariance.

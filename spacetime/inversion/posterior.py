@@ -1,6 +1,7 @@
 """Intervals for a user's own quantities, and samples of the source."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,9 +11,11 @@ from ..discrete.sensitivity import gradients
 from ..results.solution import Solution
 from ..runtime.checks import check_whole_number, numbers
 from ..runtime.errors import InputError, on_every_rank
+from .corrections import Corrections
 from .error_model import ErrorModel, Interval
 from .hessian import Fields, InverseHessian
 from .solver import Solver
+from .tangents import tangent_fields
 
 
 class Posterior:
@@ -31,6 +34,8 @@ class Posterior:
     ) -> None:
         if result.problem is None:
             raise InputError("a stored result has no problem: solve again, with it as the guess")
+        if result.places is not None:
+            raise InputError("a result at listed places has its intervals in `places`")
         if not result.converged:
             raise InputError("the solve did not converge, so its result has no posterior")
         self._found = Fields(result.source, result.concentration)
@@ -42,7 +47,11 @@ class Posterior:
         )
         self._inverse = InverseHessian(self._solver.system_solver)
         try:
-            self._errors = ErrorModel(self._solver.system_solver.discrete, self._found)
+            discrete, corrections = (
+                self._solver.system_solver.discrete,
+                Corrections.of(result.figures),
+            )
+            self._errors = ErrorModel(discrete, self._found, corrections)
         except InputError:
             self.close()
             raise
@@ -68,7 +77,13 @@ class Posterior:
             through_state, of_initial = gradients(model, weights.concentration)
             of_source = of_source + through_state
         response = self._inverse.times(of_source, of_initial)
-        return self._errors.interval(float(value), of_source, of_initial, response)
+        shifts = comm.allreduce(np.array([sum(map(np.vdot, weights, t)) for t in self._tangents]))
+        return self._errors.interval(float(value), of_source, of_initial, response, shifts)
+
+    @cached_property
+    def _tangents(self) -> list[Fields]:
+        solver, parts = self._solver.system_solver, self._errors.corrections.parts
+        return list(tangent_fields(solver, self._found.concentration, parts))
 
     def samples(self, count: int, seed: int = 0) -> Iterator[Fields]:
         """Draws from the Gaussian posterior: each has a `source` and a `concentration`."""

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from ..discrete.model import DiscreteTransport
 from ..discrete.operators import OPERATORS, check_operator
-from ..discrete.optimality import DiscreteProblem
+from ..discrete.optimality import C, DiscreteProblem
+from ..discrete.variations import variable_parts
 from ..discrete.walls import tell_of_crossings
 from ..problem.meshes import own_points
 from ..problem.readings import Readings
@@ -23,6 +24,7 @@ from ..runtime.timing import Stopwatch
 from ..solvers.krylov import chosen_options
 from ..views.results import Result
 from .amounts import add_intervals
+from .corrections import Corrections
 from .defaults import COLUMNS_PC, REPRESENTER_PC, pc_name
 from .guess import unknowns_of
 from .harvest import harvest
@@ -34,12 +36,16 @@ from .outer_solver import LEAST_GAIN, Aim, Outcome
 from .places.solver import solve_places
 from .price import choose_price
 from .system_solver import SystemSolver
+from .tangents import can_tell, whitened_tangents
 from .weight_scale import WeightScale
 from .weights import WeightSearch
 
 log = logging.getLogger("spacetime")
 
 Search = WeightSearch | LikeliestWeights
+MOST_CORRECTIONS = 6
+# If corrections lower the squared misfit by this factor, the weights are chosen again.
+NEW_WEIGHTS = 1.2
 NEED_NO_ENTRIES = {"python", "none", "ksp", "composite"}
 
 
@@ -102,7 +108,7 @@ class Solver:
             self._model = DiscreteTransport(problem.transport, problem.time)
             check_operator(operator, self._model)
             tell_of_crossings(problem.transport, self._model)
-            discrete = self._discretise(problem, None)
+            discrete = self._discretise(problem, self._model)
             self.system_solver = SystemSolver(discrete, operator, options, options_prefix)
             # Options that cannot be used show now. Weights that are to be chosen need a new set-up.
             if options or not WeightScale(problem.regularisation, self._model).free:
@@ -127,12 +133,15 @@ class Solver:
         """
         self._pose(readings, regularisation)
         unknowns = self._first_iterate(guess)
-        search, failed = self._choose_weights(unknowns, guess)
-        has_guess = bool(guess) or isinstance(search, WeightSearch)
-        if search is not None and failed is None and self._needs_price():
-            failed, has_guess = self._choose_price(unknowns, has_guess), True
-        outcome = failed or self._iterate(unknowns, has_guess)
-        return self._result(unknowns, outcome, search, intervals)
+        search, outcome = self._fit(unknowns, guess)
+        is_exact = search is None or self._problem.transport.exact
+        corrections = Corrections([] if is_exact else variable_parts(self._model))
+        if corrections.parts and outcome.failure is None and can_tell(self._problem.regularisation):
+            outcome, gain = self._correct(corrections, unknowns, outcome)
+            if outcome.failure is None and gain > NEW_WEIGHTS:
+                self._change_to(self._problem.regularisation, corrections)
+                search, outcome = self._fit(unknowns, None)
+        return self._result(unknowns, outcome, search, corrections, intervals)
 
     def close(self) -> None:
         """Frees the solver's memory, which in parallel PETSc would otherwise keep."""
@@ -153,22 +162,73 @@ class Solver:
             readings=readings or self._problem.readings,
             regularisation=regularisation or self._problem.regularisation,
         )
-        if readings or regularisation or self.system_solver.system.pins is not None:
+        earlier = self.system_solver.discrete
+        is_corrected = earlier.model is not self._model
+        if readings or regularisation or is_corrected or self.system_solver.system.pins is not None:
             with self._watch.phase("setup"):
-                self.system_solver.change_to(self._discretise(problem, self.system_solver.discrete))
+                lent = None if is_corrected else earlier
+                self.system_solver.change_to(self._discretise(problem, self._model, lent))
         self._problem = problem
 
-    def _discretise(self, problem: Problem, earlier: DiscreteProblem | None) -> DiscreteProblem:
+    def _discretise(
+        self, problem: Problem, model: DiscreteTransport, earlier: DiscreteProblem | None = None
+    ) -> DiscreteProblem:
         if problem.regularisation.places is not None:
             raise InputError("listed places have no space-time system to keep: use `solve`")
-        first = WeightScale(problem.regularisation, self._model).first()
+        first = WeightScale(problem.regularisation, model).first()
         return DiscreteProblem(
-            replace(problem, regularisation=first), self._model, earlier, self._is_default_pc
+            replace(problem, regularisation=first), model, earlier, self._is_default_pc
         )
 
     def _first_iterate(self, guess: Result | None) -> np.ndarray:
         with self._watch.phase("setup"):
             return unknowns_of(guess, self.system_solver.discrete)
+
+    def _fit(self, unknowns: np.ndarray, guess: Result | None) -> tuple[Search | None, Outcome]:
+        search, failed = self._choose_weights(unknowns, guess)
+        has_guess = bool(guess) or isinstance(search, WeightSearch)
+        if search is not None and failed is None and self._needs_price():
+            failed, has_guess = self._choose_price(unknowns, has_guess), True
+        return search, failed or self._iterate(unknowns, has_guess)
+
+    def _correct(
+        self, corrections: Corrections, unknowns: np.ndarray, outcome: Outcome
+    ) -> tuple[Outcome, float]:
+        """Solves again for each step that the readings call for, with the same weights.
+
+        Also returns the factor by which the squared misfit fell.
+        """
+        solver, misfits = self.system_solver, []
+        for left in reversed(range(MOST_CORRECTIONS)):
+            with self._watch.phase("corrections"):
+                solver.discrete.in_stated_units(values := unknowns.copy())
+                solver.discrete.add_given_values(values)
+                seen, concentration = solver.discrete.observations, values[..., C]
+                residuals = solver.discrete.residuals(concentration, seen.data)
+                misfits.append(seen.inner(residuals, residuals))
+                try:
+                    tangents = whitened_tangents(solver, concentration, corrections.parts)
+                except ConvergenceError:  # the transport then keeps its doubt
+                    corrections.covariance = Corrections(corrections.parts).covariance
+                    break
+                step = self._model.mesh.comm.bcast(corrections.step(*tangents))
+                is_taken = left and self._model.mesh.comm.bcast(corrections.is_called_for(step))
+                corrections.doubt(0 * step if is_taken else step)
+                if not is_taken:
+                    break
+                corrections.values += step
+                self._show(f"Correcting the transport: {corrections}")
+                self._change_to(solver.discrete.problem.regularisation, corrections)
+                unknowns[:] = solver.discrete.unknowns_of(values)
+            if (outcome := self._iterate(unknowns, has_guess=True)).failure is not None:
+                break
+        return outcome, misfits[0] / (misfits[-1] or np.inf)
+
+    def _change_to(self, regularisation: Regularisation, corrections: Corrections) -> None:
+        transport, time = corrections.applied(self._problem.transport), self._problem.time
+        problem = Problem(transport, time, self._problem.readings, regularisation)
+        discrete = self._discretise(problem, DiscreteTransport(transport, time))
+        self.system_solver.change_to(discrete, keep_pace=True)
 
     def _choose_weights(
         self, unknowns: np.ndarray, guess: Result | None
@@ -222,7 +282,12 @@ class Solver:
             return solver.solve(solver.right_hand_side(), unknowns, aim)
 
     def _result(
-        self, unknowns: np.ndarray, outcome: Outcome, search: Search | None, intervals: bool
+        self,
+        unknowns: np.ndarray,
+        outcome: Outcome,
+        search: Search | None,
+        corrections: Corrections,
+        intervals: bool,
     ) -> Result:
         """Raises it within an error if the solve failed."""
         settings = {"operator": self._operator_name, "options": self.system_solver.outer.options}
@@ -231,10 +296,11 @@ class Solver:
             choice = search.record() | ({"progress": search.progress()} if outcome.failure else {})
         with self._watch.phase("solve"):
             result = harvest(self.system_solver.discrete, unknowns, outcome, settings, choice)
+        result.figures |= corrections.figures()
         if intervals and outcome.failure is None:
             with self._watch.phase("intervals"):
                 self._show("Finding the intervals")
-                add_intervals(result, self.system_solver)
+                add_intervals(result, self.system_solver, corrections)
         result.seconds, self._watch = self._watch.seconds, Stopwatch()
         if outcome.failure is not None:
             kind = Interrupted if outcome.is_interrupted else ConvergenceError

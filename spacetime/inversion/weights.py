@@ -22,6 +22,8 @@ DATA_TOLERANCE, PROBE_TOLERANCE = 1e-4, 3e-3
 FREEDOM_COST = 1.4
 # Below this share of the noise fitted, a decade changes little.
 RIGID = 0.02
+# The factor by which a decade must lower the squared misfit, for a further one toward the noise.
+FALLING = 2.0
 
 
 @dataclass(frozen=True)
@@ -157,11 +159,19 @@ class WeightSearch:
         """Goes on at the end of the trials where the best lies; None if it lies between them."""
         weakest, *_ = ordered = sorted(self.trials, key=lambda trial: trial.strength)
         strongest, best = ordered[-1], self._best()[0]
+        if self._nears_noise(ordered):
+            return weakest.strength - 1
         if best == weakest.strength and not self._is_too_weak(weakest):
             return weakest.strength - (2 if weakest.freedom < RIGID else 1)
         if best == strongest.strength and (len(ordered) == 1 or strongest.freedom > RIGID / 20):
             return strongest.strength + (2 if strongest.freedom > 1 - RIGID else 1)
         return None
+
+    def _nears_noise(self, ordered: list[Trial]) -> bool:
+        """Whether the misfit is above the stated noise, and still falls fast enough to reach it."""
+        if not self._states_noise or len(ordered) < 2 or ordered[0].misfit <= self._noise:
+            return False
+        return ordered[1].misfit > FALLING * ordered[0].misfit
 
     def _is_too_weak(self, trial: Trial) -> bool:
         fits_noise = self._states_noise and trial.misfit <= self._noise * (1 - trial.freedom)
@@ -183,6 +193,10 @@ class WeightSearch:
             fitting = np.flatnonzero(misfits <= self._noise * (1 - freedoms))
             if fitting.size and fitting[-1] >= best:
                 best, rule = int(fitting[-1]), "stated noise"
+            # Cross-validation stops early where each sensor tells something of its own.
+            within = np.flatnonzero(misfits <= self._noise)
+            if within.size and within[-1] < best:
+                best, rule = int(within[-1]), "stated noise"
         # The nudge settles ties, which halfway between two trials are common.
         return float(strengths[best]), rounded(ratios[best] + 1e-6), rule
 

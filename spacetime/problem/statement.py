@@ -27,7 +27,7 @@ class Problem:
                 raise InputError(f"the mesh has no boundary {marker!r}; it has {known}")
             if marker in self.transport.concentration:
                 raise InputError(
-                    f"boundary {marker} has a given concentration, so no flux through it can be told"
+                    f"boundary {marker} has a given concentration, which no flux would change"
                 )
         if self.time.is_steady:
             check_can_be_steady(self.readings, self.regularisation)

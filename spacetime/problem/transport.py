@@ -142,7 +142,9 @@ def _check_own_form(name: str, form: object, mesh: Mesh) -> None:
         expression(name, integral.integrand(), mesh)
         kind, part = integral.integral_type(), integral.subdomain_id()
         if kind not in ("cell", "exterior_facet") or (kind == "cell" and part != "everywhere"):
-            raise InputError(f"{name} must be an integral over all cells, dx, or over boundaries, ds")
+            raise InputError(
+                f"{name} must be an integral over all cells, dx, or over boundaries, ds"
+            )
         if part != "everywhere" and (absent := set(np.ravel(part).tolist()) - set(known)):
             raise InputError(f"{name}: the mesh has no boundary {min(absent)!r}; it has {known}")
 

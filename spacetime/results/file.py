@@ -85,6 +85,7 @@ class ResultFile:
         except (OSError, KeyError) as error:
             raise InputError(f"{path} is not a whole spacetime result: {error}") from None
         self.true_paths, self.rate_bounds = map(self.optional, ("true_paths", "rate_bounds"))
+        self.determined = self.optional("determined")
         self.places = Places.read(self.optional)
         self._fields |= {name: file[name] for name in ("true_source", "flux") if name in file}
         self._ranges: dict[str, tuple[float, float]] = {}

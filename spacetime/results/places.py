@@ -44,7 +44,9 @@ class Places:
                 **dict(zip(ends, self.amounts[k].tolist(), strict=False)),
                 "share": float(shares[k]),
                 "determined": float(self.determined[k]),
-                "confused_with": [self.names[other] for other in np.flatnonzero(self.is_confused[k])],
+                "confused_with": [
+                    self.names[other] for other in np.flatnonzero(self.is_confused[k])
+                ],
             }
             for k, name in enumerate(self.names)
         ]

@@ -50,8 +50,8 @@ def model_warnings(report: Mapping[str, Any]) -> list[str]:
     found = []
     if (share := report.get("mesh_error") or 0) > COARSE_MESH:
         found.append(
-            f"the mesh is too coarse for this plume: its error at the sensors is about {share:.0%}. "
-            "That widens the intervals, so refine it"
+            f"the mesh is too coarse for this plume: its error at the sensors is about "
+            f"{share:.0%}. That widens the intervals, so refine it"
         )
     if (share := report.get("unexplained_share") or 0) > MUCH_UNEXPLAINED:
         found.append(
@@ -108,6 +108,7 @@ class Solution:
     rate_bounds: np.ndarray | None = None  # (2, levels): the 90% band of `rates`
     instruments: Instruments | None = None  # older files have none
     may_emit: np.ndarray | None = None  # for each owned vertex, if the source had a region
+    determined: np.ndarray | None = None  # for each owned vertex, with the intervals of a field
     flux: np.ndarray | None = None  # like `source`, but for a unit of area, if that was recovered
     places: Places | None = None  # if they were listed
 

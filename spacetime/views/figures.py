@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator
@@ -32,6 +32,7 @@ def figure_jobs(
 ) -> list[Callable[[], None]]:
     """Each draws one figure."""
     is_line = file.axes == "x"
+    mapped = partial(_graph, file) if is_line else partial(_map, file, slicer, emissions)
     figures = {
         "source": lambda: _along_line(file) if is_line else _slices(file, slicer, emissions),
         "tracks": lambda: _tracks(file, slicer, emissions),
@@ -39,8 +40,14 @@ def figure_jobs(
     if file.is_steady:
         figures["tracks"] = lambda: _steady_fit(file, slicer, emissions)
     if np.nan_to_num(file.sensitivity).max() > 0:
-        figures["sensitivity"] = lambda: (
-            _sensitivity_along(file) if is_line else _sensitivity(file, slicer, emissions)
+        high = file.sensitivity.max()
+        scale = LogNorm(high / 10**SENSITIVITY_DECADES, high)
+        figures["sensitivity"] = lambda: mapped(
+            file.sensitivity, "summed reading for a unit rate", scale
+        )
+    if (shares := file.determined) is not None:
+        figures["determined"] = lambda: mapped(
+            shares, "share of a release that is counted", Normalize(0, 1.2)
         )
     if (places := file.places) is not None and not file.is_steady:
         figures["histories"] = lambda: _histories(file, places)
@@ -269,31 +276,33 @@ def _histories(file: ResultFile, places: Places) -> Figure:
     return figure
 
 
-def _sensitivity(file: ResultFile, slicer: Slicer, emissions: Emissions) -> Figure:
+def _map(
+    file: ResultFile,
+    slicer: Slicer,
+    emissions: Emissions,
+    field: np.ndarray,
+    meaning: str,
+    norm: Normalize,
+) -> Figure:
     """At the sensors' height, and at that of the main source."""
-    heights = {
-        "Sensors" if slicer.is_solid else "Sensitivity": slicer.height_of(file.sensors.positions)
-    }
+    heights = {"Sensors" if slicer.is_solid else "Plan": slicer.height_of(file.sensors.positions)}
     if emissions.tracks.size and slicer.is_solid:
         heights["Track 1"] = float(np.median(emissions.tracks["z"][emissions.tracks["track"] == 1]))
     size = 4.2 * len(heights) + 2.1, 1.25 * plan_height(slicer)
     figure, [axes] = _panels(size, 1, len(heights), gap=0.25)
-    high = file.sensitivity.max()
-    low = high / 10**SENSITIVITY_DECADES
-    norm = LogNorm(low, high)
     for panel, (name, height) in zip(axes, heights.items(), strict=True):
-        values = np.maximum(slicer.image(file.sensitivity, height), low)
+        values = np.maximum(slicer.image(field, height), norm.vmin or 0)
         image = show_plan(panel, slicer, values, caption(height, name), norm=norm, cmap="magma")
         mark_sensors(panel, file.sensors.positions)
-    _colour_bar(figure, image, label="summed reading for a unit rate", extend="min")
+    _colour_bar(figure, image, label=meaning, extend="min")
     figure.axes[-1].minorticks_off()
     return figure
 
 
-def _sensitivity_along(file: ResultFile) -> Figure:
+def _graph(file: ResultFile, field: np.ndarray, meaning: str, norm: Normalize) -> Figure:
     figure, [[panel]] = _panels((9, 3.5), 1, 1, gap=0)
-    panel.plot(file.vertices, file.sensitivity)
-    panel.set(xlabel="x", ylabel="summed reading for a unit rate", title="Sensitivity")
+    panel.plot(file.vertices, field)
+    panel.set(xlabel="x", ylabel=meaning)
     mark_sensors(panel, file.sensors.positions)
     return figure
 

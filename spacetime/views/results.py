@@ -25,6 +25,8 @@ from ..runtime.errors import ConvergenceError, InputError, notice, on_every_rank
 from ..runtime.timing import Stopwatch
 from .all_views import VIEWS, write_leak_views, write_views
 
+AT_VERTICES = ("may_emit", "determined")  # that not every result has
+
 
 class Result(Solution):
     _has_warned = False
@@ -87,8 +89,9 @@ class Result(Solution):
         arrays |= self.places.arrays() if self.places else {}
         if self.rate_bounds is not None:
             arrays["rate_bounds"] = self.rate_bounds
-        if self.may_emit is not None:
-            arrays["may_emit"] = self.layout.gathered.gather(self.may_emit)
+        for name in AT_VERTICES:
+            if (values := getattr(self, name)) is not None:
+                arrays[name] = self.layout.gathered.gather(values)
         if (faces := self.layout.marked_faces()) is not None:
             arrays["marked_faces"] = faces
         return arrays
@@ -110,7 +113,8 @@ class StoredResult(Result):
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         with ResultFile(path) as file:
             layout = FileLayout(file.vertices, file.cells, file.optional("marked_faces"), comm)
-            instruments, may_emit = Instruments.read(file.optional), file.optional("may_emit")
+            instruments = Instruments.read(file.optional)
+            found = {name: file.optional(name) for name in AT_VERTICES}
             concentration, adjoint, source = (file.columns(name, layout.owned) for name in FIELDS)
             flux = file.columns("flux", layout.owned) if file.has("flux") else None
         super().__init__(
@@ -126,10 +130,11 @@ class StoredResult(Result):
             file.sensitivity[layout.owned].copy,
             rate_bounds=file.rate_bounds,
             instruments=instruments,
-            may_emit=None if may_emit is None else may_emit[layout.owned],
             flux=flux,
             places=file.places,
         )
+        for name, values in found.items():
+            setattr(self, name, None if values is None else values[layout.owned])
         self.vertices, self.cells, self.owned = file.vertices, file.cells, layout.owned
 
 

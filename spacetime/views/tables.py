@@ -46,7 +46,15 @@ def write_emission(path: Path, file: ResultFile, emissions: Emissions) -> None:
 def write_places(folder: Path, file: ResultFile, places: Places) -> None:
     """A bound that does not exist is inf, and one that was not asked for is blank."""
     total = "rate" if file.is_steady else "amount"
-    header = ["name", total, f"{total}_low", f"{total}_high", "share", "determined", "confused_with"]
+    header = [
+        "name",
+        total,
+        f"{total}_low",
+        f"{total}_high",
+        "share",
+        "determined",
+        "confused_with",
+    ]
     rows = [
         row | {"name": as_text(row["name"]), header[-1]: as_text("; ".join(row[header[-1]]))}
         for row in places.rows(total)

@@ -34,12 +34,14 @@ KINDS = {
     },
 }
 WEIGHTS = {"regularisation": {"beta_time": 1e6, "beta_space": 1e2}}
+AUTOMATIC = {"beta_time": "auto", "beta_space": "auto", "region": "x < -10"}
 # Another value for each key, with any entries that it needs beside it.
 CHANGES = {
     "domain.box": [[-90, -80, 0], [80, 80, 20]],
     "domain.vertices": [6, 5, 3],
     "domain.grading": [1, 1, 2],
     "domain.mesh": "room.msh",
+    "domain.modflow": "absent",
     "domain.refine": 1,
     "domain.unit": "yd",
     "time.steps": 5,
@@ -53,6 +55,10 @@ CHANGES = {
     "transport.decay": 0.001,
     "transport.capacity": 2,
     "transport.stabilisation": "none",
+    "transport.exact": (True, {"regularisation": AUTOMATIC}),
+    "transport.porosity": 0.3,
+    "transport.dispersivity": [5, 1],
+    "transport.retardation": 2,
     "initial.concentration": 1,
     "boundary.xmin": {"concentration": 1},
     "boundary.zmin": {"flux": 1},
@@ -85,6 +91,11 @@ CHANGES = {
     ),
     "regularisation.price": (1e3, {"regularisation": {"nonnegative": True}}),
     "regularisation.recover": "both",
+    "regularisation.boundary": (
+        "zmin",
+        {"regularisation": {"recover": "flux", "boundary": "xmin"}},
+    ),
+    "regularisation.places": "moved.csv",
     "regularisation.beta_initial": 5.0,
     "outdoors.wind": {"file": "wind.csv", "units": {"speed": "mph"}},
     "outdoors.gas": "ethane",

@@ -47,12 +47,13 @@ class BoundedCost:
         def excess(log_price: float) -> float:
             return np.sqrt(max(self._cost(priced(log_price)) - self.least, 0) / allowed) - 1
 
-        if weights.max() <= 0 and not weights @ self._best:
+        is_falling = (weights <= 0).all()
+        if is_falling and not weights @ self._best:
             return 0.0
         response = self.solve_free((weights * self._sizes)[:, None])[:, 0] * self._sizes
         low = high = np.log(allowed / (weights @ response or weights @ weights)) / 2
         for _ in range(WIDEST_SEARCH):
-            if excess(high) < 0 and weights.max() <= 0 and not weights @ priced(high):
+            if excess(high) < 0 and is_falling and not weights @ priced(high):
                 return 0.0
             if excess(high) < 0:
                 low, high = high, high + np.log(4)

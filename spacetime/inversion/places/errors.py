@@ -5,13 +5,17 @@ At one sensor, for the modelled values m at the times t, their covariance is
     noise * diag(stated variances) + model * (m m^T + e e^T rho + sum u u^T).
 
 So the model may be off by a steady factor, and by a share that wanders. Half of that share is new
-at each datum, and half has the correlation exp(-|t - t'| / tau): together they make rho. tau is a quarter of the
-time that the plume takes to pass, and e is the root mean square of m over such a time. Each u is m delayed
-by an exponential time: real ground and real rivers hold back some of what passes, and give it up
-slowly, which must not pass for a release further down. At a sensor that the
-plume only grazes, the model's part is (1 + ln r)^2 times as large, where r is the highest peak over
-that sensor's: so does a Gaussian plume's edge change with its width. Both factors are
-fitted to the residuals (Fellner, Technometrics 28, 1986; Schall, Biometrika 78, 1991).
+at each datum, and half has the correlation exp(-|t - t'| / tau): together they make rho. tau is a
+quarter of the time that the plume takes to pass, and e the root mean square of m over such a time.
+
+Each u is m delayed by an exponential time. Real ground and real rivers hold back some of what
+passes and give it up slowly, which must not pass for a release further down.
+
+A Gaussian plume's edge changes more with its width than its middle does. So the model's part is
+(1 + ln r)^2 times as large, where r is the highest peak over that sensor's.
+
+Both factors are fitted to the residuals (Fellner, Technometrics 28, 1986; Schall, Biometrika 78,
+1991).
 """
 
 from itertools import pairwise
@@ -98,7 +102,8 @@ def _model_covariance(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     envelope = np.sqrt(near @ values**2 / near.sum(axis=1))
     ages, passed = times[:, None] - times, values * spans
     delayed = [
-        np.tril(np.exp(-abs(ages) / delay)) @ passed / delay for delay in np.multiply(DELAYS, lasting)
+        np.tril(np.exp(-abs(ages) / delay)) @ passed / delay
+        for delay in np.multiply(DELAYS, lasting)
     ]
     shapes = np.array([values, *delayed])
     return shapes.T @ shapes + np.outer(envelope, envelope) * (correlation + np.eye(len(times))) / 2

@@ -50,7 +50,9 @@ class Estimate(NamedTuple):
         values = sums @ self.found.rates
         shifts = sums[:, self.found.columns] @ self.found.refitted(self.tangents)
         doubts = QUANTILE * np.sqrt(list(map(self.corrections.variance, shifts)))
-        return np.maximum(values + SIDES * np.hypot(np.maximum(SIDES * (ends - values), 0), doubts), 0)
+        return np.maximum(
+            values + SIDES * np.hypot(np.maximum(SIDES * (ends - values), 0), doubts), 0
+        )
 
 
 def summarised(

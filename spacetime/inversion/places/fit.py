@@ -54,7 +54,9 @@ class Prior:
         by_place, count = rates.reshape(-1, self.knots), len(rates) // self.knots
         own = np.einsum("pipj->ij", covariance.reshape(2 * (count, self.knots)))
         explained = count * np.linalg.inv(self.matrix(1)) - own
-        factors = [np.sum(explained * part) / np.sum(by_place @ part * by_place) for part in self._parts]
+        factors = [
+            np.sum(explained * part) / np.sum(by_place @ part * by_place) for part in self._parts
+        ]
         weights = self.weights * np.clip(factors, 0.01, 100)
         if self.knots > 1:
             self.memory = float(np.clip(np.sqrt(weights[0] / weights[1]), *self._memories))
@@ -110,7 +112,9 @@ class Explanation:
         """For each used place alone: the share of a sum's prior variance that the data remove."""
         knots, penalty = self._prior.knots, self._prior.matrix(1)
         blocks = (slice(first, first + knots) for first in range(0, len(self._hold), knots))
-        left = [weights @ np.linalg.solve(self._hold[own, own] + penalty, weights) for own in blocks]
+        left = [
+            weights @ np.linalg.solve(self._hold[own, own] + penalty, weights) for own in blocks
+        ]
         return 1 - np.array(left) / (weights @ np.linalg.solve(penalty, weights))
 
     @cached_property
@@ -154,7 +158,9 @@ class Fitter:
             other.errors.tangents = tangents / DEVIATIONS["speed"]
             other.errors.follow(self._given + self._matrix @ self._rates)
         found = other._fit(is_used, keeps_prior=True).doubting(other.whitened(tangents))
-        added = (self._matrix * found.rates).reshape(len(self._matrix), len(is_used), -1).sum(axis=2)
+        added = (
+            (self._matrix * found.rates).reshape(len(self._matrix), len(is_used), -1).sum(axis=2)
+        )
         deviance = found.misfit + other.errors.log_determinant
         return Trial(found, deviance, np.linalg.norm(added, axis=0))
 
@@ -197,6 +203,8 @@ class Fitter:
         free = found.cost.best > 0
         covariance = np.linalg.inv(found.hessian[np.ix_(free, free)])
         matrix = found.matrix[:, free]
-        leverages = np.sum(matrix @ covariance * matrix, axis=1) + np.sum(self._backgrounds() ** 2, 1)
+        leverages = np.sum(matrix @ covariance * matrix, axis=1) + np.sum(
+            self._backgrounds() ** 2, 1
+        )
         self.errors.update(found.residuals, leverages)
         self.errors.follow(self._given + self._matrix @ found.rates)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...discrete.model import DiscreteTransport
 from ...discrete.observations import Observations
-from ...discrete.variations import variable_parts, varied_transport
+from ...discrete.variations import variable_parts
 from ...discrete.walls import tell_of_crossings
 from ...problem.statement import Problem
 from ...problem.time_grid import TimeGrid
@@ -89,7 +89,9 @@ class _Search:
         if self._comm.rank == 0:
             log.info(f"Solving for {len(self._names)} places at {knots} times")
             if (asked.beta_time, asked.beta_space) != ("auto", "auto"):
-                notice("with places, the readings decide the smoothness, and not the stated weights")
+                notice(
+                    "with places, the readings decide the smoothness, and not the stated weights"
+                )
         self._responses = Responses(self._model, self._data, self._shares, self._stride)
 
     def settle(self) -> None:
@@ -104,7 +106,7 @@ class _Search:
                 return
             if corrections.parts:
                 corrections.values += step
-                transport = varied_transport(self._problem.transport, corrections.changes)
+                transport = corrections.applied(self._problem.transport)
                 self._model = DiscreteTransport(transport, self._time)
                 self._responses = Responses(self._model, self._data, self._shares, self._stride)
 
@@ -115,9 +117,7 @@ class _Search:
 
     def result(self, intervals: bool) -> Result:
         problem, fine, responses = self._problem, self._responses.model, self._responses
-        transport = problem.transport
-        if self._corrections.parts:
-            transport = replace(varied_transport(transport, self._corrections.changes), exact=True)
+        transport = self._corrections.applied(problem.transport)
         problem = replace(problem, transport=transport)
         seen = Observations(problem.readings, model := DiscreteTransport(transport, problem.time))
         histories = self._first(lambda: self._found.rates).reshape(len(self._names), -1)
@@ -152,21 +152,21 @@ class _Search:
     def _fit(self) -> np.ndarray:
         responses = self._responses
         self._found = self._fitter.fit(responses.matrix, responses.given, self._is_used)
-        errors, changes = self._fitter.errors, self._corrections.figures().get("corrections", {})
-        told = "".join(f"{part} {changes[part]:.3g}, " for part in self._corrections.parts)
-        log.info(f"  {told}the model is off by {np.sqrt(2 * errors.model):.1%}")
+        error = f"the model is off by {np.sqrt(2 * self._fitter.errors.model):.1%}"
+        log.info(f"  {self._corrections}: {error}" if self._corrections.parts else f"  {error}")
         return self._found.rates.reshape(len(self._names), -1)
 
     def _needed(self) -> np.ndarray:
         """Keeps the explanations that the intervals need beside the best.
 
-        Whether a place must have emitted is judged more leniently than whether it fits better.
+        Errors that are each sensor's own let many sets of places fit. So the first pass, which
+        decides among those, goes without them.
         """
-        tried = partial(self._fitter.trial, tangents=self._tangents * self._corrections.deviations)
-        strictly = partial(tried, by_sensor=False)
-        is_used = fewest_places(strictly, strictly(self._is_used))
-        self._everywhere = self._estimate()
-        others = alternatives(partial(tried, by_sensor=True), is_used)
+        doubts, is_used = self._tangents * self._corrections.deviations, self._is_used
+        for by_sensor in (False, True):
+            tried = partial(self._fitter.trial, tangents=doubts, by_sensor=by_sensor)
+            is_used = fewest_places(tried, tried(is_used))
+        self._everywhere, others = self._estimate(), alternatives(tried, is_used)
         self._without = {place: self._everywhere.at(each) for place, each in others.items()}
         return is_used
 
@@ -197,7 +197,9 @@ class _Search:
         left = max(np.sum((values - modelled) ** 2) - 2 * noise, 0) / (values @ values or 1)
         return {
             "model_error": float(np.sqrt(2 * self._fitter.errors.model)),
-            "mesh_error": float(np.linalg.norm(self._tangents[:, -1]) / (np.linalg.norm(modelled) or 1)),
+            "mesh_error": float(
+                np.linalg.norm(self._tangents[:, -1]) / (np.linalg.norm(modelled) or 1)
+            ),
             "unexplained_share": float(left),
         }
 
