@@ -36,7 +36,7 @@ def forward_error(site: Site, case: Path, theirs: np.ndarray, speed: float = 1.0
 
     problem, periods = read_case(case).build_problem(), site.rates.shape[1]
     assert problem.regularisation.places is not None
-    faster = varied_transport(problem.transport, dict.fromkeys(["speed", "mixing"], np.log(speed)))
+    faster = varied_transport(problem.transport, {"speed": np.log(speed), "mixing": np.log(speed)})
     model = DiscreteTransport(faster, spacetime.TimeGrid(0, DURATION, 4 * periods))
     rows, _ = model.space.locate(np.array(list(problem.regularisation.places.values()))[:, :-1])
     model.add_leaks(

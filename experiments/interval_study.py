@@ -74,13 +74,13 @@ def drawn(seed: int, vertices: int, sensors: int | None = None) -> Iterator[Tria
         return spacetime.Transport(box, *flow, concentration=faces)
 
     positions = random.uniform(-1.9, 1.9, (sensors or random.choice([20, 60, 200, 800]), 3))
-    for problem, *truth in trials(source, transport, vertices, positions, 0.02, [seed]):
+    for problem, rates, later in trials(source, transport, vertices, positions, 0.02, [seed]):
         (u, v, w), cosine, sine = np.exp(wrong[1]) * flow[1], np.cos(wrong[0]), np.sin(wrong[0])
         velocity = cosine * u - sine * v, sine * u + cosine * v, w
         stated = replace(
             problem.transport, diffusivity=np.exp(wrong[2]) * flow[0], velocity=velocity
         )
-        yield replace(problem, transport=stated), *truth
+        yield replace(problem, transport=stated), rates, later
 
 
 def score(trial: Trial, asked: "spacetime.Regularisation", forecasts: bool) -> list[float]:

@@ -61,7 +61,9 @@ class Corrections:
         is_told = step @ np.linalg.solve(self.covariance[:-1, :-1], step) > chdtri(
             len(step), CHANCE
         )
-        return bool(is_told and (abs(step) > SHORTEST_STEP * self.deviations[:-1]).any())
+        # A first step within the least doubt may only be making up for the mesh.
+        shortest = SHORTEST_STEP if self.values.any() else LEAST_DOUBT
+        return bool(is_told and (abs(step) > shortest * self.deviations[:-1]).any())
 
     def doubt(self, untaken: np.ndarray) -> None:
         """Widens the covariance by a step that was not taken, and by what a penalty hides."""

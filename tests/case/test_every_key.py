@@ -239,7 +239,7 @@ def test_a_harmless_key_that_released_cases_may_have_is_named_in_the_result(fold
     result = spacetime.solve(case.build_problem(), intervals=False)
     np.testing.assert_array_equal(result.source, inverted(read_case(base)))
     warnings = result.save(tmp_path, plots=False, settings=case.settings)["warnings"]
-    assert re.findall(r"`(\w+)` has no effect", " ".join(warnings)) == ["sparsity", "zone"]
+    assert re.findall(r"`(\w+)` has no effect", " ".join(warnings)) == ["zone", "sparsity"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -121,7 +121,8 @@ def test_the_map_gives_the_share_of_a_release_that_is_counted(comm, shared_folde
         readings = spacetime.simulate(problem.transport, problem.time, source, few)
         result = spacetime.solve(replace(problem, readings=readings, regularisation=asked))
         counted = comm.allreduce(bell @ result.volumes), result.report["amount"]
-        mapped = comm.allreduce((bell * result.determined) @ result.volumes)
+        sums = (np.outer(bell + sign * result.determined, np.ones(25)) for sign in (1, -1))
+        mapped = np.subtract(*(result.norm(each) ** 2 for each in sums)) / 4  # their inner product
         assert mapped == pytest.approx(counted[1], abs=0.05 * counted[0])
         shares.append(counted[1] / counted[0])
     assert max(shares) > 2 * min(shares)

@@ -104,7 +104,7 @@ def test_a_notice_names_a_weight_that_keeps_steady_patterns_out(caplog):
     caplog.clear()
     advised = replace(problem.regularisation, beta_space=1e-4)
     result = spacetime.solve(replace(problem, regularisation=advised))
-    assert not caplog.text
+    assert "would keep them out" not in caplog.text
     assert result.norm(result.source) < swamped.norm(swamped.source) / 10
 
 

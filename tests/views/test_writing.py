@@ -58,6 +58,7 @@ def test_a_failure_while_writing_leaves_the_earlier_result(
     result.save(shared_folder)
     before = contents(shared_folder)
     assert set(before) == WITHOUT_PLOTS | {
+        "determined.png",
         "report.html",
         "sensitivity.png",
         "source.png",

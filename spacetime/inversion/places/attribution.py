@@ -21,7 +21,7 @@ Tried = Callable[[np.ndarray], Trial]
 def fewest_places(tried: Tried, kept: Trial) -> np.ndarray:
     """Drops places, the least missed first, while the rest explain the readings."""
     first, used = kept.found, np.flatnonzero(kept.found.is_used)
-    losses = [first.at(_without(kept, place)).misfit for place in used]
+    losses = [first.at(_without(kept, place)).misfit for place in used.tolist()]
     for place in used[np.argsort(losses, kind="stable")]:
         fewer = tried(_without(kept, place))
         kept = kept if _is_missed(kept, fewer, place) else fewer
