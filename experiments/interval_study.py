@@ -112,6 +112,10 @@ def show(name: str, scores: list[list[float]]) -> None:
         print(f"| {name} | {len(table)} | {' | '.join(cells)} |", flush=True)
 
 
+def exact_transport(vertices: int) -> "spacetime.Transport":
+    return replace(paper.transport(vertices), exact=True)
+
+
 def run(command: Command) -> None:
     logging.getLogger("spacetime").setLevel(logging.ERROR)
     flags, usual = command.arguments, spacetime.Regularisation()
@@ -119,8 +123,8 @@ def run(command: Command) -> None:
         for number in (1, 2, 3):
             source = import_module(f"example{number}").EXAMPLE.source
             for count in (6, 14):
-                posed = source, paper.transport, flags.vertices, paper.sensor_grid(count), 0.01
-                runs = trials(*posed, range(flags.seeds or 10))
+                posed = source, exact_transport, flags.vertices, paper.sensor_grid(count), 0.01
+                runs = trials(*posed, range(flags.seeds or 3))
                 show(f"Example {number}, {count}³ sensors", [score(t, usual, False) for t in runs])
         return
     seeds, bounded = (
@@ -145,6 +149,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", choices=["paper", "drawn"])
     parser.add_argument("--vertices", type=int, default=25, help="along each axis; odd")
-    parser.add_argument("--seeds", type=int, help="10 for the paper's, and 60 drawn cases")
+    parser.add_argument("--seeds", type=int, help="3 for the paper's, and 60 drawn cases")
     parser.add_argument("--first", type=int, default=1000, help="lower seeds were tuned on")
     raise SystemExit(Command("", parser).run(run))

@@ -146,6 +146,7 @@ def _understood(case: Case) -> dict[str, str]:
     where = ", anywhere" if region is None else f", within {_text(region)}"
     if penalty.places or penalty.boundary:
         where = f", at {some_of(penalty.places or penalty.boundary)}"
+    weights = f"beta_time {penalty.beta_time}, beta_space {penalty.beta_space}"
     permits = [f"{n} {c.permitted:.4g}" for n, c in leaks.candidates.items() if c.permitted]
     return _outdoors(case) | {
         "domain": str(case.domain),
@@ -163,8 +164,7 @@ def _understood(case: Case) -> dict[str, str]:
         "background": unknown if readings.estimates_background else _range(readings.background),
         "factor": _range(readings.factor),
         "noise": ", ".join(stated) or "not stated",
-        "penalty": f"{penalty.penalty}, beta_time {penalty.beta_time}, "
-        f"beta_space {penalty.beta_space}",
+        "penalty": "fitted to the readings" if penalty.places else f"{penalty.penalty}, {weights}",
         "flux" if penalty.boundary else "source": (
             "not negative" if penalty.nonnegative or penalty.places else "of either sign"
         )

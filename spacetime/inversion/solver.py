@@ -36,7 +36,7 @@ from .outer_solver import LEAST_GAIN, Aim, Outcome
 from .places.solver import solve_places
 from .price import choose_price
 from .system_solver import SystemSolver
-from .tangents import can_tell, whitened_tangents
+from .tangents import can_tell, next_step
 from .weight_scale import WeightScale
 from .weights import WeightSearch
 
@@ -196,32 +196,33 @@ class Solver:
     ) -> tuple[Outcome, float]:
         """Solves again for each step that the readings call for, with the same weights.
 
-        Also returns the factor by which the squared misfit fell.
+        Also returns the factor by which the squared misfit fell. A step whose solve fails is
+        taken back, and stays as a doubt.
         """
         solver, misfits = self.system_solver, []
         for left in reversed(range(MOST_CORRECTIONS)):
+            before = solver.discrete
             with self._watch.phase("corrections"):
-                solver.discrete.in_stated_units(values := unknowns.copy())
-                solver.discrete.add_given_values(values)
-                seen, concentration = solver.discrete.observations, values[..., C]
-                residuals = solver.discrete.residuals(concentration, seen.data)
-                misfits.append(seen.inner(residuals, residuals))
-                try:
-                    tangents = whitened_tangents(solver, concentration, corrections.parts)
-                except ConvergenceError:  # the transport then keeps its doubt
-                    corrections.covariance = Corrections(corrections.parts).covariance
-                    break
-                step = self._model.mesh.comm.bcast(corrections.step(*tangents))
-                is_taken = left and self._model.mesh.comm.bcast(corrections.is_called_for(step))
-                corrections.doubt(0 * step if is_taken else step)
-                if not is_taken:
+                before.in_stated_units(fields := unknowns.copy())
+                before.add_given_values(fields)
+                residuals = before.residuals(fields[..., C], before.observations.data)
+                misfits.append(before.observations.inner(residuals, residuals))
+                step = next_step(solver, fields[..., C], corrections)
+                if not (left and self._model.mesh.comm.bcast(corrections.is_called_for(step))):
                     break
                 corrections.values += step
                 self._show(f"Correcting the transport: {corrections}")
-                self._change_to(solver.discrete.problem.regularisation, corrections)
-                unknowns[:] = solver.discrete.unknowns_of(values)
-            if (outcome := self._iterate(unknowns, has_guess=True)).failure is not None:
+                self._change_to(before.problem.regularisation, corrections)
+                unknowns[:] = solver.discrete.unknowns_of(fields.copy())
+            latest = self._iterate(unknowns, has_guess=True)
+            if latest.failure is not None and not latest.is_interrupted:
+                corrections.values -= step
+                solver.change_to(before, keep_pace=True)
+                unknowns[:] = before.unknowns_of(fields)
                 break
+            if (outcome := latest).is_interrupted:
+                break
+        corrections.doubt(step)
         return outcome, misfits[0] / (misfits[-1] or np.inf)
 
     def _change_to(self, regularisation: Regularisation, corrections: Corrections) -> None:

@@ -9,6 +9,8 @@ from scipy.linalg import orth
 from ..discrete.optimality import DiscreteProblem
 from ..discrete.variations import tangent_load, unresolved
 from ..problem.regularisation import Regularisation
+from ..runtime.errors import ConvergenceError
+from .corrections import Corrections
 from .hessian import Fields, InverseHessian
 from .system_solver import SystemSolver
 
@@ -35,7 +37,18 @@ def mesh_errors(discrete: DiscreteProblem, concentration: np.ndarray) -> np.ndar
     return discrete.observations.modelled(unresolved(discrete.model, concentration))
 
 
-def whitened_tangents(
+def next_step(
+    solver: SystemSolver, concentration: np.ndarray, corrections: Corrections
+) -> np.ndarray:
+    """The same on every rank. If a solve fails there is none, and the doubt is the prior's."""
+    try:
+        step = corrections.step(*_whitened_tangents(solver, concentration, corrections.parts))
+    except ConvergenceError:
+        corrections.covariance, step = np.diag(corrections.deviations**2), 0 * corrections.values
+    return solver.discrete.model.mesh.comm.bcast(step)
+
+
+def _whitened_tangents(
     solver: SystemSolver, concentration: np.ndarray, parts: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the data, and the residuals, as `Corrections.step` takes them.

@@ -45,6 +45,21 @@ def test_an_image_with_a_bound_corrects_the_wind():
     assert result.problem.transport.exact and "corrections" not in stated.report
 
 
+def test_a_correction_whose_solve_fails_is_taken_back(monkeypatch):
+    problem, iterate = image(turn=np.radians(12)), spacetime.Solver._iterate
+    stated = spacetime.solve(as_exact(problem))
+
+    def failing(solver, *arguments, **more):
+        outcome = iterate(solver, *arguments, **more)
+        is_corrected = solver.system_solver.discrete.problem.transport.exact
+        return replace(outcome, failure="it stalls") if is_corrected else outcome
+
+    monkeypatch.setattr(spacetime.Solver, "_iterate", failing)
+    result = spacetime.solve(problem)
+    assert result.norm(result.source - stated.source) < 1e-9 * result.norm(stated.source)
+    assert result.report["corrections"]["turn"] == 0 < 8 < result.report["corrections"]["turn_high"]
+
+
 def test_a_solver_starts_from_the_stated_transport_again():
     numbers = spacetime.Regularisation(1.0, 1e-6)
     with spacetime.Solver(problem := image(turn=np.radians(12))) as solver:

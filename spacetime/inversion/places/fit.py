@@ -158,11 +158,9 @@ class Fitter:
             other.errors.tangents = tangents / DEVIATIONS["speed"]
             other.errors.follow(self._given + self._matrix @ self._rates)
         found = other._fit(is_used, keeps_prior=True).doubting(other.whitened(tangents))
-        added = (
-            (self._matrix * found.rates).reshape(len(self._matrix), len(is_used), -1).sum(axis=2)
-        )
+        by_place = (self._matrix * found.rates).reshape(len(self._matrix), len(is_used), -1)
         deviance = found.misfit + other.errors.log_determinant
-        return Trial(found, deviance, np.linalg.norm(added, axis=0))
+        return Trial(found, deviance, np.linalg.norm(by_place.sum(axis=2), axis=0))
 
     def _fit(self, is_used: np.ndarray, keeps_prior: bool) -> Explanation:
         columns = np.column_stack([self._matrix, self._data.values - self._given])
@@ -203,8 +201,7 @@ class Fitter:
         free = found.cost.best > 0
         covariance = np.linalg.inv(found.hessian[np.ix_(free, free)])
         matrix = found.matrix[:, free]
-        leverages = np.sum(matrix @ covariance * matrix, axis=1) + np.sum(
-            self._backgrounds() ** 2, 1
-        )
+        leverages = np.sum(matrix @ covariance * matrix, axis=1)
+        leverages += np.sum(self._backgrounds() ** 2, axis=1)
         self.errors.update(found.residuals, leverages)
         self.errors.follow(self._given + self._matrix @ found.rates)
