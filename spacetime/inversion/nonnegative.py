@@ -46,7 +46,7 @@ class _ActiveSet:
     def run(self) -> Outcome:
         is_free, outcome = self._start()
         tolerance, fewest, idle, has_been_inside = ROUGH_TOLERANCE, np.inf, 0, False
-        sizes: set[int] = set()
+        sizes, is_close = set[int](), False
         if (outcome is None or outcome.failure is None) and self._is_dense_quicker():
             (is_free, outcome), tolerance = self._from_dense(), 0.0
         for step in range(1, MOST_STEPS + 1):
@@ -54,9 +54,10 @@ class _ActiveSet:
                 return outcome
             outcome = self._solve(is_free, self._unknowns, tolerance)
             # A wrong set can make a harder system than the right one.
-            is_astray = (
-                outcome.failure is not None or idle >= PATIENCE or step == MOST_BEFORE_INTERIOR
-            )
+            is_slow = idle >= PATIENCE or step >= MOST_BEFORE_INTERIOR
+            # The last few values settle in steps that cost far less than an interior point's.
+            may_settle = is_close and step < MOST_STEPS // 2
+            is_astray = outcome.failure is not None or (is_slow and not may_settle)
             if is_astray and not has_been_inside and self._may_go_inside(outcome):
                 is_free, outcome = self._from_inside()
                 tolerance, fewest, idle, has_been_inside = 0.0, np.inf, 0, True
@@ -77,7 +78,8 @@ class _ActiveSet:
             if not changes and not tolerance:
                 np.maximum(self._source, 0, out=self._source)
                 return outcome
-            if tolerance and (changes <= SETTLED_SHARE * free or idle >= PATIENCE):
+            is_close = changes <= SETTLED_SHARE * free
+            if tolerance and (is_close or idle >= PATIENCE):
                 tolerance, fewest = 0.0, np.inf
             # An edge that creeps on makes the same few changes each time; a cycle comes back.
             is_new = changes < fewest or (changes == fewest and free not in sizes)
