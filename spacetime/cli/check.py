@@ -18,7 +18,7 @@ from ..discrete.region import vertices_inside
 from ..discrete.walls import tell_of_crossings
 from ..flow.cfd_file import CfdField
 from ..inversion.memory import needed_bytes
-from ..inversion.places.shares import shares_of
+from ..inversion.places.shares import Shares
 from ..problem.series import Series
 from ..problem.surface_layer import ROUGHNESS
 from ..runtime.checks import some_of
@@ -63,7 +63,7 @@ def run(command: Command) -> None:
     tell_of_crossings(problem.transport, model)
     vertices_inside(problem.regularisation.region, model)
     if places := problem.regularisation.places:
-        shares_of(places, model.space, model.is_fixed)
+        Shares(places, model, problem.readings.positions)
     for start, end in pairwise(np.linspace(time.start, time.end, time.steps + 1)):
         model.boundary_values(end)
         model.flux_load(start, end)

@@ -13,13 +13,16 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import cholesky
+from scipy.optimize import lsq_linear
 from scipy.special import chdtri
 
 from ..discrete.variations import varied_transport
 from ..problem.transport import Transport
 
-# The priors' deviations: radians, logarithms, and multiples of the estimated error of the mesh.
-DEVIATIONS = {"turn": np.radians(10), "speed": 0.15, "mixing": 0.4, "mesh": 1.0}
+# The priors' deviations: radians, logarithms, a place's widening, and the mesh's estimated error.
+DEVIATIONS = {"turn": np.radians(10), "speed": 0.15, "mixing": 0.4, "size": 1.0, "mesh": 1.0}
 COVERAGE, QUANTILE = 0.9, 1.6449
 # In those deviations: the longest step, and the shortest that is worth solving for a field again.
 LONGEST_STEP, SHORTEST_STEP = 1.0, 0.2
@@ -30,17 +33,24 @@ CHANCE = 0.05  # that noise alone calls for a step
 
 
 class Corrections:
-    """`values` are those of `parts`. `covariance` has a last row and column for the mesh."""
+    """`values` are those of the transport's `parts`, and then the widenings of any listed places,
+    which have these least values. `covariance` has a last row and column for the mesh."""
 
-    def __init__(self, parts: Sequence[str]) -> None:
-        self.parts, self.values = list(parts), np.zeros(len(parts))
-        self.deviations = np.array([DEVIATIONS[part] for part in (*parts, "mesh")])
+    def __init__(self, parts: Sequence[str], least_widenings: ArrayLike = ()) -> None:
+        self.parts, self._least = list(parts), np.append([-np.inf] * len(parts), least_widenings)
+        self.values = np.zeros(len(self._least))
+        kinds = [*parts, *["size"] * len(self.widenings), "mesh"]
+        self.deviations = np.array([DEVIATIONS[kind] for kind in kinds])
         self.covariance = np.diag(self.deviations**2)
+
+    @property
+    def widenings(self) -> np.ndarray:
+        return self.values[len(self.parts) :]
 
     @property
     def changes(self) -> dict[str, float]:
         """As `varied_transport` takes them."""
-        return dict(zip(self.parts, self.values.tolist(), strict=True))
+        return dict(zip(self.parts, self.values.tolist(), strict=False))
 
     def step(self, tangents: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         """Sets the covariance, and returns the step to the likeliest values.
@@ -48,8 +58,10 @@ class Corrections:
         `tangents` are (data, parts and the mesh). Both are in units of the data's errors.
         """
         precision = np.diag(self.deviations**-2.0)
-        self.covariance = np.linalg.inv(tangents.T @ tangents + precision)
-        step = self.covariance @ (tangents.T @ residuals - precision @ np.append(self.values, 0))
+        self.covariance = np.linalg.inv(hessian := tangents.T @ tangents + precision)
+        pull = tangents.T @ residuals - precision @ np.append(self.values, 0)
+        upper, least = cholesky(hessian), np.append(self._least - self.values, -np.inf)
+        step = lsq_linear(upper, upper @ self.covariance @ pull, (least, np.inf), "bvls").x
         longest = LONGEST_STEP * self.deviations[:-1]
         return np.clip(step[:-1], -longest, longest)
 
@@ -90,7 +102,7 @@ class Corrections:
             ends = value + np.array([0, -margin, margin])
             shown = np.degrees(ends) if part == "turn" else np.exp(ends)
             found |= dict(zip([part, f"{part}_low", f"{part}_high"], shown.tolist(), strict=True))
-        covariance = self.covariance[:-1, :-1].tolist()
+        covariance = self.covariance[: len(self.parts), : len(self.parts)].tolist()
         return {"corrections": found | {"covariance": covariance}} if found else {}
 
     @classmethod
@@ -105,6 +117,6 @@ class Corrections:
 
     def applied(self, transport: Transport) -> Transport:
         """It is then `exact`, so that it is not corrected twice."""
-        if transport.exact or not self.values.any():
+        if transport.exact or not any(self.changes.values()):
             return transport
         return replace(varied_transport(transport, self.changes), exact=True)

@@ -37,19 +37,29 @@ class Responses:
 
     def concentration(self, histories: np.ndarray) -> np.ndarray:
         """(owned vertices, levels), for rates of (places, knots)."""
-        rates, loads = self._means @ histories.T, self._loads()
+        rates, loads = self._means @ histories.T, self._loads(self._shares)
         state = self._states(lambda step: loads(step) @ rates[step, :, None])[..., 0].T
         return state if self._given is None else state + self._given
 
-    def tangents(self, histories: np.ndarray, parts: Sequence[str]) -> np.ndarray:
-        """(data, these parts of the transport and then the mesh)"""
+    def tangents(
+        self, histories: np.ndarray, parts: Sequence[str], widened: np.ndarray
+    ) -> np.ndarray:
+        """(data, these parts of the transport, then each place's size, then the mesh)
+
+        `widened` is how the shares change with the sizes.
+        """
         model, state = self.model, self.concentration(histories)
-        columns = [self._read(unresolved(model, state))]
-        if parts:
-            own = np.dstack([tangent_load(model, part, state) for part in parts])
-            loads, skipped = model.vertices.allgather(own), model.time.levels - model.time.steps
-            columns[:0] = self._data.of(self._seen(lambda step: loads[:, step + skipped])).T
-        return np.column_stack(columns)
+        own = np.zeros((*state.shape, len(parts)))
+        for number, part in enumerate(parts):
+            own[..., number] = tangent_load(model, part, state)
+        loads, skipped = model.vertices.allgather(own), model.time.levels - model.time.steps
+        rates, of_sizes = self._means @ histories.T, self._loads(widened)
+
+        def load_in(step: int) -> np.ndarray:
+            return np.hstack([loads[:, step + skipped], of_sizes(step) * rates[step]])
+
+        marched = self._data.of(self._seen(load_in))
+        return np.column_stack([marched, self._read(unresolved(model, state))])
 
     def _shifted(self, stride: int) -> np.ndarray:
         """If all steps are alike, each later knot's response is the second's, delayed."""
@@ -70,7 +80,7 @@ class Responses:
 
     def _of_knots(self, knots: np.ndarray) -> np.ndarray:
         """(levels, rows, these knots and then places)"""
-        means, loads = self._means[:, knots], self._loads()
+        means, loads = self._means[:, knots], self._loads(self._shares)
         first = int(means.any(axis=1).argmax())
 
         def load_in(step: int) -> np.ndarray:
@@ -78,12 +88,12 @@ class Responses:
 
         return self._seen(load_in, first)
 
-    def _loads(self) -> Callable[[int], np.ndarray]:
+    def _loads(self, shares: np.ndarray) -> Callable[[int], np.ndarray]:
         """From a step, once the march has reached it, to the load of a unit rate at each place."""
         if self._march.is_steady:
-            same = cache(lambda: self._march.from_shares(self._shares))
+            same = cache(lambda: self._march.from_shares(shares))
             return lambda step: same()
-        return lambda step: self._march.from_shares(self._shares)
+        return lambda step: self._march.from_shares(shares)
 
     def _seen(self, load_in: Callable[[int], np.ndarray], first: int = 0) -> np.ndarray:
         read = np.array([self._data.rows @ level for level in self._march.levels(load_in, first)])

@@ -27,10 +27,11 @@ from .data import Data
 from .estimates import Estimate, summarised
 from .fit import Explanation, Fitter
 from .responses import Responses
-from .shares import shares_of
+from .shares import Shares
 
 MOST_KNOTS, MOST_UNKNOWNS = 200, 2000  # for each place, and for all
 MOST_SUBSTEPS, MOST_CORRECTIONS = 8, 10
+NUDGE = 0.1  # of a widening, for its tangent
 
 log = logging.getLogger("spacetime")
 
@@ -65,7 +66,8 @@ class _Search:
         self._first: Callable[[Callable[[], Any]], Any] = partial(on_first_rank, self._comm)
         stated = DiscreteTransport(problem.transport, time)
         tell_of_crossings(problem.transport, stated)
-        self._positions, self._shares = shares_of(asked.places, stated.space, stated.is_fixed)
+        self._places = Shares(asked.places, stated, problem.readings.positions)
+        self._shares = self._places.at(np.zeros(len(self._names)))
         self._substeps = _substeps(stated)
         self._time = time
         if self._substeps > 1:
@@ -84,7 +86,7 @@ class _Search:
         refuse_beyond_memory(needed, "the histories", "Use fewer steps", self._comm)
         self._fitter = Fitter(self._data, len(self._names), knots, interval)
         is_exact = problem.transport.exact or not asked.is_automatic
-        self._corrections = Corrections([] if is_exact else variable_parts(stated))
+        self._corrections = Corrections([] if is_exact else variable_parts(stated), self._places.least_widenings)
         self._is_used, self._iterations = np.ones(len(self._names), bool), 0
         if self._comm.rank == 0:
             log.info(f"Solving for {len(self._names)} places at {knots} times")
@@ -95,20 +97,22 @@ class _Search:
         self._responses = Responses(self._model, self._data, self._shares, self._stride)
 
     def settle(self) -> None:
-        """Fits the histories and corrects the transport in turn."""
+        """Fits the histories and corrects the transport and the sizes in turn."""
         corrections = self._corrections
         for left in reversed(range(MOST_CORRECTIONS)):
             self._iterations += 1
             histories = self._first(self._fit)
-            self._tangents = self._responses.tangents(histories, corrections.parts)
+            widened = (self._places.at(corrections.widenings + NUDGE) - self._shares) / NUDGE
+            self._tangents = self._responses.tangents(histories, corrections.parts, widened)
             step, corrections.covariance = self._first(self._step)
             if not left or (corrections.is_settled(step) and self._iterations > 1):
                 return
+            corrections.values += step
+            self._shares = self._places.at(corrections.widenings)
             if corrections.parts:
-                corrections.values += step
                 transport = corrections.applied(self._problem.transport)
                 self._model = DiscreteTransport(transport, self._time)
-                self._responses = Responses(self._model, self._data, self._shares, self._stride)
+            self._responses = Responses(self._model, self._data, self._shares, self._stride)
 
     def drop_places(self) -> bool:
         """Whether any are not needed."""
@@ -139,7 +143,7 @@ class _Search:
         def attributed() -> tuple[Any, ...]:
             best = self._everywhere if self._is_used.all() else self._estimate()
             found = best, self._everywhere, self._without, hats, result.counted_durations, intervals
-            return *summarised(self._positions, *found), self._sizes()
+            return *summarised(self._places.positions, *found), self._sizes()
 
         result.places, total, band, sizes = self._first(attributed)
         result.figures |= sizes
