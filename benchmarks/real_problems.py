@@ -31,7 +31,7 @@ def aquifer() -> "spacetime.Problem":
 def places() -> "spacetime.Problem":
     """The same aquifer with three listed places, and a stated flow that is 10% too slow."""
     problem = aquifer()
-    listed = {"works": (200, 200, 50), "depot": (150, 120), "mill": (250, 290)}
+    listed = {"works": (200, 200), "depot": (150, 120), "mill": (250, 290)}
     return replace(
         problem,
         transport=replace(problem.transport, velocity=(1.35, 0)),

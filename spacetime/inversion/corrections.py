@@ -14,38 +14,45 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import cholesky
+from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 from scipy.special import chdtri
 
 from ..discrete.variations import varied_transport
 from ..problem.transport import Transport
 
-# The priors' deviations: radians, logarithms, a place's widening, and the mesh's estimated error.
-DEVIATIONS = {"turn": np.radians(10), "speed": 0.15, "mixing": 0.4, "size": 1.0, "mesh": 1.0}
+# The priors' deviations: radians, logarithms, a place's changes, and the mesh's estimated error.
+DEVIATIONS = {"turn": np.radians(10), "speed": 0.15, "mixing": 0.4, "place": 1.0, "mesh": 1.0}
 COVERAGE, QUANTILE = 0.9, 1.6449
 # In those deviations: the longest step, and the shortest that is worth solving for a field again.
 LONGEST_STEP, SHORTEST_STEP = 1.0, 0.2
 # In the same: the doubt that a field's readings leave at the least. Fitted to drawn cases.
 LEAST_DOUBT = 0.3
+LEAST_ROOM = 0.05
 SETTLED = 0.5  # in the posterior's deviations
 CHANCE = 0.05  # that noise alone calls for a step
 
 
 class Corrections:
-    """`values` are those of the transport's `parts`, and then the widenings of any listed places,
+    """`values` are those of the transport's `parts`, and then the changes of any listed places,
     which have these least values. `covariance` has a last row and column for the mesh."""
 
-    def __init__(self, parts: Sequence[str], least_widenings: ArrayLike = ()) -> None:
-        self.parts, self._least = list(parts), np.append([-np.inf] * len(parts), least_widenings)
+    def __init__(self, parts: Sequence[str], least: ArrayLike = ()) -> None:
+        self.parts, self._least = list(parts), np.append([-np.inf] * len(parts), least)
         self.values = np.zeros(len(self._least))
-        kinds = [*parts, *["size"] * len(self.widenings), "mesh"]
+        kinds = [*parts, *["place"] * len(self.of_places), "mesh"]
         self.deviations = np.array([DEVIATIONS[kind] for kind in kinds])
         self.covariance = np.diag(self.deviations**2)
 
     @property
-    def widenings(self) -> np.ndarray:
+    def of_places(self) -> np.ndarray:
         return self.values[len(self.parts) :]
+
+    @property
+    def doubts(self) -> np.ndarray:
+        """The priors' deviations, except that a value near its least cannot fall by a whole one."""
+        room = np.append(self.values - self._least, np.inf)
+        return np.minimum(self.deviations, room + LEAST_ROOM * self.deviations)
 
     @property
     def changes(self) -> dict[str, float]:
@@ -58,10 +65,14 @@ class Corrections:
         `tangents` are (data, parts and the mesh). Both are in units of the data's errors.
         """
         precision = np.diag(self.deviations**-2.0)
-        self.covariance = np.linalg.inv(hessian := tangents.T @ tangents + precision)
+        self.covariance = np.linalg.inv(tangents.T @ tangents + np.diag(self.doubts**-2.0))
         pull = tangents.T @ residuals - precision @ np.append(self.values, 0)
-        upper, least = cholesky(hessian), np.append(self._least - self.values, -np.inf)
-        step = lsq_linear(upper, upper @ self.covariance @ pull, (least, np.inf), "bvls").x
+        upper = cholesky(tangents.T @ tangents + precision)
+        target, least = (
+            solve_triangular(upper, pull, "T"),
+            np.append(self._least - self.values, -np.inf),
+        )
+        step = lsq_linear(upper, target, (least, np.inf), "bvls").x
         longest = LONGEST_STEP * self.deviations[:-1]
         return np.clip(step[:-1], -longest, longest)
 

@@ -3,6 +3,7 @@
 import csv
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from mpi4py import MPI
 from scipy.optimize import minimize
 
 import spacetime
+from spacetime.case.file import read_case
 from spacetime.inversion.places.bounded import BoundedCost
 
 PLACES = {"works": (150, 220), "depot": (200, 120), "mill": (120, 300)}
@@ -88,6 +90,18 @@ def test_places_on_one_streamline_are_said_to_be_confused(caplog):
     assert (result.places.amounts[:, 1] == 0).all()
     assert (result.places.amounts[:, 2] > AMOUNTS[0]).all()
     assert 0.6 * AMOUNTS[0] < result.report["amount_low"] < AMOUNTS[0]
+
+
+@pytest.mark.parametrize("listed", [(200, 200), (205, 213), (196, 188, 60)])
+def test_a_wide_source_that_is_listed_a_little_off_puts_no_blame_on_others(listed):
+    """The aquifer of `spacetime init`: 500 kg from a bell with a deviation of 25 m."""
+    problem = read_case(Path(spacetime.__file__).parent / "cli/aquifer/case.toml").build_problem()
+    places = {"works": listed, "depot": (159, 81), "mill": (119, 306)}
+    result = spacetime.solve(
+        replace(problem, regularisation=spacetime.Regularisation(places=places))
+    )
+    assert_held(result, [500_000, 0, 0])
+    assert result.places.amounts[0, 1] > 300_000
 
 
 def test_a_place_that_no_well_sees_has_no_upper_bound(tmp_path):

@@ -13,6 +13,7 @@ from .fit import Trial
 
 # The chance that noise alone makes a silent place seem needed.
 FALSE_ALARM = 1e-3
+PLAIN = 10  # times what noise could gain: more than wider errors could
 LESSER = 0.3  # of the most that any place adds to the data
 
 Tried = Callable[[np.ndarray], Trial]
@@ -28,14 +29,10 @@ def fewest_places(tried: Tried, kept: Trial) -> np.ndarray:
     return kept.found.is_used
 
 
-def alternatives(tried: Tried, is_used: np.ndarray) -> dict[int, np.ndarray]:
-    """For each of these places that the others could do without, the fewest that then suffice."""
-    whole, found = tried(np.ones(len(is_used), bool)), {}
-    for place in np.flatnonzero(is_used).tolist():
-        fewer = tried(_without(whole, place))
-        if not _is_missed(whole, fewer, place):
-            found[place] = fewest_places(tried, fewer)
-    return found
+def fewest_without(whole: Trial, tried: Tried, place: int) -> np.ndarray | None:
+    """The fewest other places that explain the readings as all do; None if this one is missed."""
+    fewer = tried(_without(whole, place))
+    return None if _is_missed(whole, fewer, place) else fewest_places(tried, fewer)
 
 
 def _without(trial: Trial, place: int) -> np.ndarray:
@@ -44,11 +41,12 @@ def _without(trial: Trial, place: int) -> np.ndarray:
 
 def _is_missed(kept: Trial, fewer: Trial, place: int) -> bool:
     """A lesser place can also raise the likelihood by widening the errors where the model of a
-    greater one is wrong. So it must lower the misfit under the errors found without it, too."""
+    greater one is wrong. So in doubt it must also lower the misfit under the errors without it."""
     noise_could = chdtri(max(kept.found.freedoms[place], 1), FALSE_ALARM)
     if fewer.deviance - kept.deviance <= noise_could:
         return False
-    if kept.signals[place] > LESSER * kept.signals.max():
+    is_plain = fewer.deviance - kept.deviance > PLAIN * noise_could
+    if is_plain or kept.signals[place] > LESSER * kept.signals.max():
         return True
     gain = fewer.found.misfit - fewer.found.at(kept.found.is_used).misfit
     # Errors that were fitted leave a misfit of about the number of data, which may be few.

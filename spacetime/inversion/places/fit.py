@@ -146,16 +146,21 @@ class Fitter:
         self._matrix, self._given = matrix, given
         return self._fit(is_used, keeps_prior=False)
 
-    def trial(self, is_used: np.ndarray, tangents: np.ndarray, by_sensor: bool) -> "Trial":
+    def apart(self) -> "Fitter":
+        """One whose fits leave this as it is."""
+        other = copy(self)
+        other.errors, other.prior = copy(self.errors), copy(self.prior)
+        return other
+
+    def trial(self, is_used: np.ndarray, tangents: np.ndarray, by_sensor: np.ndarray) -> "Trial":
         """These places with the errors that suit them. This fitter stays as it is.
 
         The data may also change by a standard normal multiple of each of the `tangents`, and
-        `by_sensor` by a smaller one at each sensor alone.
+        of those that are marked `by_sensor`, by a smaller one at each sensor alone.
         """
-        other, tangents = copy(self), tangents * is_used.any()  # with no plume, none can be off
-        other.errors, other.prior = copy(self.errors), copy(self.prior)
-        if by_sensor:
-            other.errors.tangents = tangents / DEVIATIONS["speed"]
+        other, tangents = self.apart(), tangents * is_used.any()  # with no plume, none can be off
+        if by_sensor.any():
+            other.errors.tangents = tangents[:, by_sensor] / DEVIATIONS["speed"]
             other.errors.follow(self._given + self._matrix @ self._rates)
         found = other._fit(is_used, keeps_prior=True).doubting(other.whitened(tangents))
         by_place = (self._matrix * found.rates).reshape(len(self._matrix), len(is_used), -1)

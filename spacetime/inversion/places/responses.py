@@ -42,21 +42,22 @@ class Responses:
         return state if self._given is None else state + self._given
 
     def tangents(
-        self, histories: np.ndarray, parts: Sequence[str], widened: np.ndarray
+        self, histories: np.ndarray, parts: Sequence[str], moved: np.ndarray
     ) -> np.ndarray:
-        """(data, these parts of the transport, then each place's size, then the mesh)
+        """(data, these parts of the transport, then the places' changes, then the mesh)
 
-        `widened` is how the shares change with the sizes.
+        `moved` has the tangents of the shares.
         """
         model, state = self.model, self.concentration(histories)
         own = np.zeros((*state.shape, len(parts)))
         for number, part in enumerate(parts):
             own[..., number] = tangent_load(model, part, state)
         loads, skipped = model.vertices.allgather(own), model.time.levels - model.time.steps
-        rates, of_sizes = self._means @ histories.T, self._loads(widened)
+        rates = np.tile(self._means @ histories.T, moved.shape[1] // len(histories))
+        of_places = self._loads(moved)
 
         def load_in(step: int) -> np.ndarray:
-            return np.hstack([loads[:, step + skipped], of_sizes(step) * rates[step]])
+            return np.hstack([loads[:, step + skipped], of_places(step) * rates[step]])
 
         marched = self._data.of(self._seen(load_in))
         return np.column_stack([marched, self._read(unresolved(model, state))])

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from ...discrete.model import DiscreteTransport
 from ...discrete.observations import Observations
 from ...discrete.variations import variable_parts
 from ...discrete.walls import tell_of_crossings
+from ...problem.regularisation import AUTO
 from ...problem.statement import Problem
 from ...problem.time_grid import TimeGrid
 from ...results.file import FORMAT, SensorFit
@@ -22,16 +23,15 @@ from ...runtime.timing import Stopwatch
 from ...views.results import Result
 from ..corrections import Corrections
 from ..harvest import as_result
-from .attribution import alternatives, fewest_places
+from .attribution import fewest_places, fewest_without
 from .data import Data
 from .estimates import Estimate, summarised
-from .fit import Explanation, Fitter
+from .fit import Explanation, Fitter, Trial
 from .responses import Responses
 from .shares import Shares
 
 MOST_KNOTS, MOST_UNKNOWNS = 200, 2000  # for each place, and for all
-MOST_SUBSTEPS, MOST_CORRECTIONS = 8, 10
-NUDGE = 0.1  # of a widening, for its tangent
+MOST_SUBSTEPS, MOST_CORRECTIONS, MOST_IN_TRIAL = 8, 10, 4
 
 log = logging.getLogger("spacetime")
 
@@ -52,11 +52,13 @@ def solve_places(problem: Problem, intervals: bool) -> Result:
 
 
 class _Search:
+    _shares: np.ndarray
     _responses: Responses
     _tangents: np.ndarray
     # On the first rank.
     _found: Explanation
     _everywhere: Estimate
+    _whole: Trial
     _without: dict[int, Estimate]
 
     def __init__(self, problem: Problem) -> None:
@@ -67,7 +69,6 @@ class _Search:
         stated = DiscreteTransport(problem.transport, time)
         tell_of_crossings(problem.transport, stated)
         self._places = Shares(asked.places, stated, problem.readings.positions)
-        self._shares = self._places.at(np.zeros(len(self._names)))
         self._substeps = _substeps(stated)
         self._time = time
         if self._substeps > 1:
@@ -86,37 +87,47 @@ class _Search:
         refuse_beyond_memory(needed, "the histories", "Use fewer steps", self._comm)
         self._fitter = Fitter(self._data, len(self._names), knots, interval)
         is_exact = problem.transport.exact or not asked.is_automatic
-        self._corrections = Corrections([] if is_exact else variable_parts(stated), self._places.least_widenings)
+        self._corrections = Corrections(
+            [] if is_exact else variable_parts(stated), self._places.least
+        )
         self._is_used, self._iterations = np.ones(len(self._names), bool), 0
-        if self._comm.rank == 0:
-            log.info(f"Solving for {len(self._names)} places at {knots} times")
-            if (asked.beta_time, asked.beta_space) != ("auto", "auto"):
-                notice(
-                    "with places, the readings decide the smoothness, and not the stated weights"
-                )
-        self._responses = Responses(self._model, self._data, self._shares, self._stride)
+        self._show(f"Solving for {len(self._names)} places at {knots} times")
+        if self._comm.rank == 0 and (asked.beta_time, asked.beta_space) != (AUTO, AUTO):
+            notice("with places, the readings decide the smoothness, and not the stated weights")
+        self._respond()
 
-    def settle(self) -> None:
-        """Fits the histories and corrects the transport and the sizes in turn."""
+    def settle(self, most: int = MOST_CORRECTIONS) -> None:
+        """Fits the histories and corrects the transport and the places in turn."""
         corrections = self._corrections
-        for left in reversed(range(MOST_CORRECTIONS)):
+        for left in reversed(range(most)):
             self._iterations += 1
             histories = self._first(self._fit)
-            widened = (self._places.at(corrections.widenings + NUDGE) - self._shares) / NUDGE
-            self._tangents = self._responses.tangents(histories, corrections.parts, widened)
+            moved = self._places.tangents(corrections.of_places)
+            self._tangents = self._responses.tangents(histories, corrections.parts, moved)
             step, corrections.covariance = self._first(self._step)
             if not left or (corrections.is_settled(step) and self._iterations > 1):
                 return
             corrections.values += step
-            self._shares = self._places.at(corrections.widenings)
             if corrections.parts:
                 transport = corrections.applied(self._problem.transport)
                 self._model = DiscreteTransport(transport, self._time)
-            self._responses = Responses(self._model, self._data, self._shares, self._stride)
+            self._respond()
+
+    def _respond(self) -> None:
+        self._shares = self._places.at(self._corrections.of_places)
+        self._responses = Responses(self._model, self._data, self._shares, self._stride)
+
+    def _show(self, message: str) -> None:
+        if self._comm.rank == 0:
+            log.info(message)
 
     def drop_places(self) -> bool:
-        """Whether any are not needed."""
-        self._is_used = self._first(self._needed)
+        """Whether any are not needed. Keeps the explanations that the intervals need."""
+        is_used = self._first(self._needed)
+        self._without = {}
+        for place in np.flatnonzero(is_used).tolist():
+            self._do_without(place)
+        self._is_used = is_used
         return not self._is_used.all()
 
     def result(self, intervals: bool) -> Result:
@@ -161,18 +172,37 @@ class _Search:
         return self._found.rates.reshape(len(self._names), -1)
 
     def _needed(self) -> np.ndarray:
-        """Keeps the explanations that the intervals need beside the best.
+        """Errors that are each sensor's own let many sets of places fit. So the first pass, which
+        decides among those, goes without them."""
+        self._everywhere, self._whole = self._estimate(), self._trial(self._is_used)
+        strictly = partial(self._trial, by_sensor=False)
+        is_used = fewest_places(strictly, strictly(self._is_used))
+        return fewest_places(self._trial, self._trial(is_used))
 
-        Errors that are each sensor's own let many sets of places fit. So the first pass, which
-        decides among those, goes without them.
-        """
-        doubts, is_used = self._tangents * self._corrections.deviations, self._is_used
-        for by_sensor in (False, True):
-            tried = partial(self._fitter.trial, tangents=doubts, by_sensor=by_sensor)
-            is_used = fewest_places(tried, tried(is_used))
-        self._everywhere, others = self._estimate(), alternatives(tried, is_used)
-        self._without = {place: self._everywhere.at(each) for place, each in others.items()}
-        return is_used
+    def _trial(self, is_used: np.ndarray, by_sensor: bool = True) -> Trial:
+        doubts = self._tangents * self._corrections.doubts
+        is_on_path = np.ones(doubts.shape[1], bool)
+        is_on_path[len(self._corrections.parts) : -1] = False  # a place is the same for all sensors
+        return self._fitter.trial(is_used, doubts, is_on_path & by_sensor)
+
+    def _do_without(self, place: int) -> None:
+        """The others may need corrections of their own to stand in for it."""
+
+        def is_replaced(search: "_Search") -> bool:
+            if (fewest := fewest_without(self._whole, search._trial, place)) is not None:
+                self._without[place] = search._estimate().at(fewest)
+            return fewest is not None
+
+        if self._first(lambda: is_replaced(self)) or len(self._names) == 1:
+            return
+        other = copy(self)
+        other._fitter, other._corrections = self._fitter.apart(), deepcopy(self._corrections)
+        other._is_used = np.arange(len(self._names)) != place
+        other._corrections.of_places[:] = 0
+        other._respond()
+        self._show(f"Trying without {self._names[place]}")
+        other.settle(MOST_IN_TRIAL)
+        self._first(lambda: is_replaced(other))
 
     def _estimate(self) -> Estimate:
         tangents = self._fitter.whitened(self._tangents)
