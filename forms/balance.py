@@ -62,7 +62,7 @@ class Balance:
     @cached_property
     def tangents(self) -> dict[str, list[Mode]]:
         """The transport's derivatives, without SUPG's share: by the angle through which the flow
-        turns about the vertical, and by the logarithms of its speed and of the mixing."""
+        turns about the vertical, and by the logarithms of its speed, the mixing and the decay."""
         level = [mode for mode in self.velocity if len(mode.space) > 1]
         turned = [
             Mode(series, ufl.as_vector([-v[1], v[0], 0][: len(v)]))
@@ -74,6 +74,7 @@ class Balance:
             "turn": self._convection(turned),
             "speed": merged([*carried, *self._clean_inflow()]),
             "mixing": self._mixing(),
+            "decay": self._losses(self.decay),
         }
 
     def _mixing(self) -> list[Mode]:

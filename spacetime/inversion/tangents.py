@@ -55,7 +55,8 @@ def _whitened_tangents(
 
     Less mixing lets a smoother source fit, and a slower flow a weaker one. Either would seem better
     for the penalty's sake alone. So the tangents lose what a change of the penalty would do to the
-    residuals, and what the penalty leaves of the modelled data.
+    residuals, and what the penalty leaves of the modelled data. They also lose what another decay
+    would do, which is often a guess, and would pass for another speed.
     """
     discrete, inverse = solver.discrete, InverseHessian(solver, TOLERANCE)
     seen, residuals = (
@@ -73,8 +74,12 @@ def _whitened_tangents(
     again, kept = (
         seen.modelled(inverse.times(0.0, data=d).concentration) for d in (residuals, modelled)
     )
-    tangents, of_penalty = whitened(*changes), orth(whitened(again, modelled - kept))
-    return tangents - of_penalty @ (of_penalty.T @ tangents), whitened(residuals)[:, 0]
+    others = [again, modelled - kept]
+    if discrete.model.balance.decay is not None:
+        load = tangent_load(discrete.model, "decay", concentration)
+        others.append(seen.modelled(inverse.times(0.0, state_load=load).concentration))
+    tangents, untold = whitened(*changes), orth(whitened(*others))
+    return tangents - untold @ (untold.T @ tangents), whitened(residuals)[:, 0]
 
 
 def _lasting_variance(discrete: DiscreteProblem, residuals: np.ndarray) -> float:
