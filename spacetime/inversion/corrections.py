@@ -28,7 +28,7 @@ COVERAGE, QUANTILE = 0.9, 1.6449
 LONGEST_STEP, SHORTEST_STEP = 1.0, 0.2
 # In the same: the doubt that a field's readings leave at the least. Fitted to drawn cases.
 LEAST_DOUBT = 0.3
-LEAST_ROOM = 0.05
+LEAST_ROOM = 0.05  # in the same: the doubt about a value that is at its least
 SETTLED = 0.5  # in the posterior's deviations
 CHANCE = 0.05  # that noise alone calls for a step
 
@@ -68,22 +68,20 @@ class Corrections:
         self.covariance = np.linalg.inv(tangents.T @ tangents + np.diag(self.doubts**-2.0))
         pull = tangents.T @ residuals - precision @ np.append(self.values, 0)
         upper = cholesky(tangents.T @ tangents + precision)
-        target, least = (
-            solve_triangular(upper, pull, "T"),
-            np.append(self._least - self.values, -np.inf),
-        )
-        step = lsq_linear(upper, target, (least, np.inf), "bvls").x
+        least = np.append(self._least - self.values, -np.inf)
+        step = lsq_linear(upper, solve_triangular(upper, pull, "T"), (least, np.inf), "bvls").x
         longest = LONGEST_STEP * self.deviations[:-1]
         return np.clip(step[:-1], -longest, longest)
 
     def is_settled(self, step: np.ndarray) -> bool:
-        return bool(step @ np.linalg.solve(self.covariance[:-1, :-1], step) < SETTLED**2)
+        return self._squared_length(step) < SETTLED**2
+
+    def _squared_length(self, step: np.ndarray) -> float:
+        return float(step @ np.linalg.solve(self.covariance[:-1, :-1], step))
 
     def is_called_for(self, step: np.ndarray) -> bool:
         """Whether the readings tell this step from chance, and it is long enough to matter."""
-        is_told = step @ np.linalg.solve(self.covariance[:-1, :-1], step) > chdtri(
-            len(step), CHANCE
-        )
+        is_told = self._squared_length(step) > chdtri(len(step), CHANCE)
         # A first step within the least doubt may only be making up for the mesh.
         shortest = SHORTEST_STEP if self.values.any() else LEAST_DOUBT
         return bool(is_told and (abs(step) > shortest * self.deviations[:-1]).any())

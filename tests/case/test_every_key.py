@@ -158,6 +158,10 @@ def inverted(case):
     return spacetime.solve(case.build_problem(), intervals=False).source
 
 
+def bounded(case):
+    return np.array([spacetime.solve(case.build_problem()).report["amount_high"]])
+
+
 def located(case):
     if case.outdoors is None or case.outdoors.needs_mesh:
         region = None if case.leaks.region is None else [[0, -80, 0], [80, 80, 20]]
@@ -184,6 +188,8 @@ def commands(name, kind):
     """Those that the key is for, the cheapest first."""
     if name.startswith("leaks") or name.endswith(("itude", "relative_noise")):
         return [located]
+    if name == "transport.exact":
+        return [bounded]
     if kind == "outdoors" and re.search("height|roughness|positions|box", name):
         return [located]
     return [inverted] if name.startswith("regularisation") else [simulated, inverted]
