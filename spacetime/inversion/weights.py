@@ -24,6 +24,8 @@ FREEDOM_COST = 1.4
 RIGID = 0.02
 # The factor by which a decade must lower the squared misfit, for a further one toward the noise.
 FALLING = 2.0
+# A squared misfit within this factor of the noise is not worth weaker weights, which slow a solve.
+NEAR_NOISE = 1.5**2
 
 
 @dataclass(frozen=True)
@@ -195,7 +197,7 @@ class WeightSearch:
                 best, rule = int(fitting[-1]), "stated noise"
             # Cross-validation stops early where each sensor tells something of its own.
             within = np.flatnonzero(misfits <= self._noise)
-            if within.size and within[-1] < best:
+            if within.size and misfits[best] > NEAR_NOISE * self._noise:
                 best, rule = int(within[-1]), "stated noise"
         # The nudge settles ties, which halfway between two trials are common.
         return float(strengths[best]), rounded(ratios[best] + 1e-6), rule
