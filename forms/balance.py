@@ -61,7 +61,7 @@ class Balance:
 
     @cached_property
     def tangents(self) -> dict[str, list[Mode]]:
-        """The transport's derivatives, without SUPG's share: by the angle through which the flow
+        """The transport's derivatives, but for SUPG and open faces: by the angle through which the flow
         turns about the vertical, and by the logarithms of its speed, the mixing and the decay."""
         level = [mode for mode in self.velocity if len(mode.space) > 1]
         turned = [
@@ -69,10 +69,9 @@ class Balance:
             for series, v in level
             if not (v[0] == 0 and v[1] == 0)
         ]
-        carried = [*self._convection(self.velocity), *self._losses(self.withdrawal)]
         return {
             "turn": self._convection(turned),
-            "speed": merged([*carried, *self._clean_inflow()]),
+            "speed": [*self._convection(self.velocity), *self._losses(self.withdrawal)],
             "mixing": self._mixing(),
             "decay": self._losses(self.decay),
         }
