@@ -25,7 +25,7 @@ RIGID = 0.02
 # The factor by which a decade must lower the squared misfit, for a further one toward the noise.
 FALLING = 2.0
 # A squared misfit within this factor of the noise is not worth weaker weights, which slow a solve.
-NEAR_NOISE = 1.5**2
+NEAR_NOISE = 2.0**2
 
 
 @dataclass(frozen=True)
