@@ -61,8 +61,11 @@ class Balance:
 
     @cached_property
     def tangents(self) -> dict[str, list[Mode]]:
-        """The transport's derivatives, but for SUPG and open faces: by the angle through which the flow
-        turns about the vertical, and by the logarithms of its speed, the mixing and the decay."""
+        """The transport's derivatives, without the shares of SUPG and of open faces.
+
+        They are by the angle through which the flow turns about the vertical, and by the
+        logarithms of its speed, the mixing and the decay.
+        """
         level = [mode for mode in self.velocity if len(mode.space) > 1]
         turned = [
             Mode(series, ufl.as_vector([-v[1], v[0], 0][: len(v)]))
