@@ -202,7 +202,7 @@ class DiscreteProblem:
         difference = data - self.observations.modelled(concentration)
         return difference - self.observations.offsets(difference)
 
-    @property
+    @cached_property
     def mass(self) -> sp.csr_array:
         return self.model.matrix(self.model.mass)
 

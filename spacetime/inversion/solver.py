@@ -65,8 +65,12 @@ def solve(
     if problem.regularisation.places is not None:
         result = solve_places(problem, intervals)
     else:
-        settings = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
-        with Solver(problem, operator=operator, **settings) as solver:  # type: ignore[arg-type]
+        with Solver(
+            problem,
+            operator=operator,
+            solver_parameters=solver_parameters,
+            options_prefix=options_prefix,
+        ) as solver:
             result = solver.solve(intervals=intervals)
     result.warn()
     return result

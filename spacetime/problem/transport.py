@@ -107,6 +107,8 @@ class Transport:
         )
 
     def own_forms(self) -> list[ufl.Form]:
+        if not self.terms:
+            return []
         space = fd.FunctionSpace(ufl.domain.as_domain(self.mesh), "CG", 1)
         u, w = fd.TrialFunction(space), fd.TestFunction(space)
         # A form is callable too.
