@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from .tensor.distribution import Distribution
+from .tensor.distribution import Distribution, Halo
 from .tensor.system import CoarseSpace
 
 # Coordinates closer than this share of the mesh's extent lie on one plane.
@@ -92,7 +92,7 @@ def _every_second(planes: np.ndarray) -> np.ndarray:
 def find_diagonal(vertices: Distribution, grid: Grid, graph: sp.csr_array) -> Sequence[int] | None:
     """The direction around which all cells are cut into simplices; None if there is none."""
     rows = np.repeat(np.arange(vertices.owned), np.diff(graph.indptr))
-    edges = np.sign(vertices.allgather(grid.places)[graph.indices] - grid.places[rows])
+    edges = np.sign(Halo.fetch(vertices, grid.places, graph.indices) - grid.places[rows])
     shape = (3,) * len(grid.shape)
     numbers = np.unique(vertices.allgather(np.unique((edges + 1) @ _strides(shape))))
     edges = np.column_stack(np.unravel_index(numbers, shape)) - 1

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..tensor.distribution import transformed
+from ..tensor.distribution import Halo, transformed
 from ..tensor.system import System
 
 # The fields couple strongly near sensors, with weak penalties, and on coarse levels.
@@ -22,7 +22,7 @@ SAMPLED_LEVELS = 6
 def damping_factors(system: System, is_coarse: bool) -> np.ndarray:
     """For each owned vertex."""
     own, graph = field_coupling(system), system.matrices[0]
-    around = system.vertices.allgather(own)[graph.indices]
+    around = Halo.fetch(system.vertices, own, graph.indices)
     near = sp.csr_array((around, graph.indices, graph.indptr), graph.shape)
     near = near.max(axis=1).toarray().ravel() if graph.nnz else own
     coupling = np.where(own > 0, own, NEIGHBOURS_SHARE * near)

@@ -83,7 +83,7 @@ class ColumnSchwarzPC(PCBase):
 
             self._packed = packed = PackedSystem(system, PRECISIONS[self._precision])
             self._sweeps = ColumnSweeps(packed, damping)
-            self._rhs = packed.create_columns(system.vertices.owned)
+            self.rhs = packed.create_columns(system.vertices.owned)
             self._x = packed.create_columns(packed.halo.size)
 
             self._coarse = _coarse_correction(system, shared, PRECISIONS[self._precision])
@@ -106,7 +106,23 @@ class ColumnSchwarzPC(PCBase):
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         kernels, layout = self._packed.kernels, self._packed.layout
-        kernels.call("load", layout, x.array_r, self._rhs)
+        kernels.call("load", layout, x.array_r, self.rhs)
+        self._cycle()
+        kernels.call("store", layout, self._x, x.array_r, y.array_w)
+
+    def improve(self, x: PETSc.Vec, scale: float) -> None:
+        """x += scale * a * s, for s the cycle's answer to `rhs` and a = argmin |rhs - a A s|."""
+        packed, sums = self._packed, np.zeros(2)
+        self._cycle()
+        packed.halo.exchange(self._x)
+        packed.kernels.call("step_products", self._sweeps.operator, self.rhs, self._x, sums)
+        packed.log_products(1)
+        mixed, square = packed.system.vertices.comm.allreduce(sums)
+        if square:
+            length = float(scale * mixed / square)
+            packed.kernels.call("advance", packed.layout, length, self._x, x.array_w)
+
+    def _cycle(self) -> None:
         for count in range(self._sweep_count):
             self._sweep(backward=False, from_zero=count == 0)
             self._packed.halo.exchange(self._x)
@@ -114,7 +130,7 @@ class ColumnSchwarzPC(PCBase):
         for _ in range(self._sweep_count):
             self._packed.halo.exchange(self._x)
             self._sweep(backward=True)
-        kernels.call("store", layout, self._x, x.array_r, y.array_w)
+        self._packed.log_products(2 * self._sweep_count + 1)
 
     def destroy(self, pc: PETSc.PC) -> None:
         if self.initialized:
@@ -139,14 +155,14 @@ class ColumnSchwarzPC(PCBase):
 
     def _sweep(self, backward: bool, from_zero: bool = False) -> None:
         with _event("Sweep"):
-            self._sweeps.relax(self._rhs, self._x, backward, from_zero)
+            self._sweeps.relax(self.rhs, self._x, backward, from_zero)
 
     def _correct(self) -> None:
         packed, columns, values = self._packed, self._coarse_columns, self._coarse.values
         call, operator = packed.kernels.call, self._sweeps.operator
         with _event("Restrict"):
             columns.fill(0)
-            call("restrict_residual", operator, self._transfer, self._rhs, self._x, columns)
+            call("restrict_residual", operator, self._transfer, self.rhs, self._x, columns)
             call("store", self._coarse_layout, columns, None, values)
         self._coarse.solve()
         with _event("Prolong"):

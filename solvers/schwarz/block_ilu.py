@@ -9,6 +9,7 @@ from functools import cached_property
 from importlib.resources import files
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..tensor.compiler import Library, Record, simd_header
 from ..tensor.system import System
@@ -39,6 +40,7 @@ class Factorised:
         table = _table(self.completed(missing)) if missing else self._kept
         name = "solve_transposed" if transposed else "solve"
         self.kernels.call(name, self.pattern, table, self._vertices, values)
+        PETSc.Log.logFlops(2.0 * self.fields**2 * self.starts[:, -1].sum())
 
     @cached_property
     def _kept(self) -> Record:

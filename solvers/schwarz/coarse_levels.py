@@ -24,6 +24,8 @@ COARSE_SOLVE = INEXACT_SOLVE | {
     "pc_type": "python",
     "pc_python_type": f"{__package__}.preconditioner.CoarseSchwarzPC",
 }
+# For an unknown operator, four iterations may gain next to nothing on a fine mesh.
+UNTIL_TOLERANCE = {"ksp_max_it": 100, "ksp_gmres_restart": 100}
 DIRECT_SOLVE = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 # Krylov methods that allow a preconditioner to change from one iteration to the next.
 FLEXIBLE = {"fgmres", "gcr", "fbcgs", "fbcgsr", "fcg", "pipefgmres", "pipegcr", "richardson"}
@@ -35,12 +37,15 @@ class CoarseLevel:
     def __init__(self, system: SpaceTimeSystem, parts: Partition, options: Options) -> None:
         self.composition = options.choice("composition", ["multiplicative", "additive"])
         self._restriction = options.choice("restriction", ["transpose", "injection", "steps"])
-        self._ratios = [options.whole_number(f"coarsen_{axis}", 2) for axis in ("space", "time")]
-        in_space, in_time = self._ratios
+        in_space = options.whole_number("coarsen_space", 2)
+        # Longer steps cannot represent an error that is rough in time and smooth in space, and
+        # wherever diffusion or a penalty ties space more tightly than time, ILU leaves just that.
+        in_time = options.whole_number("coarsen_time", 2 if in_space == 1 else 1)
+        self._ratios = in_space, in_time
         self._in_time = time_interpolation(system.levels, in_time, f"-{options.prefix}coarsen_time")
         self._space = nested_space(system, in_space, f"-{options.prefix}coarsen_space")
         self._injection = at_coarse_vertices(self._space.interpolation)
-        of_vertex = self._from_fine_vertices(parts.of_vertex[system.vertices.own]).astype(int)
+        of_vertex = self._from_fine_vertices(parts.of_vertex)[self._space.vertices.own].astype(int)
         self._parts = replace(parts, of_vertex=of_vertex, of_level=parts.of_level[::in_time])
 
     def _from_fine_vertices(self, values: np.ndarray) -> np.ndarray:
@@ -142,7 +147,7 @@ class GalerkinLevel(CoarseLevel):
         coarse = AssembledSystem(matrix, space.vertices, points, [graph], levels, fields)
         matrix.setAttr("spacetime_coarse_level", (coarse, self._parts, Budget(np.inf)))
         is_inexact = outer_ksp_type in FLEXIBLE or options.all_under("coarse_ksp_")
-        defaults = COARSE_SOLVE if is_inexact else DIRECT_SOLVE
+        defaults = COARSE_SOLVE | UNTIL_TOLERANCE if is_inexact else DIRECT_SOLVE
         with agreed_options(comm):
             self._ksp = set_up_solver(matrix, options.prefix + "coarse_", defaults)
         self._matrix, (self._solution, self._rhs) = matrix, matrix.createVecs()

@@ -12,7 +12,7 @@ from petsctools import OptionsManager
 
 from ..errors import agreed_options
 from ..tensor.compiler import Record
-from ..tensor.distribution import Halo
+from ..tensor.distribution import Distribution, Halo
 from ..tensor.system import System
 from .block_ilu import BlockILU
 from .decomposition import Partition, SpaceTimeSystem, Subdomain, own_subdomains
@@ -61,50 +61,62 @@ class OneLevel:
         viewer.popASCIITab()
 
 
+class Reach:
+    """A rank's part of a vector, and then the other ranks' nodes that lie in its subdomains.
+
+    A node is a vertex at one level. Without `with_overlap`, only the subdomains' cores count.
+    """
+
+    def __init__(self, system: System, subdomains: Sequence[Subdomain], with_overlap: bool) -> None:
+        self.with_overlap, vertices = with_overlap, system.vertices
+        masks = [each.is_core | with_overlap for each in subdomains]
+        nodes = [each.nodes(system) for each in subdomains]
+        read = np.concatenate([np.zeros(0, int), *map(np.extract, masks, nodes)])
+        halo = Halo(Distribution(vertices.comm, vertices.offsets * system.levels), read)
+        self.places = []
+        for each, mask, numbers in zip(subdomains, masks, nodes, strict=True):
+            # A vertex's levels follow one another, so the first that is read places them all.
+            first = mask.any(axis=1).argmax()
+            firsts = halo.localise(numbers[first]).astype(np.int64) - first
+            self.places.append(Record(*mask.T.shape, firsts, each.is_core))
+        self.values = np.zeros(halo.size * system.fields)
+        self.vector = PETSc.Vec().createGhostWithArray(
+            halo.ghosts.astype(PETSc.IntType),
+            self.values,
+            system.sizes,
+            system.fields,
+            vertices.comm,
+        )
+
+
 class ByOwnIlu:
-    """Ranks exchange whole columns in time. PCASM would index each unknown, several times over."""
+    """The subdomains' solves by `BlockILU`. PCASM would index each unknown, several times over."""
 
     def __init__(
         self, system: System, subdomains: Sequence[Subdomain], variant: str, ilu: BlockILU
     ) -> None:
-        self._variant, self._ilu = variant, ilu
-        self._factorised = list(map(ilu, subdomain_factors(system, subdomains)))
-        read = np.concatenate([np.zeros(0, int), *(each.vertices for each in subdomains)])
-        halo, column = Halo(system.vertices, read), system.levels * system.fields
-        self._places = [
-            Record(
-                *each.is_core.T.shape,
-                halo.localise(each.vertices).astype(np.int64) * system.levels + each.levels[0],
-                each.is_core,
-            )
-            for each in subdomains
-        ]
-        self._part = np.zeros(
-            (max([0, *(each.is_core.size for each in subdomains)]), system.fields)
-        )
-        self._wholes = np.zeros((2, halo.size * column))
-        ghosts, comm = halo.ghosts.astype(PETSc.IntType), system.vertices.comm
-        self._vectors = [
-            PETSc.Vec().createGhostWithArray(ghosts, each, system.sizes, column, comm)
-            for each in self._wholes
-        ]
+        self._ilu, self._factorised = ilu, list(map(ilu, subdomain_factors(system, subdomains)))
+        self._restriction = Reach(system, subdomains, with_overlap=variant != "interpolate")
+        self._extension = Reach(system, subdomains, with_overlap=variant != "restrict")
+        largest = max((each.is_core.size for each in subdomains), default=0)
+        self._part = np.zeros((largest, system.fields))
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        (loads, sums), (rhs, solution), call = self._wholes, self._vectors, self._ilu.kernels.call
-        rhs.array_w[:], sums[:] = x.array_r, 0
-        rhs.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
-        keeps = self._variant != "interpolate", self._variant != "restrict"
-        before, after = keeps[::-1] if transposed else keeps
-        for places, factorised in zip(self._places, self._factorised, strict=True):
-            call("gather", places, before, loads, self._part)
+        loads, sums, call = self._restriction, self._extension, self._ilu.kernels.call
+        if transposed:
+            loads, sums = sums, loads
+        loads.vector.array_w[:], sums.values[:] = x.array_r, 0
+        loads.vector.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        for number, factorised in enumerate(self._factorised):
+            call("gather", loads.places[number], loads.with_overlap, loads.values, self._part)
             factorised.solve(self._part, transposed)
-            call("add_to_whole", places, after, self._part, sums)
-        solution.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        y.array_w[:] = solution.array_r
+            call("add_to_whole", sums.places[number], sums.with_overlap, self._part, sums.values)
+        sums.vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        y.array_w[:] = sums.vector.array_r
 
     def destroy(self) -> None:
-        for vector in self._vectors:
-            vector.destroy()
+        self._restriction.vector.destroy()
+        self._extension.vector.destroy()
 
     def view(self, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII(f"{self._ilu}\n")

@@ -39,7 +39,7 @@ class SchwarzPC(PCBase):
     ``memory``
         The GB, over all ranks, in which plain ILU(k) is kept. The rest is factorised at each use.
     ``coarsen_space``, ``coarsen_time``
-        Whole ratios (2, 2).
+        Whole ratios (2, 1). With a ratio of 1 in space, that in time is 2.
     ``restriction``
         ``transpose`` (default), ``injection``, or ``steps``, which sums the rows of short steps.
     ``composition``

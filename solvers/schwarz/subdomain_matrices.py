@@ -35,12 +35,16 @@ class SubdomainFactors:
 def subdomain_factors(system: System, subdomains: Sequence[Subdomain]) -> list[SubdomainFactors]:
     parts = {each.space_part: each.vertices for each in subdomains}
     vertices = list(parts.values())
-    is_free = system.vertices.allgather(~system.fixed_vertices)
-    fetched = zip(_fetch_factors(system, vertices), _fetch_pins(system, vertices), strict=True)
-    in_space = {
-        number: (*_in_one_pattern(system, own, matrices), is_free[own], pinned)
-        for (number, own), (matrices, pinned) in zip(parts.items(), fetched, strict=True)
-    }
+    halo = Halo(system.vertices, np.concatenate([np.zeros(0, int), *vertices]))
+    is_free = halo.with_ghosts(~system.fixed_vertices)
+    pins = None if system.pins is None else halo.with_ghosts(system.pins.mask)
+    in_space = {}
+    for (number, own), matrices in zip(
+        parts.items(), _fetch_factors(system, vertices), strict=True
+    ):
+        places = halo.localise(own)
+        pinned = None if pins is None else pins[places]
+        in_space[number] = *_in_one_pattern(system, own, matrices), is_free[places], pinned
     return [SubdomainFactors(each, *in_space[each.space_part]) for each in subdomains]
 
 
@@ -52,15 +56,6 @@ def _in_one_pattern(
     numbers = np.arange(1.0, len(sensors.rows) + 1), (sensors.rows, sensors.columns)
     starts, columns, values = common_pattern([*matrices, sp.csr_array(numbers, (size, size))])
     return starts, columns, values[:, :-1], values[:, -1].astype(np.int32) - 1, sensors.series()
-
-
-def _fetch_pins(system: System, parts: list[np.ndarray]) -> list[np.ndarray | None]:
-    if system.pins is None:
-        return [None] * len(parts)
-    halo = Halo(system.vertices, np.concatenate([np.zeros(0, int), *parts]))
-    mask = np.pad(system.pins.mask, [(0, len(halo.ghosts)), (0, 0)])
-    halo.exchange(mask)
-    return [mask[halo.localise(vertices)] for vertices in parts]
 
 
 def _fetch_factors(system: System, parts: list[np.ndarray]) -> list[list[sp.csr_array]]:

@@ -12,7 +12,7 @@ from ...runtime.errors import on_every_rank
 from ...runtime.native import compiled, to_c
 from .system import System
 
-SOURCES = ("layout.c", "operator.c", "column_solves.c", "sweep.c", "transfer.c")
+SOURCES = ("layout.c", "operator.c", "column_solves.c", "sweep.c", "transfer.c", "iteration.c")
 ALIGNMENT = 64
 FLAGS = ("-ffast-math",)
 

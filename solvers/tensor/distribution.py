@@ -130,6 +130,8 @@ class Halo:
 
 def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> np.ndarray:
     """A distributed matrix times distributed values, which have a row for each owned vertex."""
+    if vertices.comm.size == 1:
+        return rows @ values
     halo = Halo(vertices, rows.indices)
     return halo.localise_columns(rows) @ halo.with_ghosts(values.astype(float, copy=False))
 

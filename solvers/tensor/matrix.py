@@ -1,5 +1,7 @@
 """The space-time operator, applied from its factors."""
 
+import ctypes
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -48,6 +50,20 @@ class TensorOperator:
         """y = what x's constrained unknowns, too, add to the free rows; zero in the other rows."""
         self._apply(x, y, keep_constrained=True)
 
+    def residual(self, b: PETSc.Vec, x: PETSc.Vec | None, scale: float, out: np.ndarray) -> float:
+        """Writes scale * (b - A x) into columns of single precision, and returns |b - A x|.
+
+        Constrained rows count as zero, and so does x if it is None.
+        """
+        packed = self._packed
+        values = None if x is None else x.array_r.reshape(packed.system.shape)
+        if values is not None:
+            packed.halo.send(values, self._ghosts)
+            packed.log_products(1)
+        given = self._operator, self._ring, values, self._ghosts, b.array_r, float(scale), out
+        squares = packed.kernels.call("residual", *given, returns=ctypes.c_double)
+        return float(np.sqrt(packed.system.vertices.comm.allreduce(squares)))
+
     def view(self, matrix: PETSc.Mat, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
             system = self._packed.system
@@ -61,6 +77,7 @@ class TensorOperator:
         packed.halo.send(values, self._ghosts)
         arrays = values, self._ghosts, y.array_w
         packed.kernels.call("multiply", self._operator, self._ring, *arrays, keep_constrained)
+        packed.log_products(1)
 
 
 def _bandwidth(packed: PackedSystem) -> int:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from petsc4py import PETSc
 
 from .compiler import Kernels, Record
 from .distribution import Halo
@@ -105,6 +106,11 @@ class PackedSystem:
             kernels.zeros(len(kernels.products), kernels.blocks + 1, kernels.lanes),
             self.create_columns(1),
         )
+
+    def log_products(self, count: int) -> None:
+        """Tells PETSc's log of so many passes over the rows: their operations in space."""
+        entries = len(self.neighbours) * len(self.kernels.products)
+        PETSc.Log.logFlops(2.0 * count * entries * self.system.levels)
 
     def create_columns(self, count: int) -> np.ndarray:
         kernels = self.kernels

@@ -39,7 +39,10 @@ def check_launch(ranks: int) -> None:
     """Where srun and MPI do not understand each other, every task would run the whole case."""
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "")
     is_by_mpiexec = "OMPI_COMM_WORLD_SIZE" in os.environ
-    if ranks == 1 and tasks.isdecimal() and int(tasks) > 1 and not is_by_mpiexec:
+    # In the shell of `srun --pty`, a command runs once, however many tasks the step has.
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    is_typed = "SLURM_PTY_PORT" in os.environ and not is_task
+    if ranks == 1 and tasks.isdecimal() and int(tasks) > 1 and not (is_by_mpiexec or is_typed):
         raise InputError(
             f"SLURM started {tasks} tasks, but MPI has 1 rank, so each would run the whole case. "
             "Start it with `srun --mpi=pmix` or with mpiexec. If the tasks are meant to run "

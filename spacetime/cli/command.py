@@ -13,7 +13,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..runtime.errors import ConvergenceError, on_every_rank
-from ..runtime.interruption import SIGNALS, deferred_signals, handling_signals
+from ..runtime.interruption import (
+    SIGNALS,
+    deferred_signals,
+    handling_signals,
+    postponing_stop_request,
+)
 from ..runtime.progress import clear_of_bars
 from ..runtime.timing import Stopwatch
 from .arguments import (
@@ -35,6 +40,8 @@ if TYPE_CHECKING:
     from ..views.results import Result
 
 log = logging.getLogger("spacetime")
+
+HARMLESS_IN_EVERY_TASK = ("init", "check")
 
 
 class Command:
@@ -66,11 +73,13 @@ class Command:
             self._petsc_options, needs = petscs, getattr(self.arguments, "needs_firedrake", True)
             if petscs and not needs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
-            with _without_network_if_alone():
-                if needs is True or petscs:
-                    self.start_firedrake()
-                check_launch(import_module("mpi4py.MPI").COMM_WORLD.size)
             with _showing_progress(), handling_signals(signal.default_int_handler):
+                with _without_network_if_alone(), postponing_stop_request():
+                    if needs is True or petscs:
+                        self.start_firedrake()
+                    ranks = import_module("mpi4py.MPI").COMM_WORLD.size
+                if getattr(self.arguments, "command", "") not in HARMLESS_IN_EVERY_TASK:
+                    check_launch(ranks)
                 main(self)
             _warn_of_unused(petscs)
         except (Exception, KeyboardInterrupt) as error:
@@ -167,13 +176,17 @@ class Command:
         log.info(_summary(report))
 
     def _earlier_iterate(self, problem: "Problem") -> "Result | None":
-        from ..results.file import INTERRUPTED
+        from ..results.file import INTERRUPTED, RESULT
         from ..views.results import StoredResult
 
         if not self.arguments.resume:
             return None
         out, comm = self.arguments.out, problem.transport.mesh.comm
-        path = out / INTERRUPTED if comm.bcast((out / INTERRUPTED).exists()) else out
+        saved = [out / name for name in (INTERRUPTED, RESULT) if (out / name).exists()]
+        if not (saved := comm.bcast(saved)):
+            log.info(f"{out} holds no iterate, so the run starts from the beginning")
+            return None
+        path = saved[0]
         log.info(f"Going on from {path}")
         return on_every_rank(comm, lambda: StoredResult(path, comm))
 

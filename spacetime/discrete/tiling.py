@@ -1,7 +1,7 @@
 """Assembly on a box by Firedrake's own kernels, on one small tile that moves through it."""
 
 from collections.abc import Callable, Hashable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import firedrake as fd
@@ -14,10 +14,13 @@ from ..problem.boxes import box_faces
 from ..problem.lattice import paths, stencil, strides
 from ..problem.meshes import ordered_cells
 from ..problem.tiled_box import Box
+from ..runtime.errors import on_first_rank
 from ..solvers.tensor.distribution import Distribution, Halo
 
 # Cubes whose widths agree to so many digits have the same matrices.
 SAME_WIDTH_DIGITS = 11
+
+_compiled: set[str] = set()
 
 
 class Tiling:
@@ -33,6 +36,7 @@ class Tiling:
     def vector(self, form: ufl.Form) -> np.ndarray:
         assembler = get_assembler(self._on_outer_faces(form))
         tensor, places = assembler.allocate(), self._box.tile_places
+        self._compile(form, partial(assembler.assemble, tensor=tensor))
 
         def on_tile() -> np.ndarray:
             values = np.zeros(self._box.tile_cubes + 1)
@@ -47,6 +51,7 @@ class Tiling:
             self._on_outer_faces(form), mat_type="aij", allocation_integral_types=("cell",)
         )
         tensor, places = assembler.allocate(), self._box.tile_places
+        self._compile(form, partial(assembler.assemble, tensor=tensor))
         steps = stencil(len(places))
         slots = np.zeros((3,) * len(places), int)
         slots[*steps.T] = np.arange(len(steps))
@@ -69,6 +74,18 @@ class Tiling:
         lattice = self._lattice
         numbers = lattice.numbers(np.ix_(*map(np.arange, self._first, self._last + 1)))
         return Halo.fetch(Distribution(lattice.comm, lattice.offsets), owned, numbers)
+
+    def _compile(self, form: ufl.Form, assemble: Callable[[], object]) -> None:
+        """Each rank has a tile of its own, so each would run the compiler. If the first goes ahead,
+        the others find the kernels in the cache."""
+
+        def go_ahead() -> None:
+            if form.signature() not in _compiled:
+                assemble()
+                _compiled.add(form.signature())
+
+        if self._box.comm.size > 1:
+            on_first_rank(self._box.comm, go_ahead)
 
     def _sum(
         self, form: ufl.Form, on_tile: Callable[[], np.ndarray], shape: tuple[int, ...]

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..runtime.progress import Progress
+from ..solvers.columns import iteration
 from ..solvers.krylov import chosen_options, configured_solver
 from ..solvers.tensor.distribution import multiply
 from ..solvers.tensor.matrix import tensor_matrix
@@ -21,8 +22,7 @@ FEWEST_VERTICES, FEWEST_STEPS = 30_000, 12
 LENGTHS = (48, 40, 32, 24, 16)  # steps; each fills whole vectors
 WINDOW_OVERHEAD = 16  # what a window costs beside its steps, in steps
 WINDOW_SOLVER = {
-    "ksp_type": "gcr",
-    "ksp_gcr_restart": 1,
+    **iteration.OPTIONS,
     "ksp_max_it": 20,
     "pc_type": "python",
     "pc_python_type": "spacetime.ColumnSchwarzPC",

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
+from ..solvers.columns import iteration
+
 COLUMNS_PC, REPRESENTER_PC, DIRECT_PC = "spacetime.ColumnSchwarzPC", "spacetime.RepresenterPC", "lu"
 NEARLY_EXACT = (REPRESENTER_PC, DIRECT_PC)
 # With any option that begins so, the preconditioner is the user's choice.
@@ -18,7 +20,7 @@ ONE_LEVEL_SOLVE = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
 RIGHT_PRECONDITIONED = {"gmres", "lgmres", "dgmres", "pgmres", "bcgs", "bcgsl", "tfqmr", "cgs"}
 
 # PETSc's FGMRES(30) fills 48 vectors by its sixth iteration. ColumnSchwarzPC seldom
-# gains from them, so it starts with the 3 of GCR(1), and gets FGMRES only if progress is slow.
+# gains from them, so it starts with GCR(1), and gets FGMRES only if progress is slow.
 LEAN_SOLVE = {"ksp_type": "gcr", "ksp_gcr_restart": 1}
 
 # The loosest tolerance and the most iterations of each solve that a weak H1-L2 penalty takes.
@@ -43,8 +45,13 @@ def pc_options(name: str) -> dict[str, object]:
     return {"pc_type": name} if name == DIRECT_PC else {"pc_python_type": name}
 
 
-def default_options(chosen: Mapping[str, object], is_slow: bool) -> dict[str, object]:
-    """The options that go with those the user chose."""
+def default_options(
+    chosen: Mapping[str, object], is_slow: bool, is_tensor: bool
+) -> dict[str, object]:
+    """The options that go with those the user chose.
+
+    `is_tensor` tells that the matrix is the plain tensor operator, and the preconditioner's too.
+    """
     defaults: dict[str, object] = {"ksp_type": "fgmres", "pc_type": "python", **TOLERANCES}
     if chosen.get("pc_type", "python") == "python":
         defaults["pc_python_type"] = pc_name(chosen)
@@ -56,7 +63,8 @@ def default_options(chosen: Mapping[str, object], is_slow: bool) -> dict[str, ob
     if pc_name(chosen).endswith(".SchwarzPC") and str(chosen.get("schwarz_levels", 1)) == "1":
         defaults |= ONE_LEVEL_SOLVE
     elif pc_name(chosen) == COLUMNS_PC and not names_method and not is_slow:
-        defaults |= LEAN_SOLVE
+        is_single = chosen.get("columns_precision", "single") == "single"
+        defaults |= iteration.OPTIONS if is_tensor and is_single else LEAN_SOLVE
     if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
         defaults["ksp_pc_side"] = "right"
     return defaults

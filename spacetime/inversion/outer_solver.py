@@ -14,9 +14,12 @@ from ..solvers.errors import explain
 from ..solvers.krylov import configured_solver, stop_reason
 from ..solvers.tensor.system import System
 from .accuracy import SourceError
-from .defaults import COLUMNS_PC, DIRECT_PC, LEAN_SOLVE, REPRESENTER_PC, default_options, pc_name
+from .defaults import COLUMNS_PC, DIRECT_PC, REPRESENTER_PC, default_options, pc_name
 from .memory import gigabytes_for_factors
 
+# PETSc's names of GCR and of our form of it, and of the methods that follow the true residual.
+LEAN = ("gcr", "python")
+TRUE_RESIDUAL = (*LEAN, "fgmres")
 # By a number of iterations, the least that they must gain for the lean solver to go on.
 SLOW_GAINS = {2: 1.2, 6: 10}
 
@@ -75,7 +78,8 @@ class OuterSolver:
         chosen: Mapping[str, object],
         prefix: str,
     ) -> None:
-        defaults = default_options(chosen, is_slow)
+        is_tensor = matrix is approximation and matrix.type == "python"
+        defaults = default_options(chosen, is_slow, is_tensor and system.barrier_diagonal() is None)
         if pc_name(chosen).endswith(".SchwarzPC"):
             size = system.vertices.size, system.levels, system.vertices.comm
             defaults["schwarz_memory"] = gigabytes_for_factors(*size)
@@ -83,11 +87,11 @@ class OuterSolver:
         self.options = defaults | dict(chosen)
         self._system, self._prefix = system, prefix
         self._is_followed = False
-        self._is_lean = LEAN_SOLVE.items() <= defaults.items()
+        self._is_lean = defaults["ksp_type"] in LEAN
         with configured_solver(matrix, self.options, prefix, approximation) as self.ksp:
             self._make_room_for_pivots()
         is_own = pc_name(chosen) in (COLUMNS_PC, REPRESENTER_PC, DIRECT_PC)
-        self._watches_source = is_own and self.ksp.type in ("gcr", "fgmres")
+        self._watches_source = is_own and self.ksp.type in TRUE_RESIDUAL
 
     @property
     def share_not_kept(self) -> float:
@@ -228,7 +232,7 @@ class OuterSolver:
         return Reason.ITERATING
 
     def _iterate_so_far(self) -> np.ndarray:
-        if self.ksp.type == "gcr":
+        if self.ksp.type in LEAN:
             return self.ksp.getSolution().array_r
         values = np.zeros(self._system.shape)
         vector = self._system.create_vector(values)
@@ -259,7 +263,7 @@ class OuterSolver:
             return Outcome(iterations, residual, INTERRUPTED, is_interrupted=True)
         if reason is None and residual <= max(RESIDUAL_SLACK * tolerance, RESIDUAL_FLOOR):
             return Outcome(iterations, residual, None)
-        if reason is None and ksp.type in ("gcr", "fgmres"):
+        if reason is None and ksp.type in TRUE_RESIDUAL:
             reason = f"rounding errors keep it there. {LARGER_WEIGHTS}"
         elif reason is None:
             reason = (

@@ -27,6 +27,16 @@ def handling_signals(handler: Callable[[int, FrameType | None], object]) -> Iter
 
 
 @contextmanager
+def postponing_stop_request() -> Iterator[None]:
+    """SIGUSR1 arrives after the block. Within a library's start-up it would kill the process."""
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+@contextmanager
 def deferred_signals() -> Iterator[None]:
     """Notes signals for `is_requested`, where they would end the process."""
     global _listeners

@@ -191,8 +191,13 @@ def test_a_library_that_does_not_start_is_no_fault_of_the_user(monkeypatch):
 
 def test_tasks_that_mpi_does_not_join_are_refused(launch, tmp_path):
     slurm = {"SLURM_NTASKS": "2", "SLURM_PROCID": "1"}
-    done = launch("spacetime", "init", tmp_path, **slurm, SLURM_STEP_NUM_TASKS="2")
+    step = slurm | {"SLURM_STEP_NUM_TASKS": "2"}
+    assert launch("spacetime", "init", tmp_path, **step).returncode == 0
+    simulate = ["spacetime", "simulate", tmp_path / "case.toml", "--out", tmp_path / "new.csv"]
+    done = launch(*simulate, **step)
     assert done.returncode == 2 and "SLURM started 2 tasks" in done.stderr
-    assert not list(tmp_path.iterdir())
-    # A batch script's own shell is no task.
-    assert launch("spacetime", "init", tmp_path, **slurm).returncode == 0
+    assert not (tmp_path / "new.csv").exists()
+    # Neither a batch script's own shell nor an interactive one is a task.
+    missing = ["spacetime", "plot", tmp_path / "none"]
+    for shell in (slurm, step | {"SLURM_PTY_PORT": "4000", "SLURM_TASK_PID": "1"}):
+        assert "there is no result" in launch(*missing, **shell).stderr

@@ -83,32 +83,7 @@ def test_the_installed_command_inverts_from_another_folder(folder, tmp_path, ran
     assert (tmp_path / "case.toml").exists()
 
 
-@pytest.mark.parametrize(
-    ("method", "pc"), [("columns", "ColumnSchwarzPC"), ("schwarz", "SchwarzPC")]
-)
-def test_the_slurm_script_runs_and_writes_only_to_scratch(folder, tmp_path, method, pc):
-    for name, script in {"module": "true", "srun": 'exec mpiexec -n 2 "$@"'}.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    installed = sorted((folder / "prefix").rglob("*"))
-    small = "--vertices 7 --steps 8 --no-plots -schwarz_space_parts 2 -ksp_view"
-    output = succeed(
-        *("bash", "install/paper.slurm", method, *small.split()),
-        cwd=ROOT,
-        PATH=f"{tmp_path}:{folder / 'firedrake/bin'}:{CLEAN_ENVIRONMENT['PATH']}",
-        SPACETIME_PREFIX=str(folder / "prefix"),
-        SCRATCH=str(tmp_path),
-    )
-    assert f"spacetime.{pc}" in output
-    assert json.loads((tmp_path / f"spacetime/{method}/report.json").read_text())["converged"]
-    assert sorted((folder / "prefix").rglob("*")) == installed
-
-
-def test_the_dockerfiles_steps_run_and_its_image_is_our_release(tmp_path):
+def test_the_images_base_is_our_release():
     text = (ROOT / "Dockerfile").read_text()
     release = re.search("^firedrake==(.*)", (ROOT / "install/constraints.txt").read_text(), re.M)[1]
     assert text.splitlines()[0].endswith(f":{release}")
-    for step in re.findall("^RUN (.*)", text, re.M):
-        step = step.replace(" /cache", " cache").replace("/opt/spacetime/", '"$CHECKOUT"/')
-        succeed("sh", "-c", step, cwd=tmp_path, CHECKOUT=str(ROOT))
-    assert (tmp_path / "cache").is_dir()

@@ -160,6 +160,24 @@ static int is_zero(const Level *values, ptrdiff_t count)
   return 1;
 }
 
+INLINE void load_ghosts(const Layout *layout, const Ring *ring, const Level *ghosts, int keep_constrained)
+{
+  for (ptrdiff_t k = 0; k < ring->ghosts; k++)
+    load_into_ring(layout, ring, layout->owned + k, ring->size + k, ghosts + k * layout->levels, keep_constrained);
+}
+
+/* op->column = vertex i's rows of A x, for i = 0, 1, ... `next` is the first vertex not yet loaded. */
+INLINE void next_rows(const Operator *op, const Ring *ring, const Level *x, ptrdiff_t i,
+                      ptrdiff_t *next, int keep_constrained)
+{
+  const Layout *layout = op->layout;
+  for (; *next <= i + ring->lead && *next < layout->owned; ++*next) {
+    prefetch(x + (*next + 2) * layout->levels, layout->levels * sizeof *x);
+    load_into_ring(layout, ring, *next, *next % ring->size, x + *next * layout->levels, keep_constrained);
+  }
+  apply_rows(op, i, ring->columns, IN_ORDER, op->column);
+}
+
 /* With `keep_constrained`, constrained unknowns act on the free rows, and their own rows are zero. */
 void multiply(const Operator *op, const Ring *ring, const Level *x, const Level *ghosts, Level *y,
               int64_t keep_constrained)
@@ -171,16 +189,11 @@ void multiply(const Operator *op, const Ring *ring, const Level *x, const Level 
     memset(y, 0, owned * levels * sizeof *y);
     return;
   }
-  for (ptrdiff_t k = 0; k < ring->ghosts; k++)
-    load_into_ring(layout, ring, owned + k, ring->size + k, ghosts + k * levels, keep_constrained);
+  load_ghosts(layout, ring, ghosts, keep_constrained);
   for (ptrdiff_t i = 0, next = 0; i < owned; i++) {
-    for (; next <= i + ring->lead && next < owned; next++) {
-      prefetch(x + (next + 2) * levels, levels * sizeof *x);
-      load_into_ring(layout, ring, next, next % ring->size, x + next * levels, keep_constrained);
-    }
     prefetch_fixed(layout, x + (i + 1) * levels);
     prefetch(y + (i + 1) * levels, levels * sizeof *y);
-    apply_rows(op, i, ring->columns, IN_ORDER, op->column);
+    next_rows(op, ring, x, i, &next, keep_constrained);
     store_column(layout, i, op->column, keep_constrained ? NULL : x, y);
   }
 }
