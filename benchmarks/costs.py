@@ -1,4 +1,4 @@
-"""What the default solver's parts cost on this number of ranks: kernels, messages and reuse."""
+"""What the default solver's parts cost on this number of ranks: kernels and reuse."""
 
 import logging
 from dataclasses import replace
@@ -13,25 +13,10 @@ REPEATS = 7
 
 
 def main(command: Command) -> None:
-    from petsc4py import PETSc
-
     logging.getLogger("spacetime").setLevel(logging.WARNING)
     problem = build_problem(command)
-    PETSc.Log.begin()
-    stage, event = PETSc.Log.Stage("inversion"), PETSc.Log.Event("KSPSolve")
     with spacetime.Solver(problem) as solver:
-        with stage:
-            iterations = solver.solve().iterations
-        counts = event.getPerfInfo(stage.id)
-        # PETSc counts a message at both of its ends.
-        messages, size = (COMM.allreduce(counts[k]) / 2 for k in ("numMessages", "messageLength"))
-        show(
-            f"{COMM.size} rank(s): {iterations} iterations, {messages:.0f} messages, "
-            f"{size / 1e6:.1f} MB, {counts['numReductions']:.0f} reductions on the first rank"
-        )
-        if command.arguments.counts_only:
-            return
-
+        show(f"{COMM.size} rank(s): {solver.solve().iterations} iterations")
         matrix = solver.ksp.getOperators()[0]
         x, y = matrix.createVecs()
         x.setRandom()
@@ -53,7 +38,4 @@ def main(command: Command) -> None:
 if __name__ == "__main__":
     command = Command(__doc__)
     add_problem_arguments(command, vertices=49)
-    command.parser.add_argument(
-        "--counts-only", action="store_true", help="for oversubscribed runs"
-    )
     raise SystemExit(command.run(main))

@@ -16,15 +16,18 @@ SCHWARZ = (
     " -pc_type python -pc_python_type spacetime.SchwarzPC -schwarz_levels 2"
     " -schwarz_space_parts 16 -schwarz_time_parts 4"
 )
+AUTOMATIC = HEADLINE.format(33).replace("--no-intervals", "--beta-time auto --beta-space auto")
 REAL = ("initial", "aquifer", "places", "film", "image")
 # Each group's commands, and the ranks on which they run.
 GROUPS: dict[str, dict[str, tuple[int, ...]]] = {
     "headline": {HEADLINE.format(49): (1, 2)},
+    "intervals": {HEADLINE.format(49).removesuffix(" --no-intervals"): (1,)},
+    "automatic": {HEADLINE.format(33): (1,), AUTOMATIC: (1,)},
     "usual": {"python demos/example1.py": (1,), "python demos/example1.py --no-intervals": (1,)},
     "paper": {"python demos/example1.py --paper --no-intervals": (2,)},
     "schwarz": {HEADLINE.format(33) + SCHWARZ: (1, 2)},
     "real": {f"python benchmarks/real_problems.py {name}": (1,) for name in REAL},
-    "weak": {"python demos/example2.py --paper --penalty h1-l2 --no-intervals": (1, 2)},
+    "weak": {"python demos/example2.py --paper --penalty h1-l2 --no-intervals": (2,)},
 }
 
 
@@ -36,11 +39,6 @@ class Process:
 
     def __str__(self) -> str:
         return f"{self.checkout.name}, {self.ranks} rank(s): {' '.join(self.words)}"
-
-    def in_checkout(self, checkout: Path) -> "Process":
-        has_intervals = (checkout / "docs/intervals.md").exists()
-        words = (word for word in self.words if has_intervals or word != "--no-intervals")
-        return replace(self, words=tuple(words), checkout=checkout)
 
     def measure(self) -> dict[str, float]:
         """Seconds, and the peak memory of all ranks."""
@@ -65,7 +63,7 @@ def forward_run(script: Path) -> dict[str, float]:
 
 
 def show(name: object, runs: list[dict[str, float]]) -> None:
-    figures = (f"{key} {median(run[key] for run in runs):.1f}" for key in runs[0])
+    figures = (f"{key} {median(run[key] for run in runs):.2f}" for key in runs[0])
     print(f"{name}\n  {', '.join(figures)}", flush=True)
 
 
@@ -81,11 +79,11 @@ def main() -> None:
         commands = GROUPS.get(name, {f"spacetime {name}": (1,)}).items()
         processes = [Process(tuple(text.split()), n) for text, ranks in commands for n in ranks]
         if flags.earlier:
-            processes += [each.in_checkout(flags.earlier) for each in processes]
+            processes += [replace(each, checkout=flags.earlier) for each in processes]
         runs: dict[object, list[dict[str, float]]] = {}
         # In turn, so that a machine that slows down slows them all.
         for _ in range(flags.repeats):
-            if name in ("headline", "real"):
+            if name in ("headline", "real", "weak"):
                 runs.setdefault("forward run", []).append(forward_run(flags.yardstick))
             for process in dict.fromkeys(processes):
                 runs.setdefault(process, []).append(process.measure())

@@ -154,7 +154,7 @@ def invert(example: Example, command: Command) -> None:
             finer=finer,
             data_model=None if finer == 1 else transport(data_vertices),
         )
-    true_source = at_vertices(example.source, model, time)
+    true_source = partial(at_vertices, example.source, model, time)
     moments = np.linspace(0, 1, PATH_POINTS)
     paths = np.array([example.centres(moment) for moment in moments]) if example.centres else None
     command.invert(replace(posed, regularisation=regularisation), true_source, true_paths=paths)

@@ -67,7 +67,7 @@ def partition(system: SpaceTimeSystem, space_parts: int, time_parts: int) -> Par
         )
     of_level = np.arange(system.levels) * time_parts // system.levels
     grid = find_grid(system.vertices, system.coordinates)
-    box_parts = None if grid is None else _most_compact_boxes(grid.shape, space_parts)
+    box_parts = None if grid is None else most_compact_boxes(grid.shape, space_parts)
     if grid is None or box_parts is None:
         of_vertex = _partition_graph(system, space_parts)
     else:
@@ -130,7 +130,7 @@ def _takers(comm: MPI.Comm, parts: Partition) -> np.ndarray:
     return assign(shares, (parts.space_parts, parts.time_parts), comm.size)
 
 
-def _most_compact_boxes(shape: tuple[int, ...], parts: int) -> tuple[int, ...] | None:
+def most_compact_boxes(shape: tuple[int, ...], parts: int) -> tuple[int, ...] | None:
     """The split along the axes that cuts the fewest edges; None if there are too few planes."""
     divisors = [count for count in range(parts, 0, -1) if parts % count == 0]
     splits = [split for split in product(divisors, repeat=len(shape)) if prod(split) == parts]

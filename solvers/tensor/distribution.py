@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
+LEVELS_AT_ONCE = 8
+
 
 @dataclass(frozen=True, eq=False)
 class Distribution:
@@ -128,12 +130,37 @@ class Halo:
         row.Free()
 
 
-def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> np.ndarray:
-    """A distributed matrix times distributed values, which have a row for each owned vertex."""
+def multiplier(rows: sp.csr_array, vertices: Distribution) -> Callable[[np.ndarray], np.ndarray]:
+    """What multiplies a distributed matrix by values that have a row for each owned vertex."""
     if vertices.comm.size == 1:
-        return rows @ values
+        return rows.dot
     halo = Halo(vertices, rows.indices)
-    return halo.localise_columns(rows) @ halo.with_ghosts(values.astype(float, copy=False))
+    local = halo.localise_columns(rows)
+    return lambda values: local @ halo.with_ghosts(values.astype(float, copy=False))
+
+
+def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> np.ndarray:
+    return multiplier(rows, vertices)(values)
+
+
+def level_blocks(levels: int, overlap: int = 0) -> list[slice]:
+    """A few levels at a time. Touching a whole field's fresh memory costs more than the sums do."""
+    starts = range(0, levels, LEVELS_AT_ONCE)
+    return [slice(start, min(start + LEVELS_AT_ONCE + overlap, levels)) for start in starts]
+
+
+def level_products(
+    rows: sp.csr_array, vertices: Distribution, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's share of u_n . M u_n and of u_n . M u_n+1, for values u of (vertices, levels)."""
+    times, levels = multiplier(rows, vertices), values.shape[1]
+    same, next_level = np.zeros(levels), np.zeros(levels - 1)
+    for block in level_blocks(levels, overlap=1):
+        own = np.ascontiguousarray(values[:, block])
+        products = own.T @ times(own)
+        same[block] = products.diagonal()
+        next_level[block.start : block.stop - 1] = products.diagonal(1)
+    return same, next_level
 
 
 def add_to_owners(columns: sp.csr_array, rows: Distribution, values: np.ndarray) -> np.ndarray:

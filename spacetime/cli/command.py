@@ -74,7 +74,7 @@ class Command:
             if petscs and not needs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
             with _showing_progress(), handling_signals(signal.default_int_handler):
-                with _without_network_if_alone(), postponing_stop_request():
+                with _without_network_on_one_machine(), postponing_stop_request():
                     if needs is True or petscs:
                         self.start_firedrake()
                     ranks = import_module("mpi4py.MPI").COMM_WORLD.size
@@ -137,11 +137,14 @@ class Command:
     def invert(
         self,
         problem: "Problem",
-        true_source: "np.ndarray | None" = None,
+        true_source: "np.ndarray | Callable[[], np.ndarray] | None" = None,
         settings: Mapping[str, Any] | None = None,
         true_paths: "np.ndarray | None" = None,
     ) -> None:
-        """Solves, writes the results and prints a summary. What is true is for the report alone."""
+        """Solves, writes the results and prints a summary. What is true is for the report alone.
+
+        A `true_source` that is a function is called after the solve, and takes no memory before.
+        """
         from ..inversion.solver import Solver, solve
         from ..results.ownership import inputs_in
         from ..views.all_views import FIELD_FILES
@@ -165,7 +168,7 @@ class Command:
             report = result.save(
                 out,
                 plots=not self.arguments.no_plots,
-                true_source=true_source,
+                true_source=true_source() if callable(true_source) else true_source,
                 true_paths=true_paths,
                 settings={"command": self.words, **(settings or {})},
             )
@@ -192,15 +195,19 @@ class Command:
 
 
 @contextmanager
-def _without_network_if_alone() -> Iterator[None]:
-    """Open MPI spends a second on its transports, even for a process that no launcher started."""
-    settings = {"OMPI_MCA_btl": "self", "OMPI_MCA_pml": "ob1"}
-    is_alone = os.environ.keys().isdisjoint([*RANK_VARIABLES, "SLURM_PROCID", *settings])
-    os.environ.update(settings if is_alone else {})
+def _without_network_on_one_machine() -> Iterator[None]:
+    """Open MPI spends a second on its transports, even if all ranks share their memory."""
+    settings = {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_pml": "ob1"}
+    is_alone = os.environ.keys().isdisjoint([*RANK_VARIABLES, "SLURM_PROCID"])
+    ranks = os.environ.get("OMPI_COMM_WORLD_SIZE", "unknown")
+    is_local = is_alone or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == ranks
+    if not is_local or not os.environ.keys().isdisjoint(settings):
+        settings = {}
+    os.environ.update(settings)
     try:
         yield
     finally:
-        for name in settings if is_alone else ():
+        for name in settings:
             del os.environ[name]
 
 

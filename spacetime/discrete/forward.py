@@ -14,6 +14,7 @@ from ..problem.transport import InSpaceAndTime, Transport
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
 from ..runtime.progress import with_progress
+from ..solvers.tensor.distribution import level_blocks
 from .model import DiscreteTransport
 from .sensors import evaluation_matrix, still_rows
 from .step_matrices import StepMatrices
@@ -89,15 +90,20 @@ def _by_windows(
     times, last = model.time.times, model.initial
     with Windows(model, WINDOW_TOLERANCE, DOING) as windows:
         for window in windows:
-            sources = np.array([source_at(level) for level in [*window, window.stop]])
-            load = np.array([model.flux_load(times[n], times[n + 1]) for n in window]).T
-            load -= windows.from_source(window, (sources[1:] + sources[:-1]).T)
-            del sources
+            load = windows.new_load()
+            for block in level_blocks(len(window)):
+                steps = window[block]
+                sources = np.array([source_at(level) for level in [*steps, steps.stop]])
+                fluxes = np.array([model.flux_load(times[n], times[n + 1]) for n in steps])
+                load[:, block] = fluxes.T - windows.from_source(
+                    steps, (sources[1:] + sources[:-1]).T
+                )
             fixed = np.array([model.boundary_values(times[n + 1])[model.is_fixed] for n in window])
             if (levels := windows.solve(window, last, load, fixed.T)) is None:
                 return
             last = levels[:, -1].copy()
-            yield from np.ascontiguousarray(levels.T)
+            for block in level_blocks(len(window)):
+                yield from np.ascontiguousarray(levels[:, block].T)
 
 
 def _by_steps(

@@ -1,5 +1,6 @@
 """The optimality system of a problem: its terms, factors and right-hand side."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -12,7 +13,7 @@ from ..forms import equations
 from ..forms.balance import Balance
 from ..forms.terms import Term, Unknown
 from ..problem.statement import Problem
-from ..solvers.tensor.distribution import multiply
+from ..solvers.tensor.distribution import level_blocks, multiplier
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
 from .model import DiscreteTransport
 from .norms import squared_norm
@@ -178,7 +179,10 @@ class DiscreteProblem:
         self, rows: np.ndarray, of_source: np.ndarray | float, of_initial: np.ndarray | float
     ) -> None:
         """Adds loads to the equations of the source and of the initial concentration."""
-        rows[..., F] += of_source * (self.penalty.density[:, None] / self.scaling.rows[F])
+        loads = np.broadcast_to(of_source, rows.shape[:2])
+        factors = self.penalty.density[:, None] / self.scaling.rows[F]
+        for block in level_blocks(self.time.levels):
+            rows[:, block, F] += loads[:, block] * factors
         rows[:, 0, C] += of_initial / (self.scaling.rows[C] * self.scaling.initial_rows)
 
     def in_stated_units(self, unknowns: np.ndarray) -> None:
@@ -206,19 +210,23 @@ class DiscreteProblem:
     def mass(self) -> sp.csr_array:
         return self.model.matrix(self.model.mass)
 
+    def penalised(self, source: np.ndarray) -> np.ndarray:
+        """What the penalty weighs: the source itself, or the flux that it stands for."""
+        return source / self.penalty.density[:, None] if self.penalty.loading else source
+
     def penalty_value(self, source: np.ndarray, initial: np.ndarray) -> float:
         """Twice the quadratic penalty. `initial` is the difference from the given concentration."""
-        unknown = source / self.penalty.density[:, None] if self.penalty.loading else source
-        value = float(np.dot(self.penalty.weights, self.roughness(unknown)))
+        value = float(np.dot(self.penalty.weights, self.roughness(self.penalised(source))))
         if self.penalty.beta_initial is not None:
             own = initial @ self.times_penalty(initial)
             value += self.penalty.beta_initial * self.model.mesh.comm.allreduce(own)
         return value
 
-    def times_penalty(self, values: np.ndarray) -> np.ndarray:
+    @cached_property
+    def times_penalty(self) -> Callable[[np.ndarray], np.ndarray]:
         """The product with the matrix of the penalty in space."""
         rows = self.system.matrices[self._number(self.penalty.forms[1])]
-        return multiply(rows, self.model.vertices, values)
+        return multiplier(rows, self.model.vertices)
 
     def roughness(self, source: np.ndarray) -> tuple[float, float]:
         """The squared norms that beta_time and beta_space weigh."""

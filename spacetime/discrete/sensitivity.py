@@ -49,9 +49,9 @@ def _by_windows(model: DiscreteTransport, near: np.ndarray, loads: np.ndarray) -
     total, last = np.zeros((2, model.vertices.owned))
     with Windows(model, WINDOW_TOLERANCE, DOING, transposed=True) as windows:
         for window in windows:
-            load = np.zeros((len(total), len(window)))
-            load[near] = loads[:, ::-1][:, window]
-            adjoints = windows.solve(window, last, load, 0 * load[model.is_fixed])
+            load = windows.new_load()
+            load[near, : len(window)] = loads[:, ::-1][:, window]
+            adjoints = windows.solve(window, last, load, 0 * load[model.is_fixed, : len(window)])
             if adjoints is None:
                 return None
             total += windows.from_source_summed(window, adjoints)

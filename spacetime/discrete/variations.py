@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 from ..forms.equations import transport_terms
 from ..problem.meshes import bounds, dimension_of
 from ..problem.transport import Transport, varies_in_time
-from ..solvers.tensor.distribution import multiply
+from ..solvers.tensor.distribution import level_blocks, multiplier, multiply
 from ..solvers.tensor.system import tridiagonal
 from .model import DiscreteTransport
 
@@ -85,7 +85,9 @@ def unresolved(model: DiscreteTransport, concentration: np.ndarray) -> np.ndarra
 
     That is of the order h^2 times its curvature, as is the error of linear elements.
     """
-    means = multiply(model.matrix(model.mass), model.vertices, concentration)
-    difference = means / model.volumes[:, None] - concentration
+    times, difference = multiplier(model.matrix(model.mass), model.vertices), concentration.copy()
+    for block in level_blocks(concentration.shape[1]):
+        own = difference[:, block]
+        difference[:, block] = times(own) / model.volumes[:, None] - own
     difference[model.is_fixed] = 0
     return difference

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ..runtime.progress import Progress
 from ..solvers.columns import iteration
 from ..solvers.krylov import chosen_options, configured_solver
-from ..solvers.tensor.distribution import multiply
+from ..solvers.tensor.distribution import multiplier
 from ..solvers.tensor.matrix import tensor_matrix
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
 from .model import DiscreteTransport
@@ -60,6 +60,7 @@ class Windows:
         forms = {id(term.space): term.space for term in terms}
         owners = np.array([[id(term.space) == key for term in terms] for key in forms])
         self._matrices = [model.matrix(form, transposed) for form in forms.values()]
+        self._times = [multiplier(each, model.vertices) for each in self._matrices]
         steps = model.time.steps
         self._length = min(LENGTHS, key=lambda n: -(-steps // n) * (n + WINDOW_OVERHEAD))
         # (current, previous or from the source; matrix; step). The last window may run over.
@@ -82,37 +83,41 @@ class Windows:
         steps, length = self._model.time.steps, self._length
         return (range(start, min(start + length, steps)) for start in range(0, steps, length))
 
-    def from_source(self, window: range, values: np.ndarray) -> np.ndarray:
-        return self._products(self._weights[2][:, window], values)
+    def new_load(self) -> np.ndarray:
+        """Zeros, for `solve`. They have columns beyond a last window that is short."""
+        return np.zeros(self._system.shape[:2])
+
+    def from_source(self, steps: range, values: np.ndarray) -> np.ndarray:
+        return self._products(self._weights[2][:, steps], values)
 
     def from_source_summed(self, window: range, values: np.ndarray) -> np.ndarray:
-        pairs = zip(self._matrices, self._weights[2][:, window], strict=True)
-        vertices = self._model.vertices
-        return np.sum([multiply(m, vertices, values @ w) for m, w in pairs if w.any()], axis=0)
+        pairs = zip(self._times, self._weights[2][:, window], strict=True)
+        return np.sum([times(values @ w) for times, w in pairs if w.any()], axis=0)
 
     def solve(
         self, window: range, before: np.ndarray, load: np.ndarray, fixed: np.ndarray
     ) -> np.ndarray | None:
-        """`fixed` has the rows of the fixed vertices. None if the solver does not suit the flow."""
+        """None if the solver does not suit the flow. It overwrites `load`, which is `new_load`'s.
+
+        `fixed` has the rows of the fixed vertices.
+        """
         system, is_fixed, count = self._system, self._model.is_fixed, len(window)
         weights = self._weights[:2, :, window.start : window.start + self._length]
         ksp, matrix = self._solver_for(weights)
-        rows, values = np.zeros((2, *system.shape[:2]))
-        rhs, solution = system.create_vector(rows), system.create_vector(values)
+        values = self.new_load()
+        rhs, solution = system.create_vector(load), system.create_vector(values)
         if system.vertices.comm.allreduce(int(fixed.any())):
             values[is_fixed, :count] = fixed
-            matrix.getPythonContext().couple(solution, rhs)
-            rhs.scale(-1)
-        rows[:, :count] += load
-        rows[:, :1] -= self._products(weights[1, :, :1], before[:, None])
-        rows[is_fixed] = 0
-        # The preconditioner's single precision must not depend on the units.
+            of_fixed = system.create_vector()
+            matrix.getPythonContext().couple(solution, of_fixed)
+            load[:, :count] -= of_fixed.array_r.reshape(load.shape)[:, :count]
+            of_fixed.destroy()
+        load[:, :1] -= self._products(weights[1, :, :1], before[:, None])
+        load[is_fixed] = 0
         size = rhs.norm() or 1.0
-        rhs.scale(1 / size)
-        ksp.setMonitor(lambda _, __, residual: self._follow(window, residual))
+        ksp.setMonitor(lambda _, __, residual: self._follow(window, residual / size))
         ksp.solve(rhs, solution)
         ksp.monitorCancel()
-        solution.scale(size)
         values[is_fixed, :count] = fixed
         for vector in (rhs, solution):
             vector.destroy()
@@ -124,9 +129,9 @@ class Windows:
 
     def _products(self, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
         total = np.zeros(values.shape)
-        for matrix, of_matrix in zip(self._matrices, weights, strict=True):
+        for times, of_matrix in zip(self._times, weights, strict=True):
             if of_matrix.any():
-                total += of_matrix * multiply(matrix, self._model.vertices, values)
+                total += of_matrix * times(values)
         return total
 
     def _without_terms(self) -> System:

@@ -44,16 +44,16 @@ def _emitted(
     found among the free values, and the upper one among all."""
     volumes, shares = errors.discrete.model.volumes, result.counted_durations
     weights, value = np.outer(volumes, shares), result.figures[_total(result)]
-    response, adjoint = inverse.with_adjoint(weights)
-    shifts = errors.shifts(response, adjoint)
+    response = inverse.times(weights)
+    shifts = errors.shifts(response)
     interval = errors.interval(value, weights, 0 * volumes, response, shifts)
     if solver.system.pins is not None:
         solver.change_to(solver.discrete, keep_pace=True)
-        response, adjoint = inverse.with_adjoint(weights)
+        response = inverse.times(weights)
         interval = errors.interval(value, weights, 0 * volumes, response, shifts)._replace(
             low=interval.low
         )
-    result.determined = errors.determined(adjoint, result.sensors.last_level)
+    result.determined = errors.determined(response.adjoint, result.sensors.last_level)
     rates, margins = result.rates, np.array([[value - interval.low], [interval.high - value]])
     if not result.is_steady:
         margins = np.array(2 * [errors.rate_margins(shares, response, shifts)])
@@ -65,8 +65,8 @@ def _emitted(
 
 def _initial(result: Solution, errors: ErrorModel, inverse: InverseHessian) -> Interval:
     weights, none = errors.discrete.model.capacities, np.zeros(result.source.shape)
-    response, adjoint = inverse.with_adjoint(0.0, weights)
-    shifts = errors.shifts(response, adjoint)
+    response = inverse.times(0.0, weights)
+    shifts = errors.shifts(response)
     return errors.interval(result.figures["initial_amount"], none, weights, response, shifts)
 
 

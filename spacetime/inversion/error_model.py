@@ -11,9 +11,10 @@ from ..discrete.optimality import DiscreteProblem
 from ..discrete.variations import tangent_load
 from ..forms.equations import TIME_MASS, TIME_STIFFNESS
 from ..runtime.errors import InputError
+from ..solvers.tensor.distribution import level_blocks
 from ..solvers.tensor.system import tridiagonal
 from .corrections import COVERAGE, Corrections
-from .hessian import Fields
+from .hessian import Fields, Response
 from .tangents import mesh_errors
 
 # The deviation of the penalty's shift, over what it would be if none of its parts cancelled. Fitted
@@ -72,42 +73,45 @@ class ErrorModel:
         modelled, errors = seen.modelled(self._found.concentration), self._mesh_errors
         return float(np.sqrt(seen.inner(errors, errors) / (seen.inner(modelled, modelled) or 1)))
 
-    def shifts(self, response: Fields, adjoint: np.ndarray) -> np.ndarray:
+    def shifts(self, response: Response) -> np.ndarray:
         """A quantity's gradient by the parts of the transport and by the mesh, with no solve.
 
         The optimality system is symmetric, so a load b on the state equation shifts the quantity by
         b . G, for the adjoint G of its response.
         """
         model, seen = self.discrete.model, self.discrete.observations
-        by_step, skipped = self._by_step(adjoint), model.time.levels - model.time.steps
+        theta, skipped = model.balance.implicitness, model.time.levels - model.time.steps
         loads = (
             tangent_load(model, part, self._found.concentration) for part in self.corrections.parts
         )
-        own = [self._sum(np.sum(load[:, skipped:] * by_step)) for load in loads]
+        ends = response.adjoint[:, : model.time.steps], response.adjoint[:, skipped:]
+        at_ends = [[np.einsum("vn,vn", load[:, skipped:], end) for end in ends] for load in loads]
+        own = [self._sum(theta * first + (1 - theta) * last) for first, last in at_ends]
         influence = self.discrete.residuals(response.concentration, np.zeros(seen.data.shape))
         return np.array([*own, model.time.step * seen.inner(influence, self._mesh_errors)])
 
     def determined(self, adjoint: np.ndarray, steps: int) -> np.ndarray:
         """The amount's averaging kernel: for each owned vertex, the share of a steady release there
         in the first `steps` that the amount would count. That is -G, for the amount's response."""
-        return -self._by_step(adjoint)[:, :steps].mean(axis=1)
-
-    def _by_step(self, adjoint: np.ndarray) -> np.ndarray:
         theta = self.discrete.model.balance.implicitness
         if self.discrete.time.is_steady:
-            return adjoint
-        return theta * adjoint[:, :-1] + (1 - theta) * adjoint[:, 1:]
+            return -adjoint[:, 0]
+        starts, ends = adjoint[:, :steps].mean(axis=1), adjoint[:, 1 : steps + 1].mean(axis=1)
+        return -(theta * starts + (1 - theta) * ends)
 
     def interval(
         self,
         value: float,
         of_source: np.ndarray,
         of_initial: np.ndarray,
-        response: Fields,
+        response: Response,
         shifts: np.ndarray,
     ) -> Interval:
         """For the quantity with these gradients, whose product with the inverse is `response`."""
-        own = np.vdot(of_source, response.source) + of_initial @ response.concentration[:, 0]
+        own = (
+            np.einsum("vn,vn", of_source, response.source)
+            + of_initial @ response.concentration[:, 0]
+        )
         deviation = float(np.sqrt(self.scale * max(self._sum(own), 0)))
         smoothing = UNCANCELLED[self.discrete.penalty.name] * self._smoothing(response)
         # Both tell of what the penalty does: one if the source is as the prior says, one if not.
@@ -115,7 +119,9 @@ class ErrorModel:
         margin = self._quantile * float(np.sqrt(variance))
         return Interval(value, value - margin, value + margin, deviation)
 
-    def rate_margins(self, shares: np.ndarray, response: Fields, shifts: np.ndarray) -> np.ndarray:
+    def rate_margins(
+        self, shares: np.ndarray, response: Response, shifts: np.ndarray
+    ) -> np.ndarray:
         """For each level, from the response to the amount, which weighs the levels with `shares`.
 
         The rate's precision is taken as the prior's in time plus a diagonal, which that one
@@ -131,8 +137,9 @@ class ErrorModel:
         from_data = np.maximum(shares - prior @ with_amount, shares / time.steps) / with_amount
         covariance = inv(prior + np.diag(from_data))
         rates = self._sum(volumes @ self._found.source)
-        unknowns = map(self._unknown, (response.source, self._found.source))
-        in_space = discrete.penalty.weights[1] * self._overlap(*unknowns)
+        own, found = map(discrete.penalised, (response.source, self._found.source))
+        overlaps = [self._overlap(own[:, b], found[:, b]) for b in level_blocks(time.levels)]
+        in_space = discrete.penalty.weights[1] * np.concatenate(overlaps)
         by_model = rates**2 * self.corrections.variance(shifts) / ((shares @ abs(rates)) ** 2 or 1)
         variances = (
             self.scale * covariance.diagonal()
@@ -145,7 +152,7 @@ class ErrorModel:
     def _quantile(self) -> float:
         return float(stdtrit(self._freedom, (1 + COVERAGE) / 2))
 
-    def _smoothing(self, response: Fields) -> float:
+    def _smoothing(self, response: Response) -> float:
         """The penalty shifts the quantity by its product of the response with the true source.
 
         The prior lets that product's parts cancel, from place to place. In this sum none do.
@@ -153,11 +160,18 @@ class ErrorModel:
         discrete, total = self.discrete, 0.0
         beta_time, beta_space = discrete.penalty.weights
         if discrete.penalty.has_source:
-            own, found = self._unknown(response.source), self._unknown(self._found.source)
-            changes = np.einsum("vn,vn->v", np.diff(own), np.diff(found))
+            own, found = map(discrete.penalised, (response.source, self._found.source))
+            changes, products = np.zeros(len(own)), []
+            for block in level_blocks(discrete.time.levels, overlap=1):
+                changes += np.einsum("vn,vn->v", np.diff(own[:, block]), np.diff(found[:, block]))
             total += beta_time * self._sum(self._measures @ abs(changes)) / discrete.time.step
-            own, found = own * np.sqrt(self._in_time), found * np.sqrt(self._in_time)
-            course = np.linalg.eigh(self._sum(own.T @ discrete.times_penalty(own)))[1][:, -1:]
+            own, roots = np.ascontiguousarray(own), np.sqrt(self._in_time)[:, None]
+            for block in level_blocks(discrete.time.levels):
+                products.append(own.T @ discrete.times_penalty(own[:, block]))
+            # The response's main course in time.
+            course = (
+                roots * np.linalg.eigh(roots * self._sum(np.hstack(products)) * roots.T)[1][:, -1:]
+            )
             total += beta_space * self._overlap(own @ course, found @ course)[0]
         if (beta := discrete.penalty.beta_initial) is not None:
             total += beta * self._overlap(response.concentration[:, :1], self._initial[:, None])[0]
@@ -174,6 +188,7 @@ class ErrorModel:
 
         def density(values: np.ndarray) -> np.ndarray:
             """The integral of |grad|^2 times each hat function."""
+            values = np.ascontiguousarray(values)
             halves = discrete.times_penalty(values * values) / 2
             return np.maximum(values * discrete.times_penalty(values) - halves, 0)
 
@@ -183,13 +198,6 @@ class ErrorModel:
     def _measures(self) -> np.ndarray:
         """Each vertex's volume, or for a flux its area."""
         return self.discrete.model.volumes * self.discrete.penalty.density
-
-    def _unknown(self, source: np.ndarray) -> np.ndarray:
-        return (
-            source / self.discrete.penalty.density[:, None]
-            if self.discrete.penalty.loading
-            else source
-        )
 
     @cached_property
     def _mesh_errors(self) -> np.ndarray:

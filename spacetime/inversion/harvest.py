@@ -46,7 +46,7 @@ def harvest(
     if problem.regularisation.region is not None:
         result.may_emit = ~discrete.penalty.is_outside
     if discrete.penalty.loading:
-        result.flux = source / discrete.penalty.density[:, None]
+        result.flux = discrete.penalised(source)
     if not isinstance(problem.regularisation.price, str):
         figures["price"] = problem.regularisation.price
     if discrete.penalty.beta_initial is not None:

@@ -19,6 +19,14 @@ class Fields(NamedTuple):
     concentration: np.ndarray
 
 
+class Response(NamedTuple):
+    """The same, with the adjoint."""
+
+    source: np.ndarray
+    concentration: np.ndarray
+    adjoint: np.ndarray
+
+
 class InverseHessian:
     """Among the values that a bound has left free. `tolerance` counts if it is the looser one."""
 
@@ -31,20 +39,11 @@ class InverseHessian:
         of_initial: np.ndarray | float = 0.0,
         data: np.ndarray | None = None,
         state_load: np.ndarray | None = None,
-    ) -> Fields:
+    ) -> Response:
         """For a gradient by the source and by the initial concentration, and that of any data.
 
         A `state_load` joins the state equation, and the source is fitted to what it causes.
         """
-        return self.with_adjoint(of_source, of_initial, data, state_load)[0]
-
-    def with_adjoint(
-        self,
-        of_source: np.ndarray | float,
-        of_initial: np.ndarray | float = 0.0,
-        data: np.ndarray | None = None,
-        state_load: np.ndarray | None = None,
-    ) -> tuple[Fields, np.ndarray]:
         discrete, system = self._solver.discrete, self._solver.system
         rows, unknowns = np.zeros(system.shape), np.zeros(system.shape)
         discrete.add_to_gradient(rows, of_source, of_initial)
@@ -59,7 +58,7 @@ class InverseHessian:
             raise ConvergenceError(outcome.failure)
         del rows
         discrete.in_stated_units(unknowns)
-        return Fields(unknowns[..., F], unknowns[..., C]), unknowns[..., G]
+        return Response(unknowns[..., F], unknowns[..., C], unknowns[..., G])
 
     def draws(self, scale: float, count: int, seed: int) -> Iterator[Fields]:
         """With the mean 0, and `scale` times this inverse for their covariance.
@@ -74,4 +73,5 @@ class InverseHessian:
             random = np.random.default_rng([seed, number])
             data = size * spread * random.standard_normal(weights.shape)
             of_source, of_initial = noise.draw(random)
-            yield self.times(size * of_source, size * of_initial, data)
+            response = self.times(size * of_source, size * of_initial, data)
+            yield Fields(response.source, response.concentration)

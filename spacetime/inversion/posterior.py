@@ -13,7 +13,7 @@ from ..runtime.checks import check_whole_number, numbers
 from ..runtime.errors import InputError, on_every_rank
 from .corrections import Corrections
 from .error_model import ErrorModel, Interval
-from .hessian import Fields, InverseHessian
+from .hessian import Fields, InverseHessian, Response
 from .solver import Solver
 from .tangents import tangent_fields
 
@@ -81,7 +81,7 @@ class Posterior:
         return self._errors.interval(float(value), of_source, of_initial, response, shifts)
 
     @cached_property
-    def _tangents(self) -> list[Fields]:
+    def _tangents(self) -> list[Response]:
         solver, parts = self._solver.system_solver, self._errors.corrections.parts
         return list(tangent_fields(solver, self._found.concentration, parts))
 

@@ -11,7 +11,7 @@ from ..discrete.variations import tangent_load, unresolved
 from ..problem.regularisation import Regularisation
 from ..runtime.errors import ConvergenceError
 from .corrections import Corrections
-from .hessian import Fields, InverseHessian
+from .hessian import InverseHessian, Response
 from .system_solver import SystemSolver
 
 TOLERANCE = 1e-3
@@ -24,7 +24,7 @@ def can_tell(asked: Regularisation) -> bool:
 
 def tangent_fields(
     solver: SystemSolver, concentration: np.ndarray, parts: Sequence[str]
-) -> Iterator[Fields]:
+) -> Iterator[Response]:
     """For each part and then the mesh: how the fitted fields change with it. Each is one solve."""
     inverse, model = InverseHessian(solver, TOLERANCE), solver.discrete.model
     for part in parts:

@@ -37,12 +37,18 @@ class Stretches:
         if not self._is_in_place:
             takers = np.searchsorted(offsets, rows, side="right") - 1
             counts = np.bincount(takers, minlength=comm.size)
-            self._sent = np.split(np.argsort(takers, kind="stable"), np.cumsum(counts)[:-1])
-            self._order = np.argsort(np.concatenate(comm.alltoall([rows[k] for k in self._sent])))
+            self._sent, self._counts = np.argsort(takers, kind="stable"), counts
+            self._received = np.array(comm.alltoall(counts.tolist()))
+            self._order = np.argsort(self._exchange(rows[:, None])[:, 0])
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """From (owned vertices, columns) to (columns, rows of the stretch)."""
         if not self._is_in_place:
-            parts = self._comm.alltoall([values[sent] for sent in self._sent])
-            values = np.concatenate(parts)[self._order]
+            values = self._exchange(values)[self._order]
         return np.ascontiguousarray(values.T)
+
+    def _exchange(self, values: np.ndarray) -> np.ndarray:
+        sent, columns = np.ascontiguousarray(values[self._sent]), values.shape[1]
+        received = np.empty((self._received.sum(), columns), values.dtype)
+        self._comm.Alltoallv((sent, self._counts * columns), (received, self._received * columns))
+        return received

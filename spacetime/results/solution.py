@@ -206,12 +206,11 @@ class Solution:
 
     def norm(self, values: np.ndarray) -> float:
         """The L2 norm in space and time of an array like `source`."""
-        from ..solvers.tensor.distribution import Distribution, multiply  # they start PETSc
+        from ..solvers.tensor.distribution import Distribution, level_products  # they start PETSc
 
         comm = self.layout.comm
-        in_space = multiply(self.layout.mass, Distribution.from_owned(comm, len(values)), values)
-        squares = np.einsum("vn,vn->n", values, in_space)
-        products = np.einsum("vn,vn->n", values[:, :-1], in_space[:, 1:])
+        vertices = Distribution.from_owned(comm, len(values))
+        squares, products = level_products(self.layout.mass, vertices, values)
         in_steps = np.diff(self.times) @ (squares[:-1] + products + squares[1:]) / 3
         own = squares[0] if self.is_steady else in_steps
         return float(np.sqrt(max(comm.allreduce(own), 0.0)))
