@@ -24,7 +24,7 @@ def count(vertices: int, ranks: int) -> np.ndarray:
     shape = most_compact_boxes((vertices,) * 3, ranks // TIME_PARTS)
     assert shape is not None
     parts = np.ravel_multi_index(np.ix_(*(along * n // vertices for n in shape)), shape)
-    shares = Counter(zip(parts.flat, owners.flat, strict=True))
+    shares = Counter(zip(parts.ravel().tolist(), owners.ravel().tolist(), strict=True))
     takers = assign([(n, *key) for key, n in shares.items()], (parts.max() + 1, TIME_PARTS), ranks)
 
     def extended(core: np.ndarray) -> slice:

@@ -45,7 +45,7 @@ class Comparison:
             problem, operator=self._command.arguments.operator, intervals=False
         )
         true_source = paper.at_vertices(self._example.source, problem.transport, problem.time)
-        error = result.report(true_source)["relative_error"]
+        error = result.relative_error(true_source)
         with tempfile.TemporaryDirectory(dir=self._command.arguments.out) as own_folder:
             folder = Path(COMM.bcast(own_folder))
             result.save(folder, plots=False)

@@ -3,32 +3,35 @@
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use: importing Firedrake takes seconds and makes PETSc read sys.argv.
 _MODULES = {
     "Box": "problem.tiled_box",
     "ColumnSchwarzPC": "solvers.columns.preconditioner",
     "ConvergenceError": "runtime.errors",
+    "Forecast": "results.saved",
     "InputError": "runtime.errors",
     "Interrupted": "runtime.errors",
-    "Leaks": "views.results",
+    "Leaks": "results.saved",
+    "OpenSite": "case.open_site",
     "Posterior": "inversion.posterior",
     "Problem": "problem.statement",
     "Readings": "problem.readings",
     "Regularisation": "problem.regularisation",
     "RepresenterPC": "solvers.representers.preconditioner",
-    "Result": "views.results",
+    "Result": "results.saved",
     "SchwarzPC": "solvers.schwarz.preconditioner",
+    "SensorPlan": "results.saved",
     "Series": "problem.series",
     "Solver": "inversion.solver",
     "Steady": "problem.time_grid",
-    "StoredResult": "views.results",
+    "StoredResult": "results.saved",
     "TimeGrid": "problem.time_grid",
     "Transport": "problem.transport",
     "box_mesh": "problem.meshes",
     "forecast": "forecasting.marching",
-    "load": "views.results",
+    "load": "results.saved",
     "locate": "sites.on_mesh",
     "locate_site": "sites.outdoors",
     "march": "discrete.forward",
@@ -41,7 +44,7 @@ _MODULES = {
 }
 __all__ = list(_MODULES)
 # Firedrake must be the one to start PETSc, or the command line's options are lost.
-_START_PETSC = ("solvers.", "discrete.", "inversion.", "sites.on_mesh", "case.", "forecasting.")
+_START_PETSC = ("solvers.", "discrete.", "inversion.", "sites.on_mesh", "case.gmsh", "forecasting.")
 
 
 def __getattr__(name: str) -> Any:

@@ -2,9 +2,12 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+
+import spacetime
 
 ROOT = Path(__file__).parent.parent
 # Each room, and all that it may import of the others.
@@ -23,25 +26,24 @@ ROOMS = {
     "flow": "runtime problem sites.wind",
     "case": "runtime problem tables flow sites.wind",
     "discrete": f"forms {TENSOR} runtime problem",
-    "results": "solvers.tensor runtime problem",
+    "results": "solvers.tensor runtime problem views",
     "views": "runtime problem results",
-    "inversion": f"forms {TENSOR} runtime problem discrete results views inversion.steady "
+    "inversion": f"forms {TENSOR} runtime problem discrete results inversion.steady "
     "solvers.representers inversion.places",
-    "inversion.places": "forms solvers.tensor runtime problem discrete results views inversion",
+    "inversion.places": "forms solvers.tensor runtime problem discrete results inversion",
     "inversion.steady": "solvers.tensor runtime discrete inversion",
-    "forecasting": "runtime problem case discrete results views inversion",
+    "forecasting": "runtime problem case discrete results inversion",
     "sites.screening": "runtime problem results",
     "sites.dispersion": "runtime problem",
     "sites.dispersion.mesh": "forms solvers.tensor runtime problem discrete sites.dispersion",
     "sites.dispersion.buildings": "forms solvers.tensor runtime problem discrete sites.wind "
     "sites.dispersion",
     "sites.inference": "runtime problem results sites.screening sites.dispersion",
-    "sites": "runtime problem tables case discrete results views sites.screening sites.wind "
+    "sites": "runtime problem tables case discrete results sites.screening sites.wind "
     "sites.dispersion sites.dispersion.mesh sites.dispersion.buildings sites.inference "
     "sites.monitoring",
-    "sites.monitoring": "runtime problem tables case results views sites sites.screening "
-    "sites.inference",
-    "sites.planning": "runtime problem case results views sites sites.screening sites.dispersion "
+    "sites.monitoring": "runtime problem tables case results sites sites.screening sites.inference",
+    "sites.planning": "runtime problem case results sites sites.screening sites.dispersion "
     "sites.dispersion.buildings sites.inference",
     "cli": "solvers runtime problem tables flow case discrete results views inversion forecasting "
     "inversion.places sites sites.screening sites.wind sites.dispersion.mesh sites.inference "
@@ -79,6 +81,25 @@ def test_imports_point_one_way():
     pairs = {(a, b) for a, b in imports() if b and a != b}
     assert {("cli", "case"), ("solvers.schwarz", "solvers.tensor")} <= pairs
     assert [(a, b) for a, b in pairs if b not in ROOMS[a].split()] == []
+
+
+def test_no_two_files_import_each_other_even_by_way_of_others():
+    paths, graph = {(*package, path.stem): path for path, package in modules()}, {}
+    for name, path in paths.items():
+        graph[name] = set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*name[: -node.level], *(node.module.split(".") if node.module else ()))
+                graph[name] |= {base, *((*base, each.name) for each in node.names)} & set(paths)
+    assert ("results", "saved") in graph["inversion", "solver"]
+    TopologicalSorter(graph).prepare()
+
+
+def test_computing_loads_no_view(launch):
+    names = ", ".join(spacetime.__all__)
+    done = launch("python", "-c", f"import sys; from spacetime import {names}; print(*sys.modules)")
+    assert "spacetime.results.saved" in done.stdout.split()
+    assert "spacetime.views" not in done.stdout.split()
 
 
 def test_every_module_has_a_room_that_says_what_it_is_for():

@@ -29,7 +29,7 @@ def test_the_released_examples_run_and_results_keep_their_attributes(tmp_path, m
     assert {"save", "volumes", "tracks", "report"} <= set(listed)
     for result in (names["result"], stored):
         assert [name for name in listed if not hasattr(result, name)] == []
-        assert result.report(2 * result.source)["relative_error"] == pytest.approx(0.5)
+        assert result.relative_error(2 * result.source) == pytest.approx(0.5)
         assert json.loads(json.dumps(result.report))["converged"]
     assert np.isfinite(spacetime.load("results").norm(stored.source))
 

@@ -11,8 +11,8 @@ from ..tensor.system import System
 STRONGEST_DAMPING = 0.5
 HALF_DAMPED_COUPLING = 0.1
 NEIGHBOURS_SHARE = 0.1
-# A column that is pinned cannot hold back its own correction, so more damping sets in from here.
-PINNED_COUPLING = 30
+# A column at the bound cannot hold back its own correction, so more damping sets in from here.
+ACTIVE_COUPLING = 30
 # Rows are far from symmetric in strong convection. More sweeps make up for the damping there.
 UNDAMPED_SKEWNESS = 0.75
 SWEEPS, SWEEPS_IF_SKEW = 2, 4
@@ -27,8 +27,8 @@ def damping_factors(system: System, is_coarse: bool) -> np.ndarray:
     near = near.max(axis=1).toarray().ravel() if graph.nnz else own
     coupling = np.where(own > 0, own, NEIGHBOURS_SHARE * near)
     factors = 1 - (1 - STRONGEST_DAMPING) * coupling / (coupling + HALF_DAMPED_COUPLING)
-    if system.pins is not None:
-        factors /= np.sqrt(1 + near / PINNED_COUPLING)
+    if system.active_set is not None:
+        factors /= np.sqrt(1 + near / ACTIVE_COUPLING)
     # Coarse levels inherit too little stabilisation for their cells, and need the square.
     return factors / np.maximum(skewness(system) / UNDAMPED_SKEWNESS, 1) ** (1 + is_coarse)
 

@@ -9,12 +9,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from petsctools import PCBase
 
+from ..active_set import coarse_active_set
 from ..coarse_correction import INEXACT_SOLVE, CoarseCorrection
 from ..galerkin import galerkin_system
 from ..grids import find_grid, grid_space, planes_to_keep
 from ..options import Options
-from ..pins import coarse_pins
-from ..tensor.compiler import Record
+from ..tensor.compiler import Struct
 from ..tensor.explicit import explicit_matrix
 from ..tensor.matrix import tensor_matrix
 from ..tensor.packing import PackedSystem, pack_layout
@@ -88,11 +88,11 @@ class ColumnSchwarzPC(PCBase):
 
             self._coarse = _coarse_correction(system, shared, PRECISIONS[self._precision])
             rows = self._coarse.interpolation
-            self._transfer = Record(
+            self._transfer = Struct(
                 rows.indptr.astype(np.int32),
                 rows.indices.astype(np.int32),
                 rows.data.astype(packed.kernels.dtype),
-                0 if system.pins is None else packed.kernels.padded(system.responses),
+                0 if system.active_set is None else packed.kernels.padded(system.responses),
             )
             self._coarse_columns = packed.create_columns(rows.shape[1])
             none_fixed = np.zeros((rows.shape[1], system.fields), bool)
@@ -209,7 +209,9 @@ def _coarse_correction(
 
     pairs = zip(coarse.terms, system.terms, strict=True)
     terms = [replace(term, bands=fine.bands) for term, fine in pairs]
-    coarse = replace(coarse, terms=terms, pins=coarse_pins(system, interpolation, coarse.vertices))
+    coarse = replace(
+        coarse, terms=terms, active_set=coarse_active_set(system, interpolation, coarse.vertices)
+    )
     solver: tuple[Any, str, dict[str, object]]
     if is_last:
         solver = (explicit_matrix, options.prefix + "direct_", DIRECT_SOLVE)

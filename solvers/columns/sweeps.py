@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..tensor.compiler import Record
+from ..tensor.compiler import Struct
 from ..tensor.packing import PackedSystem
 
 
@@ -25,7 +25,7 @@ class ColumnSweeps:
         members[batch, lane] = np.arange(len(batch))
         factors = np.vstack([packed.time.reshape(-1, system.levels), ~system.fixed_levels.T]).T
         level_of_batch = system.fields + 2 + system.fields**2, kernels.lanes
-        self._sweep = Record(
+        self._sweep = Struct(
             self.operator,
             len(members),
             members,

@@ -12,7 +12,7 @@ from .marching import March, Roles, in_space, in_time, terms_between
 
 
 class Blocks:
-    """What depends on neither the weights nor the pins. `of` shares it among such systems.
+    """What depends on neither the weights nor the active set. `of` shares it.
 
     A datum is a sensor at a level where its weight is not zero.
     """

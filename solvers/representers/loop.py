@@ -36,7 +36,7 @@ def shifts_footprints(system: System) -> bool:
 class Loop:
     def __init__(self, system: System) -> None:
         self._system, self.blocks = system, Blocks.of(system)
-        blocks, kind = self.blocks, SourcePrior if system.pins is None else PinnedPrior
+        blocks, kind = self.blocks, SourcePrior if system.active_set is None else PinnedPrior
         self._source = kind(system, blocks) if blocks.has_source else None
         self._initial = InitialPrior(system, blocks) if system.has_initial else None
 

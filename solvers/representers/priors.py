@@ -78,16 +78,16 @@ class SourcePrior:
 
 
 class PinnedPrior:
-    """The inverse of R without the pinned values, which leave it no such structure."""
+    """The inverse of R without the active values, which leave it no such structure."""
 
     def __init__(self, system: System, blocks: Blocks) -> None:
-        assert system.pins is not None
+        assert system.active_set is not None
         field = blocks.roles.source
-        self.is_free = ~system.vertices.allgather(system.pins.mask)[blocks.free[field]]
+        self.is_free = ~system.vertices.allgather(system.active_set.mask)[blocks.free[field]]
         free = np.flatnonzero(self.is_free)
         whole = penalty_matrix(system, blocks)
-        if system.pins.barrier is not None:
-            barrier = system.vertices.allgather(system.pins.barrier)[blocks.free[field]]
+        if system.active_set.barrier is not None:
+            barrier = system.vertices.allgather(system.active_set.barrier)[blocks.free[field]]
             whole = whole + sp.diags_array(barrier.ravel())
         self.factors = Factors(sp.csr_array(whole)[free][:, free]) if free.size else None
 

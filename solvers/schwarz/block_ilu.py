@@ -11,7 +11,7 @@ from importlib.resources import files
 import numpy as np
 from petsc4py import PETSc
 
-from ..tensor.compiler import Library, Record, simd_header
+from ..tensor.compiler import CompiledCode, Struct, simd_header
 from ..tensor.system import System
 from .budget import Budget
 from .subdomain_matrices import SubdomainFactors
@@ -26,10 +26,10 @@ Level = tuple[np.ndarray, np.ndarray]  # its lower and its upper blocks
 class Factorised:
     """One subdomain. A level that is None is computed again at each use."""
 
-    kernels: Library
-    graph: Record
-    entries: Record | None
-    pattern: Record
+    kernels: CompiledCode
+    graph: Struct
+    entries: Struct | None
+    pattern: Struct
     starts: np.ndarray  # (2, nodes + 1): those of the lower and of the upper rows
     fields: int
     levels: list[Level | None]
@@ -43,7 +43,7 @@ class Factorised:
         PETSc.Log.logFlops(2.0 * self.fields**2 * self.starts[:, -1].sum())
 
     @cached_property
-    def _kept(self) -> Record:
+    def _kept(self) -> Struct:
         return _table(self.levels)
 
     @property
@@ -73,8 +73,8 @@ class Factorised:
         return (self.starts.shape[1] - 1) // len(self.levels)
 
 
-def _table(levels: list[Level | None]) -> Record:
-    return Record(*(half for level in levels for half in level or (0, 0)))
+def _table(levels: list[Level | None]) -> Struct:
+    return Struct(*(half for level in levels for half in level or (0, 0)))
 
 
 class BlockILU:
@@ -85,9 +85,9 @@ class BlockILU:
         code = [f"#define FIELDS {system.fields}", f"#define TERMS {len(system.terms)}"]
         code += [f"static const int term[][3] = {{{', '.join(terms)}}};", simd_header(dtype)]
         code += [(files(__package__) / "block_ilu.c").read_text()]
-        self.kernels = Library("\n".join(code), dtype, system.vertices.comm)
+        self.kernels = CompiledCode("\n".join(code), dtype, system.vertices.comm)
         self._system, self._fill, self._budget = system, fill, budget
-        self._patterns: dict[bytes, tuple[Record, np.ndarray]] = {}
+        self._patterns: dict[bytes, tuple[Struct, np.ndarray]] = {}
         self._levels: dict[bytes, Level | None] = {}
 
     def __str__(self) -> str:
@@ -100,9 +100,9 @@ class BlockILU:
         bands = np.array([term.bands[:, levels] for term in system.all_terms]).T
         is_read = own.is_free & ~system.fixed_levels[levels, None]
         is_free = is_read.copy()
-        if system.pins is not None and own.pinned is not None:
-            # A pinned unknown's update is zero, so its column may stay.
-            is_free[..., system.pins.field] &= ~own.pinned[:, levels].T
+        if system.active_set is not None and own.is_active is not None:
+            # An active unknown's update is zero, so its column may stay.
+            is_free[..., system.active_set.field] &= ~own.is_active[:, levels].T
         series = own.sensor_series[:, levels]
         keys = [_digest(*graph, own.values, own.sensor_of_entry)]
         for k in range(len(levels)):
@@ -111,12 +111,12 @@ class BlockILU:
             )
         del keys[0]
 
-        record = Record(size, len(levels), *graph)
+        record = Struct(size, len(levels), *graph)
         if (key := _digest(*graph, np.array(len(levels)))) not in self._patterns:
             room = 2 * len(levels) * len(graph[1])
             self._patterns[key] = self._pattern(record, size * len(levels), room)
         arrays = own.values, bands, own.sensor_of_entry, series, is_free, is_read
-        entries = Record(own.values.shape[1], *map(np.ascontiguousarray, arrays))
+        entries = Struct(own.values.shape[1], *map(np.ascontiguousarray, arrays))
         known = list(map(self._levels.get, keys))
         found = Factorised(
             self.kernels, record, entries, *self._patterns[key], system.fields, known
@@ -133,14 +133,14 @@ class BlockILU:
             found.levels, found.entries = found.completed(new), None
         self._levels.update(zip(keys, found.levels, strict=True))
 
-    def _pattern(self, graph: Record, nodes: int, room: int) -> tuple[Record, np.ndarray]:
+    def _pattern(self, graph: Struct, nodes: int, room: int) -> tuple[Struct, np.ndarray]:
         starts, columns = np.zeros((2, nodes + 1), np.int64), np.empty((2, room), np.int32)
         scratch = *np.empty((2, nodes + 1), np.int32), np.empty(room, np.uint8)
-        pattern = Record(nodes, *starts, *columns)
+        pattern = Struct(nodes, *starts, *columns)
         if not self.kernels.call("find_pattern", graph, self._fill, pattern, room, *scratch):
             return self._pattern(graph, nodes, 3 * room)
         used = [half[:count].copy() for half, count in zip(columns, starts[:, -1], strict=True)]
-        return Record(nodes, *starts, *used), starts
+        return Struct(nodes, *starts, *used), starts
 
 
 def _digest(*arrays: np.ndarray, after: bytes = b"") -> bytes:

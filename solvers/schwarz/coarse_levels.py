@@ -6,11 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
+from ..active_set import coarse_active_set
 from ..coarse_correction import INEXACT_SOLVE, CoarseCorrection, set_up_solver
 from ..errors import agreed_options
 from ..galerkin import galerkin_system
 from ..options import Options
-from ..pins import coarse_pins
 from ..tensor.distribution import Distribution, to_petsc, transformed
 from ..tensor.matrix import tensor_matrix
 from ..tensor.system import System, at_coarse_vertices
@@ -65,9 +65,11 @@ class FactoredLevel(CoarseLevel):
     def __init__(self, system: System, parts: Partition, options: Options, budget: Budget) -> None:
         super().__init__(system, parts, options)
         self._system, space = system, self._space
-        pins = coarse_pins(system, space.interpolation, space.vertices)
-        pins = pins and replace(pins, freedom=pins.freedom > 0.1)  # the subdomains know no degrees
-        coarse = replace(galerkin_system(system, space), pins=pins)
+        active_set = coarse_active_set(system, space.interpolation, space.vertices)
+        active_set = active_set and replace(
+            active_set, freedom=active_set.freedom > 0.1
+        )  # the subdomains know no degrees
+        coarse = replace(galerkin_system(system, space), active_set=active_set)
 
         def create_matrix(coarse: System) -> PETSc.Mat:
             matrix = tensor_matrix(coarse)
@@ -95,7 +97,9 @@ class FactoredLevel(CoarseLevel):
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         system, values = self._system, self._correction.values
-        down, up = (self._restricting, self._interpolating)[:: -1 if transposed else 1]
+        down, up = self._restricting, self._interpolating
+        if transposed:
+            down, up = up, down
         column = system.levels * system.fields
         residual = x.array_r.copy()
         system.clear_constrained(residual)
@@ -178,7 +182,9 @@ class GalerkinLevel(CoarseLevel):
         return matrix
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        down, up = (self._restricting, self._interpolating)[:: -1 if transposed else 1]
+        down, up = self._restricting, self._interpolating
+        if transposed:
+            down, up = up, down
         down.multTranspose(x, self._rhs)
         (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._rhs, self._solution)
         up.mult(self._solution, y)

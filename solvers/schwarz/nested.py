@@ -97,5 +97,6 @@ def with_longer_steps(system: System, interpolation: np.ndarray) -> System:
             weights=sensors.weights @ means.T,
         ),
         fixed_levels=system.fixed_levels[::ratio],
-        pins=system.pins and replace(system.pins, freedom=system.pins.freedom[:, ::ratio]),
+        active_set=system.active_set
+        and replace(system.active_set, freedom=system.active_set.freedom[:, ::ratio]),
     )

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from petsctools import OptionsManager
 
 from ..errors import agreed_options
-from ..tensor.compiler import Record
+from ..tensor.compiler import Struct
 from ..tensor.distribution import Distribution, Halo
 from ..tensor.system import System
 from .block_ilu import BlockILU
@@ -78,7 +78,7 @@ class Reach:
             # A vertex's levels follow one another, so the first that is read places them all.
             first = mask.any(axis=1).argmax()
             firsts = halo.localise(numbers[first]).astype(np.int64) - first
-            self.places.append(Record(*mask.T.shape, firsts, each.is_core))
+            self.places.append(Struct(*mask.T.shape, firsts, each.is_core))
         self.values = np.zeros(halo.size * system.fields)
         self.vector = PETSc.Vec().createGhostWithArray(
             halo.ghosts.astype(PETSc.IntType),

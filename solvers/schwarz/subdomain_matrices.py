@@ -29,7 +29,7 @@ class SubdomainFactors:
     sensor_of_entry: np.ndarray  # a row of `sensor_series`, or -1
     sensor_series: np.ndarray  # (the sensor term's entries, all levels)
     is_free: np.ndarray  # (vertices, fields)
-    pinned: np.ndarray | None  # (vertices, all levels)
+    is_active: np.ndarray | None  # (vertices, all levels)
 
 
 def subdomain_factors(system: System, subdomains: Sequence[Subdomain]) -> list[SubdomainFactors]:
@@ -37,14 +37,14 @@ def subdomain_factors(system: System, subdomains: Sequence[Subdomain]) -> list[S
     vertices = list(parts.values())
     halo = Halo(system.vertices, np.concatenate([np.zeros(0, int), *vertices]))
     is_free = halo.with_ghosts(~system.fixed_vertices)
-    pins = None if system.pins is None else halo.with_ghosts(system.pins.mask)
+    active_set = None if system.active_set is None else halo.with_ghosts(system.active_set.mask)
     in_space = {}
     for (number, own), matrices in zip(
         parts.items(), _fetch_factors(system, vertices), strict=True
     ):
         places = halo.localise(own)
-        pinned = None if pins is None else pins[places]
-        in_space[number] = *_in_one_pattern(system, own, matrices), is_free[places], pinned
+        is_active = None if active_set is None else active_set[places]
+        in_space[number] = *_in_one_pattern(system, own, matrices), is_free[places], is_active
     return [SubdomainFactors(each, *in_space[each.space_part]) for each in subdomains]
 
 
@@ -73,7 +73,7 @@ def _fetch_factors(system: System, parts: list[np.ndarray]) -> list[list[sp.csr_
 def block_matrix(system: System, own: SubdomainFactors) -> PETSc.Mat:
     """In point blocks, for PETSc's own solvers."""
     size, fields, levels = len(own.subdomain.vertices), system.fields, own.subdomain.levels
-    columns, values, is_free, pinned = own.columns, own.values, own.is_free, own.pinned
+    columns, values, is_free, is_active = own.columns, own.values, own.is_free, own.is_active
     rows, at_sensors = entry_rows(own.starts), np.flatnonzero(own.sensor_of_entry >= 0)
     term, sensor_series = system.sensors, own.sensor_series
 
@@ -95,10 +95,10 @@ def block_matrix(system: System, own: SubdomainFactors) -> PETSc.Mat:
         in_time = kept_levels[level + 1, :, None] & kept_levels[level : level + 3, None, :]
         blocks = np.moveaxis(blocks, 2, 0) * (is_kept & in_time[band])
         is_fixed = ~(is_free & kept_levels[level + 1])
-        if system.pins is not None and pinned is not None:
-            # A pinned unknown's update is zero, so its column may stay.
-            blocks[pinned[rows[entry], level], system.pins.field] = 0
-            is_fixed[:, system.pins.field] |= pinned[:, level]
+        if system.active_set is not None and is_active is not None:
+            # An active unknown's update is zero, so its column may stay.
+            blocks[is_active[rows[entry], level], system.active_set.field] = 0
+            is_fixed[:, system.active_set.field] |= is_active[:, level]
         blocks[diagonal] += np.eye(fields) * is_fixed[:, None, :]
 
         is_inside = (local + band >= 1) & (local + band <= len(levels))

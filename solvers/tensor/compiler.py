@@ -17,16 +17,16 @@ ALIGNMENT = 64
 FLAGS = ("-ffast-math",)
 
 
-class Record:
+class Struct:
     """A C struct whose members are all 8 bytes wide. It keeps alive what it points to."""
 
-    def __init__(self, *members: "int | np.ndarray | Record") -> None:
+    def __init__(self, *members: "int | np.ndarray | Struct") -> None:
         self._members = members
         self.words = np.array([m if isinstance(m, int) else _address(m) for m in members], np.int64)
 
 
-def _address(target: np.ndarray | Record) -> int:
-    array = target.words if isinstance(target, Record) else target
+def _address(target: np.ndarray | Struct) -> int:
+    array = target.words if isinstance(target, Struct) else target
     if not array.flags.c_contiguous:
         raise ValueError("the kernels take contiguous arrays only")
     return array.ctypes.data
@@ -38,7 +38,7 @@ def simd_header(dtype: type[np.floating]) -> str:
     return f"#define REAL_BYTES {np.dtype(dtype).itemsize}\n{text}"
 
 
-class Library:
+class CompiledCode:
     """Compiled C whose numbers are of this type."""
 
     def __init__(self, code: str, dtype: type[np.floating], comm: MPI.Comm) -> None:
@@ -54,12 +54,12 @@ class Library:
     def call(
         self,
         name: str,
-        *arguments: int | float | np.ndarray | Record | None,
+        *arguments: int | float | np.ndarray | Struct | None,
         returns: Any = ctypes.c_int,
     ) -> Any:
         function = getattr(self._library, name)
         function.restype = returns
-        return function(*(to_c(a.words if isinstance(a, Record) else a) for a in arguments))
+        return function(*(to_c(a.words if isinstance(a, Struct) else a) for a in arguments))
 
     def zeros(self, *shape: int) -> np.ndarray:
         """Aligned memory, with a vector of zeros on each side, which shifts in time read."""
@@ -69,14 +69,14 @@ class Library:
         return raw[start : start + size].view(self.dtype).reshape(shape)
 
 
-def library_of(package: str, name: str, dtype: type[np.floating], comm: MPI.Comm) -> Library:
+def library_of(package: str, name: str, dtype: type[np.floating], comm: MPI.Comm) -> CompiledCode:
     """One file among a package's kernels."""
-    return Library(
+    return CompiledCode(
         simd_header(dtype) + (files(package) / "kernels" / name).read_text(), dtype, comm
     )
 
 
-class Kernels(Library):
+class Kernels(CompiledCode):
     """The compiled functions of kernels/*.c, and the memory layout that they expect."""
 
     def __init__(self, system: System, dtype: type[np.floating]) -> None:
@@ -107,7 +107,7 @@ class Kernels(Library):
             "MATRICES": len(system.matrices),
             "PRODUCTS": len(self.products),
             "TERMS": len(system.terms),
-            "PINNED_FIELD": -1 if system.pins is None else system.pins.field,
+            "BOUNDED_FIELD": -1 if system.active_set is None else system.active_set.field,
             "IS_TRIANGULAR": order is not None,
             "SENSOR_ROW": system.sensors.row,
             "SENSOR_COLUMN": system.sensors.column,

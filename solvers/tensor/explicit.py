@@ -29,9 +29,14 @@ def explicit_matrix(system: System) -> PETSc.Mat:
     """The whole matrix, which takes hundreds of times the memory of its factors."""
     rows = sensor_rows(system)
     for term in system.terms:
-        added, pins = kronecker_rows(system, system.matrices[term.matrix], term), system.pins
-        if pins is not None and term.row == pins.field != term.column:
-            added = sp.diags_array(np.repeat(pins.freedom, system.fields), dtype=float) @ added
+        added, active_set = (
+            kronecker_rows(system, system.matrices[term.matrix], term),
+            system.active_set,
+        )
+        if active_set is not None and term.row == active_set.field != term.column:
+            added = (
+                sp.diags_array(np.repeat(active_set.freedom, system.fields), dtype=float) @ added
+            )
         rows = rows + added
     unknowns = Distribution.from_owned(system.vertices.comm, system.sizes[0])
     is_free = np.ones(unknowns.owned)

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 from petsc4py import PETSc
 
-from .compiler import Record
+from .compiler import Struct
 from .distribution import add_to_owners
 from .packing import PackedSystem
 from .system import System, tridiagonal
@@ -21,7 +21,7 @@ class TensorOperator:
         size = max(min(2 * lead + 1, owned), 1)
         places = np.append(np.arange(owned) % size, size + np.arange(ghosts)).astype(np.int32)
         self._operator = packed.operator(places.take)
-        self._ring = Record(size, lead, ghosts, packed.create_columns(size + ghosts))
+        self._ring = Struct(size, lead, ghosts, packed.create_columns(size + ghosts))
         self._barrier = system.barrier_diagonal()
         self._ghosts = np.zeros((ghosts, *system.shape[1:]))
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from .compiler import Kernels, Record
+from .compiler import Kernels, Struct
 from .distribution import Halo
 from .system import System
 
@@ -38,10 +38,10 @@ def pack_layout(
     fixed_vertices: np.ndarray,
     fixed_levels: np.ndarray,
     freedom: np.ndarray | None = None,
-) -> Record:
+) -> Struct:
     """The Layout of layout.c. The arrays by vertex may have further rows, for ghosts."""
     fixed = np.ascontiguousarray(np.argwhere(fixed_levels), np.int32)
-    return Record(
+    return Struct(
         owned,
         len(fixed_levels),
         kernels.blocks,
@@ -85,14 +85,14 @@ class PackedSystem:
             vertices.owned,
             self.halo.with_ghosts(system.fixed_vertices),
             system.fixed_levels,
-            None if system.pins is None else self.halo.with_ghosts(system.pins.freedom),
+            None if system.active_set is None else self.halo.with_ghosts(system.active_set.freedom),
         )
 
-    def operator(self, place_of: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Record:
+    def operator(self, place_of: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Struct:
         """The Operator of operator.c, for columns that are stored at these places of vertices."""
         kernels, sensors = self.kernels, self.system.sensor_entries
         sensor_starts = np.searchsorted(sensors.rows, np.arange(self.system.vertices.owned + 1))
-        return Record(
+        return Struct(
             self.layout,
             self.starts,
             place_of(self.neighbours),

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import splu
 
-from .compiler import Library, Record, library_of
+from .compiler import CompiledCode, Struct, library_of
 
 # Below this tolerance, single precision would lose more than the iteration does.
 SINGLE_PRECISION = 1e-5
@@ -33,7 +33,7 @@ class Factors:
         diagonal = np.flatnonzero(rows == both.indices)
         self._values = -both.data
         self._values[diagonal] = 1 / found.U.diagonal()
-        self._pattern = Record(
+        self._pattern = Struct(
             self._size, *(each.astype(np.int32) for each in (both.indptr, both.indices, diagonal))
         )
         self._orders = [each.astype(np.int32) for each in (found.perm_r, found.perm_c)]
@@ -51,7 +51,7 @@ class Factors:
 
 
 @cache
-def _exact() -> Library:
+def _exact() -> CompiledCode:
     return library_of(__package__, "panels.c", np.float64, MPI.COMM_SELF)
 
 
@@ -66,7 +66,7 @@ class PanelAlgebra:
         rows = np.repeat(np.arange(self.size), np.diff(shape.indptr))
         self.diagonal = np.flatnonzero(rows == shape.indices)
         arrays = shape.indptr, shape.indices, self.diagonal
-        self.pattern = Record(self.size, *(each.astype(np.int32) for each in arrays))
+        self.pattern = Struct(self.size, *(each.astype(np.int32) for each in arrays))
         self.work = self.kernels.zeros(6, self.size, self.width)
 
     def new_values(self) -> np.ndarray:

@@ -40,8 +40,8 @@ class SensorTerm:
 
 
 @dataclass(frozen=True, eq=False)
-class Pins:
-    """Constraints on one field that differ from vertex to vertex and from level to level.
+class ActiveSet:
+    """The values of one field that a bound holds at zero.
 
     `freedom` is (owned vertices, levels): 0 for a constrained unknown and 1 for a free one. Between
     the two, on a coarse level, it scales the terms by which other fields drive this one.
@@ -90,7 +90,7 @@ class System:
     hierarchy: Mapping[int, Callable[[], CoarseSpace]] = field(default_factory=dict)
     # Work that depends on neither the time matrices nor the readings. `replace` hands it on.
     reusable: dict[Hashable, Any] = field(default_factory=dict)
-    pins: Pins | None = None
+    active_set: ActiveSet | None = None
 
     @property
     def all_terms(self) -> list[KroneckerTerm | SensorTerm]:
@@ -124,8 +124,8 @@ class System:
     def constrained(self) -> np.ndarray:
         """The local numbers of the constrained unknowns."""
         fixed = self.fixed_vertices[:, None, :] | self.fixed_levels[None]
-        if self.pins is not None:
-            fixed[..., self.pins.field] |= self.pins.mask
+        if self.active_set is not None:
+            fixed[..., self.active_set.field] |= self.active_set.mask
         return np.flatnonzero(fixed).astype(PETSc.IntType)
 
     @cached_property
@@ -137,7 +137,7 @@ class System:
     def sensor_entries(self) -> SensorEntries:
         """The owned rows of the sensor term."""
         sensors, kept = self.sensors, self.reusable.get(SensorEntries)
-        if kept is None or kept[0] is not sensors:  # new pins keep the term
+        if kept is None or kept[0] is not sensors:  # a new active set keeps the term
             entries = sensor_entries(sensors.evaluation, sensors.weights, self.vertices.own)
             kept = self.reusable[SensorEntries] = sensors, entries
         return kept[1]
@@ -149,23 +149,25 @@ class System:
 
     @cached_property
     def responses(self) -> np.ndarray:
-        """(owned vertices, levels): the share of the response to a steady drive that pins leave.
+        """(owned vertices, levels): the share of a steady response that the bound leaves.
 
-        Counting pins would not do: where the field is stiff in time, one holds down its column.
+        Counting active values would not do: if the field is stiff in time, one holds its column.
         """
         shares = np.ones(self.shape[:2])
-        if self.pins is not None:
-            inside = np.flatnonzero(~self.fixed_vertices[:, self.pins.field])
-            bands = self.own_columns(self.pins.field, self.diagonals[inside])
-            shares[inside] = solve_where_free(bands, bands.sum(axis=0), ~self.pins.mask[inside])
+        if self.active_set is not None:
+            inside = np.flatnonzero(~self.fixed_vertices[:, self.active_set.field])
+            bands = self.own_columns(self.active_set.field, self.diagonals[inside])
+            shares[inside] = solve_where_free(
+                bands, bands.sum(axis=0), ~self.active_set.mask[inside]
+            )
         return np.clip(shares, 0, 1)
 
     def barrier_diagonal(self) -> np.ndarray | None:
-        """The pins' barrier, as this rank's part of a vector."""
-        if self.pins is None or self.pins.barrier is None:
+        """The active set's barrier, as this rank's part of a vector."""
+        if self.active_set is None or self.active_set.barrier is None:
             return None
         diagonal = np.zeros(self.shape)
-        diagonal[..., self.pins.field] = self.pins.barrier
+        diagonal[..., self.active_set.field] = self.active_set.barrier
         return diagonal.ravel()
 
     def clear_constrained(self, values: np.ndarray) -> None:
@@ -177,8 +179,8 @@ class System:
         by_vertex[vertices[is_set], :, fields[is_set]] = 0
         for level, number in np.argwhere(self.fixed_levels):
             by_vertex[np.flatnonzero(by_vertex[:, level, number]), level, number] = 0
-        if self.pins is not None:
-            by_vertex[..., self.pins.field][self.pins.mask] = 0
+        if self.active_set is not None:
+            by_vertex[..., self.active_set.field][self.active_set.mask] = 0
 
     def sparse_zeros(self) -> np.ndarray:
         """For a vector that is mostly zero. Only the pages that are written take memory."""

@@ -13,13 +13,13 @@ from ..problem.lattice import graded_planes, lattice_cells, paths
 from ..problem.meshes import marked_mesh
 from ..runtime.errors import InputError, notice, on_first_rank
 from ..sites.wind.grid import onto_walls
-from .domain import Box
+from .domain import BoxDomain
 
 FACES = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])
 
 
 def carved_box(
-    box: Box,
+    box: BoxDomain,
     buildings: Buildings | None,
     fields: Sequence[CfdField],
     places: np.ndarray,

@@ -20,7 +20,7 @@ MOST_REFINEMENTS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
+class BoxDomain:
     lower: np.ndarray
     upper: np.ndarray
     counts: list[int]
@@ -76,13 +76,13 @@ class ModflowDomain(RefinedFile):
         return f"{is_wet.sum():,} wet cells in {len(is_wet)} layer(s) of {super().__str__()}"
 
 
-Domain = Box | RefinedFile
+Domain = BoxDomain | RefinedFile
 
 
 def read_domain(case: Section) -> Domain:
     domain = case.section("domain", KEYS)
     has_file = "mesh" in domain or "modflow" in domain
-    others = BOX_KEYS + ["mesh"] * ("modflow" in domain) if has_file else MESH_KEYS
+    others = BOX_KEYS + (["mesh"] if "modflow" in domain else []) if has_file else MESH_KEYS
     if stray := [key for key in others if key in domain]:
         raise domain.error(
             f"'{stray[0]}' is out of place: give box and vertices, or else a mesh, or else modflow"
@@ -101,7 +101,7 @@ def read_domain(case: Section) -> Domain:
         raise domain.error("box must be two corners, as in [[0, 0, 0], [1, 1, 1]], or [[0], [1]]")
     with domain.naming_errors():
         check_box(corners[0], corners[1], vertices, grading)
-    return Box(np.array(corners[0], float), np.array(corners[1], float), vertices, grading)
+    return BoxDomain(np.array(corners[0], float), np.array(corners[1], float), vertices, grading)
 
 
 def length_unit(case: Section, stated: Domain) -> str | None:

@@ -1,11 +1,9 @@
 """The case file. docs/case-file.md describes it."""
 
-import hashlib
 import json
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,36 +11,33 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from .. import __version__
 from ..problem.boxes import AXES, check_within
-from ..problem.dates import Calendar
+from ..problem.leaks import Candidate
 from ..problem.readings import Readings
-from ..problem.regularisation import Regularisation
 from ..problem.series import Series
 from ..problem.steady import check_can_be_steady
 from ..problem.time_grid import TimeGrid
 from ..runtime.errors import InputError, on_first_rank
 from ..runtime.files import to_json
-from ..tables.summaries import Summary, recording
+from ..tables.summaries import recording
 from ..tables.text import decode, read_bytes
 from . import outdoors
 from . import sensors as case_sensors
-from .alerts import CaseAlerts, read_alerts
-from .domain import Box, Domain, ModflowDomain, length_unit, read_domain
-from .formulas import Formula
+from .alerts import read_alerts
+from .contents import CaseContents
+from .domain import BoxDomain, Domain, ModflowDomain, length_unit, read_domain
 from .frame import Frame
 from .gas import Air
 from .leaks import KEYS as LEAK_KEYS
-from .leaks import CaseLeaks, read_leaks
-from .outdoors import Outdoors
-from .plan import CasePlan, read_plan
+from .leaks import read_leaks
+from .plan import read_plan
 from .regularisation import KEYS as REGULARISATION_KEYS
 from .regularisation import read_regularisation
 from .sections import Section
 from .table_settings import table_formats
 from .timeline import Timeline
 from .transport import CaseTransport
-from .values import Scalar, scalar
+from .values import scalar
 
 if TYPE_CHECKING:
     from ..problem.statement import Problem
@@ -64,39 +59,8 @@ SECTIONS = [
 ]
 
 
-@dataclass(frozen=True, eq=False)
-class Case:
-    """A case, checked as far as can be without building its mesh."""
-
-    text: str
-    domain: Domain
-    transport: CaseTransport
-    time: TimeGrid
-    calendar: Calendar | None
-    readings: Readings
-    regularisation: Regularisation
-    region: Formula | None
-    leaks: CaseLeaks
-    simulated_source: Scalar | None
-    outdoors: Outdoors | None
-    timeline: Timeline
-    units: list[str]  # of each sensor's readings, or none
-    plan: CasePlan
-    alerts: CaseAlerts
-    files: Sequence[str]  # that it names, from its folder
-    tables: Sequence[Summary] = ()
-    assumed: Sequence[str] = ()  # what a result must tell of
-    path: Path | None = None
-
-    @property
-    def is_box(self) -> bool:
-        """Whether its mesh is a whole box, with nothing carved out."""
-        has_buildings = self.outdoors is not None and self.outdoors.buildings is not None
-        return isinstance(self.domain, Box) and not has_buildings and not self.transport.cfd_fields
-
-    @property
-    def inputs(self) -> list[Path]:
-        return [(self.path.parent if self.path else Path()) / name for name in self.files]
+class Case(CaseContents):
+    """The same, ready to be put on its mesh."""
 
     def build_transport(
         self, comm: MPI.Intracomm = MPI.COMM_WORLD, leaks: np.ndarray | None = None
@@ -111,44 +75,6 @@ class Case:
 
         return onto_mesh.problem(self, comm)
 
-    def checksums(self) -> dict[str, str]:
-        """The SHA-256 of the case file and of each input, by name."""
-        named = dict(zip(self.files, self.inputs, strict=True))
-        named = ({self.path.name: self.path} if self.path else {}) | named
-        found = {}
-        for name, path in named.items():
-            with suppress(FileNotFoundError), path.open("rb") as file:  # it may just be archived
-                found[name] = hashlib.file_digest(file, "sha256").hexdigest()
-        return found
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """For the record of a run."""
-        site, readings = self.outdoors, self.readings
-        settings = {
-            "case_file": self.text,
-            "case_path": self.path and str(self.path.absolute()),
-            "inputs": list(self.files),
-            "assumed": list(self.assumed) or None,
-            "calendar": self.calendar and self.calendar.record(),
-            "beam_ends": readings.ends.tolist() if readings.lengths.any() else None,
-            "rate_unit": site and "g/s",
-            "reading_units": site and [self.units, readings.factor.tolist()],
-            "watched_rate": self.leaks.watched_rate or self.plan.rate,
-            "areas": {n: c.outline.area for n, c in self.leaks.candidates.items() if c.outline}
-            or None,
-            "version": __version__,
-            "gas": site and site.air.gas,
-            "permits": {n: c.permitted for n, c in self.leaks.candidates.items() if c.permitted}
-            or None,
-            "log": [list(each) for each in self.leaks.log] or None,
-            "silence": self.alerts.silence,
-            "zone": self.timeline.stored_zone,
-            "centre": site and site.centre,
-            "buildings": site and site.buildings and site.buildings.record(),
-        }
-        return {key: value for key, value in settings.items() if value is not None}
-
 
 class Sensed(NamedTuple):
     readings: Readings
@@ -156,6 +82,7 @@ class Sensed(NamedTuple):
     units: list[str]
     winds: dict[str, Series] | None = None  # in place of those that [outdoors] names
     needs_readings: bool = False
+    candidates: Mapping[str, Candidate] = {}  # beside those that [leaks] names
 
 
 def read_case(
@@ -179,7 +106,7 @@ def read_case(
         check_size(
             domain.vertices,
             1 if timeline.is_steady else timeline.steps + 1,
-            isinstance(domain, Box),
+            isinstance(domain, BoxDomain),
         )
 
     def read_tables() -> Case:
@@ -269,8 +196,9 @@ def read_rest(
     if "source" in simulation:
         source = scalar(simulation, "source", simulation["source"], timeline.variables)
     air = Air.of(case.section("outdoors", outdoors.KEYS)) if domain is None else None
-    readings, time, units, winds, with_readings = sense(case, timeline, air)
+    readings, time, units, winds, with_readings, candidates = sense(case, timeline, air)
     leaks = read_leaks(case.section("leaks", LEAK_KEYS), timeline, air, readings.names)
+    leaks.candidates.update(candidates)
     plan, alerts, site = read_plan(case, air), read_alerts(case, air, readings), None
     if air is not None:
         time = time if "steps" in case.get("time", {}) else outdoors.chosen_steps(readings, time)
@@ -293,7 +221,7 @@ def read_rest(
         readings.move_to(*domain.aquifer.in_water(readings.positions, readings.ends))
     regularisation, region = read_regularisation(case, timeline, domain)
     transport = CaseTransport(case, domain, timeline, time, site.coefficients if site else {})
-    known = list(domain.names.values()) if isinstance(domain, Box) else None
+    known = list(domain.names.values()) if isinstance(domain, BoxDomain) else None
     for faces in (transport.conditions, regularisation.boundary):
         transport.markers_of(faces, domain, known)
 

@@ -44,7 +44,29 @@ class GmshMesh:
 def read_gmsh(
     path: str | PathLike[str], refine: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> tuple["fd.MeshGeometry", dict[str, int]]:
-    """The mesh, with each edge halved `refine` times, and the markers of its named boundaries."""
+    """Reads a Gmsh mesh of triangles or tetrahedra, in format 2.2 or 4.1.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. It may be text or binary, and packed by gzip.
+    refine : int
+        How often each edge is halved.
+    comm : MPI communicator
+        The ranks that share the mesh.
+
+    Returns
+    -------
+    mesh : firedrake.Mesh
+        In the file's unit of length.
+    markers : dict
+        The marker of each named boundary.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, or its cells are of another kind or in several pieces.
+    """
     from ..problem.meshes import boundary_markers
 
     check_whole_number("refine", refine, least=0)

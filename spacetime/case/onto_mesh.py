@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -26,22 +26,20 @@ from ..runtime.checks import point_text
 from ..runtime.errors import InputError
 from ..sites.wind.site_winds import SiteWinds
 from .carving import carved_box
-from .domain import Box, ModflowDomain
+from .contents import CaseContents
+from .domain import BoxDomain, ModflowDomain
 from .formulas import Formula
 from .groundwater import Groundwater
 from .outdoors import Outdoors
 from .series import VertexValues
 from .values import Tabled
 
-if TYPE_CHECKING:
-    from .file import Case
-
 BEAM_SAMPLES = 2000
 # A row is at a vertex if it is within this share of the way to the next row: files round.
 AT_VERTEX = 0.05
 
 
-def problem(case: "Case", comm: MPI.Intracomm) -> Problem:
+def problem(case: CaseContents, comm: MPI.Intracomm) -> Problem:
     built, regularisation = transport(case, comm, None), case.regularisation
     if case.region is not None:
         regularisation = replace(regularisation, region=condition_on_mesh(case.region, built.mesh))
@@ -51,7 +49,7 @@ def problem(case: "Case", comm: MPI.Intracomm) -> Problem:
     return Problem(built, case.time, case.readings, regularisation)
 
 
-def transport(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Transport:
+def transport(case: CaseContents, comm: MPI.Intracomm, leaks: np.ndarray | None) -> Transport:
     stated, mesh = case.transport, _mesh(case, comm, leaks)
     by_kind: dict[str, dict[int, Any]] = {"concentration": {}, "flux": {}, "open": {}}
     markers = stated.markers_of(stated.conditions, case.domain, boundary_markers(mesh))
@@ -67,12 +65,12 @@ def transport(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Tr
         open_boundaries=list(by_kind["open"]),
         stabilisation=stated.stabilisation,
         exact=stated.exact,
-        boundary_names=({"buildings": SOLID_WALLS} if isinstance(case.domain, Box) else {})
+        boundary_names=({"buildings": SOLID_WALLS} if isinstance(case.domain, BoxDomain) else {})
         | case.domain.names,
     )
 
 
-def _coefficients(case: "Case", mesh: Mesh, passages: list[int]) -> dict[str, Any]:
+def _coefficients(case: CaseContents, mesh: Mesh, passages: list[int]) -> dict[str, Any]:
     """The air may cross the boundaries `passages`."""
     found, computed = {}, None
     if isinstance(case.domain, ModflowDomain) and case.transport.groundwater:
@@ -133,8 +131,8 @@ def _by_simplex(aquifer: Aquifer, values: np.ndarray, mesh: fd.MeshGeometry) -> 
     return function
 
 
-def _mesh(case: "Case", comm: MPI.Intracomm, leaks: np.ndarray | None) -> Mesh:
-    if not isinstance(domain := case.domain, Box):
+def _mesh(case: CaseContents, comm: MPI.Intracomm, leaks: np.ndarray | None) -> Mesh:
+    if not isinstance(domain := case.domain, BoxDomain):
         return domain.file.build(domain.refine, comm)
     if case.is_box:
         corners = domain.lower.tolist(), domain.upper.tolist()

@@ -20,7 +20,7 @@ from ..problem.surface_layer import ROUGHNESS, log_wind
 from ..problem.time_grid import TimeGrid
 from ..runtime.checks import check_number, some_of
 from ..runtime.errors import InputError, notice
-from ..sites.wind.grid import Grid, grid_around
+from ..sites.wind.grid import WindGrid, grid_around
 from ..tables.summaries import assume
 from ..tables.table import each_with_rows
 from ..tables.times import Times
@@ -73,7 +73,7 @@ class Outdoors:
     needs_mesh: str  # what the case says that no steady plume can follow, if anything
     roughness: float | None
     buildings: Buildings | None
-    grid: Grid | None = None  # of the wind among them
+    grid: WindGrid | None = None  # of the wind among them
 
     def shear(self, height: float) -> float:
         """The open wind at this height, as a share of the anemometer's."""
@@ -93,7 +93,10 @@ class Outdoors:
             "taken as that of open ground, so it must stand clear of all wakes; `wind_height` is "
             "its height."
         )
-        return [*self.grid.notices, *[sheltered] * (self.wind_height < self.grid.roof_height)]
+        return [
+            *self.grid.notices,
+            *([sheltered] if self.wind_height < self.grid.roof_height else []),
+        ]
 
     @property
     def coefficients(self) -> dict[str, "Tabled | Outdoors"]:
@@ -142,7 +145,9 @@ def read_outdoors(
         if points[:, 2].min() < 0:
             raise InputError("a sensor is below the ground; heights count from there")
     causes = [f"[{name}]" for name in DEFAULTS if _departs(case.get(name, {}), DEFAULTS[name])]
-    causes += ["a mesh"] * ("mesh" in case.get("domain", {})) + ["paths"] * bool(readings.paths)
+    causes += (["a mesh"] if "mesh" in case.get("domain", {}) else []) + (
+        ["paths"] if readings.paths else []
+    )
     if causes:
         check_holes(Path(", ".join(anemometers)), wind, time.start, time.end)
     is_stated = case.get("sensors", {}).get("background", "estimate") != "estimate"

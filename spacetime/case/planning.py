@@ -135,7 +135,7 @@ def _with_places(
     return Readings.from_records(
         np.vstack([present.positions, points]),
         *present.records,
-        [*present.names, *(name + " (new)" * (name in present.names) for name in names)],
+        [*present.names, *(name + (" (new)" if name in present.names else "") for name in names)],
         ends=np.vstack([present.ends, ends]),
         paths=present.paths,
         **{key: np.append(each, np.full(len(names), np.median(each))) for key, each in own.items()},

@@ -26,7 +26,7 @@ def read_regularisation(
         assume("the case is steady, so `beta_time` has no effect")
     if section.get("recover", None) == "initial":
         has_own_weight = section.get("beta_initial", "auto") != "auto"
-        for key in ["region", "beta_time"] + ["beta_space"] * has_own_weight:
+        for key in ["region", "beta_time"] + (["beta_space"] if has_own_weight else []):
             if section.get(key, "auto") != "auto":
                 raise section.error(f'{key} is for the source, and "initial" recovers none')
     is_sparse = section.get("sparsity", Regularisation.sparsity) != Regularisation.sparsity

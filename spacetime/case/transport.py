@@ -141,7 +141,7 @@ class CaseTransport:
             ]
         if not isinstance(value, dict):
             raise section.error(
-                f"{name} must have {axes} component{'s' * (axes > 1)}, or be like "
+                f"{name} must have {axes} component{'s' if axes > 1 else ''}, or be like "
                 f'{{ file = "wind.csv" }}, not {value!r}'
             )
         if "field" in value or Path(str(value.get("file"))).suffix.lower() in (*VTK, *CHECKPOINT):

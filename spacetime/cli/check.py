@@ -181,7 +181,7 @@ def _outdoors(case: Case) -> dict[str, str]:
     air, centre = site.air, site.centre
     method = f"footprints in a wind on {site.grid}" if site.grid else "a closed-form plume"
     method += ", with the mixing, the vane and the backgrounds calibrated"
-    method += "; its depth follows the sun" * (site.location is not None)
+    method += "; its depth follows the sun" if site.location is not None else ""
     return {
         "air": f"{air.pressure / 100:g} hPa, {air.temperature:.5g} K"
         + (f", a gas of {air.molar_mass:g} g/mol" if air.molar_mass else ""),

@@ -21,6 +21,7 @@ from ..runtime.interruption import (
 )
 from ..runtime.progress import clear_of_bars
 from ..runtime.timing import Stopwatch
+from ..views.field_summary import answer_text, cost_lines
 from .arguments import (
     PETSC_OPTION,
     RANK_VARIABLES,
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from ..problem.statement import Problem
-    from ..views.results import Result
+    from ..results.saved import Result
 
 log = logging.getLogger("spacetime")
 
@@ -49,6 +50,15 @@ class Command:
 
     Add arguments to `parser`, then call `run`. Firedrake must not be imported before that, because
     PETSc would then read the whole command line as its own.
+
+    Parameters
+    ----------
+    description : str
+        For ``--help``.
+    parser : argparse.ArgumentParser, optional
+        In place of one with those flags.
+    resumes : bool
+        Whether to offer ``--resume``.
     """
 
     def __init__(
@@ -114,7 +124,7 @@ class Command:
         from mpi4py import MPI
 
         from ..results.folder import check_writable
-        from ..views.all_views import written
+        from ..results.names import written
 
         files = written(names, not getattr(self.arguments, "no_plots", False))
         check_writable(self.arguments.out, MPI.COMM_WORLD, files, inputs)
@@ -146,8 +156,8 @@ class Command:
         A `true_source` that is a function is called after the solve, and takes no memory before.
         """
         from ..inversion.solver import Solver, solve
+        from ..results.names import FIELD_FILES
         from ..results.ownership import inputs_in
-        from ..views.all_views import FIELD_FILES
 
         self.check_output(*FIELD_FILES, inputs=inputs_in(settings or {}))
         failure, out, guess = None, self.arguments.out, self._earlier_iterate(problem)
@@ -176,11 +186,11 @@ class Command:
             raise ConvergenceError(
                 f"{failure}. The last iterate is in {out}, and --resume goes on from it."
             )
-        log.info(_summary(report))
+        log.info(f"{answer_text(report)}\n{cost_lines(report)}")
 
     def _earlier_iterate(self, problem: "Problem") -> "Result | None":
         from ..results.file import INTERRUPTED, RESULT
-        from ..views.results import StoredResult
+        from ..results.saved import StoredResult
 
         if not self.arguments.resume:
             return None
@@ -196,8 +206,9 @@ class Command:
 
 @contextmanager
 def _without_network_on_one_machine() -> Iterator[None]:
-    """Open MPI spends a second on its transports, even if all ranks share their memory."""
-    settings = {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_pml": "ob1"}
+    """Open MPI spends a second on its transports, even if all ranks share their memory. UCX, one
+    of them, spends a third of a second on its hooks into malloc as soon as it is loaded."""
+    settings = {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_pml": "ob1", "UCX_MEM_EVENTS": "no"}
     is_alone = os.environ.keys().isdisjoint([*RANK_VARIABLES, "SLURM_PROCID"])
     ranks = os.environ.get("OMPI_COMM_WORLD_SIZE", "unknown")
     is_local = is_alone or os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") == ranks
@@ -267,56 +278,3 @@ def _showing_progress() -> Iterator[None]:
     finally:
         log.propagate, log.handlers = propagate, handlers
         log.setLevel(level)
-
-
-def _summary(report: Mapping[str, Any]) -> str:
-    lines = {
-        "converged": f"{report['iterations']} iterations, residual {report['residual']:.1e}",
-        "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
-        "source norm": f"{report['source_norm']:.5g}",
-    }
-    if "places" in report:
-        del lines["converged"], lines["source norm"]
-    for name in ("amount", "rate", "initial_amount"):
-        if name in report:
-            lines[name.replace("_", " ")] = _with_interval(report, name)
-    for place in report.get("places", ()):
-        lines[f"  {place['name']}"] = _with_interval(
-            place, "rate" if "rate" in report else "amount"
-        )
-    if changes := report.get("corrections"):
-        units = {"turn": "degrees anticlockwise", "speed": "times", "mixing": "times"}
-        for part in (part for part in units if part in changes):
-            lines[part] = f"{_with_interval(changes, part, 3)} {units[part]}"
-    if "background" in report:
-        lines["background"] = f"{report['background']:.4g}"
-    if choice := report.get("weight_choice"):
-        names = [name for name in ("beta_time", "beta_space") if report[name]]
-        weights = ", ".join(f"{name} {report[name]:.3g}" for name in names)
-        lines["weights"] = f"{weights}, chosen by {choice['rule']}"
-    if report.get("relative_error") is not None:
-        lines["relative error"] = f"{report['relative_error']:.4f}"
-    return f"{_aligned(lines)}\n{cost_lines(report)}"
-
-
-def _with_interval(report: Mapping[str, Any], name: str, digits: int = 4) -> str:
-    text = f"{report[name]:.{digits}g}"
-    if f"{name}_low" in report:
-        low, high = (f"{report[name + end]:.{digits}g}" for end in ("_low", "_high"))
-        return f"{text} (90%: {low} {'or more' if high == 'inf' else 'to ' + high})"
-    return text + (f" (no interval: {report['no_intervals']})" if "no_intervals" in report else "")
-
-
-def cost_lines(report: Mapping[str, Any]) -> str:
-    seconds = dict(report["seconds"])
-    total = seconds.pop("total")
-    return _aligned(
-        {
-            "time": f"{total:.1f} s ({', '.join(f'{k} {v:.1f}' for k, v in seconds.items())})",
-            "memory": f"{report['peak_memory_mb']:,.0f} MB on {report['ranks']} rank(s)",
-        }
-    )
-
-
-def _aligned(lines: Mapping[str, str]) -> str:
-    return "\n".join(f"{name + ': ':<16}{text}" for name, text in lines.items())

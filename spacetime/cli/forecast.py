@@ -5,9 +5,9 @@ from mpi4py import MPI
 from ..case.file import files_named_by
 from ..forecasting.marching import forecast
 from ..problem.dates import Calendar, moment_text
+from ..results.names import FORECAST_FILES
 from ..results.ownership import inputs_in
-from ..views.forecast import FORECAST_FILES
-from ..views.results import load
+from ..results.saved import load
 from .command import Command, log
 
 

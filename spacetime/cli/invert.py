@@ -1,7 +1,7 @@
 """spacetime invert"""
 
 from ..case.file import read_case
-from ..views.all_views import FIELD_FILES
+from ..results.names import FIELD_FILES
 from .command import Command
 
 

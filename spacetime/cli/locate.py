@@ -13,8 +13,9 @@ from ..runtime.timing import Stopwatch
 from ..sites.monitoring.alert_log import program
 from ..sites.monitoring.new_rows import CaseReader
 from ..sites.monitoring.updating import FolderRun
+from ..views.field_summary import cost_lines
 from ..views.leak_summary import alert_text, summary_text
-from .command import Command, cost_lines, log
+from .command import Command, log
 
 
 def run(command: Command) -> None:
@@ -31,7 +32,11 @@ def run(command: Command) -> None:
         on_mesh=partial(_on_mesh, command),
         recipient=None if flags.on_alert is None else program(flags.on_alert),
     ).run()
-    parts = summary_text(leaks), alert_text(leaks, alerts) * flags.update, cost_lines(leaks.report)
+    parts = (
+        summary_text(leaks),
+        alert_text(leaks, alerts) if flags.update else "",
+        cost_lines(leaks.report),
+    )
     log.info("\n" + "\n\n".join(filter(None, parts)))
 
 

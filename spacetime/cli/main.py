@@ -61,9 +61,6 @@ def main() -> int:
     locate.set_defaults(needs_firedrake="perhaps")
     add_output_arguments(locate)
     locate.add_argument(
-        "--resume", action="store_true", help="outdoors, a stopped run resumes anyway"
-    )
-    locate.add_argument(
         "--update", action="store_true", help="add the new rows to the result in DIR, with alerts"
     )
     locate.add_argument(

@@ -3,9 +3,11 @@
 from mpi4py import MPI
 
 from ..case.file import files_named_by
+from ..results.plan import check_plan_folder
 from ..sites.planning.plan import planned
-from ..views.plan import check_plan_folder, summary_text
-from .command import Command, cost_lines, log
+from ..views.field_summary import cost_lines
+from ..views.plan import summary_text
+from .command import Command, log
 
 
 def run(command: Command) -> None:

@@ -7,9 +7,10 @@ from mpi4py import MPI
 from ..results.file import RESULT
 from ..results.folder import ResultFolder, check_writable
 from ..results.leaks import LEAKS, holds_leaks
+from ..results.names import FIELD_VIEWS, LEAK_VIEWS, VIEWS
 from ..results.ownership import stored_inputs
 from ..runtime.errors import InputError, on_first_rank
-from ..views.all_views import FIELD_VIEWS, LEAK_VIEWS, VIEWS, write_views
+from ..views.all_views import write_views
 from .command import Command, log
 
 

@@ -33,10 +33,30 @@ def march(
     *,
     solver_parameters: Mapping[str, object] | None = None,
 ) -> Iterator[fd.Function]:
-    """Yields the concentration at each time level, from the first.
+    """The concentration that a known source causes.
 
-    `source` is a coefficient as in `Transport`, or its values as (owned vertices, levels).
-    The steps' PETSc options have the prefix ``forward_``.
+    Parameters
+    ----------
+    transport : Transport
+        The mesh and the equation.
+    time : TimeGrid or Steady
+        The steps.
+    source : coefficient, function of time, or array of shape (owned vertices, levels)
+        In mass per volume and time.
+    solver_parameters : mapping, optional
+        PETSc options for each step. On the command line they have the prefix ``forward_``.
+
+    Yields
+    ------
+    firedrake.Function
+        At each level, from the first.
+
+    Raises
+    ------
+    InputError
+        If the source is not finite, or has another shape.
+    ConvergenceError
+        If a step does not converge.
     """
     model = DiscreteTransport(transport, time)
     tell_of_crossings(transport, model)
@@ -143,7 +163,38 @@ def simulate(
     ends: ArrayLike | None = None,
     solver_parameters: Mapping[str, object] | None = None,
 ) -> Readings:
-    """The readings at every time level, each times 1 + noise * (a standard normal number)."""
+    """The readings that a known source causes, at every level.
+
+    Parameters
+    ----------
+    transport : Transport
+        The mesh and the equation.
+    time : TimeGrid or Steady
+        The steps.
+    source : coefficient, function of time, or array of shape (owned vertices, levels)
+        In mass per volume and time.
+    positions : array of shape (sensors, axes)
+        Where the sensors are.
+    noise : float
+        Each reading is multiplied by 1 + noise * (a standard normal number).
+    seed : int
+        Fixes those numbers, on any number of ranks.
+    names, paths, ends : optional
+        As for `Readings`.
+    solver_parameters : mapping, optional
+        PETSc options for each step. On the command line they have the prefix ``forward_``.
+
+    Returns
+    -------
+    Readings
+
+    Raises
+    ------
+    InputError
+        If a sensor is outside the mesh, or the source is not finite.
+    ConvergenceError
+        If a step does not converge.
+    """
     check_number("the noise", noise, least=0)
     check_whole_number("the seed", seed, least=0)
     positions = sensor_positions(positions)

@@ -41,7 +41,26 @@ class SpaceTimeForms:
 
 
 def space_time_forms(problem: Problem) -> SpaceTimeForms:
-    """The equations that `solve` solves, in the problem's units."""
+    """The equations that `solve` solves, as Firedrake objects in the problem's units.
+
+    Parameters
+    ----------
+    problem : Problem
+        It needs a Firedrake mesh, weights that are numbers, known backgrounds, sensors at fixed
+        points, and no bound.
+
+    Returns
+    -------
+    SpaceTimeForms
+        Solve ``state + adjoint + source == load`` in its `space`, with its `bcs`. The space holds
+        P1 vectors (C, G, f) on the mesh extruded in time, whose last coordinate is the time. Its
+        ``fields(solution)`` gives the three as arrays of shape (owned vertices, levels).
+
+    Raises
+    ------
+    InputError
+        If the problem lacks one of those properties.
+    """
     _check_is_linear_and_local(problem)
     discrete = DiscreteProblem(problem)
     model, time, penalty = discrete.model, problem.time, discrete.penalty

@@ -34,8 +34,8 @@ def streamline_time(space: Space, diffusivity: Varying, velocity: Varying) -> Mo
     along_flow = np.einsum("m...i,...ij,m...j->...", winds, diffusivity.tensors_at(worst), winds)
 
     gradients = hat_gradients(space.cell_corners())
-    slopes = sum(np.sum(gradients * wind[:, None], axis=2) ** 2 for wind in winds)
-    crossing_rate = np.sqrt(slopes).sum(axis=1) / 2  # |v| / h
+    squares = sum(np.sum(gradients * wind[:, None], axis=2) ** 2 for wind in winds)
+    crossing_rate = np.sqrt(squares).sum(axis=1) / 2  # |v| / h
     tau, peclet = cell_times(speed_squared, crossing_rate, along_flow)
     needs_it = peclet > CRITICAL_PECLET
     if not (count := comm.allreduce(int(needs_it.sum()))):

@@ -15,7 +15,7 @@ from ..discrete.model import DiscreteTransport
 from ..discrete.sensors import still_rows
 from ..discrete.variations import unresolved, varied_transport
 from ..inversion.corrections import COVERAGE, QUANTILE, Corrections
-from ..inversion.hessian import Fields, InverseHessian
+from ..inversion.hessian import Fields, InverseHessian, Response
 from ..inversion.layout import SpaceLayout
 from ..inversion.solver import Solver
 from ..inversion.tangents import tangent_fields
@@ -24,11 +24,11 @@ from ..problem.dates import Calendar, moment_text
 from ..problem.meshes import dimension_of
 from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport, describe
+from ..results.saved import Forecast
 from ..results.solution import Solution
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
 from ..runtime.memory import refuse_beyond_memory
-from ..views.forecast import Forecast
 from .restating import on_mesh, problem_behind, sensors_behind, transport_behind
 
 ASSUMPTIONS = {
@@ -52,11 +52,35 @@ def forecast(
     samples: int = 20,
     seed: int = 0,
 ) -> Forecast:
-    """Marches from the result's last reading to `until`, a time or a date.
+    """Marches on from a result's last reading.
 
-    `source` is "hold", "stop", a formula as in a case file, or a coefficient on the transport's
-    mesh. The transport is the result's own, unless one is given, or a `case` file. Each of the
-    band's `samples` costs a rough solve.
+    Parameters
+    ----------
+    result : Result or StoredResult
+        Where it starts.
+    until : float or str
+        A time in the result's unit, or a date in ISO 8601.
+    source : str or coefficient
+        "hold" keeps it as it last was, and "stop" ends it. Or a formula as in a case file, or a
+        coefficient on the transport's mesh.
+    transport : Transport, optional
+        In place of the result's own. A stored result keeps its case file, or else the coefficients
+        that are numbers; any other needs this.
+    case : str or path, optional
+        A case file on the same mesh, in place of that.
+    samples : int
+        The draws for the band, each a rough solve. 0 gives no band.
+    seed : int
+        Fixes those draws.
+
+    Returns
+    -------
+    Forecast
+
+    Raises
+    ------
+    InputError
+        If `until` is not after the last reading, or the transport is unknown or ends too soon.
     """
     _check(result, samples, seed, transport, case)
     last = result.sensors.last_level
@@ -75,7 +99,7 @@ def forecast(
     is_held = isinstance(source, str) and source == "hold"
     assumption, stated = _stated(source, transport)
 
-    def march(model: DiscreteTransport, change: Fields | None = None) -> np.ndarray:
+    def march(model: DiscreteTransport, change: Fields | Response | None = None) -> np.ndarray:
         """From the result's last reading, with this change of its fields."""
         model.initial = last_concentration + (change.concentration[:, last] if change else 0)
         held = last_source + (change.source[:, last] if change else 0)

@@ -47,7 +47,7 @@ def _emitted(
     response = inverse.times(weights)
     shifts = errors.shifts(response)
     interval = errors.interval(value, weights, 0 * volumes, response, shifts)
-    if solver.system.pins is not None:
+    if solver.system.active_set is not None:
         solver.change_to(solver.discrete, keep_pace=True)
         response = inverse.times(weights)
         interval = errors.interval(value, weights, 0 * volumes, response, shifts)._replace(

@@ -13,7 +13,7 @@ from ..problem.statement import Problem
 from ..problem.transport import describe
 from ..results.file import FORMAT, SensorFit
 from ..results.instruments import Instruments
-from ..views.results import Result
+from ..results.saved import Result
 from .layout import SpaceLayout
 from .outer_solver import Outcome
 

@@ -37,7 +37,7 @@ class SystemSteps:
     def start_at(self, source: np.ndarray, barrier: np.ndarray) -> None:
         everywhere = np.zeros(self._rows.shape[:2])
         everywhere[self._inside], self._unknowns[self._inside, :, F] = barrier, source
-        self._solver.pin(np.ones(everywhere.shape, bool), everywhere)
+        self._solver.set_active(np.ones(everywhere.shape, bool), everywhere)
         self._left = self._rows - self._solver.times(self._unknowns)
 
     def change(self, load: np.ndarray | float) -> np.ndarray | None:

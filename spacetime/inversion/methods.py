@@ -142,7 +142,9 @@ def _representers(
         seconds += footprints * solve + shifts * (
             products + (1 + ratios / 3) * TRANSFORMED * footprints**2
         )
-        memory += 8 * footprints * (size + inside + (2 * shifts + 2) * footprints * bool(inside))
+        memory += 8 * footprints * (size + inside)
+        if inside:
+            memory += 8 * (2 * shifts + 2) * footprints**2
         if discrete.penalty.beta_initial is not None:
             seconds += data * (solve + 2 * data * size / DENSE_RATE)
     else:

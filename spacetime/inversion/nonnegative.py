@@ -153,7 +153,7 @@ class _ActiveSet:
     def _solve(self, is_free: np.ndarray, unknowns: np.ndarray, tolerance: float) -> Outcome:
         everywhere = np.zeros(self._source.shape, bool)
         everywhere[self._inside] = is_free
-        self._solver.pin(everywhere)
+        self._solver.set_active(everywhere)
         rows = self._rows.copy()
         for values in (rows, unknowns):
             self._solver.system.clear_constrained(values)
@@ -186,7 +186,7 @@ class _ActiveSet:
         better = np.where(is_wrong.any(axis=1, keepdims=True), wanted > 0, is_free)
         if strictness:
             return better & (source >= -error)
-        # Merely zeroing the newly pinned values would leave kinks, and a large residual.
+        # Merely zeroing the newly active values would leave kinks, and a large residual.
         changed = (better != is_free).any(axis=1)
         self._source[self._inside[changed]] = wanted[changed]
         return better

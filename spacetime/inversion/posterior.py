@@ -19,9 +19,25 @@ from .tangents import tangent_fields
 
 
 class Posterior:
-    """What else the readings of a fresh result allow. Use it in a `with` block, or `close` it.
+    """What else the readings allow. Use it in a ``with`` block, or `close` it.
 
-    Each interval and each sample costs one solve, to the tolerance of `solver_parameters`.
+    Each interval and each sample costs one solve.
+
+    Parameters
+    ----------
+    result : Result
+        One that was just solved, and has no listed places.
+    operator : {"tensor", "assembled"}
+        Kronecker factors, or Firedrake's assembled matrix, which PETSc's own preconditioners need.
+    solver_parameters : mapping, optional
+        PETSc options. As in Firedrake, the command line overrides them.
+    options_prefix : str
+        That of these options on the command line.
+
+    Raises
+    ------
+    InputError
+        If the result is stored or has not converged, or its penalty is "compact".
     """
 
     def __init__(
@@ -62,9 +78,17 @@ class Posterior:
         return self._errors.scale
 
     def interval(self, source: ArrayLike = 0.0, concentration: ArrayLike = 0.0) -> Interval:
-        """For the sum of the result's source and concentration, times these weights.
+        """For the sum over all ranks of the result's two fields, times these weights.
 
-        They broadcast to (owned vertices, levels), and the sum runs over all ranks.
+        Parameters
+        ----------
+        source, concentration : float or array
+            Weights that broadcast to (owned vertices, levels).
+
+        Returns
+        -------
+        Interval
+            It has `value`, the 90% bounds `low` and `high`, and the Gaussian's `deviation`.
         """
         model, found = self._errors.discrete.model, self._found
         comm = model.mesh.comm
@@ -86,13 +110,22 @@ class Posterior:
         return list(tangent_fields(solver, self._found.concentration, parts))
 
     def samples(self, count: int, seed: int = 0) -> Iterator[Fields]:
-        """Draws from the Gaussian posterior: each has a `source` and a `concentration`."""
+        """Yields draws from the Gaussian posterior, each with a `source` and a `concentration`.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        seed : int
+            Fixes the random numbers.
+        """
         check_whole_number("the number of samples", count, least=0)
         check_whole_number("the seed", seed, least=0)
         changes = self._inverse.draws(self.scale, count, seed)
         return (Fields(*map(np.add, self._found, change)) for change in changes)
 
     def close(self) -> None:
+        """Frees the solver's memory."""
         self._solver.close()
 
     def __enter__(self) -> Self:

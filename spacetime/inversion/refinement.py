@@ -37,7 +37,7 @@ class Refinement:
         while True:
             ksp.rtol, ksp.max_it = LATER_TOLERANCE if done else tolerance, int(limit - done)
             ksp.solve(left, step)
-            # Rounding would leave a source that is pinned everywhere changing for ever.
+            # Rounding would leave a source that is active everywhere changing for ever.
             step.array[self._system.constrained] = left.array_r[self._system.constrained]
             done += max(ksp.its, 1)
             if is_sound := bool(np.isfinite(step.norm())):

@@ -18,11 +18,11 @@ from ..problem.readings import Readings
 from ..problem.regularisation import AUTO, Regularisation
 from ..problem.statement import Problem
 from ..problem.tiled_box import Box
+from ..results.saved import Result
 from ..runtime.checks import check_choice
 from ..runtime.errors import ConvergenceError, InputError, Interrupted, notice
 from ..runtime.timing import Stopwatch
 from ..solvers.krylov import chosen_options
-from ..views.results import Result
 from .amounts import add_intervals
 from .corrections import Corrections
 from .defaults import COLUMNS_PC, REPRESENTER_PC, pc_name
@@ -57,10 +57,31 @@ def solve(
     options_prefix: str = "",
     intervals: bool = True,
 ) -> Result:
-    """Recovers the source. Raises ConvergenceError, holding the last iterate, if the solve fails.
+    """Recovers the source, and logs the result's warnings.
 
-    `operator` is "tensor" or "assembled". `solver_parameters` are PETSc options, as in Firedrake.
-    `intervals` adds those of the amount and of the emission, for about one more solve.
+    Parameters
+    ----------
+    problem : Problem
+        What is to be solved.
+    operator : {"tensor", "assembled"}
+        Kronecker factors, or Firedrake's assembled matrix, which PETSc's own preconditioners need.
+    solver_parameters : mapping, optional
+        PETSc options. As in Firedrake, the command line overrides them.
+    options_prefix : str
+        That of these options on the command line.
+    intervals : bool
+        Adds 90% intervals of the amount and of the rate, for about one more solve.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If a sensor is outside the mesh, an option cannot be used, or memory would run out.
+    ConvergenceError
+        If the solve stops short of its tolerance. Its `result` is the last iterate.
     """
     if problem.regularisation.places is not None:
         result = solve_places(problem, intervals)
@@ -77,9 +98,25 @@ def solve(
 
 
 class Solver:
-    """`solve`, set up once for many readings or weights. Use it in a `with` block, or `close` it.
+    """`solve`, set up once for many readings or weights. Use it in a ``with`` block, or `close` it.
 
-    The transport model's constants and functions must not change while it is in use.
+    The transport's constants and functions must not change while it is in use.
+
+    Parameters
+    ----------
+    problem : Problem
+        Without listed places.
+    operator : {"tensor", "assembled"}
+        Kronecker factors, or Firedrake's assembled matrix, which PETSc's own preconditioners need.
+    solver_parameters : mapping, optional
+        PETSc options. As in Firedrake, the command line overrides them.
+    options_prefix : str
+        That of these options on the command line.
+
+    Raises
+    ------
+    InputError
+        As `solve` does.
     """
 
     def __init__(
@@ -133,7 +170,27 @@ class Solver:
     ) -> Result:
         """Solves the problem, after putting these readings or weights in place of its own.
 
-        The iteration starts from `guess`, a result on the same mesh and times, or else from zero.
+        Parameters
+        ----------
+        readings : Readings, optional
+            New values at the same sensors, with the same gaps, reuse all of the set-up.
+        regularisation : Regularisation, optional
+            New weights reuse the spatial matrices and the coarse levels.
+        guess : Result, optional
+            The first iterate, on the same mesh and times. `RepresenterPC` and LU start from zero.
+        intervals : bool
+            As for `solve`, but off by default.
+
+        Returns
+        -------
+        Result
+
+        Raises
+        ------
+        InputError
+            If the solver is closed, or the guess has another mesh or other times.
+        ConvergenceError
+            If the solve stops short of its tolerance. Its `result` is the last iterate.
         """
         self._pose(readings, regularisation)
         unknowns = self._first_iterate(guess)
@@ -168,7 +225,12 @@ class Solver:
         )
         earlier = self.system_solver.discrete
         is_corrected = earlier.model is not self._model
-        if readings or regularisation or is_corrected or self.system_solver.system.pins is not None:
+        if (
+            readings
+            or regularisation
+            or is_corrected
+            or self.system_solver.system.active_set is not None
+        ):
             with self._watch.phase("setup"):
                 lent = None if is_corrected else earlier
                 self.system_solver.change_to(self._discretise(problem, self._model, lent))

@@ -10,7 +10,7 @@ from ..discrete.backgrounds import system_matrix
 from ..discrete.operators import OPERATORS, right_hand_side, varied
 from ..discrete.optimality import DiscreteProblem, F
 from ..solvers.tensor.explicit import explicit_matrix
-from ..solvers.tensor.system import Pins, System
+from ..solvers.tensor.system import ActiveSet, System
 from .defaults import (
     DIRECT_PC,
     NEARLY_EXACT,
@@ -89,12 +89,12 @@ class SystemSolver:
                     outcome, failure=outcome.failure + self._further_cure(outcome.failure)
                 )
             aim.show(f"  that does not converge; going on with {methods[1].pc}")
-            self._failed.add((methods[0].pc, self.system.pins is not None))
+            self._failed.add((methods[0].pc, self.system.active_set is not None))
             self._close_outer()
             unknowns[:] = 0
 
     def times(self, unknowns: np.ndarray) -> np.ndarray:
-        """The product with the system's matrix, without any pins."""
+        """The product with the system's matrix, without any active set."""
         products = np.zeros(self.system.shape)
         x, y = map(self.system.create_vector, (unknowns, products))
         matrix = system_matrix(self.discrete, self.operator.matrix)
@@ -103,15 +103,15 @@ class SystemSolver:
             each.destroy()
         return products
 
-    def pin(self, is_free: np.ndarray, barrier: np.ndarray | None = None) -> None:
+    def set_active(self, is_free: np.ndarray, barrier: np.ndarray | None = None) -> None:
         """Holds the source at zero except at these (owned vertices, levels), until a change."""
-        system, now = self.discrete.system, self.system.pins
+        system, now = self.discrete.system, self.system.active_set
         is_free = is_free | system.fixed_vertices[:, F, None]
         is_same = np.array_equal(is_free, now.freedom) if now else is_free.all()
         has_barrier = barrier is not None or (now is not None and now.barrier is not None)
         if has_barrier or not all(system.vertices.comm.allgather(is_same)):
             self._close_outer()
-            self.system = replace(system, pins=Pins(int(F), is_free, barrier))
+            self.system = replace(system, active_set=ActiveSet(int(F), is_free, barrier))
 
     @property
     def takes_barrier(self) -> bool:
@@ -122,7 +122,7 @@ class SystemSolver:
 
     @property
     def pc_for_bound(self) -> str:
-        """The preconditioner that a solve with pins starts with."""
+        """The preconditioner that a solve with a bound starts with."""
         if chooses_pc(options := self._settings[1]):
             return pc_name(options)
         return ranked_methods(self.discrete, True, False)[0].pc
@@ -140,10 +140,12 @@ class SystemSolver:
         """Those that are left to try, from the present one on; none if the user has chosen."""
         if chooses_pc(self._settings[1]):
             return []
-        is_bounded = self.system.pins is not None
+        is_bounded = self.system.active_set is not None
         ranked = ranked_methods(self.discrete, is_bounded, self.is_automatic and not is_bounded)
         # The sweeps will not do what a nearly exact inverse could not.
-        has_barrier = self.system.pins is not None and self.system.pins.barrier is not None
+        has_barrier = (
+            self.system.active_set is not None and self.system.active_set.barrier is not None
+        )
         first = ranked[0] if not has_barrier else None
         ranked = [each for each in ranked if each is first or each.pc in NEARLY_EXACT]
         left = [each for each in ranked if (each.pc, is_bounded) not in self._failed]
@@ -197,7 +199,7 @@ class SystemSolver:
         (_, options, prefix), discrete, system = self._settings, self.discrete, self.system
         if methods := self._methods():
             options = {**pc_options(methods[0].pc), **options}
-        plain = self.operator.matrix if system.pins is None else varied(self.operator, system)
+        plain = self.operator.matrix if system.active_set is None else varied(self.operator, system)
         matrix = system_matrix(discrete, plain)
         self._own_matrices: list[PETSc.Mat] = [matrix, plain]
         self._driver: SteadySolver | Refinement | None = None

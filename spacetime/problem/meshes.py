@@ -22,10 +22,24 @@ def box_mesh(
     *,
     grading: Sequence[float] | None = None,
 ) -> fd.MeshGeometry:
-    """A box of one, two or three dimensions, in intervals, triangles or tetrahedra.
+    """A box as a Firedrake mesh of intervals, triangles or tetrahedra.
 
-    Its faces xmin, xmax, ymin, ymax, zmin, zmax have the markers 1 to 6.
-    Along each axis the cells grow evenly, and the last is `grading` times as long as the first.
+    Parameters
+    ----------
+    lower, upper : sequence of float
+        Opposite corners, in your unit of length. One, two or three numbers each make a line, a plan
+        or a solid. The faces xmin, xmax, ymin, ymax, zmin and zmax have the markers 1 to 6.
+    vertices : sequence of int
+        How many there are along each axis, at least 2.
+    comm : MPI communicator
+        The ranks that share the mesh, and all work on it.
+    grading : sequence of float, optional
+        For each axis, the last cell's length over the first's. Default 1.
+
+    Raises
+    ------
+    InputError
+        If the corners, the counts or the gradings do not describe a box.
     """
     return Box(lower, upper, vertices, comm, grading=grading).whole
 

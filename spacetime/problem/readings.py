@@ -28,16 +28,42 @@ class Records(NamedTuple):
 
 
 class Readings:
-    """`values[k, s]` is what the sensor at `positions[s]` read at `times[k]`; NaN if nothing.
+    """What the sensors saw. Every rank passes the same arrays.
 
-    A reading is background + concentration / factor, plus an error with the variance
-    absolute_noise^2 + (relative_noise * reading)^2. Each is one number or one for each sensor, and
-    the background may be unknown: "estimate" for each sensor's own, or "common" for one in all.
-    `paths` gives the positions in time of sensors that move, by name. For a steady problem, `times`
-    may be None, with one value for each sensor.
-    A sensor whose row of `ends` is not NaN is a beam, and reads the mean on the way there.
-    With a `period`, each reading is a mean over that long, and its time is the middle of that.
-    Every rank passes the same arrays.
+    A reading is ``background + concentration / factor``, plus an error with the variance
+    ``absolute_noise^2 + (relative_noise * reading)^2``. Each of those four is one number, or has
+    one for each sensor.
+
+    Parameters
+    ----------
+    positions : array of shape (sensors, axes)
+        In the mesh's coordinates.
+    times : array of shape (times,), or None
+        In the problem's unit of time. They need not be its levels. None is for a steady problem.
+    values : array of shape (times, sensors), or (sensors,) if steady
+        In the sensors' own unit. NaN marks a gap.
+    names : sequence of str, optional
+        Default: "0", "1" and so on.
+    absolute_noise : float or array
+        A standard deviation, in the sensors' unit. 0 leaves it unstated.
+    relative_noise : float or array
+        A standard deviation, as a share of the reading.
+    background : float, array or str
+        What a sensor reads in clean air. "estimate" is an unknown value for each sensor, and
+        "common" one for all.
+    factor : float or array
+        From the sensors' unit to a concentration.
+    paths : mapping, optional
+        For each sensor that moves, by name, a `Series` of its positions.
+    ends : array of shape (sensors, axes), optional
+        A sensor whose row is not NaN is a beam, and reads the mean on the way there.
+    period : float, optional
+        Each reading is a mean over this long, around its time.
+
+    Raises
+    ------
+    InputError
+        If shapes disagree, a name or a time repeats, or a value is infinite.
     """
 
     def __init__(
@@ -120,7 +146,15 @@ class Readings:
         names: Sequence[str] | None = None,
         **more: Any,
     ) -> Self:
-        """Sensor number `sensors[k]` read `values[k]` at `times[k]`, in any order."""
+        """From one entry for each reading, in any order.
+
+        Parameters
+        ----------
+        positions, names, **more
+            As for `Readings`.
+        sensors, times, values : arrays of shape (readings,)
+            Sensor number ``sensors[k]``, counted from 0, read ``values[k]`` at ``times[k]``.
+        """
         count = len(sensor_positions(positions))
         readings = cls(positions, [], np.empty((0, count)), names, **more)
         sensors = np.asarray(sensors)

@@ -17,24 +17,43 @@ AUTO = "auto"
 
 @dataclass(frozen=True)
 class Regularisation:
-    """What is assumed of the source.
+    """What is assumed of the source f.
 
-    The penalty is beta_time/2 |df/dt|^2 plus beta_space/2 times |grad f|^2 ("h1-h1") or |f|^2
-    ("h1-l2"). "compact" is like "h1-l2", but also charges for the amount emitted, at the share
-    `sparsity` of the price that would leave no steady source; it needs `nonnegative`. A weight
-    that is "auto" is chosen from the readings. The source is zero at vertices outside `region`:
-    a UFL condition, or the two corners of a box.
+    The cost is half the squared misfit, plus ``beta_time/2 |df/dt|^2``, plus ``beta_space/2`` times
+    ``|grad f|^2`` or ``|f|^2``. The norms are those of L2 in space and time (Deng, Cai and Zou).
 
-    `recover` may add the initial concentration to the unknowns ("both"), or put it in the source's
-    place ("initial"). Its difference from the transport's own is penalised in space as the source
-    is, with the weight `beta_initial`. For "auto", that is beta_space over the problem's own time.
-    With "flux", the unknown is what enters through the markers `boundary`, for each unit of area.
+    Parameters
+    ----------
+    beta_time, beta_space : float or "auto"
+        Larger weights give a smoother source. Numbers depend on your units; "auto" chooses them
+        from the readings.
+    penalty : {"h1-h1", "h1-l2", "compact"}
+        "h1-h1" weighs the gradient in space, and "h1-l2" the values. "compact" is like "h1-l2",
+        but also charges for the amount emitted, and needs `nonnegative`.
+    nonnegative : bool
+        Keeps the source at or above zero.
+    region : UFL condition, or two corners, optional
+        The source is zero at the vertices outside it.
+    sparsity : float
+        For "compact": its price, as a share of the one that would leave no steady source.
+    recover : {"source", "initial", "both", "flux"}
+        The unknown. An initial concentration's difference from the transport's own is penalised in
+        space as the source is. A flux is what enters through `boundary`, for each unit of area.
+    beta_initial : float or "auto"
+        The initial concentration's weight. "auto" is beta_space over the problem's own time.
+    price : float or "auto"
+        With `nonnegative`, the cost gains this times the amount. "auto" is 0, except with
+        automatic weights and a common background, which a source upstream could stand in for.
+    boundary : sequence of int
+        The markers that a recovered flux crosses.
+    places : mapping, optional
+        Positions by name, each perhaps followed by a radius. The source is then at these alone and
+        is never negative, and the readings decide how smooth each one's history is.
 
-    `places` maps names to positions, each perhaps followed by a radius. The source is then at these
-    alone and is never negative, and the readings decide how smooth each one's history is.
-
-    With `nonnegative`, the cost gains `price` times the amount. "auto" is 0, except with automatic
-    weights and a common background, which a source upstream of all sensors could stand in for.
+    Raises
+    ------
+    InputError
+        If a value is out of range, or two arguments exclude each other.
     """
 
     beta_time: float | str = AUTO

@@ -11,10 +11,22 @@ from .time_grid import TimeGrid
 
 
 class Series:
-    """A number or a vector at some times, joined by straight lines. NaN marks a gap.
+    """A number or a vector at some times, joined by straight lines.
 
-    It is a function of time for `Transport`, alone or within one: `lambda t: z * series(t)`.
+    It is a function of time for `Transport`, alone or within one: ``lambda t: z * series(t)``.
     As a velocity or a diffusivity it gives its mean over each step.
+
+    Parameters
+    ----------
+    times : array of shape (times,)
+        In the problem's unit of time, in any order.
+    values : array of shape (times,) or (times, components)
+        NaN marks a gap.
+
+    Raises
+    ------
+    InputError
+        If the shapes differ, a time repeats, or fewer than two times have values.
     """
 
     def __init__(self, times: ArrayLike, values: ArrayLike) -> None:
@@ -31,7 +43,14 @@ class Series:
 
     @classmethod
     def from_compass(cls, times: ArrayLike, speed: ArrayLike, direction: ArrayLike) -> Self:
-        """A wind that comes from `direction`, in degrees clockwise from north, which is +y."""
+        """A level wind, with the components (u, v, 0).
+
+        Parameters
+        ----------
+        times, speed, direction : arrays of shape (times,)
+            The direction is where the wind comes from, in degrees clockwise from north, which is
+            +y.
+        """
         speed, direction = numbers("the speeds", speed), numbers("the directions", direction)
         if speed.shape != direction.shape or (speed < 0).any():
             raise InputError("a wind needs a direction for each speed, and no negative speed")

@@ -13,7 +13,24 @@ from .transport import Transport
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Find the source that minimises the misfit to the readings plus the penalty."""
+    """Find the source that minimises the misfit to the readings plus the penalty.
+
+    Parameters
+    ----------
+    transport : Transport
+        The mesh and the equation.
+    time : TimeGrid or Steady
+        The time in which the source is sought.
+    readings : Readings
+        What the sensors saw, in the transport's units of length and time.
+    regularisation : Regularisation, optional
+        Default: a smooth source anywhere, with automatic weights.
+
+    Raises
+    ------
+    InputError
+        If the parts do not fit together, as a steady problem and a sensor that moves.
+    """
 
     transport: Transport
     time: TimeGrid

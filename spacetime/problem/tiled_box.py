@@ -17,10 +17,27 @@ TILE_CUBES = 500
 
 
 class Box:
-    """The mesh of `box_mesh`, from the same arguments, but ready at once and whole on no rank.
+    """The mesh of `box_mesh`, but ready at once and whole on no rank.
 
-    Coefficients are UFL expressions of `firedrake.SpatialCoordinate(box)` and of constants.
-    `points` are this rank's vertices, in the order of a result's rows.
+    Coefficients on it are numbers, or UFL expressions of ``firedrake.SpatialCoordinate(box)`` and
+    of constants. A Firedrake function needs `box_mesh`.
+
+    Parameters
+    ----------
+    lower, upper : sequence of float
+        Opposite corners, in your unit of length. One, two or three numbers each make a line, a plan
+        or a solid. The faces xmin, xmax, ymin, ymax, zmin and zmax have the markers 1 to 6.
+    vertices : sequence of int
+        How many there are along each axis, at least 2.
+    comm : MPI communicator
+        The ranks that share the mesh, and all work on it.
+    grading : sequence of float, optional
+        For each axis, the last cell's length over the first's. Default 1.
+
+    Raises
+    ------
+    InputError
+        If the corners, the counts or the gradings do not describe a box.
     """
 
     def __init__(
@@ -46,6 +63,7 @@ class Box:
 
     @property
     def points(self) -> np.ndarray:
+        """(owned vertices, axes): this rank's vertices, in the order of a result's rows."""
         return self.lattice.points
 
     @property

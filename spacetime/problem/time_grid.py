@@ -10,7 +10,20 @@ from ..runtime.checks import check_number, check_whole_number
 
 @dataclass(frozen=True)
 class TimeGrid:
-    """`steps` equal steps from `start` to `end`."""
+    """Equal steps in time.
+
+    Parameters
+    ----------
+    start, end : float
+        In the unit of time of the coefficients.
+    steps : int
+        At least 1. Fields have ``steps + 1`` levels.
+
+    Raises
+    ------
+    InputError
+        If the end is not after the start, or the steps are no whole number.
+    """
 
     start: float
     end: float
@@ -24,6 +37,7 @@ class TimeGrid:
 
     @property
     def step(self) -> float:
+        """The length of one."""
         return (self.end - self.start) / self.steps
 
     @property
@@ -32,11 +46,15 @@ class TimeGrid:
 
     @property
     def times(self) -> np.ndarray:
+        """The time of each level."""
         return np.linspace(self.start, self.end, self.levels)
 
 
 class Steady(TimeGrid):
-    """Nothing changes in time. Fields have one level, which stands for one step of unit length."""
+    """In place of a `TimeGrid`, if nothing changes in time. It takes no arguments.
+
+    Fields then have one level, which stands for one step of unit length.
+    """
 
     is_steady = True
 

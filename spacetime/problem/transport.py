@@ -27,23 +27,53 @@ OwnTerm: TypeAlias = ufl.Form | Callable[[ufl.Argument, ufl.Argument], ufl.Form]
 
 @dataclass(frozen=True, eq=False)
 class Transport:
-    """capacity dC/dt = div(diffusivity grad C) - div(velocity C) - (decay + withdrawal) C + f
+    """How the pollutant moves: all of this equation but its source f.
 
-    Coefficients are numbers or UFL expressions on the mesh; the diffusivity may have one for each
-    axis, or be a symmetric tensor.
-    `concentration` maps boundary markers to C there, and `flux` maps them to
-    diffusivity * dC/dn. Clean air enters, and the plume leaves, through `open_boundaries`. The rest
-    of the boundary has zero flux. The diffusivity, the velocity and the boundary values may be
-    functions that take the time, as a UFL constant. The mesh's communicator is the one that all
-    the work runs on.
+    ``capacity dC/dt = div(diffusivity grad C) - div(velocity C) - (decay + withdrawal) C + f``
 
-    In strong convection and steps of over two cells, the `stabilisation` "auto" is of first order
-    in time, so that values do not swing. "streamline" stays of second order.
+    Use any units of length L, time T and mass M that agree. C is then in M/L^3. A coefficient is a
+    number or a UFL expression on the mesh. The diffusivity, the velocity and the boundary values
+    may also be a `Series`, or a function that takes the time as a UFL constant.
 
-    `withdrawal` is the fluid that wells or drains take out of a unit volume in a unit of time.
-    Each of `terms` is a bilinear UFL form, or a function of the trial and the test function that
-    gives one. It joins the weak form on the side of capacity dC/dt, so k u w dx is a decay.
-    With automatic weights, `solve` corrects the flow and the mixing unless they are `exact`.
+    Parameters
+    ----------
+    mesh : Box or firedrake.Mesh
+        Of intervals, or of straight-sided triangles or tetrahedra. All work runs on its ranks.
+    diffusivity : coefficient
+        In L^2/T, above zero. One value, one for each axis, or a symmetric tensor.
+    velocity : sequence of coefficients, optional
+        In L/T, one for each axis. Default: at rest.
+    initial : coefficient
+        C at the start.
+    concentration : mapping, optional
+        C on a boundary, by its marker.
+    flux : mapping, optional
+        ``diffusivity * dC/dn`` on a boundary, by its marker, in M/(L^2 T) into the domain. A
+        boundary that is listed nowhere is a wall, and a run tells of a velocity that crosses one.
+        A flux that is given in UFL marks its face as no wall.
+    decay : coefficient
+        The rate of first-order loss, in 1/T.
+    capacity : coefficient
+        The factor of dC/dt, such as a porosity, or a river's wetted area.
+    open_boundaries : sequence of int
+        The markers through which clean fluid enters and the plume leaves.
+    stabilisation : {"auto", "streamline", "none"}
+        In strong convection and steps of over two cells, "auto" is of first order in time, so
+        that values do not swing. "streamline" stays of second order.
+    boundary_names : mapping, optional
+        Markers by name, for messages.
+    withdrawal : coefficient
+        The fluid that wells or drains take out of a unit volume, in 1/T.
+    terms : sequence
+        Bilinear UFL forms, or functions of the trial and the test function that return one. Each
+        joins the weak form on the side of capacity dC/dt, so ``k * u * w * dx`` is a decay.
+    exact : bool
+        With automatic weights, `solve` corrects the flow and the mixing unless this is true.
+
+    Raises
+    ------
+    InputError
+        If a coefficient has the wrong shape or sign, or the mesh lacks a marker.
     """
 
     mesh: Mesh

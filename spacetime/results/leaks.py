@@ -122,6 +122,7 @@ class FoundLeaks:
 
     @property
     def report(self) -> dict[str, Any]:
+        """The content of report.json, such as `status` and `amount`."""
         return self.figures if "seconds" in self.figures else self.figures | self.costs()
 
     def costs(self, output: float = 0.0) -> dict[str, Any]:

@@ -100,7 +100,7 @@ class Landscape:
         return self._surroundings.neighbours(np.asarray(vertices))
 
     def _top(self, values: np.ndarray, summit: int, cap: np.ndarray) -> np.ndarray:
-        """The top of a bell fitted around the summit, or else the centre of mass there.
+        """The top of a Gaussian fitted around the summit, or else the centre of mass there.
 
         The whole `cap` counts, because on a flat one the summit jumps about from level to level.
         """

@@ -68,22 +68,6 @@ def all_warnings(
     return list(filter(None, [unread_warning(times, fit), *of_source, *model_warnings(report)]))
 
 
-class Report(dict[str, Any]):
-    """The figures of report.json. Called with the true source, it adds the relative error."""
-
-    def __init__(self, figures: Mapping[str, Any], error_of: Callable[[np.ndarray], Any]) -> None:
-        super().__init__(figures)
-        self._error_of = error_of
-
-    def __call__(self, true_source: np.ndarray | None = None) -> dict[str, Any]:
-        if true_source is None:
-            return dict(self)
-        return {**self, "relative_error": self._error_of(true_source)}
-
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
-        return dict, (dict(self),)
-
-
 @dataclass(eq=False, repr=False)
 class Solution:
     """The recovered source, and how the solve went. Whatever is computed on demand is collective.
@@ -114,6 +98,7 @@ class Solution:
 
     @property
     def converged(self) -> bool:
+        """Whether the solve reached its tolerance."""
         return self.figures["converged"]
 
     @property
@@ -122,6 +107,7 @@ class Solution:
 
     @property
     def iterations(self) -> int:
+        """Those of the last solve."""
         return self.figures["iterations"]
 
     @property
@@ -130,14 +116,19 @@ class Solution:
         return self.figures["residual"]
 
     @property
-    def report(self) -> Report:
+    def report(self) -> dict[str, Any]:
+        """The content of report.json, such as `amount`, `amount_low` and `amount_high`."""
         figures = self.figures
         if "seconds" not in figures:
             norms = {f"{field}_norm": self.norm(getattr(self, field)) for field in FIELDS}
             figures = figures | norms | self.costs()
-        if self.places is not None:
-            figures = figures | {"places": self.places.rows("rate" if self.is_steady else "amount")}
-        return Report(figures, self._relative_error)
+        return figures | self.place_figures
+
+    @property
+    def place_figures(self) -> dict[str, Any]:
+        if self.places is None:
+            return {}
+        return {"places": self.places.rows("rate" if self.is_steady else "amount")}
 
     @cached_property
     def sensitivity(self) -> np.ndarray:
@@ -167,14 +158,17 @@ class Solution:
 
     @property
     def mesh(self) -> "fd.MeshGeometry":
+        """The Firedrake mesh."""
         return self.layout.mesh
 
     @cached_property
     def vertices(self) -> np.ndarray:
+        """(vertices, axes): all of them, in the order of the file."""
         return self.layout.comm.bcast(self.layout.gathered.vertices)
 
     @cached_property
     def cells(self) -> np.ndarray:
+        """(cells, corners): numbers of rows of `vertices`."""
         return self.layout.comm.bcast(self.layout.gathered.cells)
 
     @cached_property
@@ -234,6 +228,7 @@ class Solution:
         seconds = {"mesh": 0.0, "data": 0.0, **self.seconds, "output": output}
         return costs(seconds, self.layout.comm)
 
-    def _relative_error(self, true_source: np.ndarray) -> float | None:
+    def relative_error(self, true_source: np.ndarray) -> float | None:
+        """`norm(source - true_source) / norm(true_source)`, or None if the true source is zero."""
         size = self.norm(true_source)
         return self.norm(self.source - true_source) / size if size else None

@@ -54,7 +54,7 @@ class Tracker:
     def emissions(self, times: np.ndarray, levels: Sequence[Level], last: int) -> Emissions:
         """`last` is the level at which the readings end, and the tracks with them."""
         rows = [
-            (times[level], number, *seen.bell.position, self._unit * seen.bell.rate)
+            (times[level], number, *seen.gaussian.position, self._unit * seen.gaussian.rate)
             for number, track in enumerate(
                 link([hills for hills, _ in levels[: last + 1]]), start=1
             )

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class InputError(ValueError):
-    """The problem, a file or an option cannot be used as given."""
+    """The problem, a file or an option cannot be used as given. The message names the cause."""
 
 
 class NoRows(InputError):
@@ -42,7 +42,15 @@ class BadRows(InputError):
 
 
 class ConvergenceError(RuntimeError):
-    """A solve stopped short of its tolerance. `result` holds an inversion's last iterate."""
+    """A solve stopped short of its tolerance.
+
+    Parameters
+    ----------
+    message : str
+        The cause, and what may cure it.
+    result : Result, optional
+        An inversion's last iterate, which can be saved or be the guess of another solve.
+    """
 
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
@@ -50,7 +58,7 @@ class ConvergenceError(RuntimeError):
 
 
 class Interrupted(ConvergenceError):
-    """A signal asked the run to stop."""
+    """The `ConvergenceError` that a signal raises within a `Command`. It has the same arguments."""
 
 
 def on_first_rank(comm: "MPI.Comm", action: Callable[[], T]) -> T:

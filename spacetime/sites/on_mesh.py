@@ -16,11 +16,11 @@ from ..problem.readings import Readings
 from ..problem.statement import Problem
 from ..problem.transport import describe
 from ..results.account import Account, Finding
+from ..results.saved import Leaks
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
 from ..runtime.progress import announce
 from ..runtime.timing import Stopwatch
-from ..views.results import Leaks
 from .dispersion.mesh.dispersion import MeshDispersion
 from .dispersion.mesh.flow import Flow
 from .dispersion.mesh.memory import check_mesh_size
@@ -47,11 +47,32 @@ def locate(
     watched_rate: float | None = None,
     seed: int = 0,
 ) -> Leaks:
-    """Finds how many leaks there are, where, how large, and how sure that is.
+    """Finds point leaks on a mesh: how many, where, when and how large, with 90% intervals.
 
-    `region` is like a `Regularisation`'s, and defaults to the problem's. `candidates` maps names to
-    positions, each perhaps followed by a radius. `watched_rate` is the steady leak that an
-    all-clear must rule out; without it, any finite limit will do.
+    Parameters
+    ----------
+    problem : Problem
+        With steps in time. Of its regularisation, only the region counts.
+    region : UFL condition, or two corners, optional
+        Where a leak may be. Default: the problem's region, or everywhere.
+    candidates : mapping, optional
+        Equipment by name: a position, perhaps followed by a radius.
+    moving : bool or "auto"
+        Whether leaks move. "auto" lets the readings decide for each.
+    watched_rate : float, optional
+        The steady leak, in mass per time, that an all-clear must rule out. Without it, any finite
+        limit will do.
+    seed : int
+        Fixes the random draws.
+
+    Returns
+    -------
+    Leaks
+
+    Raises
+    ------
+    InputError
+        If the problem is steady, a sensor or a candidate is outside, or memory would run out.
     """
     check_whole_number("the seed", seed, least=0)
     watch, stated = Stopwatch(), {}

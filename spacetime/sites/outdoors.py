@@ -11,16 +11,17 @@ import numpy as np
 from mpi4py import MPI
 
 from ..case.file import Case, read_case
+from ..case.open_site import OpenSite
 from ..case.outdoors import Outdoors
 from ..problem.leaks import LOG_LEEWAY, Candidate
 from ..problem.series import Series
 from ..problem.time_grid import TimeGrid
 from ..results.account import Account
+from ..results.saved import Leaks
 from ..results.wind import PrevailingWind
 from ..runtime.checks import check_whole_number
 from ..runtime.errors import InputError, notice, on_every_rank, on_first_rank
 from ..runtime.timing import Stopwatch
-from ..views.results import Leaks
 from .corrections import corrected
 from .dispersion.buildings.dispersion import AmongBuildings
 from .dispersion.protocol import TURN
@@ -48,18 +49,41 @@ MAPPED_EVERY = 7200.0  # seconds, in an update
 
 
 def locate_site(
-    case: CaseSource,
+    case: CaseSource | OpenSite,
     *,
     spells: Spells | None = None,
     seed: int = 0,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Leaks:
-    """`case` is a case file with [outdoors], or its content as a mapping.
+    """Finds the leaks of a site outdoors. It needs no mesh. Rates are in g/s.
 
-    With `spells`, the releases' starts and ends are given. Each that has readings gets a leak.
+    Parameters
+    ----------
+    case : str, path, mapping or OpenSite
+        A case file with [outdoors], its content, or the site as arrays.
+    spells : sequence of (start, end), optional
+        The times of the releases, if they are known, as numbers or dates like the readings'. Each
+        that has readings gets a leak.
+    seed : int
+        Fixes the random draws.
+    comm : MPI communicator
+        The ranks that share the work.
+
+    Returns
+    -------
+    Leaks
+
+    Raises
+    ------
+    InputError
+        If a table or a key cannot be used, or the case needs a mesh.
     """
     check_whole_number("the seed", seed, least=0)
-    run = OpenRun(read_case(case if isinstance(case, Mapping) else Path(case), comm), seed, comm)
+    if isinstance(case, OpenSite):
+        stated = case.read(comm)
+    else:
+        stated = read_case(case if isinstance(case, Mapping) else Path(case), comm)
+    run = OpenRun(stated, seed, comm)
     return run.result(with_ids(run.account(spells)))
 
 

@@ -149,7 +149,7 @@ def _clauses(table: Table, lines: list[str], places: Sequence[int]) -> list[str]
 def _names(clause: str, title: str) -> bool:
     word = re.escape(without_unit(title))
     return bool(
-        word and re.search(rf"(?<![^\W_]){word}s?(?![^\W_])", clause, re.I * (len(word) > 1))
+        word and re.search(rf"(?<![^\W_]){word}s?(?![^\W_])", clause, re.I if len(word) > 1 else 0)
     )
 
 

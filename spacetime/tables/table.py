@@ -139,7 +139,7 @@ class Table:
         for key in self.form.units if "units" not in self.form.inherited else ():
             if folded(key) not in map(folded, known):
                 raise self.no_column(key, "units")
-        roles = [*keys, *unitless, "unit", *(*TIME_ROLES, "zone") * ("time" in keys)]
+        roles = [*keys, *unitless, "unit", *((*TIME_ROLES, "zone") if "time" in keys else ())]
         for key in self.form.columns if "columns" not in self.form.inherited else ():
             if folded(key) not in map(folded, roles):
                 raise InputError(

@@ -95,7 +95,7 @@ def spell_out_clock(table: Table, places: dict[str, int]) -> None:
         return
     place, pattern = places["time"], table.form.date_format or ""
     said = " ".join([*table.headings[place], given_unit(table, place, "time") or ""]).lower()
-    width = 4 * bool(re.search(r"hhmm|hour[\W_]?minute", said) or pattern.endswith("%H%M"))
+    width = 4 if re.search(r"hhmm|hour[\W_]?minute", said) or pattern.endswith("%H%M") else 0
     width = 6 if "hhmmss" in said or pattern.endswith("%H%M%S") else width
     if not matches(table.cells(place), rf"^\d{{1,{width or 4}}}$").all():
         return

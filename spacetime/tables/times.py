@@ -115,7 +115,7 @@ def _check_beside_dates(
     if follows_dates and is_elapsed and not table.form.columns.keys() & (places.keys() - {"time"}):
         notice(f"{table.form.file}: the times are numbers, so the column '{title}' is left out")
         return
-    pattern = ', or date_format, as in "%Y-%m-%d %H%M"' * ("date" in places)
+    pattern = ', or date_format, as in "%Y-%m-%d %H%M"' if "date" in places else ""
     raise InputError(
         f"{table.form.file}: the times, from '{own}', are numbers, which would leave the column "
         f"'{title}' unused. If they are times of day such as 2340, set units = "

@@ -1,40 +1,26 @@
 """All that is made from a stored result: tables, the series for ParaView, figures and the page."""
 
 import os
-from collections.abc import Iterable
 from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 from mpi4py import MPI
 
-from ..results.file import FIELDS, INTERRUPTED, RESULT, ResultFile
-from ..results.leaks import LEAKS, FoundLeaks, holds_leaks
+from ..results.file import FIELDS, RESULT, ResultFile
+from ..results.leaks import FoundLeaks, holds_leaks
+from ..results.names import LINK
+from ..results.plan import PlanData
 from ..results.tracks import find_emissions
 from ..runtime.errors import on_every_rank, on_first_rank
 from .buildings import write_wind
 from .fonts import missing_letters_told_once
 from .leak_tables import write_leak_tables
 from .paraview import write_series
-from .tables import write_emission, write_places, write_sensor_fit, write_tracks
+from .plan import plan_table
+from .tables import write_emission, write_places, write_sensor_fit, write_table, write_tracks
 
 MOST_HELPERS = 4
-LINK = "linked-result.h5"
-_SHARED = ("tracks.csv", "sensor-fit.csv", "report.html")
-PLACE_VIEWS = ["places.csv", "histories.csv", "histories.png"]
-FIELD_VIEWS = [*_SHARED, LINK, "emission.csv", "result.xdmf", *PLACE_VIEWS]
-FIELD_VIEWS += ["source.png", "tracks.png", "sensitivity.png", "determined.png", "weights.png"]
-LEAK_VIEWS = [*_SHARED, "leaks.csv", "leaks.geojson", "sources.csv", "instruments.csv"]
-LEAK_VIEWS += ["inventory.csv", "rates.csv", "candidates.csv", "wind.vtu", "plan.png", "rates.png"]
-LEAK_VIEWS += ["timeline.png", "rose.png", "detection.png", "wind.png"]
-LEAK_VIEWS += ["site-rate.csv", "site-rate.png"]
-VIEWS = tuple(dict.fromkeys([*FIELD_VIEWS, *LEAK_VIEWS]))
-FIELD_FILES = (RESULT, INTERRUPTED, "report.json", *FIELD_VIEWS)
-LEAK_FILES = (LEAKS, "report.json", *LEAK_VIEWS)
-
-
-def written(names: Iterable[str], plots: bool) -> list[str]:
-    return [name for name in names if plots or not name.endswith((".png", ".html"))]
 
 
 def write_views(
@@ -90,6 +76,15 @@ def _write_field_views(
     # Imported only now, because Matplotlib takes a second.
     page = on_every_rank(team, lambda: import_module(".report_page", __package__))
     page.write_figures_and_page(folder, file, emissions, team)
+
+
+def write_plan_views(plan: PlanData, plots: bool, folder: Path) -> None:
+    write_table(folder / "planned-sensors.csv", *plan_table(plan))
+    if plots:
+        from .plan_page import write_plan_page
+
+        with missing_letters_told_once():
+            write_plan_page(folder, plan)
 
 
 def write_leak_views(leaks: FoundLeaks, folder: Path, plots: bool) -> None:

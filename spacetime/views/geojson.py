@@ -42,7 +42,7 @@ def region(longitudes: np.ndarray, latitudes: np.ndarray) -> dict[str, Any]:
     turned = [shapely.Polygon(ring + np.array([turn, 0])) for turn in (-360, 0, 360)]
     parts = shapely.get_parts(shapely.intersection(shapely.make_valid(turned), world))
     rings = [
-        np.array(part.exterior.coords)[:: 1 if part.exterior.is_ccw else -1]
+        np.array(shapely.geometry.polygon.orient(part).exterior.coords)
         for part in parts
         if part.area
     ]

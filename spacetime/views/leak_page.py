@@ -86,7 +86,9 @@ def _clock(leaks: FoundLeaks) -> str:
 def _permit_rows(leaks: FoundLeaks) -> Rows:
     permits, is_open = leaks.settings.get("permits", {}), "rate_unit" in leaks.settings
     rows: Rows = [["Equipment", *(["Permitted g/s", "kg/h"] if is_open else ["Permitted rate"])]]
-    return rows + [[n, f"{q:.3g}", *[f"{3.6 * q:.3g}"] * is_open] for n, q in permits.items()]
+    return rows + [
+        [n, f"{q:.3g}", *([f"{3.6 * q:.3g}"] if is_open else [])] for n, q in permits.items()
+    ]
 
 
 def _log_rows(leaks: FoundLeaks) -> Rows:
@@ -112,7 +114,7 @@ def _mean_rows(leaks: FoundLeaks) -> Rows:
 
 def _inventory_rows(leaks: FoundLeaks, *kinds: str) -> Rows:
     (factor, unit), is_open = amount_unit(leaks), "watched_share" in leaks.figures
-    titles = [kinds[0].capitalize(), "Events", unit or "Amount", *["Watched"] * is_open]
+    titles = [kinds[0].capitalize(), "Events", unit or "Amount", *(["Watched"] if is_open else [])]
     shows_limits = "equipment" in kinds and bool(leaks.candidate_names) and has_limits(leaks)
     if shows_limits:
         titles.append("Limit, g/s" if unit else "Limit")
@@ -125,10 +127,12 @@ def _inventory_rows(leaks: FoundLeaks, *kinds: str) -> Rows:
     for row in (each for each in own if is_open or shows_limits or each["amount_high"]):
         name = f"unlisted source {row['name']}" if row["kind"] == "source" else row["name"]
         name = name.removeprefix(
-            "unlisted " * (row["kind"] == "source" and not leaks.candidate_names)
+            "unlisted " if row["kind"] == "source" and not leaks.candidate_names else ""
         )
         amount = estimate(row, "amount", factor) if row["amount_high"] else "0"
-        rows.append([name, str(row["events"]), amount, *[f"{row['watched']:.0%}"] * is_open])
+        rows.append(
+            [name, str(row["events"]), amount, *([f"{row['watched']:.0%}"] if is_open else [])]
+        )
         if shows_limits:
             absent = "none" if row["kind"] == "equipment" else ""
             rows[-1].append(absent if np.isnan(row["limit"]) else rounded(row["limit"]))
@@ -140,22 +144,22 @@ def _event_rows(leaks: FoundLeaks) -> Rows:
     (factor, unit), has_ids = amount_unit(leaks), leaks.sources is not None
     titles = [
         "No.",
-        *["Id"] * has_ids,
+        *(["Id"] if has_ids else []),
         "Source",
         "Kind",
         "Start",
         "End",
         *(["g/s", "kg/h"] if unit else ["Rate"]),
     ]
-    rows: Rows = [[*titles, *[unit or "Amount"] * has_ids]]
+    rows: Rows = [[*titles, *([unit or "Amount"] if has_ids else [])]]
     names = {row: each.name for each in sources_of(leaks) for row in each.leaks.tolist()}
     for k in leaks.table["start"].argsort(kind="stable").tolist():
         leak = leaks.table[k]
-        row: list[Cell] = [f"{k + 1}" + " (moves)" * (k + 1 in leaks.figures["moving"])]
+        row: list[Cell] = [f"{k + 1}" + (" (moves)" if k + 1 in leaks.figures["moving"] else "")]
         row += [str(leak["id"])] if has_ids else []
         row += [names[k], kinds_of(leaks)[k], moment(leaks, leak["start"]), end_text(leaks, k)]
         row += [estimate(leak, "rate")]
-        row += [estimate(leak, "rate", 3.6)] * bool(unit)
+        row += [estimate(leak, "rate", 3.6)] if unit else []
         rows.append([*row, estimate(leak, "amount", factor)] if has_ids else row)
     return rows
 

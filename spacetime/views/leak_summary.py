@@ -66,7 +66,7 @@ def kinds_of(leaks: FoundLeaks) -> np.ndarray:
 
 
 def _places(count: int) -> str:
-    return f"{count} place{'s' * (count != 1)}"
+    return f"{count} place{'s' if count != 1 else ''}"
 
 
 def moment(leaks: FoundLeaks, time: float) -> str:
@@ -105,15 +105,15 @@ def summary_rows(leaks: FoundLeaks) -> list[list[Cell]]:
     in_grams = leaks.settings.get("rate_unit") == "g/s"
     titles = [*leaks.axes, *(["g/s", "kg/h"] if in_grams else ["rate"])]
     rows: list[list[Cell]] = [
-        ["leak", "start", "end", *titles, *["likeliest"] * bool(leaks.candidate_names)]
+        ["leak", "start", "end", *titles, *(["likeliest"] if leaks.candidate_names else [])]
     ]
     for k, leak in enumerate(leaks.table[:MOST_PRINTED]):
-        number = f"{leak['leak']}" + " (moves)" * (leak["leak"] in leaks.figures["moving"])
-        number += f" ({kinds_of(leaks)[k]})" * (kinds_of(leaks)[k] != LEAK)
+        number = f"{leak['leak']}" + (" (moves)" if leak["leak"] in leaks.figures["moving"] else "")
+        number += f" ({kinds_of(leaks)[k]})" if kinds_of(leaks)[k] != LEAK else ""
         row: list[Cell] = [number, moment(leaks, leak["start"]), end_text(leaks, k)]
         row += [estimate(leak, name) for name in (*leaks.axes, "rate")]
-        row += [estimate(leak, "rate", 3.6)] * in_grams
-        rows.append(row + [likeliest(leaks, k)] * bool(leaks.candidate_names))
+        row += [estimate(leak, "rate", 3.6)] if in_grams else []
+        rows.append(row + ([likeliest(leaks, k)] if leaks.candidate_names else []))
     return rows
 
 
@@ -130,15 +130,15 @@ def detection_sentence(leaks: FoundLeaks) -> str:
     ranks = np.searchsorted(shares[order].cumsum(), np.array(list(PARTS)) * shares.sum())
     limits = zip(leaks.detection_limit[order[ranks]].tolist(), PARTS.values(), strict=True)
     subject = "Another steady leak" if len(leaks.table) else "A steady leak"
-    subject += " that lasts an hour" * ("lag_seconds" in leaks.figures["calibrated"])
-    unit = " g/s" * ("rate_unit" in leaks.settings)
+    subject += " that lasts an hour" if "lag_seconds" in leaks.figures["calibrated"] else ""
+    unit = " g/s" if "rate_unit" in leaks.settings else ""
     stated = [(f"{rounded(limit)}{unit}", part) for limit, part in limits if np.isfinite(limit)]
     if not stated:
         return f"{subject} could have been missed in nearly all of the region, at any rate."
     (rate, part), *further = stated[-2:] if len(stated) == len(PARTS) else stated[-1:]
     ending = f", and from {further[0][0]} in 90% of it" if further else ""
-    ending = ending or ". Elsewhere the wind too seldom takes it to a working sensor" * (
-        len(stated) < 3
+    ending = ending or (
+        ". Elsewhere the wind too seldom takes it to a working sensor" if len(stated) < 3 else ""
     )
     return f"{subject} would have been found from a rate of {rate} in {part} of the region{ending}."
 
@@ -148,7 +148,7 @@ def equipment_sentence(leaks: FoundLeaks) -> str:
     if not leaks.candidate_names or not has_limits(leaks):
         return ""
     rows = leaks.inventory[leaks.inventory["kind"] == "equipment"]  # type: ignore[index]
-    unit, seen = " g/s" * ("rate_unit" in leaks.settings), rows[~np.isnan(rows["limit"])]
+    unit, seen = (" g/s" if "rate_unit" in leaks.settings else ""), rows[~np.isnan(rows["limit"])]
     seen = seen[np.argsort(-seen["limit"], kind="stable")]
     parts = [f"{rounded(row['limit'])}{unit} at {row['name']}" for row in seen[:MOST_LIMITS]]
     if len(seen) > MOST_LIMITS:
@@ -185,8 +185,8 @@ def summary_text(leaks: FoundLeaks) -> str:
 
 
 def alert_text(leaks: FoundLeaks, alerts: Sequence[Mapping[str, Any]]) -> str:
-    lines = [f"{len(alerts) or 'No'} new alert{'s' * (len(alerts) != 1)}."]
-    unit = " g/s" * ("rate_unit" in leaks.settings)
+    lines = [f"{len(alerts) or 'No'} new alert{'s' if len(alerts) != 1 else ''}."]
+    unit = " g/s" if "rate_unit" in leaks.settings else ""
     for alert in alerts[-MOST_PRINTED:]:
         names = filter(None, (f"id {alert['id']}" if alert["id"] else "", alert["equipment"]))
         rate = f" ({alert['rate']:g}{unit})" if alert["kind"] == "started" else ""
@@ -201,7 +201,7 @@ def estimate(row: Any, name: str, factor: float = 1.0) -> tuple[str, str]:
     if not np.isfinite(high):
         return f"{best:.3g}", "(no upper bound)"
     decimals = max(
-        _decimals((high - low) / 3, 0), _decimals(best, 1) * (name in ("rate", "amount"))
+        _decimals((high - low) / 3, 0), _decimals(best, 1) if name in ("rate", "amount") else 0
     )
     if decimals > 6 or high > 1e9:
         return f"{best:.3g}", f"({low:.3g} to {high:.3g})"

@@ -38,7 +38,9 @@ def fill_page(
     if calendar := Calendar.of(settings):
         clock = [calendar.local(time) for time in shown]
         shown = [1e3 * each.replace(tzinfo=UTC).timestamp() for each in clock]
-        label = f"time from {clock[0]:%Y-%m-%d}" + f" ({clock[0].tzinfo})" * bool(clock[0].tzinfo)
+        label = f"time from {clock[0]:%Y-%m-%d}" + (
+            f" ({clock[0].tzinfo})" if clock[0].tzinfo else ""
+        )
     decimals = max(3 - int(np.floor(np.log10(size))), 0)
     places = fit.positions.tolist()
     render_page(

@@ -6,20 +6,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from ..results.plan import PlanData
 from .buildings import draw_buildings
 from .figures import label
 from .pages import render_page
-from .plan import SensorPlan, headline, leak_text, share_text
+from .plan import headline, leak_text, plan_table, share_text
 from .wind_rose import wind_rose
 
 MOST_NAMES = 40
 
 
-def write_plan_page(folder: Path, plan: SensorPlan) -> None:
+def write_plan_page(folder: Path, plan: PlanData) -> None:
     figures = {"plan": _site(plan), "catches": _catches(plan), "rose": wind_rose(plan.wind)}
     for name, figure in figures.items():
         figure.savefig(folder / f"{name}.png", dpi=130)
-    titles, rows = plan.table()
+    titles, rows = plan_table(plan)
     render_page(
         folder / "report.html",
         "plan",
@@ -42,7 +43,7 @@ def write_plan_page(folder: Path, plan: SensorPlan) -> None:
     )
 
 
-def _site(plan: SensorPlan) -> Figure:
+def _site(plan: PlanData) -> Figure:
     present, points = (
         plan.report["present"],
         np.vstack([plan.positions, plan.ends, plan.leak_places]),
@@ -77,7 +78,7 @@ def _site(plan: SensorPlan) -> Figure:
     return figure
 
 
-def _catches(plan: SensorPlan) -> Figure:
+def _catches(plan: PlanData) -> Figure:
     report, figure = plan.report, Figure((5.2, 4), layout="constrained")
     panel = figure.subplots()
     counts, shares = (

@@ -128,8 +128,11 @@ def site_rate(leaks: FoundLeaks, table: np.ndarray) -> Figure:
     panel = figure.subplots(gridspec_kw={"left": LEFT, "right": RIGHT, "bottom": 0.18, "top": 0.9})
     at = _time_axis(panel, leaks)
     edges = at(np.append(table["start"], table["end"][-1]))
-    names = {"rate": "12 hours", **{f"mean_{days}d": f"{days} days" for days in MEANS}}
-    names = dict(list(names.items())[: 1 + (len(table) > 2) + (len(table) > 2 * MEANS[0])])
+    names = {"rate": "12 hours"}
+    # A running mean is drawn once the record is longer than the next shorter one.
+    for days, shorter in zip(MEANS, (1, *MEANS), strict=False):
+        if len(table) > 2 * shorter:
+            names[f"mean_{days}d"] = f"{days} days"
     bands = [np.array([table[name + end] for end in ("", "_low", "_high")]) for name in names]
     top = _scale_rates(panel, bands)
     for (best, low, high), name, colour in zip(bands, names.values(), MEAN_COLOURS, strict=False):

@@ -78,7 +78,7 @@ def test_boundary_data_and_gaps_match_a_dense_construction(operator, penalty):
         assert difference(in_sorted_order(mesh, getattr(result, field)), values.T) < 1e-7
     modelled = expected[0] @ box.evaluation(readings.positions).T
     misfit = np.sqrt(np.nanmean(((modelled[1:] + modelled[:-1]) / 2 - data) ** 2))
-    assert result.report()["misfit"] == pytest.approx(misfit, rel=1e-6)
+    assert result.report["misfit"] == pytest.approx(misfit, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -97,11 +97,11 @@ def test_petscs_own_solvers_work_on_the_assembled_operator(options):
 
 
 def test_each_rank_can_solve_on_a_communicator_of_its_own(comm):
-    together = spacetime.solve(plain_problem((6, 6, 6)), solver_parameters=TIGHT).report()
+    together = spacetime.solve(plain_problem((6, 6, 6)), solver_parameters=TIGHT).report
     mesh = spacetime.box_mesh(LOWER, UPPER, (6, 6, 6), comm=fd.COMM_SELF)
     weights = (1e-3, 1e-2) if comm.rank == 0 else (1.0, 1.0)
     alone = spacetime.solve(plain_problem(mesh=mesh, weights=weights), solver_parameters=TIGHT)
-    report = comm.bcast(alone.report())
+    report = comm.bcast(alone.report)
     assert report["ranks"] == 1
     assert report["source_norm"] == pytest.approx(together["source_norm"], rel=1e-8)
 

@@ -67,7 +67,7 @@ def test_the_choice_is_nearly_the_best(noise, is_stated, way):
             for k in (0.1, 0.3, 3, 10, 100)
         ]
     assert error(result, source) < 1.3 * min(error(other, source) for other in others)
-    choice = result.report()["weight_choice"]
+    choice = result.report["weight_choice"]
     if way == "trials":
         assert (choice["noise"] is not None) == is_stated
         assert len(choice["trials"]) <= 6
@@ -82,7 +82,7 @@ def test_more_stated_noise_brings_larger_weights_and_a_given_weight_stays(way):
     def chosen(noise):
         readings = spacetime.Readings(old.positions, old.times, old.values, absolute_noise=noise)
         weights = spacetime.Regularisation(beta_time=1e-5)
-        return spacetime.solve(replace(problem, readings=readings, regularisation=weights)).report()
+        return spacetime.solve(replace(problem, readings=readings, regularisation=weights)).report
 
     low, high = chosen(1e-3), chosen(1e-2)
     assert low["beta_time"] == high["beta_time"] == 1e-5
@@ -125,7 +125,7 @@ def test_a_large_background_does_not_hide_the_sources_error(by_columns):
 @pytest.mark.usefixtures("by_trials", "by_columns")
 def test_an_interrupted_search_goes_on_where_it_stopped(shared_folder, monkeypatch, caplog, comm):
     problem, _ = posed()
-    whole = spacetime.solve(problem).report()
+    whole = spacetime.solve(problem).report
     asked = count()
     with monkeypatch.context() as patch, pytest.raises(spacetime.Interrupted) as stop:
         late = whole["weight_choice"]["iterations"]
@@ -138,7 +138,7 @@ def test_an_interrupted_search_goes_on_where_it_stopped(shared_folder, monkeypat
     for readings, skipped in ((problem.readings, done), (posed(noise=0.03)[0].readings, 0)):
         caplog.clear()
         with caplog.at_level("INFO", "spacetime"), spacetime.Solver(problem) as solver:
-            report = solver.solve(readings=readings, guess=stored).report()
+            report = solver.solve(readings=readings, guess=stored).report
         tried = comm.bcast(caplog.text.count("of any noise fitted"))
         assert tried == len(report["weight_choice"]["trials"]) - skipped
         if skipped:

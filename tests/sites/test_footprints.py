@@ -127,12 +127,12 @@ def test_interpolation_is_exact_for_quadratics_and_finds_the_regions_edge():
         return (points @ [1, 2, -1]) ** 2 + points[:, 1] ** 2
 
     points = np.random.default_rng(0).uniform(1, [5, 5, 3.7], (50, 3))
-    matrix, distances = sites.interpolation(points), sites.breaches(points)[:, 0]
+    matrix, distances = sites.interpolation(points), sites.violations(points)[:, 0]
     np.testing.assert_allclose(
         matrix @ quadratic(sites.points[sites.kept]), quadratic(points), 1e-4
     )
     assert not distances.any()
-    beyond = sites.breaches(np.array([[4, 3, 3.9], [4, 6.5, 1], [4, 3, -0.25]]))[:, 0]
+    beyond = sites.violations(np.array([[4, 3, 3.9], [4, 6.5, 1], [4, 3, -0.25]]))[:, 0]
     np.testing.assert_allclose(beyond, [0.2, 0.5, 0.25])
 
 

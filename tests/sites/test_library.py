@@ -14,7 +14,7 @@ from spacetime.sites.dispersion.open_air import Weather
 from spacetime.sites.dispersion.protocol import AIR_PARAMETERS, LAG, Emission
 from spacetime.sites.wind import site_winds
 from spacetime.sites.wind.field import SCHMIDT, Wind
-from spacetime.sites.wind.grid import Grid, grid_around
+from spacetime.sites.wind.grid import WindGrid, grid_around
 from spacetime.sites.wind.interpolation import rows_at
 from spacetime.sites.wind.site_winds import DIRECTIONS, SiteWinds
 
@@ -45,7 +45,7 @@ class EvenWinds(SiteWinds):
 def test_without_buildings_the_library_is_the_closed_form():
     flat = np.concatenate([[-60, -45, -36], np.arange(-30, 31, 2), [36, 45, 60]])
     planes = flat, flat, np.array([0, 1, 2, 3, 4, 6, 8, 10, 13, 17, 22, 30, 42.0])
-    grid = Grid(np.array([2, 1, 0.0]), 0.3, planes, np.zeros((36, 36, 12), bool), 8.0, 0.0)
+    grid = WindGrid(np.array([2, 1, 0.0]), 0.3, planes, np.zeros((36, 36, 12), bool), 8.0, 0.0)
     found = Library(EvenWinds(grid, 0.05, MPI.COMM_SELF), readings(), 6)
     found.open()
     places = np.random.default_rng(0).uniform([-12, -12, 0], [12, 12, 5], (40, 3))
@@ -148,9 +148,9 @@ def test_the_way_out_of_a_building_is_through_its_nearest_wall_or_its_roof(coars
     inward = np.array([-1, 3, 0]) / np.sqrt(10)
     points = np.array([wall + 0.5 * inward + [0, 0, 1], [-2, 1, 7], [-2, 1, 9], [20, 0, 1]])
     expected = [[0.5, *inward], [1, 0, 0, -1], [0] * 4, [0] * 4]
-    np.testing.assert_allclose(region.breaches(points), expected, atol=1e-9)
+    np.testing.assert_allclose(region.violations(points), expected, atol=1e-9)
     assert [region.height_prior(each)[0] for each in points] == [1.5, 9.5, 9.5, 1.5]
-    assert not region.breaches(region.places)[:, 0].round(9).any()
+    assert not region.violations(region.places)[:, 0].round(9).any()
 
 
 @pytest.mark.parametrize(("size", "moves", "gusts"), [(0.0, 0, 1), (2.5, 0, 1), (0.0, 1, 2)])

@@ -10,7 +10,7 @@ import spacetime
 from spacetime.case.file import read_case
 from spacetime.flow.cfd_file import CfdField
 from spacetime.problem.buildings import Building, Buildings
-from spacetime.sites.wind.grid import Grid, grid_around
+from spacetime.sites.wind.grid import WindGrid, grid_around
 from spacetime.sites.wind.momentum import WindSolver
 
 CORNERS = np.array([[-30, -30, 2], [30, 30, 2], [-30, 30, 2], [30, -30, 2.0]])
@@ -20,7 +20,7 @@ STATION = SHARED / "cases/station"
 
 def test_open_ground_keeps_the_logarithmic_wind():
     planes = np.linspace(0, 400, 21), np.linspace(0, 400, 21), 60 * np.linspace(0, 1, 13) ** 1.7
-    grid = Grid(np.zeros(3), 0.0, planes, np.zeros((20, 20, 12), bool), 8.0, 0.0)
+    grid = WindGrid(np.zeros(3), 0.0, planes, np.zeros((20, 20, 12), bool), 8.0, 0.0)
     wind, z = WindSolver(grid, 0.1).solve(0.5), grid.centres[2]
     expected = np.outer(np.log((z + 0.1) / 0.1) / 0.4, [np.cos(0.5), np.sin(0.5), 0])
     np.testing.assert_allclose(wind.in_cells[16, 14], expected, rtol=0.01, atol=0.02)

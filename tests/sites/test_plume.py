@@ -55,16 +55,18 @@ def test_the_derivatives_are_those_of_the_values():
     base = STILL + 0.1 * np.eye(AIR_PARAMETERS)[LAG]
     found = values(model, place, base, 4.0)
 
-    def assert_slope(slopes, changed, step=0.01):
+    def assert_slope(derivatives, changed, step=0.01):
         expected = (changed(step).values - changed(-step).values)[2:-1] / (2 * step)
-        np.testing.assert_allclose(slopes[2:-1], expected, atol=0.05 * abs(expected).max())
+        np.testing.assert_allclose(derivatives[2:-1], expected, atol=0.05 * abs(expected).max())
 
-    for slopes, axis in zip(found.by_path, np.eye(3), strict=True):
-        assert_slope(slopes, lambda by, axis=axis: values(model, place + by * axis, base, 4.0), 0.1)
-    for slopes, part in zip(found.by_air, np.eye(AIR_PARAMETERS), strict=True):
-        assert_slope(slopes, lambda by, part=part: values(model, place, base + by * part, 4.0))
+    for derivatives, axis in zip(found.by_path, np.eye(3), strict=True):
+        assert_slope(
+            derivatives, lambda by, axis=axis: values(model, place + by * axis, base, 4.0), 0.1
+        )
+    for derivatives, part in zip(found.by_air, np.eye(AIR_PARAMETERS), strict=True):
+        assert_slope(derivatives, lambda by, part=part: values(model, place, base + by * part, 4.0))
     assert_slope(found.by_size, lambda by: values(model, place, base, 4 * np.exp(by)))
-    assert (found.fringe >= found.values).all()
+    assert (found.plume_edge >= found.values).all()
 
 
 def test_many_places_at_once_in_map_coordinates():

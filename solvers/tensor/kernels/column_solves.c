@@ -53,7 +53,7 @@ INLINE void fill_row(const BatchFactors *batch, const LevelFactors *level, vec f
     EACH_BAND(band)
       if (term_row[k] == r && term_bands[k][band])
         block[band][r][product_field[term_product[k]]] += batch->in_space[k] * level->time[k][band];
-  if (r != PINNED_FIELD) return;
+  if (r != BOUNDED_FIELD) return;
   EACH_BAND(band) EACH_FIELD(c)
     block[band][r][c] = c == r ? kept_where_positive(block[band][r][c], freedom) : block[band][r][c] * freedom;
   block[1][r][r] += one_where_zero(freedom);

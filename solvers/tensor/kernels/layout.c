@@ -14,21 +14,21 @@ typedef struct {
   const Block *free_levels;            /* 1 or 0, and 0 in the padding */
   int64_t fixed_count;
   const int32_t (*fixed)[2]; /* the level and field of each unknown that is fixed everywhere */
-  const vec *freedom; /* by vertex and block, for PINNED_FIELD; 0 at a pin. NULL if there are none */
+  const vec *freedom; /* by vertex and block, for BOUNDED_FIELD; 0 in the active set. NULL if there are none */
 } Layout;
 
-#define HAS_PINS (PINNED_FIELD >= 0)
-#define PINNED (HAS_PINS ? PINNED_FIELD : 0)
+#define HAS_ACTIVE_SET (BOUNDED_FIELD >= 0)
+#define BOUNDED (HAS_ACTIVE_SET ? BOUNDED_FIELD : 0)
 
 #define EACH_FIELD(f) UNROLLED for (int f = 0; f < FIELDS; f++)
 #define EACH_VECTOR(b, f) for (ptrdiff_t b = 0; b < blocks; b++) EACH_FIELD(f)
 
-INLINE void zero_pinned(const Layout *layout, ptrdiff_t vertex, Block *column)
+INLINE void zero_active(const Layout *layout, ptrdiff_t vertex, Block *column)
 {
   const ptrdiff_t blocks = layout->blocks;
-  if (HAS_PINS && layout->freedom)
+  if (HAS_ACTIVE_SET && layout->freedom)
     for (ptrdiff_t b = 0; b < blocks; b++)
-      column[b][PINNED] = kept_where_positive(column[b][PINNED], layout->freedom[vertex * blocks + b]);
+      column[b][BOUNDED] = kept_where_positive(column[b][BOUNDED], layout->freedom[vertex * blocks + b]);
 }
 
 INLINE void zero_constrained(const Layout *layout, ptrdiff_t vertex, Block *restrict column)
@@ -36,7 +36,7 @@ INLINE void zero_constrained(const Layout *layout, ptrdiff_t vertex, Block *rest
   const ptrdiff_t blocks = layout->blocks;
   const real *is_free = layout->free_vertices[vertex];
   EACH_VECTOR(b, f) column[b][f] *= is_free[f] * layout->free_levels[b][f];
-  zero_pinned(layout, vertex, column);
+  zero_active(layout, vertex, column);
 }
 
 INLINE void load_column(const Layout *layout, const Level *restrict from, Block *column)
@@ -67,8 +67,8 @@ INLINE void store_column(const Layout *layout, ptrdiff_t vertex, const Block *co
   for (int f = 0; f < FIELDS; f++)
     if (!layout->free_vertices[vertex][f])
       for (ptrdiff_t t = 0; t < levels; t++) to[t][f] = input[t][f];
-  for (ptrdiff_t t = 0; HAS_PINS && t < levels; t++)
-    if (!((const real *)(layout->freedom + vertex * layout->blocks))[t]) to[t][PINNED] = input[t][PINNED];
+  for (ptrdiff_t t = 0; HAS_ACTIVE_SET && t < levels; t++)
+    if (!((const real *)(layout->freedom + vertex * layout->blocks))[t]) to[t][BOUNDED] = input[t][BOUNDED];
 }
 
 INLINE void prefetch(const void *start, size_t bytes)

@@ -109,12 +109,12 @@ static void apply_rows(const Operator *op, ptrdiff_t vertex, const Block *x, Pas
     vec row[FIELDS] = {{0}}, drive = {0};
     UNROLLED for (int k = 0; k < TERMS; k++) {
       const int p = term_product[k];
-      const int drives_pinned = term_row[k] == PINNED_FIELD && product_field[p] != PINNED_FIELD;
-      vec *sum = drives_pinned ? &drive : &row[term_row[k]];
+      const int drives_bounded = term_row[k] == BOUNDED_FIELD && product_field[p] != BOUNDED_FIELD;
+      vec *sum = drives_bounded ? &drive : &row[term_row[k]];
       UNROLLED for (int band = 0; band < 3; band++)
         if (term_bands[k][band]) *sum += time[b][k][band] * shifted(products + p * (blocks + 1) + b, band - 1);
     }
-    if (HAS_PINS) row[PINNED] += op->layout->freedom[vertex * blocks + b] * drive;
+    if (HAS_ACTIVE_SET) row[BOUNDED] += op->layout->freedom[vertex * blocks + b] * drive;
     EACH_FIELD(f) out[b][f] = row[f];
   }
   add_sensor_term(op, vertex, x, pass, out);
@@ -122,7 +122,7 @@ static void apply_rows(const Operator *op, ptrdiff_t vertex, const Block *x, Pas
   for (int f = 0; f < FIELDS; f++)
     if (!op->layout->free_vertices[vertex][f])
       for (ptrdiff_t b = 0; b < blocks; b++) out[b][f] = (vec){0};
-  zero_pinned(op->layout, vertex, out);
+  zero_active(op->layout, vertex, out);
 }
 
 /* out = one vertex's rows of rhs - A x. */

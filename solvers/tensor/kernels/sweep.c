@@ -45,7 +45,7 @@ void schedule(const Operator *op, int32_t *batch_of, int32_t *lane_of, int32_t *
   }
 }
 
-/* Each lane's own entry of the sensor term, and its pins, by level. */
+/* Each lane's own entry of the sensor term, and its freedom, by level. */
 INLINE void load_series(const Sweep *sweep, const int32_t *members, int has_sensors)
 {
   const Operator *op = sweep->op;
@@ -55,7 +55,7 @@ INLINE void load_series(const Sweep *sweep, const int32_t *members, int has_sens
   for (int lane = 0; lane < LANES; lane++) {
     const ptrdiff_t i = members[members[lane] < 0 ? 0 : lane];
     profiles[lane] = op->profiles;
-    freedoms[lane] = HAS_PINS ? op->layout->freedom + i * blocks : NULL;
+    freedoms[lane] = HAS_ACTIVE_SET ? op->layout->freedom + i * blocks : NULL;
     for (ptrdiff_t e = op->sensor_starts[i]; e < op->sensor_starts[i + 1]; e++)
       if (op->sensor_neighbours[e] == i) {
         weights[lane] = op->sensor_values[e];
@@ -66,8 +66,8 @@ INLINE void load_series(const Sweep *sweep, const int32_t *members, int has_sens
     vec tile[LANES];
     for (int lane = 0; has_sensors && lane < LANES; lane++) tile[lane] = weights[lane] * profiles[lane][b];
     if (has_sensors) transpose(tile, 1, &sweep->by_level[b * LANES].sensor_weight, LEVEL_STRIDE);
-    for (int lane = 0; HAS_PINS && lane < LANES; lane++) tile[lane] = freedoms[lane][b];
-    if (HAS_PINS) transpose(tile, 1, &sweep->by_level[b * LANES].freedom, LEVEL_STRIDE);
+    for (int lane = 0; HAS_ACTIVE_SET && lane < LANES; lane++) tile[lane] = freedoms[lane][b];
+    if (HAS_ACTIVE_SET) transpose(tile, 1, &sweep->by_level[b * LANES].freedom, LEVEL_STRIDE);
   }
 }
 
@@ -102,7 +102,7 @@ static void relax_batch(const Sweep *sweep, int32_t batch, const Block *rhs, Blo
   }
 
   const int is_coupled = !IS_TRIANGULAR || is_seen(op, members[0]);
-  if (is_coupled || HAS_PINS) load_series(sweep, members, is_coupled);
+  if (is_coupled || HAS_ACTIVE_SET) load_series(sweep, members, is_coupled);
   for (ptrdiff_t b = 0; b < blocks; b++)
     for (int f = 0; f < FIELDS; f++)
       transpose(by_lane[b] + f, blocks * FIELDS, by_level[b * LANES].values + f, LEVEL_STRIDE);

@@ -3,7 +3,7 @@
 typedef struct {
   const int32_t *starts, *parents; /* the interpolation's rows, one for each owned fine vertex */
   const real *weights;
-  const vec *responses; /* by fine vertex and block: a further weight for PINNED_FIELD */
+  const vec *responses; /* by fine vertex and block: a further weight for BOUNDED_FIELD */
 } Transfer;
 
 /* coarse += P^T (rhs - A x), without storing the residual. */
@@ -14,7 +14,7 @@ void restrict_residual(const Operator *op, const Transfer *transfer, const Block
   Block *residual = op->column;
   for (ptrdiff_t i = 0; i < op->layout->owned; i++) {
     residual_rows(op, i, rhs, x, IN_ORDER, residual);
-    for (ptrdiff_t b = 0; HAS_PINS && b < blocks; b++) residual[b][PINNED] *= transfer->responses[i * blocks + b];
+    for (ptrdiff_t b = 0; HAS_ACTIVE_SET && b < blocks; b++) residual[b][BOUNDED] *= transfer->responses[i * blocks + b];
     for (ptrdiff_t e = transfer->starts[i]; e < transfer->starts[i + 1]; e++) {
       const real weight = transfer->weights[e];
       Block *restrict parent = coarse + transfer->parents[e] * blocks;
@@ -35,7 +35,7 @@ void prolong(const Layout *layout, const Transfer *transfer, const Block *coarse
       const Block *parent = coarse + transfer->parents[e] * blocks;
       EACH_VECTOR(b, f) {
         const vec added = weight * parent[b][f];
-        own[b][f] += f == PINNED_FIELD ? transfer->responses[i * blocks + b] * added : added;
+        own[b][f] += f == BOUNDED_FIELD ? transfer->responses[i * blocks + b] * added : added;
       }
     }
     zero_constrained(layout, i, own);

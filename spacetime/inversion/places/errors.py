@@ -42,7 +42,9 @@ class Errors:
         self._size = np.ptp(data.values) or abs(data.values).max() or 1.0
         self._least_noise = 1.0 if data.readings.states_noise else (100 * LEAST_NOISE) ** 2
         self._edges = np.flatnonzero(np.diff(data.sensors, prepend=-1, append=-1))
-        floors = np.minimum.reduceat(data.values, self._edges[:-1]) * bool(data.backgrounds.size)
+        floors = np.minimum.reduceat(data.values, self._edges[:-1])
+        if not data.backgrounds.size:
+            floors[:] = 0
         self.follow(data.values - np.repeat(floors, np.diff(self._edges)))
         # Errors in the shape of the readings themselves would explain them without any release.
         self._spectrum[:] = 0

@@ -65,10 +65,10 @@ class Shares:
         """(all vertices, places): each vertex's share of a unit rate."""
         widenings, shifts = changes[: len(self._radii)], changes.reshape(self.least.shape)[1:]
         centres = self._centres + np.einsum("sp,spk->pk", shifts, self._shifts)
-        directions, in_disc, in_bell = _pattern(self._space.dimension)
+        directions, in_disc, in_gaussian = _pattern(self._space.dimension)
         lost = np.divide(widenings, self.least[0], np.zeros(len(widenings)), where=widenings < 0)
         squares = np.outer(self._radii**2 * np.maximum(1 - lost, 0), in_disc)
-        squares += np.outer(self._spreads**2 * np.maximum(widenings, 0), in_bell)
+        squares += np.outer(self._spreads**2 * np.maximum(widenings, 0), in_gaussian)
         points = centres[:, None] + np.sqrt(squares)[..., None] * directions
         rows, is_outside = self._space.locate(points.reshape(-1, points.shape[2]))
         is_inside = ~is_outside.reshape(squares.shape)

@@ -17,10 +17,10 @@ from ...problem.regularisation import AUTO
 from ...problem.statement import Problem
 from ...problem.time_grid import TimeGrid
 from ...results.file import FORMAT, SensorFit
+from ...results.saved import Result
 from ...runtime.errors import InputError, notice, on_first_rank
 from ...runtime.memory import refuse_beyond_memory
 from ...runtime.timing import Stopwatch
-from ...views.results import Result
 from ..corrections import Corrections
 from ..harvest import as_result
 from .attribution import fewest_places, fewest_without

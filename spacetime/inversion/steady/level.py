@@ -34,7 +34,7 @@ class LevelEquation:
         # The iterations so far, and the residual over its goal.
         self._history: list[tuple[int, float]] = []
         self.is_too_slow = False
-        self._wants_cost = anchored.contrast > MILD_CONTRAST and anchored.system.pins is None
+        self._wants_cost = anchored.contrast > MILD_CONTRAST and anchored.system.active_set is None
 
     def solve(
         self, gap: np.ndarray, goal: Callable[[np.ndarray], float], show: Callable[[str], None]

@@ -55,7 +55,7 @@ class Ground:
         self._radius = float(np.linalg.norm((upper - lower)[:2])) / 2
         self.places = self._scanned_places()
 
-    def breaches(self, points: np.ndarray) -> np.ndarray:
+    def violations(self, points: np.ndarray) -> np.ndarray:
         columns, is_within = self._columns(points)
         floors, tops = np.where(is_within[:, None], self._heights[columns], self._beyond).T
         offsets = points[:, :2] - self._centre
@@ -104,7 +104,7 @@ class Ground:
         margin = 1e-6 * self._cell
         axes = map(np.linspace, self.lower + margin, self.upper - margin, MAP_VERTICES)
         vertices = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        is_allowed = self.is_on_site(vertices) & (self.breaches(vertices)[:, 0] == 0)
+        is_allowed = self.is_on_site(vertices) & (self.violations(vertices)[:, 0] == 0)
         return vertices, lattice_cells(MAP_VERTICES), is_allowed
 
     def _columns(self, points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
@@ -125,5 +125,5 @@ class Ground:
         )
         places = np.column_stack([flat, np.full(len(flat), np.inf)])
         places[:, 2] = self._usual_heights(places)[0]
-        breaches = self.breaches(places)
-        return places - breaches[:, :1] * breaches[:, 1:]
+        violations = self.violations(places)
+        return places - violations[:, :1] * violations[:, 1:]

@@ -11,6 +11,8 @@ from ...problem.readings import Readings
 from .ground import Ground
 from .protocol import LAG, MIXING, SPEED, TURN, AirPrior, Emission, ErrorPrior, ErrorSizes, Response
 
+# The rows of a unit response: the value, the plume edge, and the value's derivatives.
+VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, BY_LAG = range(10)
 # docs/model.md gives the origin of each constant.
 DRIFT, MEANDER = 0.5, 0.25  # m/s: the speed that remains in a calm, and the gusts across the wind
 USUAL_LAG, LAG_SPREAD = 5.0, 15.0  # seconds
@@ -106,13 +108,14 @@ class OpenAir(ABC):
         if len(self._recent) > RECENT_BYTES / unit.nbytes:
             del self._recent[next(iter(self._recent))]
         own = unit * np.repeat(emission.rates, sensors).reshape(-1, sensors)
-        by_air = own[[6, 0, 7, 8, 9]]
-        by_air[SPEED] *= -1
-        by_air[MIXING] += self.depth_with_width * own[8]
-        by_path = own[2:5]
+        by_air = own[[BY_TURN, VALUE, BY_WIDTH, BY_DEPTH, BY_LAG]]
+        by_air[SPEED] *= -1  # a plume thins as 1 / speed
+        by_air[MIXING] += self.depth_with_width * own[BY_DEPTH]
+        by_path = own[BY_X : BY_Z + 1]
         if len(path_terms) > 1:
             by_path = (path_terms[:, None, :, None] * by_path).reshape(-1, *own.shape[1:])
-        return Response(own[0], own[1], rate_terms[..., None] * unit[0], by_path, own[5], by_air)
+        by_rate = rate_terms[..., None] * unit[VALUE]
+        return Response(own[VALUE], own[PLUME_EDGE], by_rate, by_path, own[BY_SIZE], by_air)
 
     def _step_means(self, span: slice, air: np.ndarray, emission: Emission) -> np.ndarray:
         if (tiles := emission.tiles) is not None:
@@ -122,8 +125,9 @@ class OpenAir(ABC):
             means = [self._step_means(span, air, each) for each in parts]
             return np.tensordot(tiles.shares.astype(np.float32), means, 1)
         unit, slowness, change = self._unit_response(span, air, emission)
-        unit[1] += ((STAGNANT * slowness) ** 4 * np.ascontiguousarray(unit[1].T).max(0))[:, None]
-        unit[9] = unit[0] * change.real[:, None] - unit[6] * change.imag[:, None]
+        highest = np.ascontiguousarray(unit[PLUME_EDGE].T).max(0)
+        unit[PLUME_EDGE] += ((STAGNANT * slowness) ** 4 * highest)[:, None]
+        unit[BY_LAG] = unit[VALUE] * change.real[:, None] - unit[BY_TURN] * change.imag[:, None]
         if self._gusts == 1:
             return unit
         return unit.reshape(10, -1, self._gusts, len(self.sensors)).mean(axis=2)
@@ -132,9 +136,10 @@ class OpenAir(ABC):
     def _unit_response(
         self, span: slice, air: np.ndarray, emission: Emission
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a unit rate, (10, moments, sensors): the value; the fringe; the derivatives by x, y,
-        z, the size, the turn, the width and the depth; and room for that by the lag. Then for each
-        moment 1 / speed, and the change of the wind's logarithm in a step."""
+        """For a unit rate, (10, moments, sensors): the rows from VALUE on, with BY_LAG left unset.
+
+        Then for each moment 1 / speed, and the change of the wind's logarithm in a step.
+        """
 
     @abstractmethod
     def couple(

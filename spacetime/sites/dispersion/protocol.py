@@ -25,7 +25,7 @@ class ErrorSizes(NamedTuple):
     """The model's errors at a sensor. docs/model.md has the formula."""
 
     scatter: float  # the share of the signal that changes from step to step
-    fringe: float  # the share of the fringe that does
+    plume_edge: float  # the share of the plume edge that does
     wandering: float  # the share of both that comes and goes over `ErrorPrior.memory` steps
     lasting: float  # the share of one source's signal that lasts for a span
     timing: float  # the share of a step by which changes come early or late
@@ -39,7 +39,7 @@ class ErrorPrior(NamedTuple):
     is_skewed: bool  # whether errors are factors rather than terms
     # Errors that last for a source, and are alike at sensors within `reach` of each other.
     gain: float  # the share of its signal
-    faint_gain: float  # the share of its fringe
+    faint_gain: float  # the share of its plume edge
     bearing: float  # radians
     reach: float
     # For each sensor, the share of its distance from a source within which others err as it does.
@@ -71,7 +71,7 @@ class Response(NamedTuple):
     """An emission's readings and their derivatives. The last two axes are steps and sensors."""
 
     values: np.ndarray
-    fringe: np.ndarray  # what a sensor might read if the plume strayed; never below `values`
+    plume_edge: np.ndarray  # what a sensor might read if the plume strayed; never below `values`
     by_rate: np.ndarray  # for each change of the rates
     by_path: np.ndarray  # for each term of the path, three: by x, y and z
     by_size: np.ndarray  # by its logarithm
@@ -88,11 +88,11 @@ class Region(Protocol):
     resolution: float  # the distance within which two places are hard to tell apart
     equipment: np.ndarray  # along x, y and z: how far a leak may be from its candidate's position
 
-    def breaches(self, points: np.ndarray) -> np.ndarray:
+    def violations(self, points: np.ndarray) -> np.ndarray:
         """(points, 4): how far each is from where a source may be, and the gradient of that."""
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
-        """The density of an unlisted place. It goes on smoothly across a breach."""
+        """The density of an unlisted place. It goes on smoothly beyond the region."""
 
     def height_prior(self, point: np.ndarray) -> tuple[float, float] | None:
         """The mean and the deviation of the height in `log_prior` there, if it is not uniform."""

@@ -38,7 +38,9 @@ class Births(Editing):
         for k in best_places(site, gains.max(axis=(0, 1)), places, LEAST_SCAN_GAIN):
             source = Source(site.dispersion.region.places[[k]])
             if site.dispersion.has_memory:
-                new += [source.with_releases(Release.steady(*each)) for each in left.spells(source)]
+                new += [
+                    source.with_releases(Release.steady(*each)) for each in left.intervals(source)
+                ]
                 continue
             best = np.unravel_index(gains[..., k].argmax(), gains.shape[:2])
             seen = slice(*edges[list(best)].tolist())
@@ -99,8 +101,10 @@ class Births(Editing):
         for place, factor in pooled_places(site, now, unit, PLACES):
             source, is_on = replace(unit, path=place[None]).scaled(factor), is_left[:, 0] & False
             for number in site.spans_of([source]):
-                fringe, span = site.respond(source, number, now).fringe, spans[number]
-                is_on[span] = (is_left[span] & (np.exp(SPIKE) * fringe > read[span])).any(axis=1)
+                plume_edge, span = site.respond(source, number, now).plume_edge, spans[number]
+                is_on[span] = (is_left[span] & (np.exp(SPIKE) * plume_edge > read[span])).any(
+                    axis=1
+                )
             if is_on.sum() >= FEWEST_BURSTS:
                 timed = replace(source.releases[0], edges=1.0 * runs(is_on).ravel())
                 yield *now.sources, self._as_asked(source.with_releases(timed))
@@ -123,5 +127,5 @@ class Births(Editing):
         if self._terms[-1] > 1 and len(trail) > 2 and is_far.all() and is_seen:
             path = legfit(np.linspace(-1, 1, 2 * len(trail) + 1)[1::2], trail, 2)
             source = Source(path, period=(span.start, span.stop)).with_path_terms(PATH_TERMS[1])
-            for spell in list(left.spells(source))[-1:]:
-                yield source.with_releases(Release.steady(*spell))
+            for interval in list(left.intervals(source))[-1:]:
+                yield source.with_releases(Release.steady(*interval))

@@ -35,7 +35,7 @@ class Checkpoints:
         for each in (record.levels, record.excess, record.exists, record.noise):
             digest.update(each.tobytes())
         for number in spans:
-            digest.update(site.respond(probe, number, site.no_sources()).fringe.tobytes())
+            digest.update(site.respond(probe, number, site.no_sources()).plume_edge.tobytes())
         self._path = out / FOLDER / f"{digest.hexdigest()[:16]}.json"
 
     def latest(self) -> tuple[Explanation, bool] | None:

@@ -64,7 +64,7 @@ def signal_to_noise(
     """(steps, sensors, places), for a further leak of the typical rate within one span."""
     dispersion, record, signal = site.dispersion, site.record, Signal.of(site, now, number)
     sizes = now.sizes._replace(noise=now.sizes.noise * dispersion.error_prior.noise_caution)
-    deviations = Errors(signal, sizes).deviations() * np.hypot(signal.values, site.knee)
+    deviations = Errors(signal, sizes).deviations() * np.hypot(signal.values, site.linear_width)
     deviations = deviations[steps.start - signal.span.start : steps.stop - signal.span.start]
     if record.ceiling is not None:
         deviations = np.maximum(deviations, np.nan_to_num(record.ceiling[steps], posinf=0) / 2)
@@ -88,7 +88,7 @@ def _in_window(
     own = slice(start - span.start, start - span.start + dispersion.reference_steps)
     rates = np.zeros(span.stop - span.start)
     rates[own] = site.typical_rate
-    needed = needed_evidence(site, 2 * (not rates.all()))
+    needed = needed_evidence(site, 0 if rates.all() else 2)
     limits = []
     if dispersion.has_memory:
         left = Leftover(site, best, number, is_further_signal=False)

@@ -13,10 +13,10 @@ from ..screening.record import runs
 from .estimates import Estimate
 from .site import Explanation, Site
 
-# An excess is unexplained if it passes this multiple of the fringe by so many deviations of clean
-# air: in one reading, or in the mean of several.
-FRINGES, IN_ONE, IN_MEAN, SEVERAL = 3.0, 12.0, 4.0, 15
-RARE, MOST_FRINGES = 4.0, 10.0  # deviations of the scatter, by which that multiple may rise
+# An excess is unexplained if it passes this multiple of the plume edge by so many deviations of
+# clean air: in one reading, or in the mean of several.
+PLUME_EDGES, IN_ONE, IN_MEAN, SEVERAL = 3.0, 12.0, 4.0, 15
+RARE, MOST_PLUME_EDGES = 4.0, 10.0  # deviations of the scatter, by which that multiple may rise
 PAUSE = 30  # steps, within one stretch
 SHORTEST_GAP = 10  # steps, of one that is named
 POOR_FIT = 0.5  # the share of the excess, where sources are on, that they leave unexplained
@@ -26,7 +26,7 @@ NOTABLE_TURN, NOTABLE_FACTOR = np.radians(8), np.array([1.15, 1.5])
 def unexplained(
     site: Site,
     values: np.ndarray,
-    fringe: np.ndarray,
+    plume_edge: np.ndarray,
     offsets: np.ndarray,
     names: Sequence[str],
     factors: np.ndarray,
@@ -34,9 +34,13 @@ def unexplained(
     """`factors` turn readings into concentrations."""
     record, findings = site.record, []
     is_read = record.exists | record.is_unplaced
-    fringe = maximum_filter1d(fringe, 3, axis=0)  # gas may come a step early or late
+    plume_edge = maximum_filter1d(plume_edge, 3, axis=0)  # gas may come a step early or late
     over = (
-        (record.excess - np.minimum(offsets, 2 * record.offset) - _flicker(site, values) * fringe)
+        (
+            record.excess
+            - np.minimum(offsets, 2 * record.offset)
+            - _flicker(site, values) * plume_edge
+        )
         / site.clean_air
         * is_read
     )
@@ -58,12 +62,12 @@ def unexplained(
 
 def _flicker(site: Site, values: np.ndarray) -> float:
     """The factor by which a plume's peaks may pass its mean, from the scatter of this record."""
-    is_used = site.record.exists & (values > site.knee)
+    is_used = site.record.exists & (values > site.linear_width)
     if is_used.sum() < 10 * SEVERAL:
-        return FRINGES
-    left = site.residuals(site.whole, np.arcsinh(values / site.knee))[is_used]
+        return PLUME_EDGES
+    left = site.residuals(site.whole, np.arcsinh(values / site.linear_width))[is_used]
     deviation = np.subtract(*np.quantile(left, [0.84, 0.5]))
-    return float(np.clip(np.exp(RARE * deviation), FRINGES, MOST_FRINGES))
+    return float(np.clip(np.exp(RARE * deviation), PLUME_EDGES, MOST_PLUME_EDGES))
 
 
 def gaps(site: Site, names: Sequence[str]) -> list[Finding]:
@@ -110,11 +114,11 @@ def about_the_fit(
         ):
             if not 1 / limit < factor < limit:
                 found.append(f"the readings fit the {name} times {factor:.2f}, which is used")
-    modelled = np.arcsinh((values + offsets) / site.knee)
+    modelled = np.arcsinh((values + offsets) / site.linear_width)
     is_used = site.record.exists & (values > site.clean_air)
     left = site.residuals(site.whole, modelled)[is_used]
-    whole = np.arcsinh((site.record.excess - offsets) / site.knee)[is_used]
-    noise = np.sum((site.clean_air / np.hypot(values, site.knee))[is_used] ** 2)
+    whole = np.arcsinh((site.record.excess - offsets) / site.linear_width)[is_used]
+    noise = np.sum((site.clean_air / np.hypot(values, site.linear_width))[is_used] ** 2)
     limit = POOR_FIT if site.dispersion.error_prior.is_skewed else POOR_FIT**4
     if left @ left - noise > limit * (whole @ whole) > 0:
         found.append(

@@ -25,7 +25,7 @@ class Editing:
         self._site, self._now, moving = site, now, site.moving
         self._terms = PATH_TERMS if moving == "auto" else PATH_TERMS[1:] if moving else (1,)
         self._resolution = site.dispersion.region.resolution
-        self._is_timed_by_step = not site.dispersion.has_memory and site.given_spells is None
+        self._is_timed_by_step = not site.dispersion.has_memory and site.given_intervals is None
 
     def _decoded_whole(
         self, others: Explanation, source: Source, numbers: Sequence[int] | None = None
@@ -61,7 +61,7 @@ class Editing:
     def _upwind(self, source: Source) -> list[np.ndarray]:
         """One sensor shows a bearing and hardly a distance. These places are nearer and farther."""
         site, region = self._site, self._site.dispersion.region
-        totals = np.sum(np.arcsinh(self._seen_by(source) / site.knee) ** 2, axis=0)
+        totals = np.sum(np.arcsinh(self._seen_by(source) / site.linear_width) ** 2, axis=0)
         if site.dispersion.has_memory or not totals.max() > MOSTLY * totals.sum():
             return []
         sensor = site.dispersion.sensors[totals.argmax()]
@@ -70,7 +70,7 @@ class Editing:
         reaches = np.maximum(distance * np.array([0.45, 2.2]), np.array([2, 5]) * self._resolution)
         places = sensor + np.outer(reaches, offset / distance)
         places[:, 2] = np.median(region.places[:, 2])
-        return list(places[region.breaches(places)[:, 0] == 0])
+        return list(places[region.violations(places)[:, 0] == 0])
 
     def _as_asked(self, source: Source) -> Source:
         return source if source.moves else source.with_path_terms(self._terms[0])
@@ -85,7 +85,7 @@ class Editing:
 
     def _with(self, number: int, source: Source) -> Sources:
         sources = self._now.sources
-        return *sources[:number], *[source] * bool(source.releases), *sources[number + 1 :]
+        return *sources[:number], *([source] if source.releases else []), *sources[number + 1 :]
 
     def _without(self, *numbers: int) -> Explanation:
         sources = (each for k, each in enumerate(self._now.sources) if k not in numbers)

@@ -45,7 +45,7 @@ def elsewhere(
     beforehand, so the cost of a further source does not count here."""
     source, focus = best.sources[number], site.spans_between([np.array(period)])
     is_alone = len(source.events(site.dispersion.longest_pause)) < 2
-    if is_alone or source.moves or len(focus) > MOST_SPANS or site.given_spells is not None:
+    if is_alone or source.moves or len(focus) > MOST_SPANS or site.given_intervals is not None:
         return None
     if site.is_planned(source, period[0]):
         return None

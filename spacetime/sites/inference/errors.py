@@ -19,6 +19,7 @@ CLEAN = 2.0  # deviations, below which a reading is clean air
 SPIKE = 2.0  # by which a transformed peak must exceed the model to be set aside
 MEMORY_RESOLUTIONS = 1.5  # that a source moves before its lasting error is forgotten
 WHITENERS = {4: "whiten_float32", 8: "whiten_float64"}
+MISS_ON_AXIS, MISS_SCALE = 1.2, 8.0  # a and b of `chance_of_a_miss`
 
 
 class Signal:
@@ -43,12 +44,12 @@ class Signal:
         return cls(site, number, active, [site.respond(each, number, now) for each in active])
 
     @property
-    def fringe(self) -> np.ndarray:
-        return sum((each.fringe for each in self.responses), 0 * self.values)
+    def plume_edge(self) -> np.ndarray:
+        return sum((each.plume_edge for each in self.responses), 0 * self.values)
 
     @property
     def residuals(self) -> np.ndarray:
-        return self.site.residuals(self.span, np.arcsinh(self.values / self.site.knee))
+        return self.site.residuals(self.span, np.arcsinh(self.values / self.site.linear_width))
 
     @property
     def spikes(self) -> np.ndarray:
@@ -56,12 +57,15 @@ class Signal:
         return self.site.is_peak[self.span] & (self.residuals > SPIKE)
 
     @property
-    def slopes(self) -> np.ndarray:
+    def derivatives(self) -> np.ndarray:
         """By which the residuals fall as the values rise."""
-        slopes, ceiling = 1 / np.sqrt(self.values**2 + self.site.knee**2), self.site.record.ceiling
+        derivatives, ceiling = (
+            1 / np.sqrt(self.values**2 + self.site.linear_width**2),
+            self.site.record.ceiling,
+        )
         if ceiling is None:
-            return slopes
-        return slopes * (np.isinf(ceiling[self.span]) | (self.values > ceiling[self.span]))
+            return derivatives
+        return derivatives * (np.isinf(ceiling[self.span]) | (self.values > ceiling[self.span]))
 
 
 class Errors:
@@ -79,37 +83,38 @@ class Errors:
         is_spike: np.ndarray | None = None,
     ) -> None:
         site, span = signal.site, signal.span
-        record, prior, knee = site.record, site.dispersion.error_prior, site.knee
-        values, fringe = signal.values, signal.fringe
+        record, prior, linear_width = site.record, site.dispersion.error_prior, site.linear_width
+        values, plume_edge = signal.values, signal.plume_edge
         self.is_spike = signal.spikes if is_spike is None else is_spike
         known: np.ndarray | float = 1.0
         if further is not None:
-            known = 1 - further / (abs(fringe) + abs(record.given[span]) + further + 1e-300)
-            values, fringe = values + further, fringe + further
+            known = 1 - further / (abs(plume_edge) + abs(record.given[span]) + further + 1e-300)
+            values, plume_edge = values + further, plume_edge + further
         self.exists = record.exists[span] & ~self.is_spike
-        self.slopes = slopes = 1 / np.sqrt(values**2 + knee**2)
-        whole, transformed = values + record.given[span], np.arcsinh(values / knee)
-        straying = np.arcsinh(fringe / knee) - transformed
+        self.derivatives = derivatives = 1 / np.sqrt(values**2 + linear_width**2)
+        whole, transformed = values + record.given[span], np.arcsinh(values / linear_width)
+        edge_excess = np.arcsinh(plume_edge / linear_width) - transformed
 
         changes = np.zeros((len(whole) + 1, whole.shape[1]))
         np.subtract(whole[1:], whole[:-1], out=changes[1:-1])
-        changes[0] = values[0] * (span.start == 0 and site.dispersion.has_memory)
+        if span.start == 0 and site.dispersion.has_memory:
+            changes[0] = values[0]
         changes *= changes
         relative = record.relative_noise[span] * (whole + record.background[span])
-        # In the order of the sizes that scale them: scatter, fringe, timing and noise.
+        # In the order of the sizes that scale them: scatter, plume edge, timing and noise.
         self._white = np.array(
             [
-                (whole * slopes) ** 2,
-                straying**2,
-                np.minimum((changes[1:] + changes[:-1]) * slopes**2 / 2, SPIKE**2),
-                (record.noise[span] ** 2 + relative**2) * slopes**2,
+                (whole * derivatives) ** 2,
+                edge_excess**2,
+                np.minimum((changes[1:] + changes[:-1]) * derivatives**2 / 2, SPIKE**2),
+                (record.noise[span] ** 2 + relative**2) * derivatives**2,
             ]
         )
         self._white *= self.exists
         self._white[:2] *= site.dispersion.unsteadiness(span) ** 2
         parts = [
-            record.offset[span] * slopes,
-            record.drift[span] * slopes,
+            record.offset[span] * derivatives,
+            record.drift[span] * derivatives,
             np.sqrt(self._white[0] + self._white[1]) * known,
         ]
         memories = [1.0, np.exp(-1 / record.drift_steps), np.exp(-1 / prior.memory)]
@@ -117,7 +122,7 @@ class Errors:
         for source, response in zip(signal.sources, signal.responses, strict=True):
             points = source.points(span)
             lasting.append(
-                site.dispersion.lasting_errors(span, points, source.size, response) * slopes
+                site.dispersion.lasting_errors(span, points, source.size, response) * derivatives
             )
             travel = np.linalg.norm(np.diff(points, axis=0), axis=1).sum() if source.moves else 0
             reach = MEMORY_RESOLUTIONS * site.dispersion.region.resolution
@@ -146,13 +151,15 @@ class Errors:
         # A plume that might have strayed to a sensor mostly has not, so clean air stays likely.
         clean = site.clean_air[span]
         is_missed = (np.maximum(values, record.excess[span]) < CLEAN * clean) & prior.is_skewed
-        self._missed = (is_missed & self.exists) * chance_of_a_miss(straying) / (clean * slopes)
+        self._missed = (
+            (is_missed & self.exists) * chance_of_a_miss(edge_excess) / (clean * derivatives)
+        )
         self.resize(sizes)
 
     def resize(self, sizes: ErrorSizes) -> None:
         scales = [1.0, sizes.noise, sizes.wandering, *[sizes.lasting] * (len(self._shapes) - 3)]
         self._parts = self._shapes * np.array(scales)[:, None, None]
-        squares = np.square([sizes.scatter, sizes.fringe, sizes.timing, sizes.noise])
+        squares = np.square([sizes.scatter, sizes.plume_edge, sizes.timing, sizes.noise])
         self._white_variance = squares @ self._white.reshape(4, -1)
         self._filter = *self.exists.shape, len(scales), self._parts, self._memories
         self._kernels.call("find_gains", *self._filter, self._white_variance, self._gains)
@@ -204,9 +211,13 @@ def quick_asinh(values: np.ndarray) -> np.ndarray:
     return np.log(values + np.sqrt(1 + values * values))
 
 
-def chance_of_a_miss(straying: np.ndarray) -> np.ndarray:
-    """That a sensor reads clean air, if the transformed fringe is this far above the plume."""
-    return 1 / (1.2 + straying**2 / 8)
+def chance_of_a_miss(edge_excess: np.ndarray) -> np.ndarray:
+    """That a sensor reads clean air although a plume should be there: 1 / (a + d^2 / b).
+
+    d is how far the plume edge lies above the plume itself, both after the asinh transform. It is 0
+    on the plume's axis. docs/model.md has the origin of a and b.
+    """
+    return 1 / (MISS_ON_AXIS + edge_excess**2 / MISS_SCALE)
 
 
 def size_cost(site: Site, logarithms: np.ndarray) -> float:

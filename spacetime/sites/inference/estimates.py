@@ -9,7 +9,7 @@ from ...results.account import DRAWS
 from ...results.leaks import INTERVAL
 from .elsewhere import elsewhere
 from .errors import Signal
-from .posterior import Posterior
+from .posterior import PosteriorDraws
 from .priors import candidate_priors, lift_of, log_place_priors
 from .site import Explanation, Site
 from .sources import Period, Source
@@ -47,7 +47,7 @@ class Estimate:
 def with_centred_switches(site: Site, best: Explanation) -> tuple[Explanation, Odds]:
     """Each event's start and end at the median of its odds. Those are by source and new edge."""
     odds: Odds = {}
-    if site.dispersion.has_memory or site.given_spells is not None:
+    if site.dispersion.has_memory or site.given_intervals is not None:
         return best, odds
     sources = list(best.sources)
     for number, source in enumerate(best.sources):
@@ -74,7 +74,7 @@ def with_centred_switches(site: Site, best: Explanation) -> tuple[Explanation, O
 
 
 def estimate(
-    site: Site, posterior: Posterior, number: int, odds: Odds, random: np.random.Generator
+    site: Site, posterior: PosteriorDraws, number: int, odds: Odds, random: np.random.Generator
 ) -> Estimate:
     best, region = posterior.parameters.start, site.dispersion.region
     source, indices = best.sources[number], posterior.parameters.sources[number]
@@ -82,7 +82,7 @@ def estimate(
     seen = means @ posterior.draws[:, indices.path].reshape(DRAWS, -1, 3)
     places, probabilities = _attributed(site, source, seen, random)
 
-    if site.given_spells is None:
+    if site.given_intervals is None:
         periods = source.events(site.dispersion.longest_pause)
     else:
         periods = list(
@@ -107,7 +107,7 @@ def estimate(
                 each[other.chosen] = np.median(each) * other.factors
             drawn = replace(drawn, own_place=_attributed(site, source, own, random))
         events.append(drawn)
-    on_site = 1.0 if site.given_spells is not None else float(region.is_on_site(seen).mean())
+    on_site = 1.0 if site.given_intervals is not None else float(region.is_on_site(seen).mean())
     place = _mode(places, source.place())
     return Estimate(source, place, places[:DRAWS], probabilities, on_site, events)
 
@@ -140,12 +140,12 @@ def _true_places(
     places = seen + pulls * (np.vstack([centres, np.zeros(3)])[chosen] - seen)
     displacements = shift * np.sqrt(1 - pulls) * random.standard_normal(seen.shape)
     places = np.vstack([places + displacements, places - displacements])
-    breaches = region.breaches(places)
-    return places - breaches[:, :1] * breaches[:, 1:]
+    violations = region.violations(places)
+    return places - violations[:, :1] * violations[:, 1:]
 
 
 def _rates(
-    site: Site, posterior: Posterior, number: int, period: Period, unread: Unread
+    site: Site, posterior: PosteriorDraws, number: int, period: Period, unread: Unread
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """In one event: the band of the rate, and draws of the amount and of the duration."""
     parameters, (start, end) = posterior.parameters, period
@@ -185,7 +185,7 @@ def _smearing(site: Site, best: Explanation, source: Source) -> float:
     total = weight = 1e-30
     for number in site.spans_of([source]):
         signal = Signal.of(site, best, number)
-        own = site.respond(source, number, best).values * signal.slopes
+        own = site.respond(source, number, best).values * signal.derivatives
         weights = own**4 * site.record.exists[signal.span]
         total += np.sum(weights * np.cosh(np.clip(signal.residuals, -2, 2)))
         weight += weights.sum()

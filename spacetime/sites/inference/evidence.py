@@ -18,7 +18,7 @@ LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
 UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
 FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
 STEP_COST = 0.07  # so that a faint, even excess is no source, however long it lasts
-TAIL = 15.0  # the fringe over the plume, 2.7 deviations from its axis
+TAIL = 15.0  # the plume edge over the plume, 2.7 deviations from its axis
 PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains
 
 
@@ -102,7 +102,8 @@ class Laplace:
             gain -= max(own @ np.linalg.solve(precision, own) / 2 - LINEAR_GAIN, 0)
         cost = self.cost - gain + np.log(self.root.diagonal()).sum()
         cost += 0 if self._errors else size_cost(site, np.log(self.now.sizes))
-        cost += FIRST_SOURCE_COST * bool(self.now.sources)
+        if self.now.sources:
+            cost += FIRST_SOURCE_COST
         return float(
             -cost
             - sum(source_cost(site, each) + unevenness_cost(each) for each in self.now.sources)
@@ -120,7 +121,7 @@ class Laplace:
             each
             for own in signal.responses
             for each in (
-                prior.gain * own.values + prior.faint_gain * (own.fringe - own.values),
+                prior.gain * own.values + prior.faint_gain * (own.plume_edge - own.values),
                 prior.bearing * own.by_air[TURN],
             )
         ]
@@ -185,7 +186,9 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
         if prior.is_skewed:
             clean = site.clean_air[own.span]
             # A plume's far tail is known so poorly that it could explain anything.
-            is_tail = (other.fringe - own.fringe > TAIL * further) & (further > own.values + clean)
+            is_tail = (other.plume_edge - own.plume_edge > TAIL * further) & (
+                further > own.values + clean
+            )
             is_tail &= site.record.excess[own.span] > further / 2
             is_aside, left = is_aside | is_tail, left | (is_tail & own.spikes)
             is_new = (further > clean / 2) & (own.values < clean / 2)

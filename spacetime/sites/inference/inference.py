@@ -14,7 +14,7 @@ from .detection import MOST_WINDOWS, detection_maps
 from .estimates import estimate, with_centred_switches
 from .faint import faint_sources
 from .posterior import posterior
-from .result import Outcome
+from .result import AccountBuilder
 from .resumption import Resumption, resumed, search_state
 from .search import explain
 from .site import Explanation, Site
@@ -53,7 +53,7 @@ def account_of(
         maps = detection_maps(site, best, vertices, is_on_site, mapped_windows)
         found = [each.place for each in estimates if each.is_on_site]
         covered = None if site.dispersion.has_memory else coverage(site, best, found)
-        account = Outcome(site, best, drawn, estimates, readings).account(
+        account = AccountBuilder(site, best, drawn, estimates, readings).account(
             vertices, cells, maps, covered
         )
         faint = (

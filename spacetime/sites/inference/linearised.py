@@ -68,7 +68,7 @@ class Linearised:
         signal = self.signal
         columns = [signal.residuals[None], *self._columns, *(each[None] for each in further)]
         stacked = np.concatenate(columns)
-        stacked[1:] *= signal.slopes
+        stacked[1:] *= signal.derivatives
         stacked[1 : 1 + len(self._spreads)] *= self._spreads[:, None, None]
         system = errors.whiten(np.ascontiguousarray(stacked.transpose(1, 2, 0)))
         innovations = system[..., 0].copy()

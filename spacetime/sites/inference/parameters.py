@@ -111,23 +111,28 @@ class Parameters:
                 continue
             source = replace(source, path=values[indices.path].reshape(-1, 3))
             times = np.linspace(*source.period, 9)
-            breaches = region.breaches(source.points_at(times) if source.moves else source.path)
-            if breaches[:, 0].any():
+            violations = region.violations(source.points_at(times) if source.moves else source.path)
+            if violations[:, 0].any():
                 terms = replace(source, path=np.eye(len(source.path))).points_at(times)
-                slopes = terms[: len(breaches), :, None] * breaches[:, None, 1:]
-                weight = 1 / (GIVE * region.resolution * np.sqrt(len(breaches)))
-                slopes = weight * slopes.reshape(len(breaches), -1) * self.spreads[indices.path]
-                outside.append((indices.path, weight * breaches[:, 0], slopes))
+                derivatives = terms[: len(violations), :, None] * violations[:, None, 1:]
+                weight = 1 / (GIVE * region.resolution * np.sqrt(len(violations)))
+                derivatives = (
+                    weight * derivatives.reshape(len(violations), -1) * self.spreads[indices.path]
+                )
+                outside.append((indices.path, weight * violations[:, 0], derivatives))
         if not outside:
             return None
         gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
-        for path, depths, slopes in outside:
-            gradient[path], hessian[np.ix_(path, path)] = depths @ slopes, slopes.T @ slopes
+        for path, depths, derivatives in outside:
+            gradient[path], hessian[np.ix_(path, path)] = (
+                depths @ derivatives,
+                derivatives.T @ derivatives,
+            )
         return sum(depths @ depths for _, depths, _ in outside) / 2, gradient, hessian
 
     def free_edges(self, release: Release) -> np.ndarray:
         """Without memory, a reading cannot tell when in its step a switch came."""
-        if not self.site.dispersion.has_memory or self.site.given_spells is not None:
+        if not self.site.dispersion.has_memory or self.site.given_intervals is not None:
             return NONE
         return np.flatnonzero((release.edges > 0) & (release.edges < self.site.record.steps))
 

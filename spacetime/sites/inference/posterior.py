@@ -32,13 +32,13 @@ REACH, SAME = 5.0, 2.5
 TRUST = 0.5
 
 
-class Posterior(NamedTuple):
+class PosteriorDraws(NamedTuple):
     parameters: Parameters
     draws: np.ndarray  # (draws, parameters), in their own units
     are_converged: list[bool]  # for each source
 
 
-def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Posterior:
+def posterior(site: Site, best: Explanation, random: np.random.Generator) -> PosteriorDraws:
     laplace = Laplace(Linearisation(site, best, site.spans_of(best.sources)))
     parameters = laplace.parameters
     # A source's releases are alike, which bounds the rate of one that the sensors hardly saw.
@@ -67,7 +67,7 @@ def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Pos
     rates = [each[0] for own in parameters.sources for each in own.rates]
     draws[:, rates] += scale
     order = _by_common_error(np.hstack([draws[:, parameters.air], scale]), draws[:, rates])
-    return Posterior(parameters, draws[order], are_converged)
+    return PosteriorDraws(parameters, draws[order], are_converged)
 
 
 def _by_common_error(causes: np.ndarray, log_rates: np.ndarray) -> np.ndarray:
@@ -163,7 +163,7 @@ class _Place:
         draws = random.multivariate_normal(
             *normal, 4 * count + 1, method="eigh", check_valid="ignore"
         )
-        is_outside = self._site.dispersion.region.breaches(draws[:, :3])[:, 0] > 0
+        is_outside = self._site.dispersion.region.violations(draws[:, :3])[:, 0] > 0
         return draws[is_outside.argsort(kind="stable")[:count]]
 
     def _coupled(self, number: int, places: np.ndarray) -> np.ndarray:
@@ -182,15 +182,15 @@ class _Place:
         """As it is after `_straightened`."""
         mean, steps = normal.mean, np.diag(np.sqrt(normal.covariance.diagonal()) / 20)
         centre, *around = self._straightened(np.vstack([mean, mean + steps, mean - steps]))
-        slopes = (np.array(around[:4]) - around[4:]).T / (2 * steps.diagonal())
-        return Gaussian(centre, slopes @ normal.covariance @ slopes.T)
+        derivatives = (np.array(around[:4]) - around[4:]).T / (2 * steps.diagonal())
+        return Gaussian(centre, derivatives @ normal.covariance @ derivatives.T)
 
     @np.errstate(
         over="ignore", invalid="ignore"
     )  # at a place that no sensor sees; it gets no weight
     def _log_density(self, straight: np.ndarray) -> np.ndarray:
         site, found = self._site, np.full(len(straight), -np.inf)
-        is_allowed = site.dispersion.region.breaches(straight[:, :3])[:, 0] == 0
+        is_allowed = site.dispersion.region.violations(straight[:, :3])[:, 0] == 0
         is_allowed &= mahalanobis(straight, self._straight) < REACH
         if not is_allowed.any():
             return found
@@ -198,12 +198,15 @@ class _Place:
         changes = np.clip(points[:, 3] - self._log_rates[self._release], -15, 15)
         # The air makes up for a change of the whole signal, so both must be linear alike.
         rises = (straight[is_allowed, 3] - self._straight.mean[3]).astype(np.float32)
-        scales = (np.exp(changes - rises) / site.knee[:, None]).astype(np.float32)
-        costs, slopes = np.zeros(len(points)), np.zeros((len(self._laplace.slope), len(points)))
+        scales = (np.exp(changes - rises) / site.linear_width[:, None]).astype(np.float32)
+        costs, derivatives = (
+            np.zeros(len(points)),
+            np.zeros((len(self._laplace.slope), len(points))),
+        )
         asinh = quick_asinh if site.dispersion.error_prior.is_skewed else np.arcsinh
         for number, span in self._spans.items():
             own = self._coupled(number, points[:, :3]) * scales
-            values = own + (span.values / site.knee).astype(np.float32)[..., None]
+            values = own + (span.values / site.linear_width).astype(np.float32)[..., None]
             modelled = asinh(values) + rises * own / np.sqrt(1 + values * values)
             residuals = site.residuals(site.dispersion.spans[number], modelled)
             residuals = span.errors.whiten(np.ascontiguousarray(residuals))
@@ -211,8 +214,10 @@ class _Place:
             change = residuals.reshape(-1, len(points)) - span.residuals.astype(np.float32)[:, None]
             costs += np.einsum("rp,rp->p", change, change, dtype=float) / 2
             costs += self._left[number] @ change
-            slopes[span.indices] += span.jacobian.T @ change
-        gains = solve_triangular(self._root, slopes[self._rest], lower=True, check_finite=False)
+            derivatives[span.indices] += span.jacobian.T @ change
+        gains = solve_triangular(
+            self._root, derivatives[self._rest], lower=True, check_finite=False
+        )
         pulls = (self._log_rates[:, None] + changes - np.log(site.typical_rate)) / RATE_SPREAD
         lift = lift_of(site, self._source)
         priors = np.logaddexp.reduce(log_place_priors(site, points[:, :3], lift), axis=0)

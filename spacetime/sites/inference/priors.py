@@ -47,21 +47,19 @@ def source_cost(site: Site, source: Source) -> float:
         a.edges[-1] == b.edges[0]
         for a, b in zip(source.releases, source.releases[1:], strict=False)
     )
-    cost -= shared * switch_cost(site) * (site.given_spells is None)
+    if site.given_intervals is None:
+        cost -= shared * switch_cost(site)
     if source.fault is not None:
         # Only on top of the sensor can a plume be as blind to the wind as a fault is.
         distance = np.linalg.norm(source.path[0] - site.dispersion.sensors[source.fault])
         steps = sum(np.diff(each.edges)[::2].sum() for each in source.releases)
         is_apart = distance > 1.5 * site.dispersion.region.resolution
-        return cost + FAULT_COST + FAULT_STEP_COST * steps * is_apart
-    if source.candidate is None:
-        return (
-            cost
-            + site.dispersion.area_cost * (source.size > 0)
-            - np.log(UNLISTED) * bool(site.candidates)
-        )
-    is_area = list(site.candidates.values())[source.candidate].radius > 0
-    cost += site.dispersion.area_cost * (source.size > 0 and not is_area)
+        return cost + FAULT_COST + (FAULT_STEP_COST * steps if is_apart else 0)
+    listed = None if source.candidate is None else list(site.candidates.values())[source.candidate]
+    if source.size > 0 and not (listed and listed.radius > 0):
+        cost += site.dispersion.area_cost
+    if listed is None:
+        return cost - np.log(UNLISTED) if site.candidates else cost
     return cost + np.log(len(site.candidates) / (1 - UNLISTED))
 
 
@@ -116,14 +114,14 @@ def log_place_priors(site: Site, points: np.ndarray, lift: float) -> np.ndarray:
 
 @remembered
 def _release_cost(site: Site, release: Release) -> float:
-    edges, cost = release.edges, VARYING_COST * (len(release.log_rate) > 1)
-    if site.given_spells is not None:
+    edges, cost = release.edges, VARYING_COST if len(release.log_rate) > 1 else 0.0
+    if site.given_intervals is not None:
         return cost
     switches = np.count_nonzero((edges > 0) & (edges < site.record.steps))
     apart = switches * switch_cost(site)
     if len(edges) < 6 or site.dispersion.has_memory:
         return cost + apart
-    # Bursts: spells and pauses have geometric lengths, whose means are learnt.
+    # Bursts: intervals and pauses have geometric lengths, whose means are learnt.
     lengths, bursts = np.diff(edges), 2 * switch_cost(site)
     for own in (lengths[::2], lengths[1::2]):
         ends, stays = len(own), max(own.sum() - len(own), 0)

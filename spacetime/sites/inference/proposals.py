@@ -33,8 +33,12 @@ class Proposals(Births):
         """If one sensor alone sees the source: that sensor reading high, whatever the wind."""
         site, source, others = self._site, self._now.sources[number], self._without(number)
         seen = self._seen_by(source)
-        totals = np.sum(np.arcsinh(seen / site.knee) ** 2, axis=0)
-        if site.given_spells is not None or totals.max() < ALONE * totals.sum() or not totals.any():
+        totals = np.sum(np.arcsinh(seen / site.linear_width) ** 2, axis=0)
+        if (
+            site.given_intervals is not None
+            or totals.max() < ALONE * totals.sum()
+            or not totals.any()
+        ):
             return
         own = seen[:, totals.argmax()]
         rate = np.sum(own**2) / own.sum() / site.typical_coupling
@@ -53,7 +57,7 @@ class Proposals(Births):
             pause = self._site.dispersion.longest_pause
             timed = [each for each in timed if not source.moves or len(each.events(pause)) == 1]
         else:
-            timed = list(self._rematched(number)) if self._site.given_spells is None else []
+            timed = list(self._rematched(number)) if self._site.given_intervals is None else []
         return (self._with(number, each) for each in timed)
 
     def reshaped(self, number: int) -> Iterator[Sources]:
@@ -203,7 +207,7 @@ class Proposals(Births):
         rates = [each.rates(site.whole) for each in pair]
         gap = float(np.linalg.norm(pair[0].place() - pair[1].place()))
         takes_turns = np.sum((rates[0] > 0) & (rates[1] > 0)) <= 0.1 * np.sum(rates[0] > 0)
-        if site.dispersion.has_memory and site.given_spells is None:
+        if site.dispersion.has_memory and site.given_intervals is None:
             if takes_turns or gap < NEAR_RESOLUTIONS * self._resolution:
                 for modes in sorted({len(pair[1].releases[0].log_rate), MODES[1]}):
                     for terms in self._terms[:2]:
@@ -241,16 +245,16 @@ class Proposals(Births):
             yield *others, *map(self._as_asked, halves)
 
     def _rematched(self, number: int) -> Iterator[Source]:
-        """With one steady spell, a further spell, a pause, or fewer switches."""
+        """With one steady interval, a further interval, a pause, or fewer switches."""
         site, source = self._site, self._now.sources[number]
         [release], steps = source.releases, site.record.steps
         edges, left = release.edges, Leftover(site, self._now, 0)
         timed = [
-            Release.steady(*s) for s in Leftover(site, self._without(number), 0).spells(source)
+            Release.steady(*s) for s in Leftover(site, self._without(number), 0).intervals(source)
         ]
-        for _, start, end in list(left.spells(source))[:1]:
+        for _, start, end in list(left.intervals(source))[:1]:
             timed.append(release.with_edges(np.append(edges, [start, end]), steps))
-        for _, start, end in list(left.spells(source, -1))[:1]:
+        for _, start, end in list(left.intervals(source, -1))[:1]:
             paused = np.append(np.minimum(edges, start), np.maximum(edges, end))
             timed.append(release.with_modes(1).with_edges(paused, steps))
         # A rate that varies may stand in for pauses.

@@ -16,17 +16,17 @@ from . import doubts
 from .coverage import refound_from, shown_over
 from .errors import Errors, Signal
 from .estimates import Estimate, EventDraws
-from .posterior import Posterior
+from .posterior import PosteriorDraws
 from .search import MOST_SOURCES
 from .site import Explanation, Site
 
 
-class Outcome:
+class AccountBuilder:
     def __init__(
         self,
         site: Site,
         best: Explanation,
-        posterior: Posterior | None,
+        posterior: PosteriorDraws | None,
         estimates: Sequence[Estimate],
         readings: Readings,
     ) -> None:
@@ -35,10 +35,10 @@ class Outcome:
         self._step = float(np.median(np.diff(self._levels)))
         self._listed = {name: each for name, each in site.candidates.items() if each.is_listed}
 
-        self._values, self._fringe, self._offsets = np.zeros((3, *site.record.excess.shape))
+        self._values, self._plume_edge, self._offsets = np.zeros((3, *site.record.excess.shape))
         for number, span in enumerate(site.dispersion.spans):
             signal = Signal.of(site, best, number)
-            self._values[span], self._fringe[span] = signal.values, signal.fringe
+            self._values[span], self._plume_edge[span] = signal.values, signal.plume_edge
             offsets = Errors(signal, best.sizes).offsets(signal.residuals)
             self._offsets[span] = site.record.offset[span] * offsets
         self._offsets = np.minimum(self._offsets, site.record.highest_offset)
@@ -57,7 +57,7 @@ class Outcome:
     ) -> Account:
         site, readings, remarks = self._site, self._readings, self._remarks()
         left = doubts.unexplained(
-            site, self._values, self._fringe, self._offsets, readings.names, readings.factor
+            site, self._values, self._plume_edge, self._offsets, readings.names, readings.factor
         )
         places, events, fit = [], [], self._sensor_fit()
         for number, found in enumerate(self._estimates):

@@ -45,8 +45,8 @@ class Leftover:
             np.maximum(further, 0) * is_further_signal,
             np.zeros(left.shape, bool),
         )
-        self._slopes = self._errors.slopes[..., None]
-        jacobian = self._errors.whiten(np.ascontiguousarray(model.jacobian() * self._slopes))
+        self._derivatives = self._errors.derivatives[..., None]
+        jacobian = self._errors.whiten(np.ascontiguousarray(model.jacobian() * self._derivatives))
         jacobian = jacobian.reshape(left.size, -1)
         squares, turn = np.linalg.eigh(jacobian.T @ jacobian)
         roots = np.sqrt(1 + np.maximum(squares, 0))
@@ -55,9 +55,9 @@ class Leftover:
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
         """(readings, columns), from (steps, sensors, columns)."""
-        scaled = np.multiply(values, self._slopes.astype(values.dtype), order="C")
+        scaled = np.multiply(values, self._derivatives.astype(values.dtype), order="C")
         flat = self._errors.whiten(scaled.astype(np.float32, copy=False)).reshape(
-            self._slopes.size, -1
+            self._derivatives.size, -1
         )
         if self._directions.size:
             flat -= self._directions @ (self._directions.T @ flat)
@@ -88,7 +88,7 @@ class Leftover:
         parts = [[self.residuals @ unit, np.einsum("rp,rp->p", unit, unit)] for unit in units]
         return np.concatenate(parts, axis=1, dtype=float)
 
-    def spells(self, source: Source, sign: int = 1) -> Iterator[tuple[float, float, float]]:
+    def intervals(self, source: Source, sign: int = 1) -> Iterator[tuple[float, float, float]]:
         """For a further source on this path: the rate, start and end that would gain most,
         and those for the whole span if that gains a fair share as much."""
         site, steps = self._site, self.span.stop - self.span.start
@@ -117,7 +117,7 @@ def best_places(site: Site, gains: np.ndarray, count: int, least: float = 0) -> 
             return
         yield best
         distances = np.linalg.norm(region.places - region.places[best], axis=1)
-        gains[distances < APART * region.resolution * (1 + (not site.dispersion.has_memory))] = 0
+        gains[distances < APART * region.resolution * (1 if site.dispersion.has_memory else 2)] = 0
 
 
 def pooled_places(

@@ -73,10 +73,10 @@ class Search(Trials):
         return self.site.spans_of(self.now.sources[k] for k in numbers)
 
     def _grow(self) -> None:
-        for start, stop in self.site.given_spells or ():
+        for start, stop in self.site.given_intervals or ():
             is_empty = not any(each.rates(slice(start, stop)).any() for each in self.now.sources)
             self._try(self._proposals.added_during(start, stop), is_forced=is_empty)
-        if self.site.given_spells is not None:
+        if self.site.given_intervals is not None:
             return
         for entry in self.site.planned:
             if self._is_new(("planned", entry, len(self.now.sources))):
@@ -160,11 +160,13 @@ class Search(Trials):
                 if self.now is before and (k > number or number not in proposals.partners(k)):
                     key = self._key("merged", self._spans_of(number, k), number, k)
                     yield Change(key, partial(proposals.merged, number, k))
-            number += self.now is before
+            # After a merger, another source has this number.
+            if self.now is before:
+                number += 1
 
     def _changes_of_events(self) -> Iterator[Change]:
         site = self.site
-        pause = site.dispersion.longest_pause if site.given_spells is None else -1
+        pause = site.dispersion.longest_pause if site.given_intervals is None else -1
         for number in self._revised():
             for k in reversed(range(len(self.now.sources[number].releases))):
                 before = self.now
@@ -215,7 +217,7 @@ class Search(Trials):
 
 
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
-    if site.dispersion.has_memory or site.given_spells is not None:
+    if site.dispersion.has_memory or site.given_intervals is not None:
         return Search(site, start).run(keep)
     search = Search(site, start, FEW_SOURCES)
     best = with_other_vane(site, first := search.run(keep))

@@ -18,7 +18,9 @@ from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSiz
 from ..screening.record import Record, runs
 from .sources import Release, Source
 
-KNEE = 6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
+LINEAR_WIDTH = (
+    6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
+)
 STANDS_OUT = 5.0  # deviations of clean air
 SENSOR_MODES = 12
 COMMON = 1.5  # the variance of a shared error that all sensors have alike, beside their own
@@ -64,7 +66,7 @@ class Site:
     candidates: Mapping[str, Candidate]
     moving: bool | str
     comm: MPI.Comm
-    given_spells: tuple[tuple[int, int], ...] | None = None
+    given_intervals: tuple[tuple[int, int], ...] | None = None
     rival: Dispersion | None = None  # one that takes its place if the readings clearly prefer it
     usual_air: np.ndarray = field(
         default_factory=lambda: np.zeros(AIR_PARAMETERS)
@@ -156,7 +158,7 @@ class Site:
         trailing = (..., *[None] * (transformed.ndim - 2))
         found = self.transformed[span][trailing].astype(transformed.dtype) - transformed
         if self.record.ceiling is not None:
-            ceiling = np.arcsinh(self.record.ceiling[span] / self.knee)[trailing]
+            ceiling = np.arcsinh(self.record.ceiling[span] / self.linear_width)[trailing]
             np.copyto(found, np.minimum(ceiling - transformed, 0), where=np.isfinite(ceiling))
         return found
 
@@ -205,16 +207,16 @@ class Site:
         return np.sqrt(record.noise**2 + relative**2 + record.drift**2)
 
     @cached_property
-    def knee(self) -> np.ndarray:
+    def linear_width(self) -> np.ndarray:
         """For each sensor, c of the transform asinh(excess / c), in which errors are compared."""
         if self.dispersion.error_prior.is_skewed:
-            return KNEE * np.median(self.clean_air, axis=0)
+            return LINEAR_WIDTH * np.median(self.clean_air, axis=0)
         largest = max(abs(self.record.excess).max(), self.clean_air.max())
         return np.full(self.clean_air.shape[1], 100 * largest)
 
     @cached_property
     def transformed(self) -> np.ndarray:
-        return np.arcsinh(self.record.excess / self.knee)
+        return np.arcsinh(self.record.excess / self.linear_width)
 
     @cached_property
     def is_peak(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from numpy.polynomial.legendre import legvander
 
 from ..dispersion.protocol import AIR_PARAMETERS, Emission
 
-SHORTEST_SPELL = 0.05
+SHORTEST_INTERVAL = 0.05
 Period = tuple[float, float]
 
 
@@ -42,27 +42,31 @@ class Release:
         return np.exp(np.minimum(self.log_rate @ self.modes(span), 300))
 
     def with_edges(self, edges: np.ndarray, steps: int) -> "Release":
-        """Joins spells that touch, and drops those that have shrunk to nothing."""
-        spells: list[list[float]] = []
+        """Joins intervals that touch, and drops those that have shrunk to nothing."""
+        intervals: list[list[float]] = []
         for start, end in sorted(np.clip(edges, 0, steps).reshape(-1, 2).tolist()):
-            if spells and start < spells[-1][1] + SHORTEST_SPELL:
-                spells[-1][1] = max(spells[-1][1], end)
-            elif end - start >= SHORTEST_SPELL:
-                spells.append([start, end])
-        tidy = np.array(spells).ravel()
-        if len(self.log_rate) == 1 or not spells or np.allclose(tidy[[0, -1]], self.period, atol=1):
+            if intervals and start < intervals[-1][1] + SHORTEST_INTERVAL:
+                intervals[-1][1] = max(intervals[-1][1], end)
+            elif end - start >= SHORTEST_INTERVAL:
+                intervals.append([start, end])
+        tidy = np.array(intervals).ravel()
+        if (
+            len(self.log_rate) == 1
+            or not intervals
+            or np.allclose(tidy[[0, -1]], self.period, atol=1)
+        ):
             return replace(self, edges=tidy)
         # The series is fitted to the new period.
         span = slice(int(tidy[0]), int(np.ceil(tidy[-1])))
-        other = Release(tidy, self.log_rate, (spells[0][0], spells[-1][1]))
+        other = Release(tidy, self.log_rate, (intervals[0][0], intervals[-1][1]))
         target = self.log_rate @ self.modes(span)
         return replace(other, log_rate=np.linalg.lstsq(other.modes(span).T, target, rcond=1e-2)[0])
 
     def between(self, start: float, end: float) -> "Release":
         if start <= self.edges[0] and self.edges[-1] <= end:
             return self
-        spells = np.clip(self.edges, start, end).reshape(-1, 2)
-        edges = spells[spells[:, 1] > spells[:, 0]].ravel()
+        intervals = np.clip(self.edges, start, end).reshape(-1, 2)
+        edges = intervals[intervals[:, 1] > intervals[:, 0]].ravel()
         return self if np.array_equal(edges, self.edges) else replace(self, edges=edges)
 
     def with_modes(self, count: int) -> "Release":
@@ -150,9 +154,9 @@ class Source:
 
     def events(self, longest_pause: float) -> list[Period]:
         """The starts and ends of its emission, between the longer pauses."""
-        spells = sorted(pair for r in self.releases for pair in r.edges.reshape(-1, 2).tolist())
+        intervals = sorted(pair for r in self.releases for pair in r.edges.reshape(-1, 2).tolist())
         found: list[Period] = []
-        for start, end in spells:
+        for start, end in intervals:
             if found and start - found[-1][1] <= longest_pause:
                 found[-1] = found[-1][0], max(found[-1][1], end)
             else:

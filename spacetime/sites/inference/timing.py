@@ -35,28 +35,30 @@ def step_costs(
     )
     signal = Signal.of(site, others, number)
     unit = site.respond(source, number, others, rates=np.ones(span.stop - span.start))
-    values, fringe = (
-        (known / site.knee).astype(single)[..., None]
-        + (own / site.knee).astype(single)[..., None] * rates.astype(single)
-        for known, own in ((signal.values, unit.values), (signal.fringe, unit.fringe))
+    values, plume_edge = (
+        (known / site.linear_width).astype(single)[..., None]
+        + (own / site.linear_width).astype(single)[..., None] * rates.astype(single)
+        for known, own in ((signal.values, unit.values), (signal.plume_edge, unit.plume_edge))
     )
     transformed, squares = quick_asinh(values), values**2
-    straying = quick_asinh(fringe) - transformed
-    clean = (site.clean_air[span] / site.knee) ** 2 + (record.offset[span] / site.knee) ** 2 / 4
+    edge_excess = quick_asinh(plume_edge) - transformed
+    clean = (site.clean_air[span] / site.linear_width) ** 2 + (
+        record.offset[span] / site.linear_width
+    ) ** 2 / 4
     shares = float(sizes.scatter**2 + sizes.wandering**2 + sizes.lasting**2)
     least, growth = (
         clean.astype(single)[..., None],
         np.square(site.dispersion.unsteadiness(span), dtype=single)[..., None],
     )
     variances = (least + shares * growth * squares) / (1 + squares)
-    variances += float(sizes.fringe**2 + sizes.wandering**2) * growth * straying**2
+    variances += float(sizes.plume_edge**2 + sizes.wandering**2) * growth * edge_excess**2
     residuals = site.residuals(span, transformed)
     tails = residuals**2 / FREEDOM
     costs = (FREEDOM + 1) * np.log(1 + tails / variances) + np.log(variances)
     is_clean = (record.excess[span] < CLEAN * site.clean_air[span])[..., None]
-    is_clean = is_clean & (values < (CLEAN * site.clean_air[span] / site.knee)[..., None])
+    is_clean = is_clean & (values < (CLEAN * site.clean_air[span] / site.linear_width)[..., None])
     missed = (FREEDOM + 1) * np.log(1 + tails / least) + np.log(
-        least / chance_of_a_miss(straying) ** 2
+        least / chance_of_a_miss(edge_excess) ** 2
     )
     costs = np.where(is_clean, np.minimum(costs, missed), costs)
     costs *= (WORTH / 2 * record.exists[span]).astype(single)[..., None]
@@ -127,7 +129,7 @@ def switch_odds(
     source, spans = now.sources[number], site.dispersion.spans
     others = replace(now, sources=now.sources[:number] + now.sources[number + 1 :])
     is_start = any(each.edges[::2].tolist().count(edge) for each in source.releases)
-    inside = int(edge) - (not is_start)
+    inside = int(edge) if is_start else int(edge) - 1
     rates = np.append(0, source.rates(slice(inside, inside + 1)))
     low, high = int(max(limits[0], edge - SWITCH_STEPS)), int(min(limits[1], edge + SWITCH_STEPS))
     numbers = site.spans_between([np.array([low - 0.5, high + 0.5])])
@@ -158,7 +160,7 @@ def _shown_steps(
 def _releases(
     rates: np.ndarray, first: int, longest_pause: float, are_alike: bool
 ) -> list[Release]:
-    """Spells at about one rate are one release, unless a long pause parts them."""
+    """Intervals at about one rate are one release, unless a long pause parts them."""
     found: list[Release] = []
     for start, stop in runs(rates > 0).tolist():
         cuts = [start, *(start + 1 + np.flatnonzero(np.diff(rates[start:stop]))).tolist(), stop]

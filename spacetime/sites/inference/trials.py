@@ -64,7 +64,9 @@ class Trials:
         """`changes` must follow `now` as it goes. Most fail, so the ranks first share them all as
         they stand, and only the rest are then taken in turn."""
         listed = [each for each in changes() if each.key not in self._tried]
-        listed, start = listed * (len(listed) > 1), self.now
+        if len(listed) == 1:  # the ranks will share its proposals instead
+            listed = []
+        start = self.now
         found = shared_map(
             self.site.comm,
             lambda each: self._best_of(each.proposals(), MPI.COMM_SELF, each.is_small),
@@ -98,7 +100,7 @@ class Trials:
         start: Explanation | None = None,
     ) -> _Trial | None:
         trials = []
-        for sources in filter(self._keeps_spells, proposals):
+        for sources in filter(self._keeps_intervals, proposals):
             focus = _focus(self.site, self.now.sources, sources)
             if focus and (
                 len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)
@@ -212,11 +214,11 @@ class Trials:
             > 0
         )
 
-    def _keeps_spells(self, sources: Sources) -> bool:
+    def _keeps_intervals(self, sources: Sources) -> bool:
         def covered(these: Sources) -> set[float]:
             return {release.edges[0] for each in these for release in each.releases}
 
-        return self.site.given_spells is None or covered(sources) >= covered(self.now.sources)
+        return self.site.given_intervals is None or covered(sources) >= covered(self.now.sources)
 
 
 def _focus(site: Site, old: Sources, new: Sources) -> tuple[int, ...]:

@@ -115,7 +115,13 @@ class AlertLog:
     def _parsed(self, number: int, line: bytes) -> Alert:
         with suppress(ValueError, KeyError, TypeError, AttributeError):
             alert: Alert = json.loads(line)
-            keys = {"id", "equipment", "time", "raised", *"xyz" * (alert["kind"] == "started")}
+            keys = {
+                "id",
+                "equipment",
+                "time",
+                "raised",
+                *("xyz" if alert["kind"] == "started" else ""),
+            }
             if keys <= alert.keys():
                 return alert
         raise self._stranger(number)

@@ -10,11 +10,11 @@ from ...case.file import Case
 from ...problem.dates import Calendar
 from ...results.folder import unused_path
 from ...results.leaks import LEAKS
+from ...results.names import LEAK_FILES
 from ...results.ownership import Ownership
+from ...results.saved import Leaks
 from ...runtime.errors import InputError, notice, on_every_rank, on_first_rank
 from ...runtime.files import to_json
-from ...views.all_views import LEAK_FILES
-from ...views.results import Leaks
 from .new_rows import Reading
 from .progress import whole_from
 
@@ -45,7 +45,13 @@ def stored_result(folder: Path, comm: MPI.Comm, moves_edited: bool) -> Leaks | N
 
 def is_whole(earlier: Leaks, case: Case, folder: Path, plots: bool) -> bool:
     """Whether the folder has all its files, for these settings."""
-    names = [LEAKS, "leaks.csv", "site-rate.csv", "report.json", *["report.html"] * plots]
+    names = [
+        LEAKS,
+        "leaks.csv",
+        "site-rate.csv",
+        "report.json",
+        *(["report.html"] if plots else []),
+    ]
     stated = json.loads(to_json({key: case.settings.get(key) for key in OF_TABLES}))
     return all(earlier.settings.get(key) == own for key, own in stated.items()) and on_first_rank(
         earlier.comm,

@@ -19,11 +19,11 @@ from ...results.leaks import (
     Band,
     estimates,
 )
+from ...results.saved import Leaks
 from ...results.tracks import track_row
 from ...results.uptime import blind_since, working_share
 from ...results.watching import Watch, mapped_limits
 from ...runtime.errors import notice
-from ...views.results import Leaks
 from .inventory import Inventory
 from .permits import Allowance
 from .site_rate import site_rate

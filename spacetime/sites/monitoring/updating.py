@@ -15,12 +15,12 @@ from ...case.file import Case
 from ...problem.dates import Calendar
 from ...results.account import HIGH, Account
 from ...results.folder import check_writable, held
+from ...results.names import LEAK_FILES, written
+from ...results.saved import Leaks
 from ...runtime.checks import check_whole_number
 from ...runtime.errors import NoRows, notice, on_first_rank
 from ...runtime.progress import announce
 from ...runtime.timing import Stopwatch
-from ...views.all_views import LEAK_FILES, written
-from ...views.results import Leaks
 from ..inference.checkpoints import forget
 from ..outdoors import CaseSource, OpenRun
 from ..screening.instruments import high_readings, without_work
@@ -47,9 +47,33 @@ def update_site(
     on_alert: Recipient | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Leaks:
-    """Brings the result in `folder` up to the newest readings, and appends the alerts.
+    """Brings the result in a folder up to the newest readings, and appends the new alerts.
 
-    The first rank calls `on_alert` with each new one. If that raises, the next update tries again.
+    Parameters
+    ----------
+    case : str, path or mapping
+        A case file with [outdoors], or its content. Its tables may still be growing.
+    folder : str or path
+        It holds the result so far, or is to hold the first.
+    plots : bool
+        Whether to draw the figures and report.html.
+    seed : int
+        Fixes the random draws.
+    on_alert : callable, optional
+        The first rank calls it with each new alert, as a dict. If it raises, the next update tries
+        again.
+    comm : MPI communicator
+        The ranks that share the work.
+
+    Returns
+    -------
+    Leaks
+        As they were saved.
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, or the folder written. Bad rows are set aside instead.
     """
     reader = CaseReader(case if isinstance(case, Mapping) else Path(case), {}, seed, True, comm)
     return FolderRun(reader, Path(folder), plots, recipient=on_alert).run()[0]

@@ -12,11 +12,11 @@ from mpi4py import MPI
 from ...case.file import Case
 from ...case.planning import PlanningCase, read_planning_case
 from ...problem.readings import Readings
+from ...results.saved import SensorPlan
 from ...runtime.checks import check_whole_number
 from ...runtime.errors import InputError, notice, shared_map
 from ...runtime.progress import announce
 from ...runtime.timing import Stopwatch
-from ...views.plan import SensorPlan
 from ..dispersion.buildings.dispersion import AmongBuildings
 from ..outdoors import CaseSource, open_case
 from ..screening.backgrounds import sensor_noise
@@ -35,7 +35,28 @@ SHORT_RECORD = 7 * 86400.0
 def plan_sensors(
     case: CaseSource, sensors: int, *, seed: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> SensorPlan:
-    """Chooses so many of the places under [plan], beside any sensors that the case has."""
+    """Chooses places for sensors from the wind alone, beside any that the case has.
+
+    Parameters
+    ----------
+    case : str, path or mapping
+        A case file with [outdoors] and [plan], or its content.
+    sensors : int
+        How many of the places under [plan] to choose.
+    seed : int
+        Fixes the random draws.
+    comm : MPI communicator
+        The ranks that share the work.
+
+    Returns
+    -------
+    SensorPlan
+
+    Raises
+    ------
+    InputError
+        If the case cannot be read, or has fewer places than that.
+    """
     return planned(case if isinstance(case, Mapping) else Path(case), sensors, seed, comm)
 
 

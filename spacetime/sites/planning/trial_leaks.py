@@ -127,8 +127,8 @@ class TrialLeaks:
         radii = np.array([listed[k].radius for k in owners])[:, None] * [0.5, 0.5, 0]
         points = np.array([listed[k].position for k in owners])
         points += np.hypot(Ground.equipment, radii) * random.standard_normal(points.shape)
-        breaches = region.breaches(points)
-        return points - breaches[:, :1] * breaches[:, 1:], owners
+        violations = region.violations(points)
+        return points - violations[:, :1] * violations[:, 1:], owners
 
 
 def _gusty(wind: Series, random: np.random.Generator) -> Series:

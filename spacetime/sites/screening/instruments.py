@@ -85,7 +85,7 @@ def without_work(
         is_within = (times >= start - margin) & (times <= end + margin)
         is_kept &= ~(is_within & (sensors == readings.names.index(name)))
         if start <= time.end and end >= time.start:
-            text = "is worked on" + f" ({note})" * bool(note)
+            text = "is worked on" + (f" ({note})" if note else "")
             findings.append(Finding(name, start - margin, min(end + margin, time.end), text, WORK))
     return readings if is_kept.all() else readings.only(is_kept), findings
 

@@ -24,7 +24,7 @@ SNAP = 0.5  # cells, by which a plane may move onto a wall
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class WindGrid:
     """Cells lie between `planes`. Those count from `origin`, along axes that are turned
     anticlockwise by `turn` radians."""
 
@@ -65,7 +65,7 @@ class Grid:
         return f"{counts} cells, {self.cell_size:.2g} m wide among the buildings"
 
 
-def grid_around(buildings: Buildings, places: np.ndarray) -> Grid:
+def grid_around(buildings: Buildings, places: np.ndarray) -> WindGrid:
     """`places` are those of the sensors and the candidates."""
     watched = shapely.multipoints(places[:, :2]).convex_hull
     distances = shapely.distance(buildings.outlines, watched)
@@ -120,7 +120,7 @@ def grid_around(buildings: Buildings, places: np.ndarray) -> Grid:
         )
     # A tower sheds eddies of its own width, and a low, wide hall hardly any.
     eddies = float(min(width, height**2 / width))
-    return Grid(origin, turn, planes, is_solid, height, eddies, tuple(notices))
+    return WindGrid(origin, turn, planes, is_solid, height, eddies, tuple(notices))
 
 
 def onto_walls(

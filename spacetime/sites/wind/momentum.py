@@ -8,8 +8,8 @@ import numpy as np
 from ...problem.surface_layer import KARMAN, log_wind
 from ...runtime.errors import ConvergenceError
 from .field import WAKE_MIXING, Wind
-from .grid import Grid
-from .staggered import AXES, REAL, Cells, Equation, Unknowns
+from .grid import WindGrid
+from .staggered import AXES, REAL, ControlVolumes, Equation, Unknowns
 
 # Launder and Spalding (1974). The last makes the logarithmic wind a solution (Richards and Hoxey).
 C_MU, C_1, C_2 = 0.09, 1.44, 1.92
@@ -34,8 +34,8 @@ PAIRS = list(combinations(AXES, 2))
 class WindSolver:
     """The open wind is given at the sides. The top is open, and its stress drives the wind."""
 
-    def __init__(self, grid: Grid, roughness: float) -> None:
-        self._grid, self._cells = grid, (cells := Cells(grid))
+    def __init__(self, grid: WindGrid, roughness: float) -> None:
+        self._grid, self._cells = grid, (cells := ControlVolumes(grid))
         planes = np.append(grid.planes[2], grid.planes[2][-1] + grid.widths[2][-1])
         heights = np.append(planes[1] / 2, (planes[1:] + planes[:-1]) / 2)
         self._profile = cells.along(2, log_wind(heights, roughness)) * cells.is_open

@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from ...runtime.progress import announce
 from .field import Wind
-from .grid import Grid
+from .grid import WindGrid
 from .store import digest, share_out, site_folder, stored
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ MODEL = [Path(__file__).with_name(f"{name}.py") for name in ("momentum", "stagge
 
 
 class SiteWinds:
-    def __init__(self, grid: Grid, roughness: float, comm: MPI.Comm) -> None:
+    def __init__(self, grid: WindGrid, roughness: float, comm: MPI.Comm) -> None:
         self.grid, self.roughness, self.comm = grid, roughness, comm
         name = digest(
             [*grid.planes, 1.0 * grid.is_solid, grid.roof_height, grid.eddy_size, roughness], MODEL

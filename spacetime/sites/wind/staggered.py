@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ...solvers.krylov import chosen_options, configured_solver
-from .grid import Grid
+from .grid import WindGrid
 
 AXES = range(3)
 REAL = np.float32
@@ -26,10 +26,10 @@ class Equation(NamedTuple):
     couplings: Sequence[np.ndarray]  # ahead and behind, for each axis
 
 
-class Cells:
+class ControlVolumes:
     """`is_open` are the cells of air, and those beyond the sides and the top."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: WindGrid) -> None:
         is_open = np.pad(~grid.is_solid, 1, constant_values=True)
         is_open[..., 0] = False
         self.shape, self.is_open = is_open.shape, is_open.ravel()
@@ -87,7 +87,7 @@ class Unknowns:
     """Some of a field's values, with the PETSc matrix and solver of their equation."""
 
     def __init__(
-        self, cells: Cells, is_free: np.ndarray, options: Mapping[str, object], prefix: str
+        self, cells: ControlVolumes, is_free: np.ndarray, options: Mapping[str, object], prefix: str
     ) -> None:
         self.places, size = np.flatnonzero(is_free), len(is_free)
         numbers = np.where(is_free, is_free.cumsum() - 1, -1)

@@ -18,7 +18,7 @@ from ..protocol import DEPTH, LAG, MIXING, SPEED, TURN, Emission, ErrorSizes, Re
 from .library import Library
 
 LEAST_SWAY = 0.4 * DIRECTIONS[1]  # less would show the steps between the directions
-FRINGE_SWAY = np.radians(15)
+EDGE_SWAY = np.radians(15)
 LEVELS_APART = np.log(2.5)  # about the logarithm of the ratio of their diffusivities
 # Bounds on carrying the two levels' ratio further.
 LOWEST_LEVEL, HIGHEST_LEVEL, LARGEST_LOG_RATIO = -1.4, 0.5, 4.0
@@ -39,7 +39,9 @@ AREA_WEIGHTS = np.array([1 / 2, *[1 / 12] * 6], np.float32)
 class Mix(NamedTuple):
     """For each moment. The weights are by direction, and hold the friction velocity."""
 
-    weights: np.ndarray  # (4, moments, directions): of the value, the fringe, by turn and by width
+    weights: (
+        np.ndarray
+    )  # (4, moments, directions): of the value, the plume edge, by turn and by width
     level: np.ndarray  # of the mixing: -1 for the first of the library, and 0 for the second
     slowness: np.ndarray
     change: np.ndarray
@@ -126,7 +128,7 @@ class AmongBuildings(OpenAir):
     ) -> np.ndarray:
         """The computed flow errs in the same way whenever the wind is the same."""
         angles = ERROR_PERIODS * self._delayed(span.start, span.stop, 0.0)[0][:: self._gusts, None]
-        shape = np.sqrt(response.values * response.fringe)
+        shape = np.sqrt(response.values * response.plume_edge)
         return np.array([shape, shape * np.cos(angles), shape * np.sin(angles)])
 
     def directions_used(self, air: np.ndarray) -> list[int]:
@@ -184,7 +186,7 @@ class AmongBuildings(OpenAir):
         turned, swayed = angles + parts[TURN], SWAY**2 * np.exp(2 * np.minimum(parts[MIXING], 5))
         variances = swayed + LEAST_SWAY**2 + MEANDER**2 / squares
         slowness = squares**-0.5 * np.exp(-parts[SPEED, 0])
-        rows = np.cos(turned), np.sin(turned), variances, 4 * variances + FRINGE_SWAY**2, swayed
+        rows = np.cos(turned), np.sin(turned), variances, 4 * variances + EDGE_SWAY**2, swayed
         wind = np.array([*rows, self._wind_per_friction * slowness], np.float32)
         weights = np.empty((4, len(DIRECTIONS), len(change)), np.float32)
         native(__package__, "mix.c").call("weigh", len(change), wind, len(DIRECTIONS), weights)

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from ....problem.buildings import Buildings
-from ...wind.grid import Grid
+from ...wind.grid import WindGrid
 from ..ground import FARTHEST, HEIGHT, HEIGHT_SPREAD, WAKE, Condition, Ground
 
 # The deviation by which the computed flow misplaces a plume's start, in heights of the buildings.
@@ -19,7 +19,7 @@ class BuiltGround(Ground):
         condition: Condition,
         extent: float,
         buildings: Buildings,
-        grid: Grid,
+        grid: WindGrid,
     ) -> None:
         self._grid, centre = grid, grid.from_site((lower + upper) / 2)
         room = min(abs(grid.planes[a][[0, -1]] - centre[a]).min() for a in (0, 1))
@@ -29,8 +29,8 @@ class BuiltGround(Ground):
         shapely.prepare([self._built, self._walls])
         super().__init__(lower, upper, condition, extent)
 
-    def breaches(self, points: np.ndarray) -> np.ndarray:
-        found, (inside, _, depths) = super().breaches(points), self._in_buildings(points)
+    def violations(self, points: np.ndarray) -> np.ndarray:
+        found, (inside, _, depths) = super().violations(points), self._in_buildings(points)
         if inside.size:
             excess = found[inside, :1] * found[inside, 1:] + depths
             lengths = np.linalg.norm(excess, axis=1, keepdims=True)

@@ -13,7 +13,7 @@
 #define WIDTH_BEND 6.75e-4f
 #define DEPTH_BEND 1.5e-3f
 
-enum { VALUE, FRINGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, OUTPUTS };
+enum { VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, OUTPUTS };
 /* For each moment: the wind, now and as its mean over two earlier times; 1 / speed; and the squared
    spreads per distance. */
 enum { EAST, NORTH, RECENT_EAST, RECENT_NORTH, PAST_EAST, PAST_NORTH, SLOWNESS, TURBULENT, MEANDERING, DEEP };
@@ -58,11 +58,11 @@ INLINE void plume(const float *point, float x, float y, float z, float size2, co
   float risen = deep * squared * flattening;
   float across = 1 / (grown + born), upward = 1 / (risen + FIRST_DEPTH * FIRST_DEPTH);
 
-  /* Each factor is the fourth power of the fringe's, which is twice as wide and as deep. */
+  /* Each factor is the fourth power of the plume edge's, which is twice as wide and as deep. */
   float side = falling((cosine - 1) * across / 4);
   float direct = falling(-below * below * upward / 8), image = falling(-above * above * upward / 8);
   float peak = point[4] * 0.15915494f * slowness * sqrtf(across * upward * near);
-  out[FRINGE] = peak * side * (direct + image);
+  out[PLUME_EDGE] = peak * side * (direct + image);
   side *= side, direct *= direct, image *= image;
   side *= side * peak, direct *= direct, image *= image;
   float value = out[VALUE] = side * (direct + image);

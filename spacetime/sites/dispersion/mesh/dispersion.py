@@ -96,9 +96,9 @@ class MeshDispersion:
         factors = self._factors(air)
         rows, by_size = rows.reshape(-1, *factors.shape) * factors, by_size.reshape(factors.shape)
         values = rows[0]
-        fringe = values + _faint(values) * self._error_growth(span, points, size)
+        plume_edge = values + _faint(values) * self._error_growth(span, points, size)
         by_air = self._sensitivities * values
-        return Response(values, fringe, rows[1:first], rows[first:], by_size * factors, by_air)
+        return Response(values, plume_edge, rows[1:first], rows[first:], by_size * factors, by_air)
 
     def couple(
         self, span: slice, air: np.ndarray, places: np.ndarray, size: float, rates: np.ndarray

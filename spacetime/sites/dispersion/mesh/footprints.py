@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....solvers.tensor.compiler import Record
+from ....solvers.tensor.compiler import Struct
 from .region import MeshRegion
 
 # The kernels read and write whole vectors, up to this many values beyond the last reading.
@@ -36,7 +36,7 @@ def new_block_values(rows: int, columns: int) -> np.ndarray:
 
 
 class Footprints:
-    _cache: Record | None = None
+    _cache: Struct | None = None
 
     def __init__(self, region: MeshRegion, blocks: Sequence[Block], sensors: int) -> None:
         self.region, self.blocks, self.sensors = region, blocks, sensors
@@ -73,13 +73,15 @@ class Footprints:
         Each column of `by_value` weighs the footprints, and gives a row. Each of `by_slope` weighs
         their gradients, and gives three.
         """
-        values, slopes = (np.ascontiguousarray(each, np.float32) for each in (by_value, by_slope))
-        out = np.zeros((values.shape[1] + 3 * slopes.shape[1], self.size + PADDING), np.float32)
+        values, gradients = (
+            np.ascontiguousarray(each, np.float32) for each in (by_value, by_slope)
+        )
+        out = np.zeros((values.shape[1] + 3 * gradients.shape[1], self.size + PADDING), np.float32)
         points, cells = np.ascontiguousarray(points, float), self.region.cells_near(points)
         has_failed = self.region.kernels.call(
             "respond",
             *(self.region.record, self._table, self._cache, self.steps, len(points), points, cells),
-            *(values.shape[1], values, slopes.shape[1], slopes, out, out.shape[1]),
+            *(values.shape[1], values, gradients.shape[1], gradients, out, out.shape[1]),
         )
         if has_failed:
             raise OSError("the temporary file of the footprints cannot be read")

@@ -13,7 +13,7 @@ from ....problem.leaks import Candidate
 from ....problem.simplices import faces_of, hat_gradients, in_three_axes, signed_volumes
 from ....runtime.checks import point_text
 from ....runtime.errors import InputError
-from ....solvers.tensor.compiler import Record, library_of
+from ....solvers.tensor.compiler import Struct, library_of
 
 CANDIDATE_SIZE = 0.25  # of a cell
 # Of a cell: the part of the mesh's error that all sensors share, which looks like a shift.
@@ -66,14 +66,14 @@ class MeshRegion:
         self.row_of = np.full(len(self.points), -1, np.int32)
         self.row_of[self.kept] = np.arange(len(self.kept))
 
-        starts, columns, slopes = _recovered_gradients(own_points, cells, self.volumes)
+        starts, columns, gradients = _recovered_gradients(own_points, cells, self.volumes)
         self.widest = int(np.diff(starts)[cells].sum(axis=1).max())
         self._nearest = _NearestCells(
             own_points[cells].mean(axis=1), self.lower[:axes], self.upper[:axes]
         )
         self.kernels = library_of(__package__, "points.c", np.float32, comm)
-        parts = self.points, cells, _across(cells), starts, columns, slopes, margin, self.row_of
-        self.record = Record(count, *parts, self.widest)
+        parts = self.points, cells, _across(cells), starts, columns, gradients, margin, self.row_of
+        self.record = Struct(count, *parts, self.widest)
         self.equipment = np.full(3, CANDIDATE_SIZE * self.resolution)
         self.equipment[axes:] = self._sheet[axes:] / np.sqrt(2 * np.pi)  # as dense as the sheet
         self._volume = self.volumes[self.is_allowed].sum() * self._sheet[axes:].prod()
@@ -96,10 +96,10 @@ class MeshRegion:
         corners = self.points[self.cells[self.cells_near(point[None])[0]], : self.dimension]
         return np.ptp(corners, axis=0)
 
-    def breaches(self, points: np.ndarray) -> np.ndarray:
+    def violations(self, points: np.ndarray) -> np.ndarray:
         points, found = np.ascontiguousarray(points, float), np.zeros((len(points), 4))
         self.kernels.call(
-            "breach", self.record, len(points), points, self.cells_near(points), found
+            "violation", self.record, len(points), points, self.cells_near(points), found
         )
         return found
 
@@ -121,7 +121,7 @@ class MeshRegion:
 
     def check_candidates(self, candidates: Mapping[str, Candidate]) -> None:
         for name, (point, *_) in candidates.items():
-            if self.breaches(point[None])[0, 0] > self.resolution / 2:
+            if self.violations(point[None])[0, 0] > self.resolution / 2:
                 place = point_text(point[: self.dimension])
                 raise InputError(f"candidate {name} at {place} is outside the mesh or the region")
 
@@ -164,9 +164,9 @@ def _recovered_gradients(
     """In compressed rows: from values to the mean gradient over the cells around each vertex."""
     count = cells.shape[1]
     weights = signed_volumes(points, cells)[:, None, None] / count
-    slopes = in_three_axes(weights * hat_gradients(points[cells]))
+    gradients = in_three_axes(weights * hat_gradients(points[cells]))
     places = np.repeat(cells, count, axis=1).ravel(), np.tile(cells, count).ravel()
-    parts = [sp.csr_array((np.tile(slopes[..., a], count).ravel(), places)) for a in range(3)]
+    parts = [sp.csr_array((np.tile(gradients[..., a], count).ravel(), places)) for a in range(3)]
     starts, columns = parts[0].indptr.astype(np.int32), parts[0].indices.astype(np.int32)
     values = np.column_stack([part.data for part in parts])
     return starts, columns, values / np.repeat(shares, np.diff(starts))[:, None]

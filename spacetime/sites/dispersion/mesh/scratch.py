@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ....runtime.errors import InputError, on_every_rank
-from ....solvers.tensor.compiler import Record
+from ....solvers.tensor.compiler import Struct
 from .footprints import Block, Footprints, new_block_values
 from .memory import CURE, MOST_HELD
 from .region import MeshRegion
@@ -46,7 +46,7 @@ class FootprintsInFile(Footprints):
         super().__init__(region, mapped, sensors)
         longest = int(counts.max())
         lines = max(int(MOST_HELD / (4 * longest)), 4 * region.widest)
-        self._cache = Record(
+        self._cache = Struct(
             *(self._file, offsets, rows, lines, longest, new_block_values(lines, longest)),
             *(np.zeros(len(mapped) * rows, np.int32), np.full(lines, -1, np.int64), 0),
         )

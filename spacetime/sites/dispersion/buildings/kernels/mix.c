@@ -66,8 +66,8 @@ INLINE float falling(float x)
   return power * (1 + f * (1 + f * (.5f + f * (1 / 6.f + f * (1 / 24.f + f * (1 / 120.f + f / 720))))));
 }
 
-enum { COSINE, SINE, VARIANCE, FRINGE_VARIANCE, SWAYED, SCALE };
-enum { VALUE, FRINGE, BY_TURN, BY_WIDTH, KINDS };
+enum { COSINE, SINE, VARIANCE, EDGE_VARIANCE, SWAYED, SCALE };
+enum { VALUE, PLUME_EDGE, BY_TURN, BY_WIDTH, KINDS };
 #define WIND(row) wind[row * moments + t]
 #define WEIGHT(kind) weights[(kind * count + d) * moments + t]
 #define EACH_MOMENT _Pragma("GCC ivdep") for (int64_t t = 0; t < moments; t++)
@@ -84,7 +84,7 @@ void weigh(int64_t moments, const float *restrict wind, int64_t count, float *re
       float drop = east * WIND(COSINE) + north * WIND(SINE) - 1, sharpness = 1 / WIND(VARIANCE);
       float own = falling(drop * sharpness);
       sums[VALUE][t] += WEIGHT(VALUE) = own;
-      sums[FRINGE][t] += WEIGHT(FRINGE) = falling(drop / WIND(FRINGE_VARIANCE));
+      sums[PLUME_EDGE][t] += WEIGHT(PLUME_EDGE) = falling(drop / WIND(EDGE_VARIANCE));
       sums[BY_TURN][t] += WEIGHT(BY_TURN) = own * sharpness * (north * WIND(COSINE) - east * WIND(SINE));
       sums[BY_WIDTH][t] += WEIGHT(BY_WIDTH) = own * drop * -2 * WIND(SWAYED) * sharpness * sharpness;
     }
@@ -92,13 +92,13 @@ void weigh(int64_t moments, const float *restrict wind, int64_t count, float *re
   for (int64_t d = 0; d < count; d++) EACH_MOMENT {
     float inverse = 1 / sums[VALUE][t], share = WEIGHT(VALUE) * inverse;
     WEIGHT(VALUE) = WIND(SCALE) * share;
-    WEIGHT(FRINGE) *= WIND(SCALE) / sums[FRINGE][t];
+    WEIGHT(PLUME_EDGE) *= WIND(SCALE) / sums[PLUME_EDGE][t];
     WEIGHT(BY_TURN) = WIND(SCALE) * inverse * (WEIGHT(BY_TURN) - share * sums[BY_TURN][t]);
     WEIGHT(BY_WIDTH) = WIND(SCALE) * inverse * (WEIGHT(BY_WIDTH) - share * sums[BY_WIDTH][t]);
   }
 }
 
-/* The value high * (high / low)^level, the fringe and the derivatives. `parts` is (2, 8, count), for
+/* The value high * (high / low)^level, the plume edge and the derivatives. `parts` is (2, 8, count), for
    the low and the high mixing; `unit` has the rows of OpenAir._unit_response. */
 void blend(int64_t count, const float *restrict parts, const float *log_ratio, const float *level,
            const float *by_depth, const float *factor, const float *ratio, double largest,
@@ -108,8 +108,8 @@ void blend(int64_t count, const float *restrict parts, const float *log_ratio, c
   _Pragma("GCC ivdep") for (int64_t k = 0; k < count; k++) {
     float share = fabsf(log_ratio[k]) < bound ? level[k] : 0, value = factor[k] * high[k];
     float by_low = -factor[k] * share * ratio[k], by_high = factor[k] * (1 + share);
-    float fringe = low[5 * count + k] + high[5 * count + k];
-    unit[k] = value, unit[count + k] = fringe > value ? fringe : value;
+    float plume_edge = low[5 * count + k] + high[5 * count + k];
+    unit[k] = value, unit[count + k] = plume_edge > value ? plume_edge : value;
     _Pragma("GCC unroll 6") for (int row = 2; row < 8; row++) {
       int64_t part = (row - (row < 6)) * count + k;
       unit[row * count + k] = by_low * low[part] + by_high * high[part];

@@ -13,7 +13,7 @@ typedef struct {
   const double *points;  /* three coordinates, with zeros for axes that the mesh lacks */
   const int32_t *cells, *across;  /* across: the cell beyond the face opposite each corner, or -1 */
   const int32_t *starts, *columns;
-  const double *slopes;  /* three for each entry: from values to the gradient at a vertex */
+  const double *gradients;  /* three for each entry: from values to the gradient at a vertex */
   const double *margins;  /* above zero where a leak may be */
   const int32_t *kept;
   int64_t widest;
@@ -89,12 +89,12 @@ static int walk(const Region *region, int cell, const double *x, double phi[4], 
 }
 
 /* If the linear function `value` is below zero: how far x is from that, and which way it grows. */
-static void note_breach(double value, const double *slope, double *breach)
+static void note_violation(double value, const double *slope, double *violation)
 {
   double size = sqrt(dot3(slope, slope));
-  if (value >= -1e-9 * size || size == 0 || -value / size <= breach[0]) return;
-  breach[0] = -value / size;
-  for (int a = 0; a < 3; a++) breach[1 + a] = -slope[a] / size;
+  if (value >= -1e-9 * size || size == 0 || -value / size <= violation[0]) return;
+  violation[0] = -value / size;
+  for (int a = 0; a < 3; a++) violation[1 + a] = -slope[a] / size;
 }
 
 /* The rows that count at x, and for each its weight and that weight's gradient. */
@@ -112,7 +112,7 @@ static int stencil(const Region *region, int cell, const double *x, int32_t *row
       if (row < 0) continue;
       while (at < count && rows[at] != row) at++;
       if (at == count) rows[count] = row, memset(weights[count++], 0, 4 * sizeof(double));
-      const double *recovered = region->slopes + 3 * m;
+      const double *recovered = region->gradients + 3 * m;
       double share = (region->columns[m] == vertex) + dot3(recovered, half);
       weights[at][0] += phi[k] * share;
       for (int a = 0; a < 3; a++) weights[at][1 + a] += slope[k][a] * share + phi[k] * recovered[a] / 2;
@@ -133,8 +133,8 @@ void weigh(const Region *region, int64_t count, const double *points, const int3
 }
 
 /* For each point, how far it is from where a leak may be, and the gradient of that. */
-void breach(const Region *region, int64_t count, const double *points, const int32_t *cells,
-            double (*breaches)[4])
+void violation(const Region *region, int64_t count, const double *points, const int32_t *cells,
+            double (*violations)[4])
 {
   for (int64_t p = 0; p < count; p++) {
     double phi[4], slope[4][3], margin = 0, rise[3] = {0};
@@ -143,11 +143,11 @@ void breach(const Region *region, int64_t count, const double *points, const int
       double own = region->margins[region->cells[region->corners * cell + k]];
       margin += phi[k] * own;
       for (int a = 0; a < 3; a++) rise[a] += slope[k][a] * own;
-      if (region->across[region->corners * cell + k] < 0) note_breach(phi[k], slope[k], breaches[p]);
+      if (region->across[region->corners * cell + k] < 0) note_violation(phi[k], slope[k], violations[p]);
     }
-    note_breach(margin, rise, breaches[p]);
+    note_violation(margin, rise, violations[p]);
     /* Deep in a forbidden part the margin may be flat. */
-    if (margin < 0 && dot3(rise, rise) == 0) breaches[p][0] += 1 / sqrt(dot3(slope[0], slope[0]));
+    if (margin < 0 && dot3(rise, rise) == 0) violations[p][0] += 1 / sqrt(dot3(slope[0], slope[0]));
   }
 }
 
@@ -156,7 +156,7 @@ void breach(const Region *region, int64_t count, const double *points, const int
    gradient times by_slope[step] to three further rows for each entry. Returns 1 if a read fails. */
 int respond(const Region *region, const Block *blocks, Cache *cache, int64_t steps, int64_t places,
             const double *points, const int32_t *cells, int64_t values, const float *by_value,
-            int64_t slopes, const float *by_slope, float *out, int64_t stride)
+            int64_t gradients, const float *by_slope, float *out, int64_t stride)
 {
   const float *read[region->widest];
   int32_t rows[region->widest];
@@ -168,7 +168,7 @@ int respond(const Region *region, const Block *blocks, Cache *cache, int64_t ste
       used = stencil(region, cells[step], points + 3 * step, rows, found);
       for (int m = 0; m < used; m++) for (int a = 0; a < 4; a++) weights[m][a] = found[m][a];
     }
-    const float *of_value = by_value + step * values, *of_slope = by_slope + step * slopes;
+    const float *of_value = by_value + step * values, *of_slope = by_slope + step * gradients;
     int is_on = 0;
     for (int k = 0; k < values; k++) is_on |= of_value[k] != 0;
     const Block *block = blocks + step;
@@ -187,7 +187,7 @@ int respond(const Region *region, const Block *blocks, Cache *cache, int64_t ste
       float *to = out + block->first + column;
       for (int k = 0; k < values; k++, to += stride)
         if (of_value[k] != 0) *(floats *)to += of_value[k] * sums[0];
-      for (int k = 0; k < slopes; k++)
+      for (int k = 0; k < gradients; k++)
         UNROLLED for (int a = 1; a < 4; a++, to += stride) *(floats *)to += of_slope[k] * sums[a];
     }
   }
