@@ -4,8 +4,9 @@ The control problem is that of Pearson, Stoll and Wathen (SIAM J. Matrix Anal. A
 on the unit square follows a moving bump, with a cost `beta` for the control.
 """
 
+from importlib import import_module
+
 import firedrake as fd
-from harness import paper, show
 
 import spacetime
 
@@ -42,7 +43,9 @@ def control_iterations(cells: int, beta: float, levels: int) -> int | None:
 
 
 def main() -> None:
-    import example3
+    from harness import paper, show  # it puts the demos on the path
+
+    example3 = import_module("example3")
 
     for beta in (1e-2, 1e-6):
         for cells in (16, 32, 64):

@@ -1,3 +1,4 @@
+import inspect
 import json
 import re
 from pathlib import Path
@@ -16,6 +17,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_api_examples_run_and_find_the_leak(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, *others = blocks("python-api.md", "python")
@@ -33,7 +35,7 @@ def test_the_api_examples_run_and_find_the_leak(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
     (tmp_path / "run").symlink_to(ROOT / "run")
-    script = "".join(blocks("tutorial.md", "sh"))
+    script = "".join([*blocks("tutorial.md", "sh"), *blocks("site-tutorial.md", "sh")])
     done = launch("bash", "-ec", f'cd "$0"\n{script}', tmp_path, timeout=600)
     assert (done.returncode, done.stderr) == (0, "")
 
@@ -55,9 +57,15 @@ def test_the_tutorial_runs_and_follows_the_leak(launch, tmp_path):
     assert np.median(np.hypot(track["x"] - 25, track["y"] - 14)) < 2
 
 
-def test_every_public_name_is_documented():
-    page = (DOCS / "python-api.md").read_text()
-    assert [name for name in spacetime.__all__ if f"`{name}" not in page] == []
+@pytest.mark.parametrize("name", spacetime.__all__)
+def test_every_public_name_is_in_the_reference_and_explains_its_arguments(name):
+    assert f":: spacetime.{name}\n" in (DOCS / "reference.md").read_text()
+    found = getattr(spacetime, name)
+    text = inspect.getdoc(found)
+    if "Attributes\n" in text or name.endswith(("PC", "InputError", "Interrupted", "StoredResult")):
+        return  # users do not call these
+    explained = ", ".join(re.findall(r"^(\S.*) : ", text, re.M)).split(", ")
+    assert [each for each in inspect.signature(found).parameters if each not in explained] == []
 
 
 def test_every_key_of_the_sensors_is_documented():
@@ -66,7 +74,7 @@ def test_every_key_of_the_sensors_is_documented():
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
+    for page in (ROOT / "README.md", *DOCS.rglob("*.md")):
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page, name)

@@ -25,11 +25,11 @@ ROOMS = {
     "sites.wind": "solvers runtime problem",
     "flow": "runtime problem sites.wind",
     "case": "runtime problem tables flow sites.wind",
-    "discrete": f"forms {TENSOR} runtime problem",
+    "discrete": f"forms {TENSOR} solvers.columns runtime problem",
     "results": "solvers.tensor runtime problem views",
     "views": "runtime problem results",
     "inversion": f"forms {TENSOR} runtime problem discrete results inversion.steady "
-    "solvers.representers inversion.places",
+    "solvers.columns solvers.representers inversion.places",
     "inversion.places": "forms solvers.tensor runtime problem discrete results inversion",
     "inversion.steady": "solvers.tensor runtime discrete inversion",
     "forecasting": "runtime problem case discrete results inversion",
@@ -119,6 +119,7 @@ def test_every_module_has_a_room_that_says_what_it_is_for():
         ("sites/monitoring", "firedrake petsc4py"),
     ],
 )
+@pytest.mark.slow
 def test_tables_and_views_start_no_solver(launch, rooms, heavy):
     names = [
         f"spacetime.{rooms.replace('/', '.')}.{path.stem}"
@@ -143,6 +144,7 @@ def test_an_open_site_starts_no_solver(launch):
 
 
 @pytest.mark.parametrize("name", ["solve", "SchwarzPC"])
+@pytest.mark.slow
 def test_the_command_lines_options_count_whichever_name_loads_first(launch, name):
     program = f"from spacetime import {name}; from petsc4py import PETSc; "
     done = launch(

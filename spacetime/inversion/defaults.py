@@ -64,7 +64,8 @@ def default_options(
         defaults |= ONE_LEVEL_SOLVE
     elif pc_name(chosen) == COLUMNS_PC and not names_method and not is_slow:
         is_single = chosen.get("columns_precision", "single") == "single"
-        defaults |= iteration.OPTIONS if is_tensor and is_single else LEAN_SOLVE
+        names_gcr = any(key.startswith("ksp_gcr") for key in chosen)
+        defaults |= iteration.OPTIONS if is_tensor and is_single and not names_gcr else LEAN_SOLVE
     if chosen.get("ksp_type", defaults["ksp_type"]) in RIGHT_PRECONDITIONED:
         defaults["ksp_pc_side"] = "right"
     return defaults

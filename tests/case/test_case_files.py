@@ -103,6 +103,7 @@ def test_sensors_take_their_properties_from_numbers_names_or_columns(folder):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_formulas_and_tables_give_the_model_of_the_api(comm, shared_folder):
     if comm.rank == 0:
         (shared_folder / "wind.csv").write_text("Time;Speed;Direction\n0;1,5;270\n1;1,5;180\n")

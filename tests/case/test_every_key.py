@@ -249,6 +249,7 @@ def test_a_harmless_key_that_released_cases_may_have_is_named_in_the_result(fold
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_defaults_that_are_written_out_change_nothing(kind):
     base = merged(KINDS[kind], WEIGHTS)
     full = merged(base, DEFAULTS, OWN_DEFAULTS[kind])

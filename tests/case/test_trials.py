@@ -189,6 +189,7 @@ def test_a_library_that_does_not_start_is_no_fault_of_the_user(monkeypatch):
         read_case(TRIALS / "old-pint/case.toml")
 
 
+@pytest.mark.slow
 def test_tasks_that_mpi_does_not_join_are_refused(launch, tmp_path):
     slurm = {"SLURM_NTASKS": "2", "SLURM_PROCID": "1"}
     step = slurm | {"SLURM_STEP_NUM_TASKS": "2"}

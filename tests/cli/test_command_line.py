@@ -80,6 +80,7 @@ def test_not_converging_gives_status_3(launch, tmp_path, ranks):
     assert json.loads((tmp_path / "report.json").read_text())["converged"] is False
 
 
+@pytest.mark.slow
 def test_petsc_shows_the_preconditioner_and_its_events(launch, tmp_path):
     words = ["--out", tmp_path, "--no-plots", "-ksp_view", "-log_view", "-columns_sweeps", 3]
     done = launch("spacetime", "invert", SMALL_BOX, *words, "-colums_sweeps", 2, ranks=2)

@@ -258,3 +258,27 @@ pathlib.Path.replace = lambda old, new: (replace(old, new), os.kill(os.getpid(),
     assert list(contents(tmp_path)) == ["result.h5"]
     with h5py.File(tmp_path / "result.h5") as file:
         assert file["source"].shape == (9, 343)
+
+
+def test_resume_with_nothing_saved_starts_from_the_beginning(launch, tmp_path):
+    words = "--vertices 5 --sensors 3 --data-refinement 1 --no-plots --resume --out"
+    done = launch("python", "demos/example1.py", *words.split(), tmp_path)
+    assert done.returncode == 0 and "starts from the beginning" in done.stdout
+
+
+def test_a_request_to_stop_during_the_start_ends_the_run_in_order(launch):
+    program = """if True:
+        import os, signal
+        from spacetime.cli import Command
+
+        class Signalled(Command):
+            def start_firedrake(self):
+                os.kill(os.getpid(), signal.SIGUSR1)
+                super().start_firedrake()
+                print("started")
+
+        raise SystemExit(Signalled("").run(lambda command: print("ran"), []))
+    """
+    done = launch("python", "-c", program)
+    assert (done.returncode, done.stdout) == (130, "started\n")
+    assert done.stderr == "error: the run was interrupted\n"

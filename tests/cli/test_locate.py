@@ -40,6 +40,7 @@ def test_a_moving_leak_is_followed_alike_on_one_and_two_ranks(launch, tmp_path):
     assert one["rate_low"] < 25.77 < one["rate_high"]
 
 
+@pytest.mark.slow
 def test_an_empty_yard_gives_titles_and_a_map(launch, tmp_path):
     printed = succeed(launch, "locate", DATA / "yards/05/case.toml", "--out", tmp_path)
     assert "No leak was found.\nA steady leak would have been found from a rate of" in printed
@@ -63,6 +64,7 @@ def test_the_leak_in_the_room_is_found_within_a_cell(launch, tmp_path):
     assert np.median(misses) < np.median(np.linalg.norm(edges, axis=1))
 
 
+@pytest.mark.slow
 def test_dates_a_period_and_candidates_and_the_page_drawn_again(launch, tmp_path):
     shutil.copytree(YARD, tmp_path, dirs_exist_ok=True)
     origin = 'origin = "2024-05-31T14:00:00Z"'

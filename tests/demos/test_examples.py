@@ -23,6 +23,7 @@ def example(number):
 @pytest.mark.parametrize("operator", ["tensor", "assembled"])
 @pytest.mark.parametrize("row", REFERENCE, ids=lambda row: row["example"])
 @pytest.mark.three_ranks
+@pytest.mark.slow
 def test_demo_matches_the_reference_norms(row, operator, shared_folder, monkeypatch, petsc_options):
     sizes = [f"--{name}={row[name]}" for name in ("vertices", "steps", "sensors")]
     flags = ["--noise=0", "--data-refinement=1", "--no-plots", f"--operator={operator}"]

@@ -52,6 +52,7 @@ def forms_on(space):
     ("vertices", "grading"),
     [((6, 7, 5), (1, 1, 1)), ((5, 7, 4), (3, 0.5, 2)), ((2, 2, 2), (1, 1, 1))],
 )
+@pytest.mark.slow
 def test_matrices_and_loads_equal_firedrakes(vertices, grading, monkeypatch):
     monkeypatch.setattr("spacetime.problem.tiled_box.TILE_CUBES", 7)
     found = []
@@ -105,6 +106,7 @@ def windy_problem(mesh):
     return spacetime.Problem(transport, time, random_readings(time, gaps=True), weights)
 
 
+@pytest.mark.slow
 def test_a_graded_box_with_supg_gives_the_same_result(shared_folder):
     box, mesh = both((5, 4, 4), (2, 1, 0.5))
     result, expected = (
@@ -125,6 +127,7 @@ def test_a_graded_box_with_supg_gives_the_same_result(shared_folder):
 
 
 @pytest.mark.parametrize("mat_type", ["baij", "aij"])
+@pytest.mark.slow
 def test_the_assembled_operator_builds_the_mesh_that_it_needs(mat_type):
     box = spacetime.Box(LOWER, UPPER, (4, 3, 3))
     problem, mixing = plain_problem(mesh=box), vertex_field(box, 0.02 + 0.1 * box.points[:, 0])

@@ -41,6 +41,7 @@ def test_second_order_in_space():
     assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.15)
 
 
+@pytest.mark.slow
 def test_second_order_in_time():
     # Linear in space, with a linear source, so that P1 makes no error of its own.
     def linear_in_space(x, t):

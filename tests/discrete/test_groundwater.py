@@ -14,6 +14,7 @@ TENSOR = np.array([[0.5, 0.3, 0.0], [0.3, 0.4, -0.1], [0.0, -0.1, 0.3]])
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_puff_spreads_along_the_tensors_axes_and_is_held_back_by_the_capacity():
     box, capacity, wind = spacetime.Box([-3] * 3, [3] * 3, [25] * 3), 4.0, np.array([1.0, 0, 0])
     x = fd.SpatialCoordinate(box)
@@ -33,6 +34,7 @@ def test_a_puff_spreads_along_the_tensors_axes_and_is_held_back_by_the_capacity(
 
 
 @pytest.mark.parametrize("size", [1.0, 0.01])
+@pytest.mark.slow
 def test_fields_of_both_reproduce_a_linear_solution(size):
     """It lies in P1, so any consistent scheme is exact. With the small size, SUPG is on."""
     mesh = spacetime.box_mesh(LOWER, UPPER, (4, 4, 3))
@@ -51,6 +53,7 @@ def test_fields_of_both_reproduce_a_linear_solution(size):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("diffusivity", [0.7, 0.01])
+@pytest.mark.slow
 def test_a_capacity_scales_the_source_and_nothing_else(diffusivity):
     plain = replace(plain_problem(), regularisation=spacetime.Regularisation())
     plain = replace(plain, transport=replace(plain.transport, diffusivity=diffusivity, decay=0.2))

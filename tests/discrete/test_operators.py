@@ -25,10 +25,12 @@ def assert_operators_equal(problem):
 
 
 @pytest.mark.parametrize("penalty", ["h1-h1", "h1-l2"])
+@pytest.mark.slow
 def test_operators_are_equal_with_variable_coefficients_and_boundary_data(penalty):
     assert_operators_equal(general_problem(penalty))
 
 
+@pytest.mark.slow
 def test_operators_are_equal_for_a_velocity_given_by_its_fluxes():
     problem = plain_problem(vertices=(3, 2, 3), steps=2)
     mesh = problem.transport.mesh
@@ -38,6 +40,7 @@ def test_operators_are_equal_for_a_velocity_given_by_its_fluxes():
 
 
 @pytest.mark.parametrize("steps", [1, 7, 8, 15, 23, 40, 70])
+@pytest.mark.slow
 def test_operators_are_equal_however_the_levels_fill_the_vector_registers(steps):
     discrete = DiscreteProblem(plain_problem(vertices=(3, 3, 2), steps=steps))
     x = discrete.system.create_vector(np.random.default_rng(0).normal(size=discrete.system.shape))

@@ -20,6 +20,7 @@ def with_everything():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("pose", [general_problem, with_everything])
+@pytest.mark.slow
 def test_firedrake_solves_them_to_the_result_of_solve(pose):
     problem = pose()
     forms, expected = (

@@ -30,6 +30,7 @@ def readings_and_sensitivity(velocity):
 
 
 @pytest.mark.parametrize("velocity", [(1, 0.5, 0), lambda t: (1 - 2 * t, t * t, 0)])
+@pytest.mark.slow
 def test_windows_give_what_steps_do(velocity, monkeypatch):
     expected = readings_and_sensitivity(velocity)
     monkeypatch.setattr(windows, "FEWEST_VERTICES", 0)

@@ -118,6 +118,7 @@ def test_fields_on_another_mesh_come_over(shared_folder, write, file):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_hole_is_solid_and_the_flow_is_made_to_go_around_it(shared_folder, caplog):
     with caplog.at_level(logging.WARNING, "spacetime"):
         found = transport(shared_folder, lambda path: write_vtu(path, hole=True))

@@ -160,6 +160,7 @@ def case_on(folder, wells="name,x,y\nW,55,20", times=("0", "10"), **sections):
         ({"transport": {"retardation": 2}}, 0.2),
     ],
 )
+@pytest.mark.slow
 def test_a_puff_drifts_spreads_and_decays_as_stated(tmp_path, sections, speed):
     """Its variance grows by twice the dispersivity for each unit of the way."""
     duration = 12 / speed

@@ -115,6 +115,7 @@ def test_what_is_refused(tmp_path):
             spacetime.forecast(start, until, **more)
 
 
+@pytest.mark.slow
 def test_the_command_reads_the_case_again(launch, tmp_path):
     (tmp_path / "case.toml").write_text(CASE)
     (tmp_path / "sensors.csv").write_text("name,x,y,z\n=a,1,1,1\nb,3,1,0.5\n")

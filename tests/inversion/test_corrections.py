@@ -34,6 +34,7 @@ def as_exact(problem):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_an_image_with_a_bound_corrects_the_wind():
     problem = image(turn=np.radians(12), mixing=0.6)
     result, stated = spacetime.solve(problem), spacetime.solve(as_exact(problem))
@@ -45,6 +46,7 @@ def test_an_image_with_a_bound_corrects_the_wind():
     assert result.problem.transport.exact and "corrections" not in stated.report
 
 
+@pytest.mark.slow
 def test_a_correction_whose_solve_fails_is_taken_back(monkeypatch):
     problem, iterate = image(turn=np.radians(12)), spacetime.Solver._iterate
     stated = spacetime.solve(as_exact(problem))

@@ -23,18 +23,21 @@ MESHES = {
 
 @in_one_and_two
 @pytest.mark.parametrize("scheme", convergence.SCHEMES[:2])
+@pytest.mark.slow
 def test_marching_has_second_order(axes, scheme):
     coarse, fine = (convergence.marched_error(cells, *scheme, axes) for cells in (16, 32))
     assert np.log2(coarse / fine) > 1.85
 
 
 @in_one_and_two
+@pytest.mark.slow
 def test_the_optimality_system_has_second_order(axes):
     coarse, fine = (np.array(convergence.inverted_errors(cells, axes)) for cells in (8, 16))
     assert np.log2(coarse / fine).min() > 1.85
 
 
 @pytest.mark.parametrize("name", MESHES)
+@pytest.mark.slow
 def test_all_operators_and_preconditioners_agree(name):
     mesh, time = MESHES[name](), spacetime.TimeGrid(0, 2, 8)
     axes, random = len(fd.SpatialCoordinate(mesh)), np.random.default_rng(0)
@@ -79,6 +82,7 @@ def leak_readings(axes, place, rate, positions, times):
 
 
 @in_one_and_two
+@pytest.mark.slow
 def test_locate_finds_a_leak(axes):
     place, time = np.array([1.5, 0.2][:axes]), spacetime.TimeGrid(0, 10, 40)
     box = spacetime.Box([0, -2][:axes], [6, 2][:axes], [61, 41][:axes])

@@ -39,6 +39,7 @@ def differs(result, exact):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_river_with_cells_of_125_by_30_by_2_metres():
     gauges, time = np.array([[400, 1500, 2500, 3500, 4500.0]]).T, spacetime.TimeGrid(0, 12000, 24)
     values = plume(gauges, time.times, pulse(100, 2000, 400), lambda _: 800, [0.5], [20], 60) / 60
@@ -98,6 +99,7 @@ def test_a_slab(thickness, height):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("weights", [(1e-7, 1e-7), (1e-9, 1e-9), (1e-3, 1e-6), (1e-3, 1e-8)])
+@pytest.mark.slow
 def test_twelve_sensors_and_weak_weights(weights):
     box, time = spacetime.Box((0, 0, 0), (2, 1, 1), (9, 5, 5)), spacetime.TimeGrid(0, 2, 8)
     squares = [((box.points - [0.5 + 0.2 * t, 0.5, 0.5]) ** 2).sum(1) for t in time.times]
@@ -109,6 +111,7 @@ def test_twelve_sensors_and_weak_weights(weights):
     assert differs(spacetime.solve(problem), spacetime.solve(problem, **LU)) < 1e-4
 
 
+@pytest.mark.slow
 def test_an_initial_concentration_in_a_slab_with_holes_seen_only_later():
     """The layout of hIPPYlib's tutorial, in a vortex, on a slab of one layer."""
     problem, amount = vortex.puff_problem(vortex.yard(20, 0.05), 1e-3, slice(10, None))
@@ -133,6 +136,7 @@ def flat_problem(vertices, upper, sensors, steps, **bound):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.slow
 def test_the_sweeps_serve_flat_cells(nonnegative):
     problem = flat_problem((25, 13, 3), (2, 1, 1e-3), 400, 6, nonnegative=nonnegative)
     result = spacetime.solve(problem, solver_parameters=COLUMNS, intervals=False)
@@ -144,6 +148,7 @@ def test_the_sweeps_serve_flat_cells(nonnegative):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(200, 212))
+@pytest.mark.slow
 def test_the_default_agrees_with_lu_on_a_drawn_problem(seed):
     difference, text = solver_study.compare(seed)
     assert difference < solver_study.AGREEMENT, text

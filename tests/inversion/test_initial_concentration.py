@@ -42,6 +42,7 @@ def dense_solution(problem, guess):
         {"solver_parameters": TIGHT, "operator": "assembled"},
     ],
 )
+@pytest.mark.slow
 def test_it_equals_a_dense_solve(recover, how):
     def guess(x, y, z):
         return x * (UPPER[1] - y)

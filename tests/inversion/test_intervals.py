@@ -126,6 +126,7 @@ def from_a_finer_mesh(sensors, steps=8, **asked):
 
 
 @pytest.mark.parametrize("asked", [{}, {"nonnegative": True}, {"penalty": "h1-l2"}])
+@pytest.mark.slow
 def test_the_intervals_hold_the_truth_and_narrow_with_more_sensors(asked):
     truth, widths = 5.45, []  # pi^1.5, less the 2% that lie outside the box
     for sensors in (20, 300):

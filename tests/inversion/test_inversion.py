@@ -40,6 +40,7 @@ def test_small_box_matches_the_reference(operator):
 
 @both_operators
 @pytest.mark.parametrize("penalty", ["h1-h1", "h1-l2"])
+@pytest.mark.slow
 def test_boundary_data_and_gaps_match_a_dense_construction(operator, penalty):
     vertices, velocity, time = (4, 3, 3), (1.0, -0.5, 0.3), spacetime.TimeGrid(0.2, 0.8, 4)
     mesh = spacetime.box_mesh(LOWER, UPPER, vertices)
@@ -148,7 +149,31 @@ def test_slow_progress_brings_long_restarts():
 def test_quick_progress_keeps_short_restarts(by_columns):
     with spacetime.Solver(plain_problem((7, 7, 7))) as solver:
         solver.solve()
-        assert solver.ksp.getType() == "gcr"
+        assert solver.ksp.getPythonType().endswith("MinimalResidual")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("steps", [4, 19])
+def test_the_iteration_without_vectors_is_petscs_gcr(by_columns, steps):
+    """With any right-hand side and first guess, also in the constrained rows."""
+    found = []
+    for options in ({}, {"ksp_gcr_restart": 1}):
+        with spacetime.Solver(plain_problem((7, 6, 5), steps), solver_parameters=options) as solver:
+            ksp, constrained = solver.ksp, solver.system_solver.system.constrained
+            x, b = ksp.getOperators()[0].createVecs()
+            x.array, b.array = np.random.default_rng(ksp.comm.rank).normal(size=(2, x.local_size))
+            if options:  # GCR would take an iteration to get there
+                x.array[constrained] = b.array[constrained]
+            ksp.setInitialGuessNonzero(True)
+            ksp.setConvergenceHistory()
+            ksp.rtol = 1e-10
+            ksp.solve(b, x)
+            assert ksp.is_converged
+            found.append((ksp.type, ksp.getConvergenceHistory()[:4], x.array.copy()))
+    (ours, norms, values), (petscs, expected_norms, expected) = found
+    assert (ours, petscs) == ("python", "gcr")
+    assert norms == pytest.approx(expected_norms, rel=1e-2)
+    assert abs(values - expected).max() < 1e-7 * abs(expected).max()
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,7 @@ def ways():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("kind", "operator", "solver"), list(ways()))
+@pytest.mark.slow
 def test_own_terms_give_the_dense_constructions_source(kind, operator, solver):
     problem = problem_on(kind)
     box, matrix, rhs, fixed = dense_system(problem)
@@ -84,6 +85,7 @@ def test_own_terms_give_the_dense_constructions_source(kind, operator, solver):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("kind", "operator", "solver"), list(ways()))
+@pytest.mark.slow
 def test_a_flux_is_the_dense_constructions(kind, operator, solver):
     problem = problem_on(kind)
     box, matrix, rhs, fixed = dense_system(problem)
@@ -179,6 +181,7 @@ def test_an_own_term_costs_few_more_iterations(by_columns):
     assert counts[1] <= 1.2 * counts[0]
 
 
+@pytest.mark.slow
 def test_locate_and_the_public_forms_have_the_terms_too():
     problem = plain_problem(steps=STEPS)
     problem = replace(problem, transport=replace(problem.transport, terms=[own_terms]))
@@ -200,6 +203,7 @@ def test_locate_and_the_public_forms_have_the_terms_too():
     assert (row["x"], row["y"], row["rate"]) == pytest.approx((3, 2, 1), rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_flux_from_a_case_file_with_automatic_weights(launch, tmp_path):
     text = """
         domain = { box = [[0, 0], [100, 20]], vertices = [41, 17] }
@@ -263,6 +267,7 @@ def test_fluxes_that_are_refused(asked, message):
         replace(plain_problem(), regularisation=spacetime.Regularisation(**asked))
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_amount_only_with_its_wall(launch):
     done = launch("python", "demos/absorbing_wall.py")
     with_term, without = (float(line.split()[-3]) for line in done.stdout.splitlines())

@@ -50,6 +50,7 @@ def assert_held(result, amounts=AMOUNTS, error=0.05):
 
 
 @pytest.mark.three_ranks
+@pytest.mark.slow
 def test_two_places_emit_and_one_is_silent_on_any_number_of_ranks():
     result = spacetime.solve(aquifer())
     assert_held(result)
@@ -93,6 +94,7 @@ def test_places_on_one_streamline_are_said_to_be_confused(caplog):
 
 
 @pytest.mark.parametrize("listed", [(200, 200), (205, 213), (196, 188, 60)])
+@pytest.mark.slow
 def test_a_wide_source_that_is_listed_a_little_off_puts_no_blame_on_others(listed):
     """The aquifer of `spacetime init`: 500 kg from a bell with a deviation of 25 m."""
     problem = read_case(Path(spacetime.__file__).parent / "cli/aquifer/case.toml").build_problem()
@@ -135,6 +137,7 @@ def test_a_mesh_that_is_too_coarse_says_so_and_widens_the_interval(caplog):
 
 
 @pytest.mark.parametrize("kind", ["background", "period", "initial", "path"])
+@pytest.mark.slow
 def test_readings_of_other_kinds(kind):
     problem = aquifer()
     transport, values, more = problem.transport, problem.readings.values, {}
@@ -159,6 +162,7 @@ def test_readings_of_other_kinds(kind):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_wind_that_turns_in_three_dimensions():
     wind = spacetime.Series.from_compass([0, 20, 40], [1, 1.5, 1], [250, 290, 260])
     time, moments = spacetime.TimeGrid(0, 40, 20), np.arange(0.025, 40, 0.05)
@@ -201,6 +205,7 @@ def test_steady_places_and_a_radius():
     assert [row["rate_low"] > 0 for row in rows] == [True, False, True]
 
 
+@pytest.mark.slow
 def test_the_command_its_tables_and_a_forecast(launch, tmp_path):
     problem = aquifer()
     names = ["=works", "dépôt", "3 mill"]

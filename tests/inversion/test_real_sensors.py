@@ -87,6 +87,7 @@ def test_a_simulated_drone_reads_what_it_flies_through():
     np.testing.assert_allclose(drone.values[:, 0], still.values.diagonal())
 
 
+@pytest.mark.slow
 def test_the_sensitivity_is_what_a_steady_source_adds_to_the_readings(comm):
     problem = plain_problem((5, 4, 4))
     wind = spacetime.Series([0, 0.6], [[4, 0, 0], [-2, 3, 0]])

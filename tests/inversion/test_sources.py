@@ -119,6 +119,7 @@ def test_a_region_takes_the_other_unknowns_out(as_box):
         spacetime.solve(with_options(problem, region=((5, 5, 5), (6, 6, 6))))
 
 
+@pytest.mark.slow
 def test_a_compact_source_is_found_where_it_is_and_nothing_where_nobody_looks():
     mesh = spacetime.box_mesh((0, 0, 0), (16, 8, 4), (17, 9, 5))
     time, points = spacetime.TimeGrid(0, 60, 15), mesh.coordinates.dat.data_ro

@@ -45,6 +45,7 @@ def direct(problem):
         (14, "assembled", {"pc_type": "bjacobi"}),
     ],
 )
+@pytest.mark.slow
 def test_the_source_agrees_with_a_direct_solve(sensors, operator, options):
     problem = example(6, sensors)
     result = spacetime.solve(problem, operator=operator, solver_parameters=options)
@@ -60,6 +61,7 @@ def with_gaps(problem, offsets=0.0, **more):
     )
 
 
+@pytest.mark.slow
 def test_it_agrees_in_a_region_and_with_gaps():
     problem = with_gaps(example(6, 4, region=[[-1.5, -1.5, -2], [1.5, 2, 2]]))
     assert distance(spacetime.solve(problem, solver_parameters=ITERATIVE), direct(problem)) < 1e-3

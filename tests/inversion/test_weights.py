@@ -53,6 +53,7 @@ def way(request, monkeypatch):
 
 @pytest.mark.parametrize("is_stated", [True, False])
 @pytest.mark.parametrize("noise", [0.02, 0.3])
+@pytest.mark.slow
 def test_the_choice_is_nearly_the_best(noise, is_stated, way):
     problem, source = posed(noise=noise)
     old = problem.readings
@@ -75,6 +76,7 @@ def test_the_choice_is_nearly_the_best(noise, is_stated, way):
         assert ("marginal likelihood" in choice["rule"], choice["iterations"]) == (True, 0)
 
 
+@pytest.mark.slow
 def test_more_stated_noise_brings_larger_weights_and_a_given_weight_stays(way):
     problem, _ = posed()
     old = problem.readings
@@ -101,6 +103,7 @@ def test_more_stated_noise_brings_larger_weights_and_a_given_weight_stays(way):
         {"east": 5.4e6, "start": 1.7e9},
     ],
 )
+@pytest.mark.slow
 def test_other_units_and_ranks_give_the_same_source(units, way):
     (plain, plain_source), (other, source) = posed(comm=fd.COMM_SELF), posed(**units)
     expected, result = spacetime.solve(plain), spacetime.solve(other)

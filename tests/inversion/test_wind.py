@@ -45,6 +45,7 @@ def final_error(vertices, steps, diffusivity, stabilisation):
 
 
 @pytest.mark.parametrize(("diffusivity", "stabilisation"), [(0.5, "none"), (1e-4, "auto")])
+@pytest.mark.slow
 def test_second_order_with_a_turning_wind(diffusivity, stabilisation):
     # Stabilisation that was not consistent would give first order.
     errors = [final_error(n + 1, 2 * n, diffusivity, stabilisation) for n in (4, 8, 16)]
@@ -129,6 +130,7 @@ def assert_minimises_the_cost(problem, result):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_both_operators_agree_in_a_turning_wind_and_minimise_the_cost():
     table = spacetime.Series.from_compass([0, 0.3, 0.6], [6e3, 4e3, 8e3], [270, 200, 100])
     problem = windy_problem(lambda x, y, z: table)
@@ -142,6 +144,7 @@ def test_both_operators_agree_in_a_turning_wind_and_minimise_the_cost():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_wind_that_does_not_separate_needs_the_assembled_operator():
     problem = windy_problem(lambda x, y, z: lambda t: [fd.sin(3 * t - z), 0, 0], steps=6)
     problem = replace(

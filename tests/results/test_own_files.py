@@ -28,6 +28,7 @@ def leaks():
     return spacetime.locate_site(DATA / "trials/cjk-names/case.toml")
 
 
+@pytest.mark.slow
 def test_an_input_is_refused_before_the_work_and_other_files_stay(launch, site):
     words = "spacetime", "locate", site / "case.toml", "--out", site, "--no-plots"
     before = contents(site)

@@ -26,6 +26,7 @@ def with_log(site, *rows):
         site.add_to_case('log = "log.csv"\n')
 
 
+@pytest.mark.slow
 def test_a_growing_leak_is_told_of_at_each_rise(tmp_path):
     told = replayed("growing-leak", tmp_path, range(120, 481, 60)).told()
     assert [each["kind"] for each in told] == ["started", *["increased"] * 2]
@@ -61,6 +62,7 @@ def test_the_concentration_of_an_alert_may_be_set(tmp_path):
     assert not site.told("reading")
 
 
+@pytest.mark.slow
 def test_a_logged_blowdown_is_counted_at_its_equipment_and_raises_no_alert(tmp_path):
     site = Site.copy_of(DATA / "sites/blowdown", tmp_path)
     with_log(site, "2025-09-10 13:00,2025-09-10 13:10,Separator,=blowdown <1>")
@@ -80,6 +82,7 @@ def test_a_logged_blowdown_is_counted_at_its_equipment_and_raises_no_alert(tmp_p
 
 
 @pytest.mark.parametrize(("name", "end"), [("tank", "10:00"), ("sep", "16:00")])
+@pytest.mark.slow
 def test_the_log_hides_no_leak_that_lasts_longer_or_is_elsewhere(tmp_path, name, end):
     site = Site.copy_of(WATCH / "growing-leak", tmp_path)
     with_log(site, f"2025-06-01T08:50Z,2025-06-01T{end}Z,{name},")

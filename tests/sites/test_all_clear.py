@@ -104,6 +104,7 @@ def test_a_mesh_has_limits_too(rate, status):
 
 @pytest.mark.skipif(not OTM.is_dir(), reason="the EPA's data are not at hand")
 @pytest.mark.parametrize("day", ["april", "may"])
+@pytest.mark.slow
 def test_no_stop_inside_a_real_plume_is_clear(day, tmp_path):
     shutil.copytree(OTM / day, tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
     tables = {n: (OTM / day / n).read_text().splitlines() for n in ("sensors.csv", "readings.csv")}

@@ -105,6 +105,7 @@ def test_a_turned_site_has_its_leak_turned_and_its_page_shows_buildings_and_wind
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_the_mesh_has_the_same_wind_and_loses_no_gas(command, shared_folder, comm):
     if comm.rank == 0:
         write_site(shared_folder, 20, 0, np.append(SENSORS, [30 - 8j, 2 - 7j]))

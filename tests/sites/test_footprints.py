@@ -54,6 +54,7 @@ def test_on_a_box_with_gaps_decay_and_given_values(wind):
     assert identity_error(box(wind, decay=0.3), random_readings(time, 13, True), time)[0] < 1e-5
 
 
+@pytest.mark.slow
 def test_for_a_moving_sensor_and_a_wind_that_does_not_separate():
     time, transport = spacetime.TimeGrid(0, 2, 4), box(turning(0.2))
     x = fd.SpatialCoordinate(transport.mesh)[0]
@@ -65,6 +66,7 @@ def test_for_a_moving_sensor_and_a_wind_that_does_not_separate():
         assert identity_error(each, readings, time)[0] < 1e-5
 
 
+@pytest.mark.slow
 def test_on_a_gmsh_mesh_in_a_turning_wind():
     mesh, names = spacetime.read_gmsh(ROOM / "room.msh.gz")
     transport = spacetime.Transport(

@@ -72,6 +72,7 @@ def test_leaks_that_overlap_have_their_own_times():
     assert_total(leaks, 18.72)
 
 
+@pytest.mark.slow
 def test_a_vent_that_is_always_on_hides_no_leak():
     assert_events(located("vent-hides-leak"), ((0, 0), 8, 16, 0.3), (SEPARATOR, 11, 13, 0.6))
 
@@ -104,6 +105,7 @@ def test_a_candidate_with_a_radius_takes_the_lagoon(tmp_path):
     assert spacetime.locate_site(tmp_path / "case.toml").table["equipment"].tolist() == ["Lagoon"]
 
 
+@pytest.mark.slow
 def test_in_a_steady_wind_the_intervals_hold():
     leaks = located("steady-wind")
     assert_events(leaks, (WELLHEAD, 8, 14, 0.5))
@@ -112,6 +114,7 @@ def test_in_a_steady_wind_the_intervals_hold():
     assert row["rate_low"] < 0.5 < row["rate_high"]
 
 
+@pytest.mark.slow
 def test_a_neighbour_hides_no_leak_and_has_no_row():
     leaks = located("neighbour-hides-leak")
     assert_events(leaks, (SEPARATOR, 10, 12, 1.0))
@@ -121,6 +124,7 @@ def test_a_neighbour_hides_no_leak_and_has_no_row():
     assert leaks.report["amount"] == leaks.table["amount"][0]
 
 
+@pytest.mark.slow
 def test_in_a_wide_box_the_neighbour_has_a_row():
     events = ((-130, 20), 9, 13, 5.0), (SEPARATOR, 10, 12, 1.0)
     assert_events(located("neighbour-wide-box"), *events, metres=12)
@@ -145,6 +149,7 @@ def test_a_logger_that_reports_by_exception(tmp_path, is_blanked):
     ("name", "warning"),
     [("dead-sensor", "S6 is dead"), ("wind-reversed", "the wind does not fit .* reversed")],
 )
+@pytest.mark.slow
 def test_a_leak_is_found_through_a_fault(name, warning):
     leaks = located(name)
     assert_events(leaks, (LEAK, 0.5, 2.5, 0.6))

@@ -42,6 +42,7 @@ class EvenWinds(SiteWinds):
         return Wind(u, v, np.zeros((x, y, z + 1)), 2.5 * SCHMIDT * cells, 0 * cells, 0.0)
 
 
+@pytest.mark.slow
 def test_without_buildings_the_library_is_the_closed_form():
     flat = np.concatenate([[-60, -45, -36], np.arange(-30, 31, 2), [36, 45, 60]])
     planes = flat, flat, np.array([0, 1, 2, 3, 4, 6, 8, 10, 13, 17, 22, 30, 42.0])
@@ -80,6 +81,7 @@ def test_what_is_emitted_leaves_the_domain(coarse_wind, number):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_footprints_are_the_forward_run_and_a_stopped_library_goes_on(coarse_wind, monkeypatch):
     found, traced, trace = library(roughness=0.07), [], Library._trace
 
@@ -154,6 +156,7 @@ def test_the_way_out_of_a_building_is_through_its_nearest_wall_or_its_roof(coars
 
 
 @pytest.mark.parametrize(("size", "moves", "gusts"), [(0.0, 0, 1), (2.5, 0, 1), (0.0, 1, 2)])
+@pytest.mark.slow
 def test_derivatives_are_those_of_differences(coarse_wind, size, moves, gusts):
     found, steps = library(), 40
     found.open()

@@ -22,6 +22,7 @@ SITES = DATA / "sites"
     ],
 )
 @pytest.mark.parametrize("is_update", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_mistake_is_named_and_the_leak_is_found(name, findings, is_update, tmp_path):
     case = shutil.copytree(SITES / name, tmp_path / name) / "case.toml"
     if is_update:

@@ -36,6 +36,7 @@ def assert_found(yard, result, within=1.0):
     assert (high - low)[:, :3].max() < 3 * within
 
 
+@pytest.mark.slow
 def test_two_leaks_that_switch_and_their_candidates(mesh):
     leaks = [steady_leak(PLACE, 30, 0, 185), steady_leak((31, 20.5, 4.4), 14, 94, 300)]
     yard = random_yard(1, leaks, 20, 0.03)

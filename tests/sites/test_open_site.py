@@ -72,6 +72,7 @@ def test_what_cannot_be_used_is_named(change, message):
         spacetime.locate_site(spacetime.OpenSite(**stated | change))
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_the_answer_and_the_plan():
     leaks = spacetime.locate_site(spacetime.OpenSite(*template(), unit="ppm", gas="methane"))
     assert repr(leaks).startswith("A leak was found at 1 place")

@@ -98,6 +98,7 @@ def test_a_leak_that_moves_is_followed(tmp_path):
     assert np.median(np.hypot(leaks.tracks["x"] - x, leaks.tracks["y"] - y)) < 8
 
 
+@pytest.mark.slow
 def test_the_sun_makes_a_plume_shallow_by_night(folder, found, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     depths = []
@@ -135,6 +136,7 @@ def test_clean_air_is_clear_and_leaks_at_its_limit_are_found(record, tmp_path):
     assert counts[1] <= 4
 
 
+@pytest.mark.slow
 def test_two_leaks_at_once_seen_by_beams(tmp_path):
     leaks, corners = [(-15, 12, 1, 0.5, 30, 200), (20, -10, 1, 0.4, 30, 200)], np.array(puffs.RING)
     beams = np.hstack([corners, np.roll(corners, 1, axis=0)])
@@ -192,6 +194,7 @@ def test_degrees_and_other_units_give_the_same_leaks_on_two_ranks(folder, tmp_pa
     ).all()
 
 
+@pytest.mark.slow
 def test_a_stopped_run_resumes_unless_its_case_has_changed(tmp_path, monkeypatch, comm):
     wind, ppm = puffs.site(LEAKS[:1], 300)
     path = puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm))

@@ -80,6 +80,7 @@ def test_it_adds_to_sensors_that_are_there(tmp_path):
     assert [each["sensors"] for each in plan.report["by_count"]][:2] == [0, 1]
 
 
+@pytest.mark.slow
 def test_the_command_plans_a_region_from_a_record_and_its_table_serves_as_sensors(tmp_path, launch):
     wind, ppm = puffs.site([], 720)
     puffs.write_site(tmp_path, wind, ppm)

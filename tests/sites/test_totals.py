@@ -50,6 +50,7 @@ def test_fifteen_small_vents_are_in_the_total(tmp_path):
     assert stored.is_shown and np.array_equal(stored.rates, leaks.account.faint[0].rates)
 
 
+@pytest.mark.slow
 def test_a_short_blowdown_does_not_borrow_the_place_of_other_events():
     leaks = spacetime.locate_site(SITES / "blowdown/case.toml")
     [number] = np.flatnonzero(abs(leaks.table["start"] - 7 * 3600) < 300)

@@ -122,6 +122,7 @@ def test_a_half_written_line_waits(site, caplog):
 
 
 @pytest.mark.parametrize("is_in_order", [True, False])
+@pytest.mark.slow
 def test_late_rows_bring_their_leak(site, stored, is_in_order):
     shutil.rmtree(site.out)
     whole = site.lines["readings.csv"][: 1 + 30 * HOUR]
@@ -146,6 +147,7 @@ def test_a_changed_case_is_done_again_and_keeps_its_ids(site, work):
     assert site.alerts == told
 
 
+@pytest.mark.slow
 def test_a_file_for_each_day_reads_as_one_file(site, stored, work):
     (site.folder / "case.toml").write_text(
         puffs.CASE.replace("wind.csv", "wind-*.csv").replace("readings.csv", "readings-*.csv")
@@ -212,6 +214,7 @@ def test_calls_at_once_and_kills_on_one_and_two_ranks_repeat_nothing(site, store
     assert not list(site.out.glob(".unfinished-*"))
 
 
+@pytest.mark.slow
 def test_the_wellhead_keeps_its_id_when_a_larger_leak_overtakes_it(tmp_path):
     shutil.copytree(DATA / "sites/ids-swap", tmp_path, dirs_exist_ok=True)
     site = Site(tmp_path, lines_in(tmp_path, ("ch4.csv", "wind.csv")))

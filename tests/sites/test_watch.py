@@ -51,6 +51,7 @@ def test_an_archived_day_keeps_its_event(tmp_path):
 
 
 @pytest.mark.parametrize("hours", [12, 3])
+@pytest.mark.slow
 def test_a_logger_that_keeps_only_its_last_hours_loses_nothing(long_site, hours):
     whole = spacetime.locate_site(long_site.case)
     for minutes in range(3 * HOUR, 48 * HOUR + 1, 3 * HOUR):
@@ -69,6 +70,7 @@ def test_a_changed_case_is_done_again_with_the_rows_that_the_watch_kept(long_sit
     assert (row["id"], row["amount"]) == (1, pytest.approx(first.table["amount"][0] / 1e3, rel=0.3))
 
 
+@pytest.mark.slow
 def test_a_watch_among_several_ranks_sets_rows_aside_and_fails_as_one(site, launch):
     site.lines["ch4.csv"][100] = "2025-06-01T09:3\n"
     site.write(180)
@@ -79,6 +81,7 @@ def test_a_watch_among_several_ranks_sets_rows_aside_and_fails_as_one(site, laun
     assert site.status == "failed" and site.states == ["failed"]
 
 
+@pytest.mark.slow
 def test_a_result_that_cannot_be_done_again_is_kept(long_site, launch):
     first = long_site.update(30 * HOUR)
     long_site.write(31 * HOUR, 12 * HOUR)
@@ -116,6 +119,7 @@ SPOILT = {
 
 @pytest.mark.parametrize("name", ["ch4.csv", "wind.csv"])
 @pytest.mark.parametrize("fault", SPOILT)
+@pytest.mark.slow
 def test_a_bad_row_is_set_aside_and_the_watch_goes_on(tmp_path, name, fault):
     site = Site.copy_of(WATCH / "torn-row", tmp_path)
     site.update(100)
@@ -208,6 +212,7 @@ def test_a_first_update_that_fails_does_not_spoil_the_folder(site):
 
 
 @pytest.mark.parametrize("name", ["leaks.h5", "inventory.csv", "report.json"])
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_earlier_result(site, monkeypatch, name):
     site.update(180)
     names, opened = {path.name for path in site.out.iterdir()}, Path.open
@@ -243,6 +248,7 @@ def test_a_file_system_without_locks_is_no_error(site, monkeypatch):
     assert site.update(180).report["status"] == "clear"
 
 
+@pytest.mark.slow
 def test_an_alert_is_tried_again_and_delivered_once(site, launch):
     def refuse(alert):
         raise ConnectionError

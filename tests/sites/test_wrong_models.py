@@ -53,12 +53,14 @@ def test_two_pulses_in_groundwater_on_cells_that_are_too_coarse(located):
     assert "cells are too coarse" in warnings
 
 
+@pytest.mark.slow
 def test_a_background_that_was_forgotten(located):
     leaks, warnings = located("mesh-constant")
     assert (leaks.report["status"], len(leaks.table)) == ("inconclusive", 0)
     assert "about 2 above their background" in warnings
 
 
+@pytest.mark.slow
 def test_a_spike_is_named_and_hides_no_leak(located):
     leaks, warnings = located("mesh-spike")
     [row] = leaks.table

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from iterations import control_iterations
 from petsc4py import PETSc
 
 from spacetime.solvers.grids import find_diagonal, find_grid, grid_space
@@ -55,6 +56,7 @@ def solved(problem, options):
 
 @pytest.mark.three_ranks
 @pytest.mark.parametrize("name", BASES)
+@pytest.mark.slow
 def test_both_levels_agree_with_lu_and_two_take_fewer_iterations(name):
     problem = convection_diffusion(BASES[name]())
     expected, iterations = solved(problem, LU)[0], []
@@ -77,6 +79,7 @@ def test_both_levels_agree_with_lu_and_two_take_fewer_iterations(name):
         schwarz("bicg", levels=2, space_parts=3),
     ],
 )
+@pytest.mark.slow
 def test_a_vector_space(options):
     problem = convection_diffusion(fd.UnitSquareMesh(8, 8), fields=2)
     expected = solved(problem, LU)[0]
@@ -130,6 +133,7 @@ def test_the_coarse_space_of_a_box_is_that_of_the_coarser_mesh(name):
     assert np.linalg.eigvalsh(product.toarray()) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_changed_matrix_is_factorised_again():
     diffusivity = fd.Constant(1.0)
     problem = convection_diffusion(fd.UnitSquareMesh(4, 4), diffusivity=diffusivity)
@@ -137,6 +141,13 @@ def test_a_changed_matrix_is_factorised_again():
     diffusivity.assign(0.01)
     solver.solve()
     assert solver.snes.ksp.its == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beta", [1e-2, 1e-6])
+def test_two_levels_on_a_control_problem_beat_one_and_stay_level(beta):
+    one, two, finer = (control_iterations(n, beta, k) for n, k in ((16, 1), (16, 2), (32, 2)))
+    assert two < one / 2 and finer <= two + 1
 
 
 def projection(space):
@@ -169,6 +180,7 @@ def slab(cells=4, **more):
         (lambda: linear(fd.ExtrudedMesh(fd.UnitDiskMesh(2), 4)), schwarz(levels=2), "need a box"),
     ],
 )
+@pytest.mark.slow
 def test_what_it_cannot_serve(space, options, message):
     with pytest.raises((PETSc.Error, ValueError)) as error:
         solved(projection(space()), options)

@@ -52,6 +52,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_it_is_nearly_the_systems_inverse(kind):
     problem = KINDS[kind](general_problem(vertices=(6, 5, 4), steps=4))
     result = spacetime.solve(problem, solver_parameters=REPRESENTERS, intervals=False)
@@ -72,6 +73,7 @@ def test_without_the_dense_matrix():
 
 @pytest.mark.parametrize("background", [0.0, "estimate"])
 @pytest.mark.parametrize("is_dense", [False, True])
+@pytest.mark.slow
 def test_with_a_bound_in_strong_convection(background, is_dense, monkeypatch):
     mesh, time = spacetime.box_mesh(LOWER, UPPER, (6, 7, 5)), spacetime.TimeGrid(0, 2, 6)
     transport = spacetime.Transport(mesh, 0.02, (1.0, 0.3, 0), open_boundaries=[1, 2, 3, 4])

@@ -10,6 +10,8 @@ import spacetime
 from spacetime.discrete.operators import OPERATORS
 from spacetime.discrete.optimality import DiscreteProblem
 from spacetime.solvers.krylov import configured_solver
+from spacetime.solvers.schwarz.decomposition import assign, own_subdomains, partition
+from spacetime.solvers.schwarz.one_level import Reach
 from spacetime.solvers.tensor.matrix import tensor_matrix
 
 VERTICES, STEPS = (5, 3, 3), 4
@@ -141,6 +143,7 @@ def test_the_factors_keep_within_their_memory():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_a_small_machine_keeps_fewer_factors_and_says_so(monkeypatch, caplog, comm):
     problem = plain_problem((13, 13, 13), steps=12)
     options = schwarz(space_parts=8, time_parts=2, levels=2, precision="double", overlap=2)
@@ -257,6 +260,22 @@ def test_every_variant_gives_the_default_solvers_source(options):
     assert result.norm(result.source - expected) < 1e-6 * result.norm(expected)
 
 
+def test_a_rank_gets_subdomains_where_it_owns_most_and_no_more_than_its_share():
+    shares = [(9, 0, 2), (5, 1, 2), (4, 1, 0), (3, 2, 2)]
+    assert assign(shares, (3, 2), 3).tolist() == [[2, 2], [0, 0], [1, 1]]
+
+
+@pytest.mark.four_ranks
+def test_a_rank_reads_only_the_levels_of_its_subdomains(comm):
+    system = DiscreteProblem(plain_problem((5, 5, 5), 15)).system
+    subdomains = own_subdomains(system, partition(system, 1, 4), overlap=1)
+    levels = {level for each in subdomains for level in each.levels}
+    others = system.vertices.size - system.vertices.owned
+    assert comm.size < 4 or len(levels) <= 6
+    ghosts = Reach(system, subdomains, with_overlap=True).values.size - system.sizes[0]
+    assert ghosts == 3 * others * len(levels)
+
+
 def refined_mesh(comm):
     return fd.MeshHierarchy(shaken_mesh((4, 5, 3), comm), 1)[-1]
 
@@ -340,6 +359,7 @@ def test_ksp_view_shows_one_subdomain_to_a_rank(launch, tmp_path, ranks, levels,
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("more", [{}, {"levels": 2, "restriction": "steps", **EXACT_COARSE}])
+@pytest.mark.slow
 def test_the_transpose(more):
     built = Dense(plain_problem(VERTICES, STEPS))
     matrix, options = tensor_matrix(built.system), schwarz(space_parts=2, time_parts=2, **more)

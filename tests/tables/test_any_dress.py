@@ -5,6 +5,7 @@ import random
 from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
+import pytest
 
 import spacetime
 from spacetime.case.file import read_case
@@ -125,6 +126,7 @@ def write_wind(folder, chance):
     return np.arange(len(SECONDS)) != (gap if is_gap else -1)
 
 
+@pytest.mark.slow
 def test_a_wind_in_any_dress_is_read_right_or_refused(tmp_path):
     (tmp_path / "sensors.csv").write_text("name,x,y,z\nA,1,1,1\n")
     clean = -SPEEDS * np.array([np.sin(np.radians(DIRECTIONS)), np.cos(np.radians(DIRECTIONS))])

@@ -266,6 +266,7 @@ def write_site(folder, chance):
 
 
 @pytest.mark.parametrize(("draws", "share"), [(Ordinary, 0.95), (random.Random, 0.25)])
+@pytest.mark.slow
 def test_a_site_in_any_spelling_is_that_site_or_is_refused(tmp_path, draws, share):
     grams = PPM * 1e-6 * 16.043 * 101300 / (8.314462618 * 288)
     wind = -SPEEDS[:, None] * [np.sin(np.radians(DIRECTION)), np.cos(np.radians(DIRECTION))]

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ... import __version__
 from ...case.file import Case
 from ...results.account import Account
 from ..screening.open_record import AROUND
@@ -18,6 +17,8 @@ from .joining import block_starts, settled_until
 # Settings that change no inference, or that are counted otherwise.
 ASIDE = {"case_path", "inputs", "assumed", "watched_rate", "gas", "permits", "log", "silence"}
 ASIDE |= {"version"}
+# The release that first wrote this progress. A change makes every watch do its record again.
+PROGRESS_FORMAT = "0.1.0"
 MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], np.uint64)  # those of SplitMix64
 
 
@@ -30,7 +31,7 @@ def fingerprint(case: Case, flags: Mapping[str, Any]) -> str:
     if case.outdoors and case.outdoors.states_background:
         arrays += (own.background,)  # type: ignore[assignment]
     settings = {key: value for key, value in case.settings.items() if key not in ASIDE}
-    parts = __version__, sorted(flags.items()), settings, own.names, places
+    parts = PROGRESS_FORMAT, sorted(flags.items()), settings, own.names, places
     return hashlib.sha256(repr(parts).encode() + b"".join(a.tobytes() for a in arrays)).hexdigest()
 
 
