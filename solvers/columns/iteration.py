@@ -40,3 +40,7 @@ class MinimalResidual:
                 return
             pc.improve(x, size)
             size, guess = max(norm, np.finfo(float).tiny), x
+
+    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        """For monitors. PETSc's own would apply the preconditioner."""
+        ksp.getSolution().copy(x)

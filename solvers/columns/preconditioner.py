@@ -65,7 +65,7 @@ class ColumnSchwarzPC(PCBase):
     ``direct_vertices``, ``direct_ksp_*``, ``direct_pc_*``
         The most vertices that are solved directly (27), and that solver (LU by MUMPS).
     ``vertices_per_rank``
-        A coarse level runs on as many ranks as get this many vertices each (200).
+        A coarse level runs on as many ranks as get this many vertices each (50).
     ``precision``
         ``single`` (default) or ``double``. The solution's accuracy does not depend on it.
     """
@@ -191,7 +191,7 @@ def _coarse_correction(
     system: System, options: Options, dtype: type[np.floating]
 ) -> CoarseCorrection:
     direct_vertices = options.whole_number("direct_vertices", 27, least=8)
-    vertices_per_rank = options.whole_number("vertices_per_rank", 200)
+    vertices_per_rank = options.whole_number("vertices_per_rank", 50)
     coarsening = options.choice("coarsening", ["auto", "aggregation"])
 
     key = (__name__, options.prefix, direct_vertices, vertices_per_rank, coarsening)

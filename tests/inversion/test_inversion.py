@@ -166,6 +166,7 @@ def test_the_iteration_without_vectors_is_petscs_gcr(by_columns, steps):
                 x.array[constrained] = b.array[constrained]
             ksp.setInitialGuessNonzero(True)
             ksp.setConvergenceHistory()
+            ksp.setMonitor(lambda ksp, *_: ksp.buildResidual().destroy())
             ksp.rtol = 1e-10
             ksp.solve(b, x)
             assert ksp.is_converged
