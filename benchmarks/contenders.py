@@ -68,12 +68,11 @@ class Contenders:
                 values = solver.ksp.buildSolution(iterate).array_r
                 return values.reshape(*self._converged.source.shape, 3)[..., 2]
 
-            def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
-                reasons = PETSc.KSP.ConvergedReason
-                is_over = iteration > race.iterations and race.is_over(source)
-                return reasons.DIVERGED_MAX_IT if is_over else reasons.ITERATING
+            def stop_if_over(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+                if iteration > race.iterations and race.is_over(source):
+                    ksp.max_it = iteration
 
-            solver.ksp.setConvergenceTest(test)
+            solver.ksp.setMonitor(stop_if_over)
             with suppress(spacetime.ConvergenceError):
                 solver.solve()
         return race.run

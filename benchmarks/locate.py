@@ -83,7 +83,7 @@ def main() -> None:
         for case in flags.cases:
             whole_command(case, Path(scratch), flags.ranks, 1)
         reports = {}
-        for steps in (*flags.steps, 30):
+        for steps in dict.fromkeys([*flags.steps, 30]):
             places = (18.3, 13.1, 2.6), (29.0, 19.4, 4.2)
             leaks = [open_yard.steady_leak(place, 20.0, 0, 10.0 * steps) for place in places]
             yard, folder = (
