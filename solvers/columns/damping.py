@@ -1,4 +1,8 @@
-"""Damping the sweeps where plain ones would diverge. Elsewhere it only slows them down."""
+"""Damping the sweeps where plain ones would diverge. Elsewhere it only slows them down.
+
+The factor is 1 - 0.5 k / (k + 0.1), for the coupling k of `field_coupling`. The rule and its
+constants are ours, from trials.
+"""
 
 import numpy as np
 import scipy.sparse as sp

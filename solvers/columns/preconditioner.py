@@ -1,4 +1,9 @@
-"""The preconditioner for many sensors: multilevel Schwarz with one time column to a subdomain."""
+"""The preconditioner for many sensors: multilevel Schwarz with one time column to a subdomain.
+
+A sweep makes x_i += d_i A_ii^-1 (b - A x)_i for each vertex i in turn, where A_ii is block
+tridiagonal in time and d_i a damping. Between sweeps comes x += P Ac^-1 P^T (b - A x), with
+Ac = P^T A P. It is the method of Deng, Cai and Zou with the changes that docs/method.md lists.
+"""
 
 from dataclasses import replace
 from functools import partial

@@ -1,4 +1,8 @@
-"""The optimality system's inverse by Woodbury's formula, with one dense matrix among the data."""
+"""The optimality system's inverse by Woodbury's formula, with one dense matrix among the data.
+
+(A + U W V)^-1 = A^-1 - A^-1 U (I + W K)^-1 W V A^-1, where A lacks the misfit and K = V A^-1 U is
+the matrix of representers (Bennett, Inverse Modeling of the Ocean and Atmosphere, 2002).
+"""
 
 from collections.abc import Callable
 from functools import partial

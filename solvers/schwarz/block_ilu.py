@@ -1,6 +1,9 @@
 """The subdomains' ILU(k), with no matrix beside it.
 
 A level's factors depend on the levels before it alone, so subdomains that begin alike share them.
+
+It is the incomplete LU by levels of fill (Saad, Iterative Methods for Sparse Linear Systems, 2003,
+section 10.3), with the unknowns of a vertex at one level as a block.
 """
 
 import hashlib

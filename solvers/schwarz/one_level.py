@@ -2,6 +2,9 @@
 
 "restrict" extends without the overlap, "interpolate" restricts without it, and "basic" keeps it in
 both.
+
+M1 = sum_i E_i A_i^-1 R_i, where A_i is the system on subdomain i with its overlap (Deng, Cai and
+Zou). The restricted form is that of Cai and Sarkis (SIAM J. Sci. Comput. 21, 1999).
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""The paper's one- and two-level space-time Schwarz preconditioners."""
+"""The paper's one- and two-level space-time Schwarz preconditioners.
+
+With the one-level method M1 and the coarse correction Q = P Ac^-1 R, two levels apply
+y = Q x + M1 (x - A Q x) (Deng, Cai and Zou). The additive form leaves out A Q x.
+"""
 
 import numpy as np
 from petsc4py import PETSc

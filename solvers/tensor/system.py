@@ -1,4 +1,8 @@
-"""A space-time system, described by its factors. Every operator and preconditioner starts here."""
+"""A space-time system, described by its factors. Every operator and preconditioner starts here.
+
+A = sum_k S_k (x) T_k + the sensor term, for sparse matrices S_k in space and tridiagonal T_k in
+time. Each product joins one field to one equation.
+"""
 
 import mmap
 from collections.abc import Callable, Hashable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""How much stabilisation a flow needs on its mesh and time grid."""
+"""How much stabilisation a flow needs on its mesh and time grid.
+
+In space it is SUPG (Brooks and Hughes, Comput. Methods Appl. Mech. Eng. 32, 1982), and in time the
+theta rule.
+"""
 
 import numpy as np
 

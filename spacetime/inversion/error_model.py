@@ -1,4 +1,8 @@
-"""How far a linear quantity of the recovered source may be off. docs/intervals.md derives it."""
+"""How far a linear quantity of the recovered source may be off. docs/intervals.md derives it.
+
+The Gaussian variance of q . f is s q . H^-1 q, for the cost's Hessian H and a scale s from the data
+(Stuart, Acta Numerica 19, 2010). The doubts about the transport and the mesh add to it.
+"""
 
 from functools import cached_property
 from typing import NamedTuple

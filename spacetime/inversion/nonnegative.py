@@ -2,6 +2,9 @@
 
 Each step holds the source at zero on a set of vertices and levels, and solves the space-time
 system for the rest. The rows that were left out are the multipliers of the bound.
+
+It ends when f >= 0, the multipliers m >= 0 and f m = 0 everywhere (Hintermueller, Ito and Kunisch,
+SIAM J. Optim. 13, 2002).
 """
 
 from dataclasses import replace

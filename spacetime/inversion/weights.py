@@ -1,4 +1,9 @@
-"""Choosing the penalty's weights by trial solves. docs/method.md gives the rule."""
+"""Choosing the penalty's weights by trial solves. docs/method.md gives the rule.
+
+They minimise m / (1 - 1.4 p)^2, for the squared misfit m and the share p of any noise that the
+source would fit. That is generalised cross-validation (Golub, Heath and Wahba, Technometrics 21,
+1979), with p from one random probe. A stated noise may call for other weights.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass, replace

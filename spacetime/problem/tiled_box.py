@@ -63,7 +63,7 @@ class Box:
 
     @property
     def points(self) -> np.ndarray:
-        """(owned vertices, axes): this rank's vertices, in the order of a result's rows."""
+        """This rank's vertices as (owned vertices, axes), in the order of a result's rows."""
         return self.lattice.points
 
     @property

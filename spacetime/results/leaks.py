@@ -109,7 +109,7 @@ class FoundLeaks:
 
     @cached_property
     def rates(self) -> np.ndarray:
-        """(leaks, 3, steps): the best, the low and the high rate in each step."""
+        """The best, the low and the high rate in each step, as (leaks, 3, steps)."""
         kind = self.bands[0].rates.dtype if self.bands else np.float32
         rates = np.zeros((len(self.bands), 3, len(self.times) - 1), kind)
         for own, band in zip(rates, self.bands, strict=True):

@@ -137,7 +137,7 @@ class Solution:
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """Each owned vertex's share of the mesh: `volumes @ source` is this rank's emission."""
+        """Each owned vertex's share of the mesh. `volumes @ source` is this rank's emission."""
         return self.layout.mass.sum(axis=1)
 
     @cached_property
@@ -147,7 +147,7 @@ class Solution:
 
     @property
     def counted_durations(self) -> np.ndarray:
-        """The amount is `rates` times these: the trapezoidal rule, up to the last reading.
+        """The amount is `rates` times these, by the trapezoidal rule up to the last reading.
 
         A steady result counts for a unit of time.
         """
@@ -163,12 +163,12 @@ class Solution:
 
     @cached_property
     def vertices(self) -> np.ndarray:
-        """(vertices, axes): all of them, in the order of the file."""
+        """All of them as (vertices, axes), in the order of the file."""
         return self.layout.comm.bcast(self.layout.gathered.vertices)
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """(cells, corners): numbers of rows of `vertices`."""
+        """Numbers of rows of `vertices`, as (cells, corners)."""
         return self.layout.comm.bcast(self.layout.gathered.cells)
 
     @cached_property

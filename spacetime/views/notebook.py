@@ -17,4 +17,6 @@ def shown(result: Any, figure: str) -> str:
         )
     text = repr(result)
     warnings = (f"Warning: {each}" for each in report.get("warnings", ()) if each not in text)
-    return f"<pre>{escape(text)}</pre>{''.join(f'<p>{escape(w)}</p>' for w in warnings)}{image}"
+    return f"<pre><small>{escape(text)}</small></pre>{
+        ''.join(f'<p>{escape(w)}</p>' for w in warnings)
+    }{image}"

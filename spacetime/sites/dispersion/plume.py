@@ -3,6 +3,8 @@
 C = q / (2 pi u s_y s_z) exp(-y^2 / 2 s_y^2) (exp(-(z - h)^2 / 2 s_z^2) + exp(-(z + h)^2 / 2 s_z^2))
 
 The crosswind Gaussian is bent into a circle, so that it holds in a calm too. Lengths are metres.
+
+The formula is that of Seinfeld and Pandis (Atmospheric Chemistry and Physics, 2016, chapter 18).
 """
 
 from functools import lru_cache

@@ -1,4 +1,8 @@
-"""Laplace's approximation of the posterior, and the evidence that it gives."""
+"""Laplace's approximation of the posterior, and the evidence that it gives.
+
+log Z = log p(readings | t) + log p(t) + n/2 log 2 pi - 1/2 log det H, for the best fit t of n
+parameters and its Gauss-Newton Hessian H (Kass and Raftery, J. Amer. Statist. Assoc. 90, 1995).
+"""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache

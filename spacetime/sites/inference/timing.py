@@ -1,4 +1,8 @@
-"""When a source at a known place is on, if each reading depends on its own step alone."""
+"""When a source at a known place is on, if each reading depends on its own step alone.
+
+The likeliest sequence of rates, with a cost for each switch, comes from dynamic programming
+(Viterbi, IEEE Trans. Inf. Theory 13, 1967).
+"""
 
 import itertools
 from collections.abc import Hashable, Iterator, Sequence

@@ -2,6 +2,8 @@
 
 A field is a flat array over the cells and one layer around them. A velocity or a flux along an axis
 belongs to the face ahead of its cell.
+
+The arrangement is that of Harlow and Welch (Phys. Fluids 8, 1965).
 """
 
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,9 @@
 """Footprints: for each reading, what a leak of unit rate at any place and step adds to it.
 
 Readings are numbered step by step, and within a step by sensor. Gaps have their numbers too.
+
+For the state equation A C = L f and a reading h . C, the footprint is L^T A^-T h (Pudykiewicz,
+Atmos. Environ. 32, 1998).
 """
 
 from collections.abc import Sequence
