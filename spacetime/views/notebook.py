@@ -16,7 +16,6 @@ def shown(result: Any, figure: str) -> str:
             f'<img src="{address(path.read_bytes())}" alt="{path.stem}">' if path.exists() else ""
         )
     text = repr(result)
-    warnings = (f"Warning: {each}" for each in report.get("warnings", ()) if each not in text)
-    return f"<pre><small>{escape(text)}</small></pre>{
-        ''.join(f'<p>{escape(w)}</p>' for w in warnings)
-    }{image}"
+    warnings = (each for each in report.get("warnings", ()) if each not in text)
+    paragraphs = "".join(f"<p>Warning: {escape(each)}</p>" for each in warnings)
+    return f"<pre><small>{escape(text)}</small></pre>{paragraphs}{image}"
