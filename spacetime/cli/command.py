@@ -83,14 +83,15 @@ class Command:
             self._petsc_options, needs = petscs, getattr(self.arguments, "needs_firedrake", True)
             if petscs and not needs:
                 self.parser.error(f"unrecognized arguments: {' '.join(petscs)}")
-            with _showing_progress(), handling_signals(signal.default_int_handler):
+            with handling_signals(signal.default_int_handler):
                 with _without_network_on_one_machine(), postponing_stop_request():
                     if needs is True or petscs:
                         self.start_firedrake()
                     ranks = import_module("mpi4py.MPI").COMM_WORLD.size
                 if getattr(self.arguments, "command", "") not in HARMLESS_IN_EVERY_TASK:
                     check_launch(ranks)
-                main(self)
+                with _showing_progress():
+                    main(self)
             _warn_of_unused(petscs)
         except (Exception, KeyboardInterrupt) as error:
             return report_failure(error)
