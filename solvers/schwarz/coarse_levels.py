@@ -66,9 +66,9 @@ class FactoredLevel(CoarseLevel):
         super().__init__(system, parts, options)
         self._system, space = system, self._space
         active_set = coarse_active_set(system, space.interpolation, space.vertices)
-        active_set = active_set and replace(
-            active_set, freedom=active_set.freedom > 0.1
-        )  # the subdomains know no degrees
+        if active_set is not None:
+            # To the subdomains, a value is either free or held.
+            active_set = replace(active_set, freedom=active_set.freedom > 0.1)
         coarse = replace(galerkin_system(system, space), active_set=active_set)
 
         def create_matrix(coarse: System) -> PETSc.Mat:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from petsc4py import PETSc
 
-LEVELS_AT_ONCE = 8
+from ...runtime.memory import level_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,12 +141,6 @@ def multiplier(rows: sp.csr_array, vertices: Distribution) -> Callable[[np.ndarr
 
 def multiply(rows: sp.csr_array, vertices: Distribution, values: np.ndarray) -> np.ndarray:
     return multiplier(rows, vertices)(values)
-
-
-def level_blocks(levels: int, overlap: int = 0) -> list[slice]:
-    """A few levels at a time. Touching a whole field's fresh memory costs more than the sums do."""
-    starts = range(0, levels, LEVELS_AT_ONCE)
-    return [slice(start, min(start + LEVELS_AT_ONCE + overlap, levels)) for start in starts]
 
 
 def level_products(

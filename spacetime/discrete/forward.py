@@ -13,8 +13,8 @@ from ..problem.time_grid import TimeGrid
 from ..problem.transport import InSpaceAndTime, Transport
 from ..runtime.checks import check_number, check_whole_number
 from ..runtime.errors import InputError
+from ..runtime.memory import level_blocks
 from ..runtime.progress import with_progress
-from ..solvers.tensor.distribution import level_blocks
 from .model import DiscreteTransport
 from .sensors import evaluation_matrix, still_rows
 from .step_matrices import StepMatrices

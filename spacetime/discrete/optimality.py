@@ -13,7 +13,8 @@ from ..forms import equations
 from ..forms.balance import Balance
 from ..forms.terms import Term, Unknown
 from ..problem.statement import Problem
-from ..solvers.tensor.distribution import level_blocks, multiplier
+from ..runtime.memory import level_blocks
+from ..solvers.tensor.distribution import multiplier
 from ..solvers.tensor.system import KroneckerTerm, SensorTerm, System
 from .model import DiscreteTransport
 from .norms import squared_norm

@@ -11,7 +11,8 @@ from ufl.core.expr import Expr
 from ..forms.equations import transport_terms
 from ..problem.meshes import bounds, dimension_of
 from ..problem.transport import Transport, varies_in_time
-from ..solvers.tensor.distribution import level_blocks, multiplier, multiply
+from ..runtime.memory import level_blocks
+from ..solvers.tensor.distribution import multiplier, multiply
 from ..solvers.tensor.system import tridiagonal
 from .model import DiscreteTransport
 

@@ -15,7 +15,7 @@ from ..discrete.optimality import DiscreteProblem
 from ..discrete.variations import tangent_load
 from ..forms.equations import TIME_MASS, TIME_STIFFNESS
 from ..runtime.errors import InputError
-from ..solvers.tensor.distribution import level_blocks
+from ..runtime.memory import level_blocks
 from ..solvers.tensor.system import tridiagonal
 from .corrections import COVERAGE, Corrections
 from .hessian import Fields, Response

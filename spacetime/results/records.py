@@ -16,11 +16,10 @@ from mpi4py import MPI
 from .. import __version__
 from ..runtime.errors import on_every_rank, on_first_rank
 from ..runtime.files import to_json
+from ..runtime.memory import level_blocks
 from ..runtime.progress import with_progress
 from .file import FORMAT, SensorFit
 from .gathering import GatheredMesh, Stretches
-
-LEVELS_AT_ONCE = 8
 
 
 def write_hdf5(
@@ -53,8 +52,7 @@ def write_hdf5(
     can_share = comm.size > 1 and h5py.get_config().mpi and ":" not in str(path)
     is_shared = can_share and all(comm.allgather(path.exists()))
     stretches = Stretches(mesh.rows, comm, is_shared)
-    starts = range(0, len(times), LEVELS_AT_ONCE)
-    pieces = [(name, slice(start, start + LEVELS_AT_ONCE)) for name in fields for start in starts]
+    pieces = [(name, levels) for name in fields for levels in level_blocks(len(times))]
 
     def open_file() -> h5py.File | None:
         if is_shared:

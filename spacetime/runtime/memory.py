@@ -1,4 +1,4 @@
-"""How much memory there is."""
+"""How much memory there is, and how to touch little of it."""
 
 import os
 from collections.abc import Iterator
@@ -10,6 +10,8 @@ from mpi4py import MPI
 from .errors import InputError
 
 CGROUPS, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+LEVELS_AT_ONCE = 8
 
 
 def _limit_files() -> Iterator[Path]:
@@ -41,3 +43,9 @@ def refuse_beyond_memory(needed: float, what: str, cure: str, comm: MPI.Comm) ->
             f"{what} need about {needed / 1e9:,.1f} GB of memory, but there are only "
             f"{available / 1e9:,.1f} GB. {cure}."
         )
+
+
+def level_blocks(levels: int, overlap: int = 0) -> list[slice]:
+    """A few levels at a time. Touching a whole field's fresh memory costs more than the sums do."""
+    starts = range(0, levels, LEVELS_AT_ONCE)
+    return [slice(start, min(start + LEVELS_AT_ONCE + overlap, levels)) for start in starts]

@@ -5,18 +5,13 @@ from typing import Any
 
 
 def answer_text(report: Mapping[str, Any]) -> str:
-    lines = {
-        "converged": f"{report['iterations']} iterations, residual {report['residual']:.1e}",
-        "misfit": f"{report['misfit']:.4g} (root mean square at the sensors)",
-    }
-    if "places" in report:
-        del lines["converged"]
-    elif "source_norm" in report:
+    lines = {}
+    if "places" not in report:
+        outcome = "converged" if report["converged"] else "not converged"
+        lines[outcome] = f"{report['iterations']} iterations, residual {report['residual']:.1e}"
+    lines["misfit"] = f"{report['misfit']:.4g} (root mean square at the sensors)"
+    if "places" not in report and "source_norm" in report:
         lines["source norm"] = f"{report['source_norm']:.5g}"
-    if not report["converged"]:
-        lines = {
-            "not " + name if name == "converged" else name: text for name, text in lines.items()
-        }
     for name in ("amount", "rate", "initial_amount"):
         if name in report:
             lines[name.replace("_", " ")] = _with_interval(report, name)
