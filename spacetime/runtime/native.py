@@ -21,6 +21,7 @@ from .errors import InputError
 from .files import written
 
 FLAGS = ["-std=gnu11", "-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
+BUFFER = ctypes.c_char * 0
 
 
 class Native:
@@ -29,15 +30,16 @@ class Native:
     def __init__(self, code: str) -> None:
         self._library = compiled(code)
 
-    def call(self, name: str, *arguments: int | float | np.ndarray) -> float:
+    def call(self, name: str, *arguments: Any) -> float:
         function = getattr(self._library, name)
         function.restype = ctypes.c_double
         return function(*map(to_c, arguments))
 
 
 @cache
-def native(package: str, name: str) -> Native:
-    return Native((files(package) / "kernels" / name).read_text())
+def native(package: str, *names: str) -> Native:
+    """These files are compiled as one."""
+    return Native("\n".join((files(package) / "kernels" / name).read_text() for name in names))
 
 
 @cache
@@ -88,11 +90,16 @@ def _compile(code: str, flags: list[str], library: Path, scratch: Path) -> None:
     raise RuntimeError(f"{compiler} could not compile a kernel:\n{done.stderr}")
 
 
-def to_c(argument: int | float | np.ndarray | None) -> Any:
-    if argument is None:
-        return ctypes.c_void_p()
+def to_c(argument: Any) -> Any:
+    """A list of arrays becomes an array of pointers. What ctypes has made is passed as it is."""
     if isinstance(argument, np.ndarray):
-        if not argument.flags.c_contiguous:
+        flags = argument.flags
+        if not flags.c_contiguous:
             raise ValueError("the kernels take contiguous arrays only")
-        return ctypes.c_void_p(argument.__array_interface__["data"][0])
-    return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_int64(argument)
+        # The first is three times as quick, and a search makes thousands of short calls.
+        return BUFFER.from_buffer(argument) if flags.writeable else argument.ctypes
+    if isinstance(argument, float):
+        return ctypes.c_double(argument)
+    if isinstance(argument, list):
+        return (ctypes.c_void_p * len(argument))(*(each.ctypes.data for each in argument))
+    return ctypes.c_int64(argument) if isinstance(argument, int | np.integer) else argument

@@ -6,34 +6,34 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from spacetime.runtime.native import native
 from spacetime.sites.inference.importance import Gaussian, importance_draws
+from spacetime.sites.inference.site import kernels
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_filter_whitens_as_the_dense_covariances_cholesky_factor_does(dtype):
-    random, (steps, sensors, columns) = np.random.default_rng(0), (14, 11, 27)
-    sizes, memories = random.uniform(0, 2, (3, steps, sensors)), np.array([1.0, 0.9, 0.3])
+@pytest.mark.parametrize(("sensors", "parts"), [(1, 3), (3, 4), (8, 5), (11, 7)])
+def test_the_filter_whitens_as_the_dense_covariances_cholesky_factor_does(sensors, parts):
+    random, steps, rows = np.random.default_rng(0), 14, 27
+    shapes, sizes = random.uniform(0, 2, (parts, steps, sensors)), random.uniform(0.5, 1, parts)
+    memories, scales = np.linspace(1, 0.3, parts), random.uniform(1, 2, (steps, sensors))
     white = random.uniform(0.5, 1, (steps, sensors)) * (random.uniform(size=(steps, sensors)) > 0.2)
-    values = random.standard_normal((steps, sensors, columns)).astype(dtype)
-    gains, found = np.empty((steps, 4, sensors)), values.copy()
-    kernels, model = (
-        native("spacetime.sites.inference", "filter.c"),
-        (steps, sensors, 3, sizes, memories),
-    )
-    kernels.call("find_gains", *model, white, gains)
-    state = np.zeros((sensors, 3, columns), dtype)
-    kernels.call(f"whiten_{np.dtype(dtype)}", *model, gains, columns, found, state)
+    values = random.standard_normal((rows, steps, sensors))
+    gains, inverses = np.empty((steps, 2 * parts + 1, -(-sensors // 8) * 8)), np.empty_like(white)
+    model, found = (steps, sensors, parts), values.copy()
+    by_place = np.ascontiguousarray((values / scales).transpose(1, 2, 0), np.float32)
+    kernels().call("find_gains", *model, shapes, sizes, memories, white, gains, inverses)
+    kernels().call("whiten", *model, gains, memories, rows, found, None)
+    kernels().call("whiten_places", *model, gains, memories, scales, rows, by_place)
 
     for sensor in range(sensors):
         read = np.flatnonzero(white[:, sensor])
-        lags, own = abs(read - read[:, None]), sizes[:, read, sensor]
+        lags, own = abs(read - read[:, None]), sizes[:, None] * shapes[:, read, sensor]
         slow = np.einsum("pa,pab,pb->ab", own, memories[:, None, None] ** lags, own)
         root = np.linalg.cholesky(np.diag(white[read, sensor]) + slow)
-        expected = np.linalg.solve(root, values[read, sensor])
-        np.testing.assert_allclose(found[read, sensor], expected, atol=1e-5)
-        np.testing.assert_allclose(gains[read, 3, sensor], 1 / root.diagonal())
-    assert not found[white == 0].any()
+        expected = np.linalg.solve(root, values[:, read, sensor].T)
+        np.testing.assert_allclose(found[:, read, sensor].T, expected, atol=1e-12)
+        np.testing.assert_allclose(by_place[read, sensor], expected, atol=1e-5)
+        np.testing.assert_allclose(inverses[read, sensor], 1 / root.diagonal())
+    assert not found[:, white == 0].any()
 
 
 @pytest.mark.parametrize(("before", "after"), [(-1, -1), (0, 2), (1, 0)])
@@ -46,7 +46,7 @@ def test_viterbis_path_is_the_cheapest_of_all(before, after):
         return costs[range(7), path].sum() + sum(1.5 if a and b else 1.0 for a, b in changes)
 
     path, work = np.empty(7, np.int64), np.empty((7, 3), np.int32)
-    total = native("spacetime.sites.inference", "viterbi.c").call(
+    total = kernels().call(
         "cheapest_path", 7, 3, costs, 1.0, 1.5, before, after, work, path
     )
     assert total == pytest.approx(cost(path.tolist()))

@@ -11,7 +11,7 @@ from spacetime.sites.dispersion.buildings.library import Library
 from spacetime.sites.dispersion.buildings.region import BuiltGround
 from spacetime.sites.dispersion.buildings.steady import SteadyTransport
 from spacetime.sites.dispersion.open_air import Weather
-from spacetime.sites.dispersion.protocol import AIR_PARAMETERS, LAG, Emission
+from spacetime.sites.dispersion.protocol import AIR_PARAMETERS, LAG, Emission, Row
 from spacetime.sites.wind import site_winds
 from spacetime.sites.wind.field import SCHMIDT, Wind
 from spacetime.sites.wind.grid import WindGrid, grid_around
@@ -176,10 +176,10 @@ def test_derivatives_are_those_of_differences(coarse_wind, size, moves, gusts):
 
     response = respond()
     for k, unit in enumerate(np.eye(AIR_PARAMETERS)):
-        check(response.by_air[k], lambda h, u=unit: respond(air + h * u), 0.1 if k == LAG else 0.02)
+        check(response.rows[Row.BY_AIR + k], lambda h, u=unit: respond(air + h * u), 0.1 if k == LAG else 0.02)
     for k, unit in enumerate(np.eye(3)):
-        check(response.by_path[k], lambda h, u=unit: respond(shift=h * u))
-    check(response.by_size, lambda h: respond(size=size * np.exp(h)))
+        check(response.rows[Row.BY_PATH + k], lambda h, u=unit: respond(shift=h * u))
+    check(response.rows[Row.BY_SIZE], lambda h: respond(size=size * np.exp(h)))
     if not moves:
         coupled = dispersion.couple(span, air, points, size, ones[0])[..., 0]
         np.testing.assert_allclose(coupled, response.values, rtol=1e-3, atol=1e-9)

@@ -7,7 +7,7 @@ import spacetime
 from spacetime.sites.dispersion import plume
 from spacetime.sites.dispersion.ground import Ground
 from spacetime.sites.dispersion.open_air import Weather
-from spacetime.sites.dispersion.protocol import AIR_PARAMETERS, LAG, Emission
+from spacetime.sites.dispersion.protocol import AIR_PARAMETERS, LAG, Emission, Row
 from spacetime.sites.dispersion.stability import solar_elevations, spread_factors
 
 STEPS, STILL = 12, np.zeros((2, AIR_PARAMETERS))
@@ -59,13 +59,13 @@ def test_the_derivatives_are_those_of_the_values():
         expected = (changed(step).values - changed(-step).values)[2:-1] / (2 * step)
         np.testing.assert_allclose(derivatives[2:-1], expected, atol=0.05 * abs(expected).max())
 
-    for derivatives, axis in zip(found.by_path, np.eye(3), strict=True):
+    for derivatives, axis in zip(found.rows[Row.BY_PATH :], np.eye(3), strict=True):
         assert_slope(
             derivatives, lambda by, axis=axis: values(model, place + by * axis, base, 4.0), 0.1
         )
-    for derivatives, part in zip(found.by_air, np.eye(AIR_PARAMETERS), strict=True):
+    for derivatives, part in zip(found.rows[Row.BY_AIR : Row.BY_PATH], np.eye(AIR_PARAMETERS), strict=True):
         assert_slope(derivatives, lambda by, part=part: values(model, place, base + by * part, 4.0))
-    assert_slope(found.by_size, lambda by: values(model, place, base, 4 * np.exp(by)))
+    assert_slope(found.rows[Row.BY_SIZE], lambda by: values(model, place, base, 4 * np.exp(by)))
     assert (found.plume_edge >= found.values).all()
 
 

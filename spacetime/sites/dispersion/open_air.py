@@ -8,11 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...problem.readings import Readings
+from ...runtime.native import native
 from .ground import Ground
-from .protocol import LAG, MIXING, SPEED, TURN, AirPrior, Emission, ErrorPrior, ErrorSizes, Response
+from .protocol import LAG, TURN, AirPrior, Emission, ErrorPrior, ErrorSizes, Response, Row
 
-# The rows of a unit response: the value, the plume edge, and the value's derivatives.
-VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, BY_LAG = range(10)
 # docs/model.md gives the origin of each constant.
 DRIFT, MEANDER = 0.5, 0.25  # m/s: the speed that remains in a calm, and the gusts across the wind
 USUAL_LAG, LAG_SPREAD = 5.0, 15.0  # seconds
@@ -22,8 +21,7 @@ ERROR_MEMORY = 300.0  # seconds
 AVERAGING_POWER = 0.2  # of the time, by which a mean plume widens
 MOST_GUSTS = 10  # samples of the wind in a step
 SEGMENT, MOST_SEGMENTS = 4.0, 40  # metres of a beam that one point stands for
-# m/s: below the first a direction says ever less, and below the second gas may be anywhere.
-LIGHT_WIND, STAGNANT = 2.0, 0.8
+LIGHT_WIND = 2.0  # m/s, below which a direction says ever less
 TYPICAL_ERRORS = ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.25, 1.0)
 NOISE_CAUTION = 2.0
 BEAM_ERRORS = 0.5  # times those of a point sensor: a beam averages over eddies
@@ -62,6 +60,7 @@ class OpenAir(ABC):
         self._unsteadiness = np.hypot(1, LIGHT_WIND / np.hypot(speeds, DRIFT))
         self._averaging = np.where(readings.lengths > SEGMENT, BEAM_ERRORS, 1.0)
         self._recent: dict[tuple[object, ...], np.ndarray] = {}
+        self._kernels = native(__package__, "steps.c")
         self.sensors = (readings.positions + readings.ends) / 2
 
         count = max(round(steps / max(SPAN / step, FEWEST_STEPS)), 1)
@@ -104,18 +103,17 @@ class OpenAir(ABC):
         key = span.start, span.stop, air.tobytes(), shape
         if (unit := self._recent.pop(key, None)) is None:
             unit = self._step_means(span, air, emission)
-        self._recent[key], sensors = unit, len(self.sensors)
+        self._recent[key] = unit
         if len(self._recent) > RECENT_BYTES / unit.nbytes:
             del self._recent[next(iter(self._recent))]
-        own = unit * np.repeat(emission.rates, sensors).reshape(-1, sensors)
-        by_air = own[[BY_TURN, VALUE, BY_WIDTH, BY_DEPTH, BY_LAG]]
-        by_air[SPEED] *= -1  # a plume thins as 1 / speed
-        by_air[MIXING] += self.depth_with_width * own[BY_DEPTH]
-        by_path = own[BY_X : BY_Z + 1]
-        if len(path_terms) > 1:
-            by_path = (path_terms[:, None, :, None] * by_path).reshape(-1, *own.shape[1:])
-        by_rate = rate_terms[..., None] * unit[VALUE]
-        return Response(own[VALUE], own[PLUME_EDGE], by_rate, by_path, own[BY_SIZE], by_air)
+        terms = [np.ascontiguousarray(each) for each in (path_terms, rate_terms)]
+        rows = np.empty((Row.BY_PATH + 3 * len(path_terms) + len(rate_terms), *unit.shape[1:]))
+        self._kernels.call(
+            "with_rates",
+            *(*unit.shape[1:], unit, emission.rates),
+            *(len(path_terms), terms[0], len(rate_terms), terms[1], rows),
+        )
+        return Response(rows)
 
     def _step_means(self, span: slice, air: np.ndarray, emission: Emission) -> np.ndarray:
         if (tiles := emission.tiles) is not None:
@@ -125,18 +123,20 @@ class OpenAir(ABC):
             means = [self._step_means(span, air, each) for each in parts]
             return np.tensordot(tiles.shares.astype(np.float32), means, 1)
         unit, slowness, change = self._unit_response(span, air, emission)
-        highest = np.ascontiguousarray(unit[PLUME_EDGE].T).max(0)
-        unit[PLUME_EDGE] += ((STAGNANT * slowness) ** 4 * highest)[:, None]
-        unit[BY_LAG] = unit[VALUE] * change.real[:, None] - unit[BY_TURN] * change.imag[:, None]
+        rows = np.empty((Row.BY_PATH + 3, *unit.shape[1:]), np.float32)
+        self._kernels.call(
+            "by_air", *unit.shape[1:], unit, slowness, change, self.depth_with_width, rows
+        )
         if self._gusts == 1:
-            return unit
-        return unit.reshape(10, -1, self._gusts, len(self.sensors)).mean(axis=2)
+            return rows
+        return rows.reshape(len(rows), -1, self._gusts, len(self.sensors)).mean(axis=2)
 
     @abstractmethod
     def _unit_response(
         self, span: slice, air: np.ndarray, emission: Emission
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a unit rate, (10, moments, sensors): the rows from VALUE on, with BY_LAG left unset.
+        """For a unit rate, (9, moments, sensors): the value, the plume edge, and the derivatives by
+        x, y, z, the size, the turn, the width and the depth.
 
         Then for each moment 1 / speed, and the change of the wind's logarithm in a step.
         """
@@ -212,11 +212,6 @@ class OpenAir(ABC):
         factors[0] *= self._widening
         change = (later - earlier) * (self._step / (2 * nudge)) * wind.conj() / squares
         return np.array([wind, *means]), squares, factors, change
-
-
-def air_by_moment(air: np.ndarray, moments: int) -> np.ndarray:
-    """(air, moments), from the air at a span's ends."""
-    return air[0, :, None] + (air[1] - air[0])[:, None] * (np.arange(moments) / moments)
 
 
 def beam_counts(readings: Readings) -> np.ndarray:

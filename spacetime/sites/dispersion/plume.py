@@ -14,8 +14,8 @@ import numpy as np
 from ...problem.readings import Readings
 from ...runtime.native import native
 from .ground import Ground
-from .open_air import MEANDER, OpenAir, Weather, air_by_moment, beam_counts
-from .protocol import DEPTH, LAG, MIXING, SPEED, TURN, Emission
+from .open_air import MEANDER, OpenAir, Weather, beam_counts
+from .protocol import DEPTH, LAG, MIXING, SPEED, Emission
 
 # docs/model.md gives the origin of each constant.
 NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.2, 0.095  # shares of the distance
@@ -30,74 +30,57 @@ class Plume(OpenAir):
     ) -> None:
         super().__init__(levels, weather, readings, region)
         self._points = _read_points(readings)
+        self._origin = self.sensors[0] * [1, 1, 0]  # map coordinates would not fit single precision
         self._means = [_trailing_mean(weather, seconds) for seconds in TRAVEL_TIMES]
         self._delayed = lru_cache(256)(self._delay)
-        self._kernels = native(__package__, "plume.c")
+        self._plume = native(__package__, "plume.c")
 
     def _unit_response(
         self, span: slice, air: np.ndarray, emission: Emission
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        wind, change = self._wind(span, air)
-        moments, sensors = wind.shape[1], len(self.sensors)
-        path = np.empty((3, moments // self._gusts, self._gusts), np.float32)
-        path[:] = (emission.points - self._origin).T[..., None]
-        out = np.zeros((sensors, 9, moments), np.float32)
-        points = len(self._points), self._points
-        self._kernels.call("respond", moments, wind, *points, path, float(emission.size), out)
-        unit = np.empty((10, moments, sensors), np.float32)
-        unit[:9] = out.transpose(1, 2, 0)
-        return unit, wind[6], change
+        wind, slowness, change = self._delayed(span.start, span.stop, float(air[0, LAG]))
+        moments, sensors = len(change), len(self.sensors)
+        unit = np.empty((9, moments, sensors), np.float32)
+        self._plume.call(
+            "respond",
+            *(moments, wind, air, self.depth_with_width, len(self._points), self._points),
+            *(len(emission.points), np.subtract(emission.points, self._origin, order="C")),
+            *(float(emission.size), sensors, unit),
+        )
+        return unit, slowness * np.exp(-air[0, SPEED]), change
 
     def couple(
         self, span: slice, air: np.ndarray, places: np.ndarray, size: float, rates: np.ndarray
     ) -> np.ndarray:
-        wind = self._wind(span, air)[0]
+        wind = self._delayed(span.start, span.stop, float(air[0, LAG]))[0]
         out = np.zeros((len(rates), len(self.sensors), len(places)), np.float32)
-        self._kernels.call(
+        self._plume.call(
             "couple",
-            *(wind.shape[1], wind, len(self._points), self._points, len(places)),
+            *(wind.shape[1], wind, air, self.depth_with_width),
+            *(len(self._points), self._points, len(places)),
             np.ascontiguousarray((places - self._origin).T, np.float32),
             *(float(size), self._gusts, len(self.sensors), rates.astype(np.float32), out),
         )
         return out
 
     def _mixing(self, air: np.ndarray) -> dict[str, float]:
-        return dict(zip(("width", "depth"), map(float, self.spreads(air)), strict=True))
-
-    def spreads(self, air: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The plume's width and depth in neutral air, as shares of the distance."""
-        mixing, depth = np.minimum(air[MIXING], 5), np.minimum(air[DEPTH], 5)
-        return NEUTRAL_WIDTH * np.exp(mixing), NEUTRAL_DEPTH * np.exp(
-            depth + self.depth_with_width * mixing
-        )
-
-    @property
-    def _origin(self) -> np.ndarray:
-        """Map coordinates would not fit single precision."""
-        return self.sensors[0] * [1, 1, 0]
-
-    def _wind(self, span: slice, air: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The kernel's rows, and the change of the wind's logarithm in a step."""
-        winds, rows, change = self._delayed(span.start, span.stop, float(air[0, LAG]))
-        parts = air_by_moment(air, len(change))
-        winds, (width, depth) = (
-            winds * np.exp(1j * parts[TURN].astype(np.float32)),
-            self.spreads(parts),
-        )
-        whole = np.empty((10, len(change)), np.float32)
-        whole[0:6:2], whole[1:6:2], whole[6] = (
-            winds.real,
-            winds.imag,
-            rows[0] * np.exp(-air[0, SPEED]),
-        )
-        whole[7], whole[8], whole[9] = rows[2] * width**2, rows[1], rows[3] * depth**2
-        return whole, change
+        mixing, depth = np.minimum(air[[MIXING, DEPTH]], 5)
+        return {
+            "width": float(NEUTRAL_WIDTH * np.exp(mixing)),
+            "depth": float(NEUTRAL_DEPTH * np.exp(depth + self.depth_with_width * mixing)),
+        }
 
     def _delay(
         self, start: int, stop: int, lag: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The kernel's rows, 1 / speed, and the change of the wind's logarithm in a step."""
         winds, squares, factors, change = self._measured(start, stop, lag, *self._means)
-        return winds, np.array([squares**-0.5, MEANDER**2 / squares, *factors**2]), change
+        rows = np.empty((10, len(change)), np.float32)
+        rows[0:6:2], rows[1:6:2], rows[6] = winds.real, winds.imag, (slowness := squares**-0.5)
+        rows[7:10:2] = (factors * [[NEUTRAL_WIDTH], [NEUTRAL_DEPTH]]) ** 2
+        rows[8] = MEANDER**2 / squares
+        return rows, slowness, change
 
 
 def _trailing_mean(weather: Weather, seconds: float) -> np.ndarray:

@@ -68,14 +68,27 @@ class Emission(NamedTuple):
 
 
 class Response(NamedTuple):
-    """An emission's readings and their derivatives. The last two axes are steps and sensors."""
+    """An emission's readings and their derivatives, as (rows, steps, sensors)."""
 
-    values: np.ndarray
-    plume_edge: np.ndarray  # what a sensor might read if the plume strayed; never below `values`
-    by_rate: np.ndarray  # for each change of the rates
-    by_path: np.ndarray  # for each term of the path, three: by x, y and z
-    by_size: np.ndarray  # by its logarithm
-    by_air: np.ndarray
+    rows: np.ndarray
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.rows[Row.VALUES]
+
+    @property
+    def plume_edge(self) -> np.ndarray:
+        return self.rows[Row.PLUME_EDGE]
+
+
+class Row:
+    """Of a response. The last rows are derivatives too, one for each change of the rates."""
+
+    VALUES = 0
+    PLUME_EDGE = 1  # what a sensor might read if the plume strayed; never below the values
+    BY_SIZE = 2  # the derivative by its logarithm
+    BY_AIR = 3  # one for each part
+    BY_PATH = BY_AIR + AIR_PARAMETERS  # for each term of the path, three: by x, y and z
 
 
 class Region(Protocol):

@@ -5,21 +5,22 @@ leak away.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from ...runtime.native import native
+from ...runtime.native import to_c
 from ..dispersion.protocol import ErrorSizes, Response
-from .site import Explanation, Site
+from .site import Explanation, Site, kernels
 from .sources import Source
 
+# As in the kernels.
 PATCH = 10  # steps of one sensor that share the scale of their errors
-CLEAN_FREEDOM, PLUME_FREEDOM = 15.0, 20.0  # of the tails of that scale
 CLEAN = 2.0  # deviations, below which a reading is clean air
 SPIKE = 2.0  # by which a transformed peak must exceed the model to be set aside
+DERIVATIVE, WHITE, SLOW, LASTING = 0, 2, 6, 9  # the first rows of the shapes of each kind
+READINGS, FREEDOM, WORTH = range(3)  # of the patches
 MEMORY_RESOLUTIONS = 1.5  # that a source moves before its lasting error is forgotten
-WHITENERS = {4: "whiten_float32", 8: "whiten_float64"}
-MISS_ON_AXIS, MISS_SCALE = 1.2, 8.0  # a and b of `chance_of_a_miss`
 
 
 class Signal:
@@ -32,44 +33,37 @@ class Signal:
         sources: Sequence[Source],
         responses: Sequence[Response],
     ) -> None:
-        self.site, self.span = site, site.dispersion.spans[number]
+        self.site, self.number, self.span = site, number, site.dispersion.spans[number]
         self.sources, self.responses = sources, responses
-        self.values = np.zeros(site.record.excess[self.span].shape)
-        for each in responses:
-            self.values += each.values
+        both = [each.rows[:2] for each in responses] or [np.zeros_like(site.table(number)[:2])]
+        self.both = sum(both[1:], both[0])
+        self.values, self.plume_edge = self.both
 
     @classmethod
     def of(cls, site: Site, now: Explanation, number: int) -> "Signal":
         active = [each for each in now.sources if each.is_in(site.dispersion.spans[number])]
         return cls(site, number, active, [site.respond(each, number, now) for each in active])
 
-    @property
-    def plume_edge(self) -> np.ndarray:
-        return sum((each.plume_edge for each in self.responses), 0 * self.values)
+    @cached_property
+    def compared(self) -> np.ndarray:
+        return self.site.compared(self.number, self.values)
 
     @property
     def residuals(self) -> np.ndarray:
-        return self.site.residuals(self.span, np.arcsinh(self.values / self.site.linear_width))
+        return self.compared[0]
 
     @property
     def spikes(self) -> np.ndarray:
         """The single peaks that the sources do not explain."""
         return self.site.is_peak[self.span] & (self.residuals > SPIKE)
 
-    @property
-    def derivatives(self) -> np.ndarray:
-        """By which the residuals fall as the values rise."""
-        derivatives, ceiling = (
-            1 / np.sqrt(self.values**2 + self.site.linear_width**2),
-            self.site.record.ceiling,
-        )
-        if ceiling is None:
-            return derivatives
-        return derivatives * (np.isinf(ceiling[self.span]) | (self.values > ceiling[self.span]))
-
 
 class Errors:
     """The errors' covariance in one span. Whitening makes them independent, of unit variance.
+
+    It is a sum of parts, each a shape that follows the signal, times a size. Scatter, plume edge,
+    timing and noise last for a step. The background's offset and drift, the wandering and each
+    source's lasting error have a memory.
 
     `further` is a signal that no source accounts for yet, whose errors are allowed for too. Those
     do not last, or they would explain that signal away.
@@ -82,142 +76,106 @@ class Errors:
         further: np.ndarray | None = None,
         is_spike: np.ndarray | None = None,
     ) -> None:
-        site, span = signal.site, signal.span
-        record, prior, linear_width = site.record, site.dispersion.error_prior, site.linear_width
-        values, plume_edge = signal.values, signal.plume_edge
-        self.is_spike = signal.spikes if is_spike is None else is_spike
-        known: np.ndarray | float = 1.0
-        if further is not None:
-            known = 1 - further / (abs(plume_edge) + abs(record.given[span]) + further + 1e-300)
-            values, plume_edge = values + further, plume_edge + further
-        self.exists = record.exists[span] & ~self.is_spike
-        self.derivatives = derivatives = 1 / np.sqrt(values**2 + linear_width**2)
-        whole, transformed = values + record.given[span], np.arcsinh(values / linear_width)
-        edge_excess = np.arcsinh(plume_edge / linear_width) - transformed
-
-        changes = np.zeros((len(whole) + 1, whole.shape[1]))
-        np.subtract(whole[1:], whole[:-1], out=changes[1:-1])
-        if span.start == 0 and site.dispersion.has_memory:
-            changes[0] = values[0]
-        changes *= changes
-        relative = record.relative_noise[span] * (whole + record.background[span])
-        # In the order of the sizes that scale them: scatter, plume edge, timing and noise.
-        self._white = np.array(
-            [
-                (whole * derivatives) ** 2,
-                edge_excess**2,
-                np.minimum((changes[1:] + changes[:-1]) * derivatives**2 / 2, SPIKE**2),
-                (record.noise[span] ** 2 + relative**2) * derivatives**2,
-            ]
+        site, span, shape = signal.site, signal.span, signal.values.shape
+        record, prior = site.record, site.dispersion.error_prior
+        is_spike = signal.spikes if is_spike is None else is_spike
+        lasting, memories = _lasting_errors(signal)
+        self._memories = np.array(
+            [1.0, np.exp(-1 / record.drift_steps), np.exp(-1 / prior.memory), *memories]
         )
-        self._white *= self.exists
-        self._white[:2] *= site.dispersion.unsteadiness(span) ** 2
-        parts = [
-            record.offset[span] * derivatives,
-            record.drift[span] * derivatives,
-            np.sqrt(self._white[0] + self._white[1]) * known,
-        ]
-        memories = [1.0, np.exp(-1 / record.drift_steps), np.exp(-1 / prior.memory)]
-        lasting = []
-        for source, response in zip(signal.sources, signal.responses, strict=True):
-            points = source.points(span)
-            lasting.append(
-                site.dispersion.lasting_errors(span, points, source.size, response) * derivatives
-            )
-            travel = np.linalg.norm(np.diff(points, axis=0), axis=1).sum() if source.moves else 0
-            reach = MEMORY_RESOLUTIONS * site.dispersion.region.resolution
-            memory = np.exp(-travel / np.ptp(source.period) / reach) if travel else 1.0
-            memories += [memory] * len(lasting[-1])
-        if len(lasting) > 1:
-            root = np.linalg.cholesky(source_correlations(site, signal.sources))
-            lasting = list(np.tensordot(root.T, lasting, 1))
-        parts += [pattern for own in lasting for pattern in own]
-        self._shapes, self._memories = np.array(parts), np.array(memories)
-        self._gains = np.empty((len(whole), len(parts) + 1, whole.shape[1]))
-        self._kernels = native(__package__, "filter.c")
-
-        self._starts = np.arange(0, len(whole), PATCH)
-        self._counts = np.add.reduceat(self.exists, self._starts, dtype=float)
+        self._shapes = np.empty((LASTING + len(memories), *shape))
+        self._patches = np.empty((3, -(-shape[0] // PATCH), shape[1]))
+        kernels().call(
+            "find_shapes",
+            *(*shape, site.table(signal.number), signal.values, signal.plume_edge),
+            np.zeros(shape) if further is None else np.ascontiguousarray(further, float),
+            (record.exists[span] & ~is_spike).astype(float, order="C"),
+            *(span.start == 0 and site.dispersion.has_memory, prior.is_skewed),
+            *(prior.typical.scatter, self._shapes, self._patches),
+        )
+        self.derivatives = self._shapes[DERIVATIVE]
+        np.multiply(lasting, self.derivatives, out=self._shapes[LASTING:])
         # Sensors in one eddy tell no more than one does, so each counts for its share.
-        self._worth = np.ones(self._counts.shape)
         if (alike := site.crowding(signal.sources)) is not None:
-            self._worth /= np.maximum((self._counts > 0) @ alike, 1)
-        # What a sensor does on its own is far less predictable than a plume's flicker.
-        shares = np.add.reduceat(self._white[0], self._starts) * prior.typical.scatter**2
-        shares /= shares + np.add.reduceat(self._white[3], self._starts) + 1e-300
-        self._sizes = self._counts + CLEAN_FREEDOM + (PLUME_FREEDOM - CLEAN_FREEDOM) * shares**2
-        self._constant = np.sum(self._worth * self._counts) * np.log(2 * np.pi) / 2
-        self._constant += site.spike_cost * self.is_spike.sum()
-        # A plume that might have strayed to a sensor mostly has not, so clean air stays likely.
-        clean = site.clean_air[span]
-        is_missed = (np.maximum(values, record.excess[span]) < CLEAN * clean) & prior.is_skewed
-        self._missed = (
-            (is_missed & self.exists) * chance_of_a_miss(edge_excess) / (clean * derivatives)
-        )
+            self._patches[WORTH] /= np.maximum((self._patches[READINGS] > 0) @ alike, 1)
+        self._spike_cost = site.spike_cost * np.count_nonzero(is_spike)
+
+        parts = len(self._memories)
+        self._gains = np.empty((shape[0], 2 * parts + 1, -(-shape[1] // 8) * 8))
+        self._filter = [to_c(each) for each in (*shape, parts, self._gains, self._memories)]
         self.resize(sizes)
 
     def resize(self, sizes: ErrorSizes) -> None:
-        scales = [1.0, sizes.noise, sizes.wandering, *[sizes.lasting] * (len(self._shapes) - 3)]
-        self._parts = self._shapes * np.array(scales)[:, None, None]
-        squares = np.square([sizes.scatter, sizes.plume_edge, sizes.timing, sizes.noise])
-        self._white_variance = squares @ self._white.reshape(4, -1)
-        self._filter = *self.exists.shape, len(scales), self._parts, self._memories
-        self._kernels.call("find_gains", *self._filter, self._white_variance, self._gains)
-        inverses = np.maximum(self._gains[:, -1], self._missed / sizes.noise) + ~self.exists
-        self._level = self._constant - np.sum(
-            self._worth * np.add.reduceat(np.log(inverses), self._starts)
+        white = sizes.scatter, sizes.plume_edge, sizes.timing, sizes.noise
+        lasting = [sizes.lasting] * (len(self._shapes) - LASTING)
+        self._sizes = np.array([*white, 1.0, sizes.noise, sizes.wandering, *lasting])
+        self._level = self._spike_cost + kernels().call(
+            "resize",
+            *(*self._filter[:3], self._shapes, self._patches),
+            *(self._sizes, self._memories, self._gains),
         )
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        """In place, for contiguous values whose first two axes are steps and sensors."""
-        self._run(values)
+        """A copy of values whose last two axes are steps and sensors."""
+        values = np.array(values, float, order="C")
+        kernels().call("whiten", *self._filter, values.size // self.derivatives.size, values, None)
         return values
 
-    def cost(self, innovations: np.ndarray) -> float:
-        """Minus the log-likelihood of whitened residuals. In each patch it is Gaussian up to their
-        expected size, and has Student's tails beyond."""
-        squares = np.add.reduceat(innovations**2, self._starts)
-        usual = np.minimum(squares, self._counts)
-        costs = usual + self._sizes * np.log1p((squares - usual) / self._sizes)
-        return float(self._level + np.sum(self._worth * costs) / 2)
+    def whiten_places(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """(readings, places), from (steps, sensors, places) in single precision, which are
+        overwritten. Each reading is first multiplied by its scale."""
+        values = np.ascontiguousarray(values, np.float32)
+        kernels().call("whiten_places", *self._filter, scales, values.shape[2], values)
+        return values.reshape(scales.size, -1)
 
-    def weights(self, innovations: np.ndarray) -> np.ndarray:
-        """(steps, sensors): the roots of the precisions that these residuals suggest."""
-        beyond = np.maximum(np.add.reduceat(innovations**2, self._starts) - self._counts, 0)
-        return np.repeat(np.sqrt(self._worth / (1 + beyond / self._sizes)), PATCH, axis=0)[
-            : len(innovations)
-        ]
+    def weighed(self, innovations: np.ndarray) -> tuple[float, np.ndarray]:
+        """Of whitened residuals: minus their log-likelihood, and the roots of the precisions that
+        they suggest. Ten steps of a sensor share a scale, which has Student's tails."""
+        weights = np.empty(innovations.shape)
+        cost = kernels().call("weigh", *self._filter[:2], self._patches, innovations, weights)
+        return self._level + cost, weights
+
+    def linearised(
+        self, signal: Signal, terms: np.ndarray, patterns: np.ndarray, spreads: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The cost; (rows, readings) of the residuals and their derivatives, whitened and weighed;
+        and those weights. kernels/errors.c says what the terms are."""
+        weights = np.empty(signal.values.shape)
+        system = np.empty((1 + len(spreads), weights.size))
+        cost = kernels().call(
+            "linearise",
+            *(*self._filter, self._patches, signal.compared, len(terms), terms, patterns, spreads),
+            *(len(system), system, weights, [each.rows for each in signal.responses]),
+        )
+        return self._level + cost, system, weights
 
     def deviations(self) -> np.ndarray:
         """Of each transformed reading on its own."""
-        variances = self._white_variance.reshape(self.exists.shape) + np.sum(self._parts**2, axis=0)
-        return np.sqrt(variances)
+        variances = np.concatenate([self._shapes[WHITE:SLOW], self._shapes[SLOW:] ** 2])
+        return np.sqrt(np.tensordot(self._sizes**2, variances, 1))
 
     def offsets(self, residuals: np.ndarray) -> np.ndarray:
         """For each sensor, the lasting error of its background, in its prior deviations."""
-        return self._run(residuals.copy())[:, 0, 0]
-
-    def _run(self, values: np.ndarray) -> np.ndarray:
-        columns = values.size // self.exists.size
-        state = np.zeros((self.exists.shape[1], len(self._parts), columns), values.dtype)
-        name = WHITENERS[values.itemsize]
-        self._kernels.call(name, *self._filter, self._gains, columns, values, state)
-        return state
+        last = np.empty(residuals.shape[1])
+        kernels().call("whiten", *self._filter, 1, residuals.copy(), last)
+        return last
 
 
-def quick_asinh(values: np.ndarray) -> np.ndarray:
-    """For values that are not negative, to the rounding of 1. On most processors NumPy has vector
-    code for the logarithm, and none for asinh or log1p."""
-    return np.log(values + np.sqrt(1 + values * values))
-
-
-def chance_of_a_miss(edge_excess: np.ndarray) -> np.ndarray:
-    """That a sensor reads clean air although a plume should be there: 1 / (a + d^2 / b).
-
-    d is how far the plume edge lies above the plume itself, both after the asinh transform. It is 0
-    on the plume's axis. docs/model.md has the origin of a and b.
-    """
-    return 1 / (MISS_ON_AXIS + edge_excess**2 / MISS_SCALE)
+def _lasting_errors(signal: Signal) -> tuple[np.ndarray, list[float]]:
+    """(patterns, steps, sensors), independent of each other, and what each keeps over a step."""
+    site, dispersion, patterns, memories = signal.site, signal.site.dispersion, [], list[float]()
+    for source, response in zip(signal.sources, signal.responses, strict=True):
+        points = source.points(signal.span)
+        patterns.append(dispersion.lasting_errors(signal.span, points, source.size, response))
+        travel = np.linalg.norm(np.diff(points, axis=0), axis=1).sum() if source.moves else 0
+        reach = MEMORY_RESOLUTIONS * dispersion.region.resolution
+        memory = np.exp(-travel / np.ptp(source.period) / reach) if travel else 1.0
+        memories += [memory] * len(patterns[-1])
+    if len(patterns) < 2:
+        return patterns[0] if patterns else signal.both[:0], memories
+    root = np.linalg.cholesky(source_correlations(site, signal.sources))
+    mixed = root.T @ np.reshape(patterns, (len(root), -1))
+    return mixed.reshape(-1, *signal.values.shape), memories
 
 
 def size_cost(site: Site, logarithms: np.ndarray) -> float:

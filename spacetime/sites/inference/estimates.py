@@ -185,7 +185,7 @@ def _smearing(site: Site, best: Explanation, source: Source) -> float:
     total = weight = 1e-30
     for number in site.spans_of([source]):
         signal = Signal.of(site, best, number)
-        own = site.respond(source, number, best).values * signal.derivatives
+        own = site.respond(source, number, best).values * signal.compared[1]
         weights = own**4 * site.record.exists[signal.span]
         total += np.sum(weights * np.cosh(np.clip(signal.residuals, -2, 2)))
         weight += weights.sum()

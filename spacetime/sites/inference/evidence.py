@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import pdist
 
-from ..dispersion.protocol import TURN, ErrorSizes
+from ..dispersion.protocol import ErrorSizes
 from .errors import Errors, size_cost, source_correlations
 from .linearised import MOST_KEPT, Linearisation
 from .priors import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
@@ -31,7 +31,7 @@ class WhitenedSpan(NamedTuple):
 
     indices: np.ndarray
     residuals: np.ndarray
-    jacobian: np.ndarray
+    jacobian: np.ndarray  # (indices, readings)
     errors: Errors
     weights: np.ndarray
     values: np.ndarray
@@ -78,8 +78,8 @@ class Laplace:
             self.cost += self._count * np.linalg.slogdet(correlations)[1] / 2
         for number in focus:
             span = self.span(number)
-            self.precision[span.indices[:, None], span.indices] += span.jacobian.T @ span.jacobian
-            self.slope[span.indices] += span.residuals @ span.jacobian
+            self.precision[span.indices[:, None], span.indices] += span.jacobian @ span.jacobian.T
+            self.slope[span.indices] += span.jacobian @ span.residuals
             self.cost += span.cost
         self.precision.flat[:: size + 1] *= 1 + 1e-10
 
@@ -118,36 +118,12 @@ class Laplace:
         return solve_triangular(self.root.T, normal).T
 
     def span(self, number: int) -> WhitenedSpan:
-        model, prior = self._models[number], self.site.dispersion.error_prior
-        signal = model.signal
-        errors = self._errors(number) if self._errors else Errors(signal, self.now.sizes)
-        shapes = [
-            each
-            for own in signal.responses
-            for each in (
-                prior.gain * own.values + prior.faint_gain * (own.plume_edge - own.values),
-                prior.bearing * own.by_air[TURN],
-            )
-        ]
-        cost, system, weights = model.whitened(errors, shapes)
-        known = 1 + len(model.indices)
-        shared = system[..., known:, None] * (self._caution * self.site.sensor_modes[:, None])
-        jacobian = np.concatenate(
-            [system[..., 1:known], shared.reshape(*weights.shape, -1)], axis=2
-        )
-        further = np.array([self._firsts[k] for k in model.active], int)[:, None] + np.arange(
-            self._count
-        )
-        indices, residuals = np.append(model.indices, further), system[..., 0].ravel()
-        return WhitenedSpan(
-            indices,
-            residuals,
-            jacobian.reshape(weights.size, -1),
-            errors,
-            weights,
-            signal.values,
-            cost,
-        )
+        model = self._models[number]
+        errors = self._errors(number) if self._errors else Errors(model.signal, self.now.sizes)
+        cost, system, weights = model.whitened(errors, self._caution)
+        shared = [self._firsts[k] + np.arange(self._count) for k in model.active]
+        indices, values = np.concatenate([model.indices, *shared]), model.signal.values
+        return WhitenedSpan(indices, system[0], system[1:], errors, weights, values, cost)
 
 
 class Contender(Linearisation):

@@ -110,7 +110,7 @@ def _products(
     left = site.record.excess[signal.span] - signal.values
     if site.record.ceiling is not None:
         left *= np.isinf(site.record.ceiling[signal.span])
-    system = errors.whiten(np.dstack([left, unit]) * errors.derivatives[..., None])
-    system *= errors.weights(system[..., 0] - system[..., 1:] @ rates)[..., None]
-    system = system.reshape(left.size, -1)
-    return system.T @ system
+    system = errors.whiten(np.vstack([left[None], unit.transpose(2, 0, 1)]) * errors.derivatives)
+    system *= errors.weighed(system[0] - np.tensordot(rates, system[1:], 1))[1]
+    system = system.reshape(-1, left.size)
+    return system @ system.T

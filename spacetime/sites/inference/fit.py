@@ -35,8 +35,7 @@ class Quadratic:
             model = Linearised(parameters, self.now, number)
             self.errors.append(errors[k] if errors else Errors(model.signal, self.now.sizes))
             cost, system, _ = model.whitened(self.errors[-1])
-            system = system.reshape(-1, system.shape[2])
-            products = system.T @ system
+            products = system @ system.T
             self.cost += cost
             self.gradient[model.indices] -= products[0, 1:]
             self.information[model.indices[:, None], model.indices] += products[1:, 1:]
@@ -89,7 +88,7 @@ def with_likeliest_sizes(site: Site, now: Explanation, focus: Sequence[int]) -> 
         sizes, total = ErrorSizes(*np.exp(logarithms).tolist()), size_cost(site, logarithms)
         for errors, residuals in spans:
             errors.resize(sizes)
-            total += errors.cost(errors.whiten(residuals.copy()))
+            total += errors.weighed(errors.whiten(residuals))[0]
         return total
 
     bounds = typical[:, None] + SIZE_RANGE * np.outer(spreads, [-1, 1])

@@ -1,14 +1,18 @@
 """The model of one span, with its Jacobian."""
 
-from collections.abc import Sequence
+from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from ..dispersion.protocol import TURN, Row
 from .errors import Errors, Signal
 from .parameters import Parameters
 from .site import Explanation, Site
 
 MOST_KEPT = 48  # spans
+# The patterns that may multiply a derivative. The sensors' modes follow, as `_patterns` has them.
+EVEN, FALLING, RISING, MODES = range(4)
 
 
 class Linearised:
@@ -16,65 +20,89 @@ class Linearised:
 
     def __init__(self, parameters: Parameters, now: Explanation, number: int) -> None:
         site, span = parameters.site, parameters.site.dispersion.spans[number]
-        sources, responses, columns, indices = [], [], [], []
+        sources, responses, rows, indices = [], [], [], []
         self.active: list[int] = []
         for k, (source, own) in enumerate(zip(now.sources, parameters.sources, strict=True)):
-            if not source.is_in(span):
+            if not (releases := source.numbers_in(span)):
                 continue
             terms, first = [np.zeros((0, span.stop - span.start))], parameters.start.sources[k]
-            for r, release in enumerate(source.releases):
-                if len(own.rates[r]) and release.is_in(span):
-                    strengths = release.strengths(span)
-                    terms.append(release.modes(span) * strengths * release.shares(span))
-                    indices += [own.rates[r], own.edges[r]]
-                    if len(own.edges[r]):
-                        free = parameters.free_edges(first.releases[r])[:, None]
-                        is_cut = np.floor(release.edges[free]) == np.arange(span.start, span.stop)
-                        terms.append(is_cut * strengths * (2 * (free % 2) - 1))
-            response = site.respond(source, number, now, np.concatenate(terms))
-            columns.append(response.by_rate)
+            rates = np.zeros(span.stop - span.start)
+            for r in releases:
+                release = source.releases[r]
+                strengths = release.strengths(span)
+                rates += (own_rates := strengths * release.shares(span))
+                if len(own.rates[r]):
+                    terms.append(release.modes(span) * own_rates)
+                    indices.append(own.rates[r])
+                if len(own.edges[r]):
+                    free = parameters.free_edges(first.releases[r])[:, None]
+                    is_cut = np.floor(release.edges[free]) == np.arange(span.start, span.stop)
+                    terms.append(is_cut * strengths * (2 * (free % 2) - 1))
+                    indices.append(own.edges[r])
+            responses.append(site.respond(source, number, now, np.concatenate(terms), rates))
+            by_rate = Row.BY_PATH + 3 * len(source.path)
+            free_rows = [*range(by_rate, len(responses[-1].rows))]
             if len(own.path):
-                by_size = response.by_size[None][: len(own.size)]
-                columns += [response.by_path, by_size, response.by_air[parameters.source_parts]]
+                free_rows += [*range(Row.BY_PATH, by_rate), *[Row.BY_SIZE] * len(own.size)]
+                free_rows += (Row.BY_AIR + parameters.source_parts).tolist()
                 indices += [own.path, own.size, own.air]
+            rows.append(tuple(free_rows))
             sources.append(source)
-            responses.append(response)
             self.active.append(k)
 
-        self.signal = Signal(site, number, sources, responses)
+        self.signal, air = Signal(site, number, sources, responses), list[tuple[int, int]]()
         if responses:
-            by_air = sum(each.by_air for each in responses[1:]) + responses[0].by_air
-            site_parts = parameters.site_parts[: len(parameters.air)]
-            columns.append(by_air[site_parts])
+            air += [(part, EVEN) for part in parameters.site_parts[: len(parameters.air)].tolist()]
             indices.append(parameters.air)
-            rising = np.linspace(0, 1, by_air.shape[1])[:, None]
-            for knot, weights in ((number, 1 - rising), (number + 1, rising)):
+            for knot, pattern in ((number, FALLING), (number + 1, RISING)):
                 if knot in parameters.span_air:
-                    columns.append(by_air[parameters.span_parts] * weights)
+                    air += [(part, pattern) for part in parameters.span_parts.tolist()]
                     indices.append(parameters.span_air[knot])
         self.indices = np.concatenate([np.zeros(0, int), *indices])
-        self._columns, self._spreads = columns, parameters.spreads[self.indices]
-
-    def jacobian(self) -> np.ndarray:
-        """(steps, sensors, parameters), of the readings themselves."""
-        stacked = np.concatenate([self.signal.values[None], *self._columns])[1:]
-        return stacked.transpose(1, 2, 0) * self._spreads
+        self._layout = _Layout(tuple(rows), tuple(air))
+        self._spreads = parameters.spreads[self.indices]
 
     def whitened(
-        self, errors: Errors, further: Sequence[np.ndarray] = ()
+        self, errors: Errors, caution: float = 0.0
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The cost; (steps, sensors, columns) of the residuals, the Jacobian and any `further`
-        derivatives; and the weights that those have been given."""
-        signal = self.signal
-        columns = [signal.residuals[None], *self._columns, *(each[None] for each in further)]
-        stacked = np.concatenate(columns)
-        stacked[1:] *= signal.derivatives
-        stacked[1 : 1 + len(self._spreads)] *= self._spreads[:, None, None]
-        system = errors.whiten(np.ascontiguousarray(stacked.transpose(1, 2, 0)))
-        innovations = system[..., 0].copy()
-        weights = errors.weights(innovations)
-        system *= weights[..., None]
-        return errors.cost(innovations), system, weights
+        """As `Errors.linearised`. With a `caution`, the derivatives go on by each source's shared
+        errors, which it scales: the gain in each of the sensors' modes, and then the bearing."""
+        site, signal, spreads = self.signal.site, self.signal, self._spreads
+        prior, modes = site.dispersion.error_prior, site.sensor_modes
+        count = modes.shape[1] if caution else 0
+        if count:
+            shared = [caution * prior.gain] * count + [caution * prior.bearing] * count
+            spreads = np.append(spreads, shared * len(self.active))
+        faint = prior.faint_gain / prior.gain
+        patterns = _patterns(signal.values.shape, modes.tobytes(), faint)
+        return errors.linearised(signal, _terms(self._layout, count, faint > 0), patterns, spreads)
+
+
+class _Layout(NamedTuple):
+    rows: tuple[tuple[int, ...], ...]  # for each source, those of its response that are free
+    air: tuple[tuple[int, int], ...]  # the parts that all sources share, with their patterns
+
+
+@cache
+def _terms(layout: _Layout, modes: int, with_edge: bool) -> np.ndarray:
+    """(terms, 4), for the kernel."""
+    sources = range(len(layout.rows))
+    sums = [[(k, row, EVEN)] for k, rows in enumerate(layout.rows) for row in rows]
+    sums += [[(k, Row.BY_AIR + part, pattern) for k in sources] for part, pattern in layout.air]
+    for k in sources:
+        own = range(MODES, MODES + modes)
+        gains = [[(k, Row.VALUES, m + modes), (k, Row.PLUME_EDGE, m + 2 * modes)] for m in own]
+        sums += [each[: 1 + with_edge] for each in gains]
+        sums += [[(k, Row.BY_AIR + TURN, m)] for m in own]
+    return np.array([(row, *term) for row, own in enumerate(sums, 1) for term in own], np.int64)
+
+
+@lru_cache(8)
+def _patterns(shape: tuple[int, int], modes: bytes, faint: float) -> np.ndarray:
+    """Each mode comes thrice: whole, and as the shares of the values and of the plume edge."""
+    rising, own = np.linspace(0, 1, shape[0])[:, None], np.frombuffer(modes).reshape(shape[1], -1).T
+    rows = 1.0, 1 - rising, rising, *own, *(1 - faint) * own, *faint * own
+    return np.array([np.broadcast_to(each, shape) for each in rows], order="C")
 
 
 class Linearisation:

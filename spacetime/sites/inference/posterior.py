@@ -14,7 +14,6 @@ from scipy.special import softmax
 
 from ...results.account import DRAWS
 from ...runtime.errors import shared_map
-from .errors import quick_asinh
 from .evidence import Contender, Laplace
 from .fit import fitted
 from .importance import Gaussian, importance_draws
@@ -108,7 +107,7 @@ class _Place:
             span, own = laplace.span(k), self._site.respond(self._source, k, laplace.now).values
             single = span.jacobian.astype(np.float32), (span.values - own).astype(np.float32)
             self._spans[k] = span._replace(jacobian=single[0], values=single[1])
-            self._left[k] = span.residuals - span.jacobian @ laplace.mean[span.indices]
+            self._left[k] = span.residuals - laplace.mean[span.indices] @ span.jacobian
         self._strongest = strongest(self._site, self._source, numbers)[0]
         self._straight = self._unbent(self._normal)
 
@@ -203,18 +202,18 @@ class _Place:
             np.zeros(len(points)),
             np.zeros((len(self._laplace.slope), len(points))),
         )
-        asinh = quick_asinh if site.dispersion.error_prior.is_skewed else np.arcsinh
+        asinh = _quick_asinh if site.dispersion.error_prior.is_skewed else np.arcsinh
         for number, span in self._spans.items():
             own = self._coupled(number, points[:, :3]) * scales
             values = own + (span.values / site.linear_width).astype(np.float32)[..., None]
             modelled = asinh(values) + rises * own / np.sqrt(1 + values * values)
             residuals = site.residuals(site.dispersion.spans[number], modelled)
-            residuals = span.errors.whiten(np.ascontiguousarray(residuals))
-            residuals *= span.weights.astype(np.float32)[..., None]
-            change = residuals.reshape(-1, len(points)) - span.residuals.astype(np.float32)[:, None]
+            change = span.errors.whiten_places(residuals, np.ones(span.weights.shape))
+            change *= span.weights.astype(np.float32).reshape(-1, 1)
+            change -= span.residuals.astype(np.float32)[:, None]
             costs += np.einsum("rp,rp->p", change, change, dtype=float) / 2
             costs += self._left[number] @ change
-            derivatives[span.indices] += span.jacobian.T @ change
+            derivatives[span.indices] += span.jacobian @ change
         gains = solve_triangular(
             self._root, derivatives[self._rest], lower=True, check_finite=False
         )
@@ -223,6 +222,12 @@ class _Place:
         priors = np.logaddexp.reduce(log_place_priors(site, points[:, :3], lift), axis=0)
         found[is_allowed] = priors - costs + (np.sum(gains**2, 0) - np.mean(pulls**2, 0)) / 2
         return np.where(np.isnan(found), -np.inf, found)
+
+
+def _quick_asinh(values: np.ndarray) -> np.ndarray:
+    """For values that are not negative, to the rounding of 1. On most processors NumPy has vector
+    code for the logarithm, and none for asinh or log1p."""
+    return np.log(values + np.sqrt(1 + values * values))
 
 
 def mahalanobis(points: np.ndarray, normal: Gaussian) -> np.ndarray:

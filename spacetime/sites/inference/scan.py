@@ -45,23 +45,24 @@ class Leftover:
             np.maximum(further, 0) * is_further_signal,
             np.zeros(left.shape, bool),
         )
-        self._derivatives = self._errors.derivatives[..., None]
-        jacobian = self._errors.whiten(np.ascontiguousarray(model.jacobian() * self._derivatives))
-        jacobian = jacobian.reshape(left.size, -1)
-        squares, turn = np.linalg.eigh(jacobian.T @ jacobian)
+        _, system, weights = model.whitened(self._errors)
+        jacobian = system[1:] / weights.ravel()
+        squares, turn = np.linalg.eigh(jacobian @ jacobian.T)
         roots = np.sqrt(1 + np.maximum(squares, 0))
-        self._directions = (jacobian @ turn / np.sqrt(roots * (1 + roots))).astype(np.float32)
-        self.residuals = self.whitened(left[..., None])[:, 0]
+        self._directions = ((turn / np.sqrt(roots * (1 + roots))).T @ jacobian).astype(np.float32)
+        self.residuals = self._whitened_rows(left[None])[0].astype(np.float32)
 
     def whitened(self, values: np.ndarray) -> np.ndarray:
-        """(readings, columns), from (steps, sensors, columns)."""
-        scaled = np.multiply(values, self._derivatives.astype(values.dtype), order="C")
-        flat = self._errors.whiten(scaled.astype(np.float32, copy=False)).reshape(
-            self._derivatives.size, -1
-        )
+        """(readings, places), from (steps, sensors, places), which may be overwritten."""
+        flat = self._errors.whiten_places(values, self._errors.derivatives)
         if self._directions.size:
-            flat -= self._directions @ (self._directions.T @ flat)
+            flat -= self._directions.T @ (self._directions @ flat)
         return flat
+
+    def _whitened_rows(self, values: np.ndarray) -> np.ndarray:
+        """(rows, readings), from (rows, steps, sensors)."""
+        flat = self._errors.whiten(values * self._errors.derivatives).reshape(len(values), -1)
+        return flat - flat @ self._directions.T @ self._directions
 
     def by_period(self) -> tuple[np.ndarray, np.ndarray]:
         """The periods' edges, and the gain of each place from edge a to edge b, at [a, b]."""
@@ -95,8 +96,8 @@ class Leftover:
         edges = np.unique(np.linspace(0, steps, MOST_EDGES + 1).round())
         terms = site.typical_rate * _indicators(edges)
         response = site.respond(source, self._number, self._now, terms, np.zeros(steps))
-        unit = self.whitened(response.by_rate.transpose(1, 2, 0)).astype(float)
-        matches, squares = _over_runs(sign * self.residuals @ unit, unit.T @ unit)
+        unit = self._whitened_rows(response.rows[-len(terms) :])
+        matches, squares = _over_runs(sign * unit @ self.residuals, unit @ unit.T)
         gains = _gains(matches, squares)
         best = np.unravel_index(gains.argmax(), gains.shape)
         for first, last in dict.fromkeys([(int(best[0]), int(best[1])), (0, len(edges) - 1)]):

@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, wraps
+from functools import cached_property, lru_cache, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -14,7 +14,8 @@ from scipy.spatial.distance import cdist
 
 from ...problem.leaks import Candidate, tiles
 from ...runtime.errors import InputError
-from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSizes, Response, Tiles
+from ...runtime.native import Native, native
+from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSizes, Response, Row, Tiles
 from ..screening.record import Record, runs
 from .sources import Release, Source
 
@@ -24,6 +25,7 @@ LINEAR_WIDTH = (
 STANDS_OUT = 5.0  # deviations of clean air
 SENSOR_MODES = 12
 COMMON = 1.5  # the variance of a shared error that all sensors have alike, beside their own
+TABLE_BYTES = 5e7  # that are kept
 MOST_SPIKES = 2e-4  # of the readings
 Own = TypeVar("Own")
 Found = TypeVar("Found")
@@ -40,7 +42,12 @@ class Explanation:
 
     def air_in(self, number: int, source: Source | None = None) -> np.ndarray:
         """(2, air): at the start and at the end of a span."""
-        return self.air + self.span_air[number : number + 2] + (source.air if source else 0)
+        own = self.air + source.air if source else self.air
+        return np.add(own, self.span_air[number : number + 2], order="C")
+
+
+def kernels() -> Native:
+    return native(__package__, "readings.c", "filter.c", "errors.c", "timing.c")
 
 
 def remembered(find: Callable[["Site", Own], Found]) -> Callable[["Site", Own], Found]:
@@ -126,9 +133,10 @@ class Site:
             if self.is_even(source):
                 emission = emission._replace(tiles=self._tiles[source.candidate])
             return self.dispersion.respond(span, air, emission, terms, source.path_terms(span))
-        reads = np.eye(1, len(self.dispersion.sensors), source.fault) * self.typical_coupling
-        values, none = rates[:, None] * reads, np.zeros((AIR_PARAMETERS, len(rates), reads.size))
-        return Response(values, values, terms[..., None] * reads, none[:3], none[0], none)
+        rows = np.zeros((Row.BY_PATH + 3 + len(terms), len(rates), len(self.dispersion.sensors)))
+        own = rows[..., source.fault]
+        own[: Row.BY_SIZE], own[Row.BY_PATH + 3 :] = rates, terms
+        return Response(rows * self.typical_coupling)
 
     def is_even(self, source: Source) -> bool:
         """Whether it emits evenly from all of its candidate's outline."""
@@ -161,6 +169,26 @@ class Site:
             ceiling = np.arcsinh(self.record.ceiling[span] / self.linear_width)[trailing]
             np.copyto(found, np.minimum(ceiling - transformed, 0), where=np.isfinite(ceiling))
         return found
+
+    def compared(self, number: int, values: np.ndarray) -> np.ndarray:
+        """In one span: the residuals, and the derivatives by which they fall as the values rise."""
+        found = np.empty((2, *values.shape))
+        kernels().call("compare", values.size, self.table(number), values, found)
+        return found
+
+    @cached_property
+    def table(self) -> Callable[[int], np.ndarray]:
+        """What the kernels need of a span's readings, in the order of kernels/readings.c."""
+        record, dispersion, width = self.record, self.dispersion, self.linear_width
+        ceiling = np.inf if record.ceiling is None else np.arcsinh(record.ceiling / width)
+        rows = np.broadcast_arrays(
+            *(record.exists, record.excess, self.transformed, ceiling, width, record.given),
+            *(record.background, record.noise, record.relative_noise, record.offset, record.drift),
+            *(self.clean_air, dispersion.unsteadiness(self.whole), self.is_peak),
+        )
+        spans = dispersion.spans
+        kept = lru_cache(int(TABLE_BYTES / (8 * len(rows) * record.excess[spans[0]].size)) + 1)
+        return kept(lambda number: np.array([row[spans[number]] for row in rows], float, order="C"))
 
     def displacement(self, point: np.ndarray) -> np.ndarray:
         """The deviations of a leak from where its plume seems to begin. A real plume does not grow

@@ -1,5 +1,6 @@
 """A source: a place or a path, and the releases in which it emits. Times count in steps."""
 
+import math
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -37,8 +38,10 @@ class Release:
         """(terms, steps)"""
         return _cosines(len(self.log_rate), self.period, span.start, span.stop)
 
-    def strengths(self, span: slice) -> np.ndarray:
+    def strengths(self, span: slice) -> np.ndarray | float:
         """Its rate while it is on."""
+        if len(self.log_rate) == 1:
+            return math.exp(min(self.log_rate[0], 300))
         return np.exp(np.minimum(self.log_rate @ self.modes(span), 300))
 
     def with_edges(self, edges: np.ndarray, steps: int) -> "Release":
@@ -102,12 +105,15 @@ class Source:
         return float(first), float(max(each.edges[-1] for each in self.releases))
 
     def is_in(self, span: slice) -> bool:
-        return bool(self.releases_in(span))
+        return bool(self.numbers_in(span))
 
     def releases_in(self, span: slice) -> list[Release]:
+        return [self.releases[k] for k in self.numbers_in(span)]
+
+    def numbers_in(self, span: slice) -> list[int]:
         starts, latest_ends = self._bounds
         first, stop = bisect_right(latest_ends, span.start), bisect_left(starts, span.stop)
-        return [each for each in self.releases[first:stop] if each.is_in(span)]
+        return [k for k in range(first, stop) if self.releases[k].is_in(span)]
 
     @cached_property
     def _bounds(self) -> tuple[list[float], list[float]]:
@@ -185,4 +191,4 @@ def _cosines(count: int, period: Period, start: int, stop: int) -> np.ndarray:
 
 @lru_cache(maxsize=512)
 def _legendre(count: int, period: Period, start: int, stop: int) -> np.ndarray:
-    return legvander(2 * _within(np.arange(start, stop) + 0.5, period) - 1, count - 1).T
+    return legvander(2 * _within(np.arange(start, stop) + 0.5, period) - 1, count - 1).T.copy()

@@ -11,17 +11,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from ...runtime.native import native
 from ..screening.record import runs
-from .errors import CLEAN, SPIKE, Signal, chance_of_a_miss, quick_asinh
+from .errors import Signal
 from .priors import SWITCH_STEPS, switch_cost
-from .site import STANDS_OUT, Explanation, Site
+from .site import STANDS_OUT, Explanation, Site, kernels
 from .sources import Release, Source
 
 LEVEL_RATIO, LEVELS = 1.5, 35  # the rates that are tried, around the typical
-# Errors last for some steps and have long tails. Steps that are taken one by one therefore count
-# this share, with these degrees of freedom. The evidence then judges what that proposes.
-WORTH, FREEDOM = 0.5, 2.0
 STIFFNESSES, BURST_COST, FEWEST_BURSTS = (1.0, 2.5), 1.5, 3
 KEPT_BYTES = 8e7
 ON_AT_THE_END = 30.0  # steps: the prior weight of a release that outlasts the record
@@ -31,44 +27,17 @@ def step_costs(
     site: Site, others: Explanation, source: Source, number: int, rates: np.ndarray
 ) -> np.ndarray:
     """(steps, rates): minus the log-likelihood of each step of a span, on its own."""
-    record, sizes, span, single = (
-        site.record,
-        others.sizes,
-        site.dispersion.spans[number],
-        np.float32,
+    known, sizes = Signal.of(site, others, number).both, others.sizes
+    unit = site.respond(source, number, others, rates=np.ones(known.shape[1]))
+    costs = np.empty((known.shape[1], len(rates)), np.float32)
+    kernels().call(
+        "step_costs",
+        *(*known.shape[1:], site.table(number), known, unit.rows),
+        float(sizes.scatter**2 + sizes.wandering**2 + sizes.lasting**2),
+        *(float(sizes.plume_edge**2 + sizes.wandering**2), site.spike_cost),
+        *(len(rates), rates, costs),
     )
-    signal = Signal.of(site, others, number)
-    unit = site.respond(source, number, others, rates=np.ones(span.stop - span.start))
-    values, plume_edge = (
-        (known / site.linear_width).astype(single)[..., None]
-        + (own / site.linear_width).astype(single)[..., None] * rates.astype(single)
-        for known, own in ((signal.values, unit.values), (signal.plume_edge, unit.plume_edge))
-    )
-    transformed, squares = quick_asinh(values), values**2
-    edge_excess = quick_asinh(plume_edge) - transformed
-    clean = (site.clean_air[span] / site.linear_width) ** 2 + (
-        record.offset[span] / site.linear_width
-    ) ** 2 / 4
-    shares = float(sizes.scatter**2 + sizes.wandering**2 + sizes.lasting**2)
-    least, growth = (
-        clean.astype(single)[..., None],
-        np.square(site.dispersion.unsteadiness(span), dtype=single)[..., None],
-    )
-    variances = (least + shares * growth * squares) / (1 + squares)
-    variances += float(sizes.plume_edge**2 + sizes.wandering**2) * growth * edge_excess**2
-    residuals = site.residuals(span, transformed)
-    tails = residuals**2 / FREEDOM
-    costs = (FREEDOM + 1) * np.log(1 + tails / variances) + np.log(variances)
-    is_clean = (record.excess[span] < CLEAN * site.clean_air[span])[..., None]
-    is_clean = is_clean & (values < (CLEAN * site.clean_air[span] / site.linear_width)[..., None])
-    missed = (FREEDOM + 1) * np.log(1 + tails / least) + np.log(
-        least / chance_of_a_miss(edge_excess) ** 2
-    )
-    costs = np.where(is_clean, np.minimum(costs, missed), costs)
-    costs *= (WORTH / 2 * record.exists[span]).astype(single)[..., None]
-    peaks = site.is_peak[span]
-    costs[peaks] = np.where(residuals[peaks] > SPIKE, site.spike_cost, costs[peaks] / WORTH + 1)
-    return np.einsum("tsl->tl", costs)
+    return costs
 
 
 def decoded(
@@ -95,7 +64,7 @@ def decoded(
     work, seen = np.empty(costs.shape, np.int32), set()
     for switching, changing in priors:
         path = np.empty(len(costs), np.int64)
-        total = native(__package__, "viterbi.c").call(
+        total = kernels().call(
             "cheapest_path", *costs.shape, costs, switching, changing, *ends, work, path
         )
         if path.tobytes() not in seen:

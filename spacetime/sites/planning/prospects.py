@@ -19,8 +19,8 @@ SOFTNESS, SHORTFALL = 1.0, 0.9
 class ExactReadings(Site):
     """A site whose readings are whatever is modelled."""
 
-    def residuals(self, span: slice, transformed: np.ndarray) -> np.ndarray:
-        return np.zeros_like(transformed)
+    def compared(self, number: int, values: np.ndarray) -> np.ndarray:
+        return super().compared(number, values) * np.reshape([0, 1], (2, 1, 1))
 
 
 def chance_of_a_catch(site: Site, evidence: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ....runtime.native import native
 from ...wind.field import SWAY
 from ...wind.site_winds import DIRECTIONS
 from ..ground import Ground
-from ..open_air import MEANDER, OpenAir, Weather, air_by_moment
+from ..open_air import MEANDER, OpenAir, Weather
 from ..protocol import DEPTH, LAG, MIXING, SPEED, TURN, Emission, ErrorSizes, Response
 from .library import Library
 
@@ -90,11 +90,11 @@ class AmongBuildings(OpenAir):
         log_ratio, level = _log_ratio(*parts[:, 0]), mix.level.repeat(parts.shape[3])
         by_depth = ((level > LOWEST_LEVEL) & (level < HIGHEST_LEVEL)) / np.float32(LEVELS_APART)
         rows = log_ratio.ravel(), level, by_depth, np.exp(level * log_ratio.ravel())
-        unit = np.empty((10, *log_ratio.shape), np.float32)
+        unit = np.empty((9, *log_ratio.shape), np.float32)
         native(__package__, "mix.c").call(
             "blend", level.size, parts, *rows, np.exp(log_ratio), LARGEST_LOG_RATIO, unit
         )
-        return unit, mix.slowness, mix.change
+        return unit, mix.slowness.astype(float), mix.change
 
     def couple(
         self, span: slice, air: np.ndarray, places: np.ndarray, size: float, rates: np.ndarray
@@ -182,7 +182,7 @@ class AmongBuildings(OpenAir):
 
     def _mix(self, span: slice, air: np.ndarray) -> Mix:
         angles, squares, log_depths, change = self._delayed(span.start, span.stop, air[0, LAG])
-        parts = air_by_moment(air, len(change)).astype(np.float32)
+        parts = np.linspace(*air, len(change), endpoint=False, dtype=np.float32).T
         turned, swayed = angles + parts[TURN], SWAY**2 * np.exp(2 * np.minimum(parts[MIXING], 5))
         variances = swayed + LEAST_SWAY**2 + MEANDER**2 / squares
         slowness = squares**-0.5 * np.exp(-parts[SPEED, 0])

@@ -2,6 +2,7 @@
 
 #include <math.h>
 #include <stdint.h>
+#include <stdlib.h>
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
@@ -19,7 +20,7 @@ enum { VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH
 enum { EAST, NORTH, RECENT_EAST, RECENT_NORTH, PAST_EAST, PAST_NORTH, SLOWNESS, TURBULENT, MEANDERING, DEEP };
 #define RECENT 120.f
 #define PAST 480.f
-#define AT(row) wind[row * moments]
+#define AT(row) wind[(row) * moments]
 /* For each point that is read: x, y, z, its squared blur, its share of its sensor, and that. */
 enum { POINT = 6 };
 
@@ -82,33 +83,69 @@ INLINE void plume(const float *point, float x, float y, float z, float size2, co
   out[BY_DEPTH] = 2 * by_upward * risen;
 }
 
-/* `path` is (3, moments) and `wind` (10, moments). Adds to `out`, (sensors, OUTPUTS, moments). */
-void respond(int64_t moments, const float *restrict wind, int64_t count, const float *restrict points,
-             const float *restrict path, double size, float *restrict out)
+/* The measured wind, (10, moments), with the errors of the air, which go evenly from the first row
+   of `air` to the second. To be freed. */
+static float *corrected(int64_t moments, const float *measured, const double *air, double depth_with_width)
 {
-  const float size2 = size * size;
-  for (const float *point = points; point < points + count * POINT; point += POINT) {
-    float *to = out + (int64_t)point[5] * OUTPUTS * moments;
-#pragma GCC ivdep
-    for (int64_t t = 0; t < moments; t++) {
-      float found[OUTPUTS];
-      plume(point, path[t], path[moments + t], path[2 * moments + t], size2, wind + t, moments, found);
-#pragma GCC unroll 9
-      for (int k = 0; k < OUTPUTS; k++) to[k * moments + t] += found[k];
+  enum { TURN, SPEED, MIXING, DEPTH, PARTS = 5 };
+  const double *end = air + PARTS, slower = exp(-air[SPEED]);
+  const double wide[] = {fmin(air[MIXING], 5), fmin(end[MIXING], 5)};
+  const double high[] = {fmin(air[DEPTH], 5) + depth_with_width * wide[0], fmin(end[DEPTH], 5) + depth_with_width * wide[1]};
+  const double turning = (end[TURN] - air[TURN]) / moments, along = cos(turning), across = sin(turning);
+  const double widening = exp(2 * (wide[1] - wide[0]) / moments), deepening = exp(2 * (high[1] - high[0]) / moments);
+  double cosine = cos(air[TURN]), sine = sin(air[TURN]), width = exp(2 * wide[0]), depth = exp(2 * high[0]);
+  float *whole = memcpy(malloc(10 * moments * sizeof(float)), measured, 10 * moments * sizeof(float));
+  for (float *wind = whole; wind < whole + moments; wind++) {
+    for (int row = EAST; row < SLOWNESS; row += 2) {
+      const float east = AT(row), north = AT(row + 1);
+      AT(row) = cosine * east - sine * north, AT(row + 1) = sine * east + cosine * north;
     }
+    AT(SLOWNESS) *= slower, AT(TURBULENT) *= width, AT(DEEP) *= depth;
+    const double next = cosine * along - sine * across;
+    sine = sine * along + cosine * across, cosine = next, width *= widening, depth *= deepening;
   }
+  return whole;
+}
+
+/* `places` is (many, 3): one, or one for each step. `out` is (OUTPUTS, moments, sensors). A sensor's
+   points follow each other. */
+void respond(int64_t moments, const float *measured, const double *air, double depth_with_width, int64_t count,
+             const float *restrict points, int64_t many, const double *places, double size, int64_t sensors,
+             float *restrict out)
+{
+  const float size2 = size * size, *point = points;
+  float *wind = corrected(moments, measured, air, depth_with_width);
+  float *path = malloc((3 + OUTPUTS) * moments * sizeof(float)), *sums = path + 3 * moments;
+  for (int64_t k = 0, each = moments / many; k < many; k++) for (int axis = 0; axis < 3; axis++)
+    for (int64_t t = k * each; t < (k + 1) * each; t++) path[axis * moments + t] = places[3 * k + axis];
+  for (int64_t sensor = 0; sensor < sensors; sensor++) {
+    memset(sums, 0, OUTPUTS * moments * sizeof(float));
+    for (; point < points + count * POINT && point[5] == sensor; point += POINT) {
+#pragma GCC ivdep
+      for (int64_t t = 0; t < moments; t++) {
+        float found[OUTPUTS];
+        plume(point, path[t], path[moments + t], path[2 * moments + t], size2, wind + t, moments, found);
+#pragma GCC unroll 9
+        for (int k = 0; k < OUTPUTS; k++) sums[k * moments + t] += found[k];
+      }
+    }
+    for (int64_t k = 0; k < OUTPUTS * moments; k++) out[k * sensors + sensor] = sums[k];
+  }
+  free(wind), free(path);
 }
 
 /* `places` is (3, many). Adds to `out`, (moments / gusts, sensors, many). */
-void couple(int64_t moments, const float *restrict wind, int64_t count, const float *restrict points,
-            int64_t many, const float *restrict places, double size, int64_t gusts, int64_t sensors,
-            const float *restrict rates, float *restrict out)
+void couple(int64_t moments, const float *measured, const double *air, double depth_with_width, int64_t count,
+            const float *restrict points, int64_t many, const float *restrict places, double size,
+            int64_t gusts, int64_t sensors, const float *restrict rates, float *restrict out)
 {
   const float size2 = size * size;
+  float *wind = corrected(moments, measured, air, depth_with_width);
   for (int64_t t = 0; t < moments; t++) {
     const float rate = rates[t / gusts] / gusts;
     for (const float *point = points; rate != 0 && point < points + count * POINT; point += POINT) {
       float *to = out + (t / gusts * sensors + (int64_t)point[5]) * many;
+#pragma GCC ivdep
       for (int64_t p = 0; p < many; p++) {
         float found[OUTPUTS];
         plume(point, places[p], places[many + p], places[2 * many + p], size2, wind + t, moments, found);
@@ -116,4 +153,5 @@ void couple(int64_t moments, const float *restrict wind, int64_t count, const fl
       }
     }
   }
+  free(wind);
 }

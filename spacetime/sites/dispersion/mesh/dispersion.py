@@ -98,7 +98,8 @@ class MeshDispersion:
         values = rows[0]
         plume_edge = values + _faint(values) * self._error_growth(span, points, size)
         by_air = self._sensitivities * values
-        return Response(values, plume_edge, rows[1:first], rows[first:], by_size * factors, by_air)
+        parts = [values, plume_edge, by_size * factors], by_air, rows[first:], rows[1:first]
+        return Response(np.concatenate(parts))
 
     def couple(
         self, span: slice, air: np.ndarray, places: np.ndarray, size: float, rates: np.ndarray
