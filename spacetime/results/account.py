@@ -14,6 +14,8 @@ from ..runtime.files import to_json
 from .file import SensorFit, read_sensor_fit
 
 DRAWS, FAINT_DRAWS = 1600, 100
+# In each draw, the rank of the error that all amounts of a site share.
+COMMON_RANKS = np.random.default_rng(0).permutation(DRAWS)
 OUTAGE, FAULT, ODDITY, UNEXPLAINED = "outage", "fault", "oddity", "unexplained"
 HIGH, WORK = "high", "work"  # a reading above the alerts' concentration; work that the log has
 DOUBTS = UNEXPLAINED, HIGH  # the kinds that forbid an all-clear

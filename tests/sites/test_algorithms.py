@@ -46,9 +46,7 @@ def test_viterbis_path_is_the_cheapest_of_all(before, after):
         return costs[range(7), path].sum() + sum(1.5 if a and b else 1.0 for a, b in changes)
 
     path, work = np.empty(7, np.int64), np.empty((7, 3), np.int32)
-    total = kernels().call(
-        "cheapest_path", 7, 3, costs, 1.0, 1.5, before, after, work, path
-    )
+    total = kernels().call("cheapest_path", 7, 3, costs, 1.0, 1.5, before, after, work, path)
     assert total == pytest.approx(cost(path.tolist()))
     assert total == pytest.approx(min(map(cost, map(list, product(range(3), repeat=7)))))
 

@@ -104,6 +104,21 @@ def test_footprints_in_a_file_respond_as_those_in_memory(monkeypatch):
         np.testing.assert_array_equal(in_file.respond(*given), in_memory.respond(*given))
 
 
+@pytest.mark.parametrize("most_held", [0, 1e9])
+def test_the_kept_sum_of_steady_steps_responds_as_each_step_does(monkeypatch, most_held):
+    time, random = spacetime.TimeGrid(0, 2, 9), np.random.default_rng(0)
+    for module in (marching, scratch):
+        monkeypatch.setattr(module, "MOST_HELD", most_held)
+    _, found = identity_error(box(turning(2.0)), random_readings(time, 13, True), time)
+    rates = np.array([0, 0.3, 1, 1, 1, 0, 1, 0.8, 0])[:, None]
+    given = [(each, rates * [2, 5], rates * 3) for each in random.uniform(LOWER, UPPER, (5, 1, 3))]
+    by_step = [found.respond(*each) for each in given]
+    monkeypatch.setattr("spacetime.sites.dispersion.mesh.footprints.LONG", 4)
+    for each, expected in zip(given, by_step, strict=True):
+        np.testing.assert_allclose(found.respond(*each), expected, atol=1e-5 * expected.max())
+    assert found._sums
+
+
 def test_in_a_steady_wind_some_sensors_footprints_die_before_the_others():
     mesh, time = spacetime.box_mesh(LOWER, UPPER, (17, 3, 3)), spacetime.TimeGrid(0, 3, 60)
     transport = spacetime.Transport(mesh, 0.05, (1, 0, 0), open_boundaries=[1, 2])

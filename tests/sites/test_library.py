@@ -176,7 +176,11 @@ def test_derivatives_are_those_of_differences(coarse_wind, size, moves, gusts):
 
     response = respond()
     for k, unit in enumerate(np.eye(AIR_PARAMETERS)):
-        check(response.rows[Row.BY_AIR + k], lambda h, u=unit: respond(air + h * u), 0.1 if k == LAG else 0.02)
+        check(
+            response.rows[Row.BY_AIR + k],
+            lambda h, u=unit: respond(air + h * u),
+            0.1 if k == LAG else 0.02,
+        )
     for k, unit in enumerate(np.eye(3)):
         check(response.rows[Row.BY_PATH + k], lambda h, u=unit: respond(shift=h * u))
     check(response.rows[Row.BY_SIZE], lambda h: respond(size=size * np.exp(h)))

@@ -63,7 +63,9 @@ def test_the_derivatives_are_those_of_the_values():
         assert_slope(
             derivatives, lambda by, axis=axis: values(model, place + by * axis, base, 4.0), 0.1
         )
-    for derivatives, part in zip(found.rows[Row.BY_AIR : Row.BY_PATH], np.eye(AIR_PARAMETERS), strict=True):
+    for derivatives, part in zip(
+        found.rows[Row.BY_AIR : Row.BY_PATH], np.eye(AIR_PARAMETERS), strict=True
+    ):
         assert_slope(derivatives, lambda by, part=part: values(model, place, base + by * part, 4.0))
     assert_slope(found.rows[Row.BY_SIZE], lambda by: values(model, place, base, 4 * np.exp(by)))
     assert (found.plume_edge >= found.values).all()

@@ -14,9 +14,9 @@ from ...results.account import DRAWS
 from .evidence import Contender, Laplace
 from .fit import fitted
 from .importance import Gaussian
-from .posterior import SAME, TRUST, mahalanobis, marginal
 from .priors import SOURCE_COST
 from .proposals import Proposals
+from .rivals import SAME, TRUST, mahalanobis, marginal
 from .site import Explanation, Site
 from .sources import Period
 

@@ -21,6 +21,8 @@ from .site import Explanation, Site
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
 UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
 FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
+AREA_CAUTION = 3.0
+OTHER_CHANGES = 0.25  # the share of the caution that holds for any change but a further source
 STEP_COST = 0.07  # so that a faint, even excess is no source, however long it lasts
 TAIL = 15.0  # the plume edge over the plume, 2.7 deviations from its axis
 PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains
@@ -133,6 +135,15 @@ class Contender(Linearisation):
     def own_evidence(self) -> float:
         return Laplace(self).evidence()
 
+    @cached_property
+    def seen_steps(self) -> int:
+        """Summed over its sources: the steps in which each reaches a sensor."""
+        count = 0
+        for signal in (self[number].signal for number in self.focus):
+            least = self.site.clean_air[signal.span] / 2
+            count += sum(int((own.values > least).any(axis=1).sum()) for own in signal.responses)
+        return count
+
     def gain_over(self, old: "Contender", is_expected: bool = False) -> float:
         """The logarithm of the odds."""
         site = self.site
@@ -154,15 +165,15 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     pause or a movement, and no explanation must win by its errors alone.
     """
     site, fitted, prior = more.site, more.now.sizes, more.site.dispersion.error_prior
-    caution = 1 + (prior.caution - 1) * _suspicion(more, less) if prior.caution > 1 else 1.0
-    raised = np.maximum(fitted, caution * np.array(prior.typical))
+    caution = _caution(more, less)
+    raised = caution * np.maximum(fitted, prior.typical)
     sizes, credits = ErrorSizes(*raised)._replace(noise=fitted.noise * prior.noise_caution), {}
 
     @lru_cache(MOST_KEPT)
     def errors(number: int) -> Errors:
         own, other = less[number].signal, more[number].signal
         further, left = np.maximum(other.values - own.values, 0), other.spikes
-        is_aside, credits[number] = own.spikes | left, 0.0
+        is_aside = own.spikes | left
         if prior.is_skewed:
             clean = site.clean_air[own.span]
             # A plume's far tail is known so poorly that it could explain anything.
@@ -171,23 +182,27 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
             )
             is_tail &= site.record.excess[own.span] > further / 2
             is_aside, left = is_aside | is_tail, left | (is_tail & own.spikes)
-            is_new = (further > clean / 2) & (own.values < clean / 2)
-            credits[number] -= STEP_COST * is_new.any(axis=1).sum()
-        credits[number] += (int(own.spikes.sum()) - int(left.sum())) * (site.spike_cost - PEAK_COST)
+        credits[number] = (int(own.spikes.sum()) - int(left.sum())) * (site.spike_cost - PEAK_COST)
         return Errors(own, sizes, further, is_aside)
 
     first, second = (Laplace(each, errors, caution).evidence(is_expected) for each in (more, less))
-    return first - second + sum(credits.values())
+    return first - second + sum(credits.values()) - STEP_COST * (more.seen_steps - less.seen_steps)
 
 
-def _suspicion(more: Contender, less: Contender) -> float:
-    """From 0 to 1. The errors of a source can feign a small one or a near one, but no other."""
-    site, sources = more.site, more.now.sources
-    if len(sources) <= max(len(less.now.sources), 1):
-        return 0.5
+def _caution(more: Contender, less: Contender) -> float:
+    """The factor on the model's errors. Those of a source can feign a small one or a near one, but
+    no other. Those of a listed area can feign any, since it is never quite even."""
+    site, sources, plainer = more.site, more.now.sources, less.now.sources
+    excess = site.dispersion.error_prior.caution - 1
+    if len(sources) <= max(len(plainer), 1):
+        return 1 + excess * OTHER_CHANGES
+    if any(
+        site.is_even(each) and not site.spans_touched(each).isdisjoint(less.focus)
+        for each in plainer
+    ):
+        return AREA_CAUTION
+    if not excess:
+        return 1.0
     amounts = [each.rates(site.whole).sum() for each in sources]
-    gap = (
-        pdist([each.place() * UPRIGHT for each in sources]).min()
-        / site.dispersion.region.resolution
-    )
-    return 1 / (1 + min(min(amounts) / max(amounts) / FEIGNED, (gap / NEAR) ** 2) ** 4)
+    gap = pdist([s.place() * UPRIGHT for s in sources]).min() / site.dispersion.region.resolution
+    return 1 + excess / (1 + min(min(amounts) / max(amounts) / FEIGNED, (gap / NEAR) ** 2) ** 4)

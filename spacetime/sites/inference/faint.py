@@ -17,6 +17,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from ...results.account import FAINT_DRAWS, Faint
 from ...runtime.errors import shared_map
+from ..dispersion.protocol import DEPTH, MIXING, SPEED
 from .errors import Errors, Signal
 from .site import Explanation, Site
 from .unread import Unread
@@ -43,7 +44,9 @@ def faint_sources(
     shares = 1 - Unread.of(site, 0, steps).steps_off[:FAINT_DRAWS, None] / steps
     units = np.append(1, np.full(len(places), site.typical_rate))
     products = products / np.outer(units, units) / (end - start)
-    draws, spread = site.typical_rate * draws * shares, site.dispersion.error_prior.gain
+    draws = site.typical_rate * draws * shares
+    # Every rate goes with the air's speed and with the plumes' depth, which are held here.
+    spread = float(np.linalg.norm(site.dispersion.air_prior.site[[SPEED, MIXING, DEPTH]]))
     return _faint(start, end, draws, products, spread, random)
 
 

@@ -1,9 +1,11 @@
 """The continuous parameters that a fit within some spans may change, as one vector."""
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
 from .priors import (
@@ -105,30 +107,23 @@ class Parameters:
 
     def walls(self, vector: np.ndarray) -> tuple[float, np.ndarray, np.ndarray] | None:
         """The same of the penalty on places outside the region, if there are any."""
-        region, values, outside = self.site.dispersion.region, self.values(vector), []
-        for source, indices in zip(self.start.sources, self.sources, strict=True):
-            if not len(indices.path):
-                continue
-            source = replace(source, path=values[indices.path].reshape(-1, 3))
-            times = np.linspace(*source.period, 9)
-            violations = region.violations(source.points_at(times) if source.moves else source.path)
-            if violations[:, 0].any():
-                terms = replace(source, path=np.eye(len(source.path))).points_at(times)
-                derivatives = terms[: len(violations), :, None] * violations[:, None, 1:]
-                weight = 1 / (GIVE * region.resolution * np.sqrt(len(violations)))
-                derivatives = (
-                    weight * derivatives.reshape(len(violations), -1) * self.spreads[indices.path]
-                )
-                outside.append((indices.path, weight * violations[:, 0], derivatives))
-        if not outside:
+        region, values = self.site.dispersion.region, self.values(vector)
+        paths = [own.path for own in self.sources if len(own.path)]
+        terms = [_along(len(path) // 3) for path in paths]
+        points = [own @ values[path].reshape(-1, 3) for own, path in zip(terms, paths, strict=True)]
+        if not paths or not (violations := region.violations(np.concatenate(points)))[:, 0].any():
             return None
-        gradient, hessian = np.zeros(self.size), np.zeros((self.size, self.size))
-        for path, depths, derivatives in outside:
-            gradient[path], hessian[np.ix_(path, path)] = (
-                depths @ derivatives,
-                derivatives.T @ derivatives,
-            )
-        return sum(depths @ depths for _, depths, _ in outside) / 2, gradient, hessian
+        cost, gradient, hessian = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
+        for own, path in zip(terms, paths, strict=True):
+            found, violations = violations[: len(own)], violations[len(own) :]
+            weight = 1 / (GIVE * region.resolution * np.sqrt(len(own)))
+            depths = weight * found[:, 0]
+            derivatives = (own[..., None] * found[:, None, 1:]).reshape(len(own), -1)
+            derivatives *= weight * self.spreads[path] * (depths[:, None] > 0)
+            cost += depths @ depths / 2
+            gradient[path] = depths @ derivatives
+            hessian[path[:, None], path] = derivatives.T @ derivatives
+        return cost, gradient, hessian
 
     def free_edges(self, release: Release) -> np.ndarray:
         """Without memory, a reading cannot tell when in its step a switch came."""
@@ -210,3 +205,9 @@ class Parameters:
             size = float(np.exp(np.minimum(values[indices.size[0]], 30)))
         path = values[indices.path].reshape(-1, 3)
         return Source(path, tuple(releases), source.period, size, air, source.candidate)
+
+
+@cache
+def _along(terms: int) -> np.ndarray:
+    """From the terms of a path to the points at which it is kept inside the region."""
+    return legvander(np.linspace(-1, 1, 9 if terms > 1 else 1), terms - 1)

@@ -4,31 +4,24 @@ They are normal around the best fit, after Laplace. A still source's place and t
 rates are then drawn again without that assumption, and from any other place that fits as well.
 """
 
-from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
-from ...results.account import DRAWS
+from ...results.account import COMMON_RANKS, DRAWS
 from ...runtime.errors import shared_map
-from .evidence import Contender, Laplace
-from .fit import fitted
+from .evidence import Laplace
 from .importance import Gaussian, importance_draws
 from .linearised import Linearisation
 from .parameters import Parameters
 from .priors import RATE_SPREAD, RELEASE_SPREAD, lift_of, log_place_priors
-from .proposals import Proposals
-from .scan import MOST_SPANS, strongest
+from .rivals import LONG, TRUST, mahalanobis, marginal, rivals_of, with_doubt
+from .scan import strongest
 from .site import Explanation, Site
 
-# Deviations of Laplace's approximation. A linear model of all else holds no farther than the
-# first, and a fit that ends within the second has found no other place.
-REACH, SAME = 5.0, 2.5
-# The share of the evidence against another place that counts. Each fit has its own errors.
-TRUST = 0.5
+REACH = 5.0  # deviations of Laplace's approximation, within which a linear model of all else holds
 
 
 class PosteriorDraws(NamedTuple):
@@ -38,7 +31,7 @@ class PosteriorDraws(NamedTuple):
 
 
 def posterior(site: Site, best: Explanation, random: np.random.Generator) -> PosteriorDraws:
-    laplace = Laplace(Linearisation(site, best, site.spans_of(best.sources)))
+    laplace = with_doubt(Linearisation(site, best, site.spans_of(best.sources)))
     parameters = laplace.parameters
     # A source's releases are alike, which bounds the rate of one that the sensors hardly saw.
     for own in parameters.sources:
@@ -73,16 +66,7 @@ def _by_common_error(causes: np.ndarray, log_rates: np.ndarray) -> np.ndarray:
     """An order of the draws in which those of any two runs on a site share this error."""
     causes = causes - causes.mean(axis=0)
     common = causes @ np.linalg.lstsq(causes, log_rates.mean(axis=1), rcond=None)[0]
-    return common.argsort()[np.random.default_rng(0).permutation(DRAWS)]
-
-
-def marginal(laplace: Laplace, number: int, release: int) -> tuple[np.ndarray, Gaussian]:
-    """Of a source's x, y and z, and of one release's log-rate; and their indices."""
-    parameters, indices = laplace.parameters, laplace.parameters.sources[number]
-    own = np.append(indices.path, indices.rates[release][0])
-    columns = np.equal.outer(np.arange(len(laplace.precision)), own).astype(float)
-    halves = solve_triangular(laplace.root, columns, lower=True) * parameters.spreads[own]
-    return own, Gaussian(parameters.values(parameters.first)[own], halves.T @ halves)
+    return common.argsort()[COMMON_RANKS]
 
 
 class _Place:
@@ -102,8 +86,7 @@ class _Place:
         self._root = np.linalg.cholesky(laplace.precision[np.ix_(self._rest, self._rest)])
         self._spans, self._left = {}, {}
         numbers = self._site.spans_of([self._source])
-        # So long a record leaves a normal posterior.
-        for k in numbers if len(numbers) <= 4 * MOST_SPANS else ():
+        for k in numbers if len(numbers) <= LONG else ():
             span, own = laplace.span(k), self._site.respond(self._source, k, laplace.now).values
             single = span.jacobian.astype(np.float32), (span.values - own).astype(np.float32)
             self._spans[k] = span._replace(jacobian=single[0], values=single[1])
@@ -113,7 +96,7 @@ class _Place:
 
     def draws(self, random: np.random.Generator) -> tuple[int, np.ndarray, bool]:
         """The index of the rate, (draws, 4), and whether the sampler passed its check."""
-        rivals = self._rivals()
+        rivals = rivals_of(self._laplace, self._number, self._release)
         weights = softmax([0.0, *(TRUST * gain for gain, _ in rivals)])
         counts = np.diff(np.append(0, DRAWS * weights.cumsum()).round()).astype(int)
         parts = [
@@ -135,27 +118,6 @@ class _Place:
             np.vstack([self._straightened(distinct, -1)[copies], *parts]),
             is_converged,
         )
-
-    def _rivals(self) -> list[tuple[float, Gaussian]]:
-        """Other places that a scan and a fit find, each with its gain over the best."""
-        site, best, number = self._site, self._laplace.now, self._number
-        if len(focus := site.spans_of([self._source])) > MOST_SPANS:
-            return []
-        proposals, base = Proposals(site, best), Contender(site, best, focus)
-        found: list[tuple[float, Gaussian]] = []
-        for sources in chain(proposals.elsewhere(number), proposals.listed(number)):
-            fit = fitted(site, replace(best, sources=sources), focus, 2)
-            counts = [[len(each.releases) for each in own.sources] for own in (fit, best)]
-            place, known = fit.sources[number:][:1], [self._normal, *(each for _, each in found)]
-            if (
-                counts[0] == counts[1]
-                and min(mahalanobis(place[0].path, each)[0] for each in known) > SAME
-            ):
-                rival = Contender(site, fit, focus)
-                if np.isfinite(gain := rival.gain_over(base)):
-                    normal = marginal(Laplace(rival), number, self._release)[1]
-                    found.append((min(gain, 0), normal))
-        return found
 
     def _inside(self, normal: Gaussian, count: int, random: np.random.Generator) -> np.ndarray:
         """Draws from it that are in the region, as far as there are any."""
@@ -228,12 +190,3 @@ def _quick_asinh(values: np.ndarray) -> np.ndarray:
     """For values that are not negative, to the rounding of 1. On most processors NumPy has vector
     code for the logarithm, and none for asinh or log1p."""
     return np.log(values + np.sqrt(1 + values * values))
-
-
-def mahalanobis(points: np.ndarray, normal: Gaussian) -> np.ndarray:
-    """The distance, in as many of the coordinates as the points have."""
-    count = points.shape[1]
-    offsets = points - normal.mean[:count]
-    return np.sqrt(
-        np.sum(offsets * np.linalg.solve(normal.covariance[:count, :count], offsets.T).T, 1)
-    )

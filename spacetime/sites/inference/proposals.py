@@ -7,7 +7,7 @@ import numpy as np
 
 from ..screening.record import runs
 from .births import Births
-from .editing import MODES, PLACES, Sources, between, distinct, outside
+from .editing import MODES, PATH_TERMS, PLACES, Sources, between, distinct, outside
 from .priors import candidate_priors
 from .scan import (
     APART,
@@ -75,10 +75,15 @@ class Proposals(Births):
     def widened(self, number: int) -> Iterator[Sources]:
         """An area would otherwise pass for several points."""
         source = self._now.sources[number]
-        sizes = [0.0] if source.size else [self._resolution, 3 * self._resolution]
         if self._site.is_even(replace(source, size=1.0)):
             source = replace(source, candidate=None)  # `listed` tries the whole outline
-        return (self._with(number, replace(source, size=each)) for each in sizes)
+        yield self._with(number, replace(source, size=0.0 if source.size else self._resolution))
+        if not source.size:
+            if not (source.moves or self._site.dispersion.has_memory) and source.candidate is None:
+                # A point fits an area's broad plume best from high up, where it needs more gas.
+                height = np.median(self._site.dispersion.region.places[:, 2])
+                source = self._moved(source, np.append(source.path[0, :2], height))
+            yield self._with(number, replace(source, size=3 * self._resolution))
 
     def listed(self, number: int) -> Iterator[Sources]:
         """At one of the nearest candidates, at the one that a scan likes best, or at none."""
@@ -142,15 +147,9 @@ class Proposals(Births):
                 yield self._with(number, source.with_releases(*before, each, *after[1:]))
 
     def detached(self, number: int, start: float, end: float) -> Iterator[Sources]:
-        """One of its events as a source of its own, or as an event of another."""
+        """One of its events as a source of its own, or as a part of another's event."""
         yield from self.set_apart(number, start, end, 1)
-        others, event = self._parted(number, start, end)
-        for k in self._nearest(number, PARTNERS):
-            heir = others.sources[k]
-            if not heir.rates(slice(int(start), int(np.ceil(end)))).any():
-                moved = self._moved(event, heir.place()).releases
-                grown = heir.with_releases(*heir.releases, *moved)
-                yield *others.sources[:k], grown, *others.sources[k + 1 :]
+        others, _ = self._parted(number, start, end)
         # One release passes for two in a row if the wind turns, and a known place fits a part.
         pause = self._site.dispersion.longest_pause
         for k, heir in enumerate(others.sources if self._is_timed_by_step else ()):
@@ -243,6 +242,10 @@ class Proposals(Births):
         for shift in reach * SPLIT_DIRECTIONS[: 1 if is_long else 3]:
             halves = (replace(half, path=half.path + each) for each in (shift, -shift))
             yield *others, *map(self._as_asked, halves)
+            if source.moves:
+                own = replace(source, size=0.0).with_path_terms(PATH_TERMS[1]).scaled(0.5)
+                shifts = np.eye(len(own.path), 1) * [[shift], [-shift]]
+                yield *others, *(replace(own, path=own.path + each) for each in shifts)
 
     def _rematched(self, number: int) -> Iterator[Source]:
         """With one steady interval, a further interval, a pause, or fewer switches."""

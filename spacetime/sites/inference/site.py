@@ -9,13 +9,22 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import shapely
 from mpi4py import MPI
 from scipy.spatial.distance import cdist
 
 from ...problem.leaks import Candidate, tiles
 from ...runtime.errors import InputError
 from ...runtime.native import Native, native
-from ..dispersion.protocol import AIR_PARAMETERS, Dispersion, Emission, ErrorSizes, Response, Row, Tiles
+from ..dispersion.protocol import (
+    AIR_PARAMETERS,
+    Dispersion,
+    Emission,
+    ErrorSizes,
+    Response,
+    Row,
+    Tiles,
+)
 from ..screening.record import Record, runs
 from .sources import Release, Source
 
@@ -155,8 +164,11 @@ class Site:
     def _tiles(self) -> dict[int | None, Tiles]:
         found: dict[int | None, Tiles] = {}
         for k, each in enumerate(self.candidates.values()):
-            if each.outline is not None and not self.dispersion.has_memory:
-                centres, shares, spacing = tiles(each.outline)
+            outline, is_wide = each.outline, each.radius > self.dispersion.region.resolution
+            if outline is None and is_wide and each.is_listed:
+                outline = shapely.Point(each.position[:2]).buffer(each.radius)
+            if outline is not None and not self.dispersion.has_memory:
+                centres, shares, spacing = tiles(outline)
                 offsets = np.pad(centres - each.position[:2], [(0, 0), (0, 1)])
                 found[k] = Tiles(offsets, shares, spacing / np.sqrt(12))
         return found

@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...problem.dates import Calendar, days_between
-from ...results.account import DRAWS, FAINT_DRAWS, UNEXPLAINED, Account, Coverage, Event
+from ...results.account import (
+    COMMON_RANKS,
+    DRAWS,
+    FAINT_DRAWS,
+    UNEXPLAINED,
+    Account,
+    Coverage,
+    Event,
+)
 from ...results.leaks import INVENTORY_ROW, estimates
 from ...results.watching import Watch, is_watched
 
@@ -156,7 +164,7 @@ class Inventory:
         rates = np.reshape(drawn, (len(parts), FAINT_DRAWS, count))
         medians = np.median(rates.sum(axis=2), axis=1) * [each.is_shown for each in parts]
         amounts = np.tensordot(np.maximum(shared, 0), rates, 1)
-        return np.tile(amounts, (1, DRAWS // FAINT_DRAWS, 1)), np.maximum(shared, 0) @ medians
+        return amounts[:, COMMON_RANKS * FAINT_DRAWS // DRAWS], np.maximum(shared, 0) @ medians
 
     def _rows(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 from ..inference.detection import needed_evidence
 from ..inference.evidence import Laplace
 from ..inference.linearised import Linearisation
-from ..inference.posterior import marginal
+from ..inference.rivals import marginal
 from ..inference.site import Site
 from ..inference.sources import Release, Source
 

@@ -47,7 +47,8 @@ class MeshDispersion:
         self._flow, self._footprints, self._marches = flow, footprints, 1
         self.region = region = footprints.region
         self.spans, self.reference_steps = [slice(0, footprints.steps)], footprints.steps
-        self._paths = flow.sensor_paths(region)
+        paths = flow.sensor_paths(region)
+        self._paths = paths[:1] if (paths == paths[0]).all() else paths
         self.sensors = self._paths.mean(axis=0)
         self._sensitivities = np.zeros((AIR_PARAMETERS, footprints.steps, footprints.sensors))
         self._scans = _scans(footprints)

@@ -193,3 +193,23 @@ int respond(const Region *region, const Block *blocks, Cache *cache, int64_t ste
   }
   return 0;
 }
+
+/* `stencil` at one point. Returns the number of its rows. */
+int weigh_with_slopes(const Region *region, const double *point, const int32_t *cell, int32_t *rows,
+                      double (*weights)[4])
+{
+  return stencil(region, *cell, point, rows, weights);
+}
+
+/* Adds to `out` one row's footprints in the steps that are on. Returns 1 if a read fails. */
+int sum_row(const Block *blocks, Cache *cache, int64_t steps, const uint8_t *is_on, int64_t row, float *out)
+{
+  for (int64_t step = 0; step < steps; step++) {
+    const Block *block = blocks + step;
+    if (!is_on[step]) continue;
+    const float *read = cache ? cached(cache, block, step, row, 1) : block->values + row * block->stride;
+    if (!read) return 1;
+    for (int64_t column = 0; column < block->count; column++) out[block->first + column] += read[column];
+  }
+  return 0;
+}
