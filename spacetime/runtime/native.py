@@ -21,7 +21,7 @@ from .errors import InputError
 from .files import written
 
 FLAGS = ["-std=gnu11", "-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
-BUFFER = ctypes.c_char * 0
+BUFFER, WHOLE = ctypes.c_char * 0, int | np.integer
 
 
 class Native:
@@ -102,4 +102,4 @@ def to_c(argument: Any) -> Any:
         return ctypes.c_double(argument)
     if isinstance(argument, list):
         return (ctypes.c_void_p * len(argument))(*(each.ctypes.data for each in argument))
-    return ctypes.c_int64(argument) if isinstance(argument, int | np.integer) else argument
+    return ctypes.c_int64(argument) if isinstance(argument, WHOLE) else argument

@@ -64,7 +64,7 @@ class Ground:
         excess[:, :2] = (
             offsets * np.maximum(1 - self.farthest * self._radius / distances, 0)[:, None]
         )
-        excess[:, 2] = points[:, 2] - np.clip(points[:, 2], floors, tops)
+        excess[:, 2] = points[:, 2] - np.minimum(np.maximum(points[:, 2], floors), tops)
         lengths = np.sqrt(np.sum(excess**2, axis=1, keepdims=True))
         return np.hstack([lengths, excess / (lengths + 1e-30)])
 
@@ -89,7 +89,7 @@ class Ground:
 
     def _usual_heights(self, points: np.ndarray) -> tuple[np.ndarray, float]:
         low, high = self.lower[2], self.upper[2]
-        return np.full(len(points), np.clip(HEIGHT, low, high)), max(
+        return np.full(len(points), min(max(HEIGHT, low), high)), max(
             HEIGHT_SPREAD, (high - low) / 3
         )
 

@@ -14,7 +14,7 @@ from scipy.spatial.distance import pdist
 
 from ..dispersion.protocol import ErrorSizes
 from .errors import Errors, size_cost, source_correlations
-from .linearised import MOST_KEPT, Linearisation
+from .linearised import MOST_KEPT, Linearisation, add_products
 from .priors import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
 from .site import Explanation, Site
 
@@ -32,8 +32,7 @@ class WhitenedSpan(NamedTuple):
     """A span's residuals and Jacobian, each of unit variance."""
 
     indices: np.ndarray
-    residuals: np.ndarray
-    jacobian: np.ndarray  # (indices, readings)
+    system: np.ndarray  # (1 + indices, readings)
     errors: Errors
     weights: np.ndarray
     values: np.ndarray
@@ -68,7 +67,7 @@ class Laplace:
         self.cost, gradient, hessian = models.prior
         self.precision, self.slope = np.eye(size), np.zeros(size)
         self.precision[parameters.air, parameters.air] = hessian[parameters.air, parameters.air]
-        is_held = (hessian.diagonal() > 2) & ~np.isin(np.arange(parameters.size), parameters.air)
+        is_held = (hessian.diagonal() > 2) & (np.arange(parameters.size) >= len(parameters.air))
         self._walls = hessian * is_held * is_held[:, None]
         self.slope[: parameters.size] = -gradient
         if len(self._firsts) > 1:
@@ -78,11 +77,13 @@ class Laplace:
                 np.linalg.inv(correlations), np.eye(self._count)
             )
             self.cost += self._count * np.linalg.slogdet(correlations)[1] / 2
+        sums = np.zeros((size + 1, size + 1))
         for number in focus:
             span = self.span(number)
-            self.precision[span.indices[:, None], span.indices] += span.jacobian @ span.jacobian.T
-            self.slope[span.indices] += span.jacobian @ span.residuals
+            add_products(span.system, span.indices, sums)
             self.cost += span.cost
+        self.precision += sums[:-1, :-1]
+        self.slope += sums[-1, :-1]
         self.precision.flat[:: size + 1] *= 1 + 1e-10
 
     @cached_property
@@ -112,7 +113,9 @@ class Laplace:
             cost += FIRST_SOURCE_COST
         return float(
             -cost
-            - sum(source_cost(site, each) + unevenness_cost(each) for each in self.now.sources)
+            - sum(
+                source_cost(site, each) + unevenness_cost(site, each) for each in self.now.sources
+            )
         )
 
     def shifts(self, normal: np.ndarray) -> np.ndarray:
@@ -125,7 +128,7 @@ class Laplace:
         cost, system, weights = model.whitened(errors, self._caution)
         shared = [self._firsts[k] + np.arange(self._count) for k in model.active]
         indices, values = np.concatenate([model.indices, *shared]), model.signal.values
-        return WhitenedSpan(indices, system[0], system[1:], errors, weights, values, cost)
+        return WhitenedSpan(indices, system, errors, weights, values, cost)
 
 
 class Contender(Linearisation):

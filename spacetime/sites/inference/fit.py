@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ..dispersion.protocol import ErrorSizes
 from .errors import Errors, Signal, size_cost
-from .linearised import Linearised
+from .linearised import Linearised, add_products
 from .parameters import Parameters
 from .site import Explanation, Site
 
@@ -28,17 +28,15 @@ class Quadratic:
     ) -> None:
         self.parameters, self.vector, self.now = parameters, vector, parameters.explanation(vector)
         self._prior = parameters.prior(vector, self.now)
-        self.cost, self.gradient = self._prior[0], self._prior[1].copy()
-        self.information = np.zeros((parameters.size,) * 2)
+        self.cost, sums = self._prior[0], np.zeros((parameters.size + 1,) * 2)
         self.errors: list[Errors] = []
         for k, number in enumerate(parameters.focus):
             model = Linearised(parameters, self.now, number)
             self.errors.append(errors[k] if errors else Errors(model.signal, self.now.sizes))
             cost, system, _ = model.whitened(self.errors[-1])
-            products = system @ system.T
+            add_products(system, model.indices, sums)
             self.cost += cost
-            self.gradient[model.indices] -= products[0, 1:]
-            self.information[model.indices[:, None], model.indices] += products[1:, 1:]
+        self.gradient, self.information = self._prior[1] - sums[-1, :-1], sums[:-1, :-1]
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
         """Levenberg and Marquardt's, and the fall in the cost that it promises. One that would

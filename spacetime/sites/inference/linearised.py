@@ -8,7 +8,7 @@ import numpy as np
 from ..dispersion.protocol import TURN, Row
 from .errors import Errors, Signal
 from .parameters import Parameters
-from .site import Explanation, Site
+from .site import Explanation, Site, kernels
 
 MOST_KEPT = 48  # spans
 # The patterns that may multiply a derivative. The sensors' modes follow, as `_patterns` has them.
@@ -76,6 +76,12 @@ class Linearised:
         faint = prior.faint_gain / prior.gain
         patterns = _patterns(signal.values.shape, modes.tobytes(), faint)
         return errors.linearised(signal, _terms(self._layout, count, faint > 0), patterns, spreads)
+
+
+def add_products(system: np.ndarray, indices: np.ndarray, sums: np.ndarray) -> None:
+    """Of a whitened system's rows. The last row and column of `sums` are the residuals'."""
+    places = np.concatenate([[len(sums) - 1], indices])
+    kernels().call("add_products", *system.shape, system, places, len(sums), sums)
 
 
 class _Layout(NamedTuple):

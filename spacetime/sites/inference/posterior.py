@@ -88,9 +88,9 @@ class _Place:
         numbers = self._site.spans_of([self._source])
         for k in numbers if len(numbers) <= LONG else ():
             span, own = laplace.span(k), self._site.respond(self._source, k, laplace.now).values
-            single = span.jacobian.astype(np.float32), (span.values - own).astype(np.float32)
-            self._spans[k] = span._replace(jacobian=single[0], values=single[1])
-            self._left[k] = span.residuals - laplace.mean[span.indices] @ span.jacobian
+            single = span.system.astype(np.float32), (span.values - own).astype(np.float32)
+            self._spans[k] = span._replace(system=single[0], values=single[1])
+            self._left[k] = span.system[0] - laplace.mean[span.indices] @ span.system[1:]
         self._strongest = strongest(self._site, self._source, numbers)[0]
         self._straight = self._unbent(self._normal)
 
@@ -172,10 +172,10 @@ class _Place:
             residuals = site.residuals(site.dispersion.spans[number], modelled)
             change = span.errors.whiten_places(residuals, np.ones(span.weights.shape))
             change *= span.weights.astype(np.float32).reshape(-1, 1)
-            change -= span.residuals.astype(np.float32)[:, None]
+            change -= span.system[0, :, None]
             costs += np.einsum("rp,rp->p", change, change, dtype=float) / 2
             costs += self._left[number] @ change
-            derivatives[span.indices] += span.jacobian @ change
+            derivatives[span.indices] += span.system[1:] @ change
         gains = solve_triangular(
             self._root, derivatives[self._rest], lower=True, check_finite=False
         )

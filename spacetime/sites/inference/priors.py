@@ -1,6 +1,8 @@
 """What is expected of sources before the readings. Costs are logarithms of odds against."""
 
+import math
 from collections.abc import Sequence
+from statistics import median
 
 import numpy as np
 from scipy.special import gammaln
@@ -27,7 +29,7 @@ def switch_cost(site: Site) -> float:
     """Of an edge, with the choice of its step unless that is a parameter of the fit."""
     if site.dispersion.has_memory:
         return EDGE_COST
-    return EDGE_COST + float(np.log(min(site.record.steps, SWITCH_STEPS)))
+    return EDGE_COST + math.log(min(site.record.steps, SWITCH_STEPS))
 
 
 @remembered
@@ -63,10 +65,12 @@ def source_cost(site: Site, source: Source) -> float:
     return cost + np.log(len(site.candidates) / (1 - UNLISTED))
 
 
-def unevenness_cost(source: Source) -> float:
+@remembered
+def unevenness_cost(site: Site, source: Source) -> float:
     """The releases of one source are more alike than those of different ones."""
-    levels = np.array([each.log_rate[0] for each in source.releases])
-    return float(np.sum((levels - np.median(levels)) ** 2)) / (2 * RELEASE_SPREAD**2)
+    levels = [float(each.log_rate[0]) for each in source.releases]
+    middle = median(levels)
+    return sum((each - middle) ** 2 for each in levels) / (2 * RELEASE_SPREAD**2)
 
 
 def complexity(site: Site, sources: Sequence[Source]) -> float:

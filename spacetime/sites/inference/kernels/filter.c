@@ -138,3 +138,30 @@ void whiten_places(int64_t steps, int64_t sensors, int64_t n, const double *filt
 {
   BY_PARTS(whiten_columns, steps, sensors, filter, memory, scales, places, values);
 }
+
+/* Adds the products of (rows, count) values to the entries `at` of `sums`, whose rows are `stride`
+   apart. For so few rows, BLAS takes five times as long. */
+void add_products(int64_t rows, int64_t count, const double *values, const int64_t *at, int64_t stride,
+                  double *sums)
+{
+  enum { BLOCK = LANES == 8 ? 4 : 3 }; /* as many products as the registers hold */
+#define EACH_IN_BLOCK(k) _Pragma("GCC unroll 4") for (int k = 0; k < BLOCK; k++)
+  for (int64_t a = 0; a < rows; a += BLOCK) for (int64_t b = 0; b <= a; b += BLOCK) {
+    const double *left[BLOCK], *right[BLOCK];
+    lanes totals[BLOCK][BLOCK] = {0};
+    EACH_IN_BLOCK(k) left[k] = values + (a + k < rows ? a + k : a) * count;
+    EACH_IN_BLOCK(k) right[k] = values + (b + k < rows ? b + k : b) * count;
+    int64_t i = 0;
+    for (; i + LANES <= count; i += LANES)
+      EACH_IN_BLOCK(j) EACH_IN_BLOCK(k) totals[j][k] += *(const lanes *)(left[j] + i) * *(const lanes *)(right[k] + i);
+    EACH_IN_BLOCK(j) EACH_IN_BLOCK(k) {
+      if (a + j >= rows || b + k > a + j) continue;
+      const lanes own = totals[j][k];
+      double total = 0;
+      EACH_LANE total += own[l];
+      for (int64_t rest = i; rest < count; rest++) total += left[j][rest] * right[k][rest];
+      sums[at[a + j] * stride + at[b + k]] += total;
+      if (b + k < a + j) sums[at[b + k] * stride + at[a + j]] += total;
+    }
+  }
+}
