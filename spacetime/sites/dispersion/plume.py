@@ -76,10 +76,10 @@ class Plume(OpenAir):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The kernel's rows, 1 / speed, and the change of the wind's logarithm in a step."""
         winds, squares, factors, change = self._measured(start, stop, lag, *self._means)
-        rows = np.empty((10, len(change)), np.float32)
+        rows = np.empty((9, len(change)), np.float32)
         rows[0:6:2], rows[1:6:2], rows[6] = winds.real, winds.imag, (slowness := squares**-0.5)
-        rows[7:10:2] = (factors * [[NEUTRAL_WIDTH], [NEUTRAL_DEPTH]]) ** 2
-        rows[8] = MEANDER**2 / squares
+        rows[7:] = (factors * [[NEUTRAL_WIDTH], [NEUTRAL_DEPTH]]) ** 2
+        rows[7] += MEANDER**2 / squares
         return rows, slowness, change
 
 

@@ -17,7 +17,7 @@
 enum { VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, OUTPUTS };
 /* For each moment: the wind, now and as its mean over two earlier times; 1 / speed; and the squared
    spreads per distance. */
-enum { EAST, NORTH, RECENT_EAST, RECENT_NORTH, PAST_EAST, PAST_NORTH, SLOWNESS, TURBULENT, MEANDERING, DEEP };
+enum { EAST, NORTH, RECENT_EAST, RECENT_NORTH, PAST_EAST, PAST_NORTH, SLOWNESS, WIDE, DEEP, WIND_ROWS };
 #define RECENT 120.f
 #define PAST 480.f
 #define AT(row) wind[(row) * moments]
@@ -38,7 +38,7 @@ INLINE float falling(float x)
 INLINE void plume(const float *point, float x, float y, float z, float size2, const float *wind,
                   int64_t moments, float *out)
 {
-  const float slowness = AT(SLOWNESS), turbulent = AT(TURBULENT), meandering = AT(MEANDERING), deep = AT(DEEP);
+  const float slowness = AT(SLOWNESS), wide = AT(WIDE), deep = AT(DEEP);
   float dx = point[0] - x, dy = point[1] - y, below = point[2] - z, above = point[2] + z;
   float flat = dx * dx + dy * dy, inverse = 1 / sqrtf(flat + 1e-4f);
   float first = FIRST_WIDTH * FIRST_WIDTH + size2, squared = flat + first;
@@ -53,9 +53,9 @@ INLINE void plume(const float *point, float x, float y, float z, float size2, co
   east *= unit, north *= unit;
   float cosine = (east * dx + north * dy) * inverse, sine = (east * dy - north * dx) * inverse;
 
-  float bend = 1 / (1 + sqrtf(WIDTH_BEND * distance)), narrowing = bend * bend;
+  float bend = 1 / (1 + sqrtf(WIDTH_BEND * distance));
   float flattening = 1 / (1 + DEPTH_BEND * distance);
-  float grown = (turbulent + meandering) * narrowing, born = (first + point[3]) * near;
+  float grown = wide * bend * bend, born = (first + point[3]) * near;
   float risen = deep * squared * flattening;
   float across = 1 / (grown + born), upward = 1 / (risen + FIRST_DEPTH * FIRST_DEPTH);
 
@@ -79,11 +79,11 @@ INLINE void plume(const float *point, float x, float y, float z, float size2, co
   out[BY_Z] = side * upward * (direct * below - image * above);
   out[BY_SIZE] = 2 * size2 * (by_squared + by_across * near);
   out[BY_TURN] = value * across * sine;
-  out[BY_WIDTH] = 2 * by_across * turbulent * narrowing;
+  out[BY_WIDTH] = 2 * by_across * grown;
   out[BY_DEPTH] = 2 * by_upward * risen;
 }
 
-/* The measured wind, (10, moments), with the errors of the air, which go evenly from the first row
+/* The measured wind, (WIND_ROWS, moments), with the errors of the air, which go evenly from the first row
    of `air` to the second. To be freed. */
 static float *corrected(int64_t moments, const float *measured, const double *air, double depth_with_width)
 {
@@ -94,13 +94,13 @@ static float *corrected(int64_t moments, const float *measured, const double *ai
   const double turning = (end[TURN] - air[TURN]) / moments, along = cos(turning), across = sin(turning);
   const double widening = exp(2 * (wide[1] - wide[0]) / moments), deepening = exp(2 * (high[1] - high[0]) / moments);
   double cosine = cos(air[TURN]), sine = sin(air[TURN]), width = exp(2 * wide[0]), depth = exp(2 * high[0]);
-  float *whole = memcpy(malloc(10 * moments * sizeof(float)), measured, 10 * moments * sizeof(float));
+  float *whole = memcpy(malloc(WIND_ROWS * moments * sizeof(float)), measured, WIND_ROWS * moments * sizeof(float));
   for (float *wind = whole; wind < whole + moments; wind++) {
     for (int row = EAST; row < SLOWNESS; row += 2) {
       const float east = AT(row), north = AT(row + 1);
       AT(row) = cosine * east - sine * north, AT(row + 1) = sine * east + cosine * north;
     }
-    AT(SLOWNESS) *= slower, AT(TURBULENT) *= width, AT(DEEP) *= depth;
+    AT(SLOWNESS) *= slower, AT(WIDE) *= width, AT(DEEP) *= depth;
     const double next = cosine * along - sine * across;
     sine = sine * along + cosine * across, cosine = next, width *= widening, depth *= deepening;
   }
