@@ -7,6 +7,7 @@ from scipy.special import softmax
 
 from ...results.account import DRAWS
 from ...results.leaks import INTERVAL
+from .editing import between
 from .elsewhere import elsewhere
 from .errors import Signal
 from .posterior import PosteriorDraws
@@ -88,8 +89,9 @@ def estimate(
         periods = list(
             dict.fromkeys(tuple(each.edges[[0, -1]].tolist()) for each in source.releases)
         )
-    factor, events = _smearing(site, best, source), []
+    events = []
     for period in periods:
+        factor = _smearing(site, best, between(source, *period))
         unread = Unread.of(site, int(period[0]), int(np.ceil(period[1])))
         bands, amounts, lengths = _rates(site, posterior, number, period, unread)
         unseen = np.zeros(DRAWS)
@@ -181,7 +183,7 @@ def _rates(
 
 def _smearing(site: Site, best: Explanation, source: Source) -> float:
     """Duan's factor. A fit of transformed readings follows the median of a flickering plume, and
-    an amount needs its mean."""
+    an amount needs its mean. A calm flickers far more than a breeze, so each event has its own."""
     total = weight = 1e-30
     for number in site.spans_of([source]):
         signal = Signal.of(site, best, number)
@@ -194,7 +196,7 @@ def _smearing(site: Site, best: Explanation, source: Source) -> float:
 
 def _mode(draws: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The centre of the draws near `start`. Their mean could lie between two likely places."""
-    scale, centre = 0.8 * draws.std(axis=0) + 1e-30, start
+    scale, centre = 0.5 * draws.std(axis=0) + 1e-30, start
     for _ in range(12):
         squares = np.sum(((draws - centre) / scale) ** 2, axis=1)
         weights = np.exp((squares.min() - squares) / 2)

@@ -18,7 +18,7 @@ from .site import STANDS_OUT, Explanation, Site, kernels
 from .sources import Release, Source
 
 LEVEL_RATIO, LEVELS = 1.5, 35  # the rates that are tried, around the typical
-STIFFNESS = 1.5  # times the cost of a switch, since steps on their own are easily misled
+STIFFNESS = 2.0  # times the cost of a switch, since steps on their own are easily misled
 BURST_COST, FEWEST_BURSTS = 1.5, 3
 KEPT_BYTES = 8e7
 ON_AT_THE_END = 30.0  # steps: the prior weight of a release that outlasts the record
