@@ -19,7 +19,7 @@ from .protocol import DEPTH, LAG, MIXING, SPEED, Emission
 
 # docs/model.md gives the origin of each constant.
 NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.2, 0.095  # shares of the distance
-TRAVEL_TIMES = 120.0, 480.0  # seconds, as in the kernel
+TRAVEL_TIMES, WIDEST = (120.0, 480.0), 1.0  # as in the kernel
 
 
 class Plume(OpenAir):
@@ -65,7 +65,7 @@ class Plume(OpenAir):
 
     def _mixing(self, air: np.ndarray) -> dict[str, float]:
         """The plume's width and depth in neutral air, as shares of the distance."""
-        mixing, depth = np.minimum(air[[MIXING, DEPTH]], 5)
+        mixing, depth = np.minimum(air[[MIXING, DEPTH]], [WIDEST, 5])
         return {
             "width": float(NEUTRAL_WIDTH * np.exp(mixing)),
             "depth": float(NEUTRAL_DEPTH * np.exp(depth + self.depth_with_width * mixing)),

@@ -1,6 +1,8 @@
 """Events and sources as users know them, with their draws. Times count in steps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import softmax
@@ -18,6 +20,7 @@ from .timing import switch_odds
 from .unread import Unread, further_steps, short_of_gaps
 
 BAND_DRAWS = 400
+TRICKLE = np.log(5)
 Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
 
 
@@ -84,14 +87,13 @@ def estimate(
     places, probabilities = _attributed(site, source, seen, random)
 
     if site.given_intervals is None:
-        periods = source.events(site.dispersion.longest_pause)
+        periods = list(_events(source, site.dispersion.longest_pause))
     else:
         periods = list(
             dict.fromkeys(tuple(each.edges[[0, -1]].tolist()) for each in source.releases)
         )
-    events = []
+    factor, events = _smearing(site, best, source), []
     for period in periods:
-        factor = _smearing(site, best, between(source, *period))
         unread = Unread.of(site, int(period[0]), int(np.ceil(period[1])))
         bands, amounts, lengths = _rates(site, posterior, number, period, unread)
         unseen = np.zeros(DRAWS)
@@ -112,6 +114,18 @@ def estimate(
     on_site = 1.0 if site.given_intervals is not None else float(region.is_on_site(seen).mean())
     place = _mode(places, source.place())
     return Estimate(source, place, places[:DRAWS], probabilities, on_site, events)
+
+
+def _events(source: Source, pause: float) -> Iterator[Period]:
+    """A leak and the trickle before or after it are two events, since a mean over both tells of
+    neither. Each must last longer than a pause may."""
+    for start, end in source.events(pause):
+        for one, other in pairwise(between(source, start, end).releases):
+            cut, is_far = float(other.edges[0]), abs(one.log_rate[0] - other.log_rate[0]) > TRICKLE
+            if is_far and one.edges[-1] == cut and min(cut - start, end - cut) > pause:
+                yield start, cut
+                start = cut
+        yield start, end
 
 
 def _attributed(
@@ -183,7 +197,7 @@ def _rates(
 
 def _smearing(site: Site, best: Explanation, source: Source) -> float:
     """Duan's factor. A fit of transformed readings follows the median of a flickering plume, and
-    an amount needs its mean. A calm flickers far more than a breeze, so each event has its own."""
+    an amount needs its mean."""
     total = weight = 1e-30
     for number in site.spans_of([source]):
         signal = Signal.of(site, best, number)

@@ -13,6 +13,9 @@
 #define FIRST_DEPTH 0.4f
 #define WIDTH_BEND 6.75e-4f
 #define DEPTH_BEND 1.5e-3f
+/* The most that the logarithm of a fitted width may rise. That is a deviation of 30 degrees, wider
+   than in the most unstable air. Beyond it, a source in a ring of gas could explain any sensor. */
+#define WIDEST 1.0
 
 enum { VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH, OUTPUTS };
 /* For each moment: the wind, now and as its mean over two earlier times; 1 / speed; and the squared
@@ -89,7 +92,7 @@ static float *corrected(int64_t moments, const float *measured, const double *ai
 {
   enum { TURN, SPEED, MIXING, DEPTH, PARTS = 5 };
   const double *end = air + PARTS, slower = exp(-air[SPEED]);
-  const double wide[] = {fmin(air[MIXING], 5), fmin(end[MIXING], 5)};
+  const double wide[] = {fmin(air[MIXING], WIDEST), fmin(end[MIXING], WIDEST)};
   const double high[] = {fmin(air[DEPTH], 5) + depth_with_width * wide[0], fmin(end[DEPTH], 5) + depth_with_width * wide[1]};
   const double turning = (end[TURN] - air[TURN]) / moments, along = cos(turning), across = sin(turning);
   const double widening = exp(2 * (wide[1] - wide[0]) / moments), deepening = exp(2 * (high[1] - high[0]) / moments);
