@@ -23,7 +23,7 @@ TRAVEL_TIMES, WIDEST = (120.0, 480.0), 1.0  # as in the kernel
 
 
 class Plume(OpenAir):
-    depth_with_width = 0.9
+    depth_with_width = 1.0
 
     def __init__(
         self, levels: np.ndarray, weather: Weather, readings: Readings, region: Ground

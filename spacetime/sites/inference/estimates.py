@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.special import softmax
@@ -14,12 +13,14 @@ from .elsewhere import elsewhere
 from .errors import Signal
 from .posterior import PosteriorDraws
 from .priors import candidate_priors, lift_of, log_place_priors
+from .scan import APART
 from .site import Explanation, Site
 from .sources import Period, Source
 from .timing import switch_odds
 from .unread import Unread, further_steps, short_of_gaps
 
 BAND_DRAWS = 400
+MODE_WIDTHS = np.array([0.5, 0.5, 1.0])  # deviations. Heights have one peak, and few draws near it.
 TRICKLE = np.log(5)
 Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
 
@@ -117,14 +118,16 @@ def estimate(
 
 
 def _events(source: Source, pause: float) -> Iterator[Period]:
-    """A leak and the trickle before or after it are two events, since a mean over both tells of
-    neither. Each must last longer than a pause may."""
+    """If a leak falls to a trickle for good, that is an event of its own, since a mean over both
+    tells of neither. Each must last longer than a pause may."""
     for start, end in source.events(pause):
-        for one, other in pairwise(between(source, start, end).releases):
-            cut, is_far = float(other.edges[0]), abs(one.log_rate[0] - other.log_rate[0]) > TRICKLE
-            if is_far and one.edges[-1] == cut and min(cut - start, end - cut) > pause:
-                yield start, cut
+        releases = between(source, start, end).releases
+        levels = [each.log_rate[0] for each in releases]
+        for k, cut in enumerate((float(each.edges[0]) for each in releases[1:]), 1):
+            if max(levels[k:]) < min(levels[:k]) - TRICKLE and min(cut - start, end - cut) > pause:
+                yield start, float(releases[k - 1].edges[-1])
                 start = cut
+                break
         yield start, end
 
 
@@ -132,10 +135,10 @@ def _attributed(
     site: Site, source: Source, seen: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of a leak's place, and the chance of each candidate and of none."""
-    lift, resolution = lift_of(site, source), site.dispersion.region.resolution
+    lift, reach = lift_of(site, source), APART * site.dispersion.region.resolution
     priors = log_place_priors(site, seen, lift)
     # An area is no piece of equipment that happens to stand in it.
-    priors[:-1][[source.size > resolution + c.radius for c in site.candidates.values()]] = -np.inf
+    priors[:-1][[source.size > reach + c.radius for c in site.candidates.values()]] = -np.inf
     if site.is_known(source):
         priors[np.arange(len(priors)) != source.candidate] = -np.inf
     shares = softmax(priors, axis=0)
@@ -210,7 +213,7 @@ def _smearing(site: Site, best: Explanation, source: Source) -> float:
 
 def _mode(draws: np.ndarray, start: np.ndarray) -> np.ndarray:
     """The centre of the draws near `start`. Their mean could lie between two likely places."""
-    scale, centre = 0.5 * draws.std(axis=0) + 1e-30, start
+    scale, centre = MODE_WIDTHS * draws.std(axis=0) + 1e-30, start
     for _ in range(12):
         squares = np.sum(((draws - centre) / scale) ** 2, axis=1)
         weights = np.exp((squares.min() - squares) / 2)

@@ -21,8 +21,9 @@ from .site import Explanation, Site
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
 UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
 FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
-AREA_CAUTION = 3.0
-OTHER_CHANGES = 0.25  # the share of the caution that holds for any change but a further source
+AREA_CAUTION = (
+    3.0  # the factor on the errors while a listed area emits, which is never quite evenly
+)
 STEP_COST = 0.07  # so that a faint, even excess is no source, however long it lasts
 TAIL = 15.0  # the plume edge over the plume, 2.7 deviations from its axis
 PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains
@@ -167,10 +168,8 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     Errors are never quite what is assumed. What is left of them must not pass for a source, a
     pause or a movement, and no explanation must win by its errors alone.
     """
-    site, fitted, prior = more.site, more.now.sizes, more.site.dispersion.error_prior
-    caution = _caution(more, less)
-    raised = caution * np.maximum(fitted, prior.typical)
-    sizes, credits = ErrorSizes(*raised)._replace(noise=fitted.noise * prior.noise_caution), {}
+    site, caution, credits = more.site, _caution(more, less), {}
+    sizes, prior = on_the_high_side(site, more.now.sizes, caution), site.dispersion.error_prior
 
     @lru_cache(MOST_KEPT)
     def errors(number: int) -> Errors:
@@ -192,13 +191,19 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     return first - second + sum(credits.values()) - STEP_COST * (more.seen_steps - less.seen_steps)
 
 
+def on_the_high_side(site: Site, fitted: ErrorSizes, caution: float) -> ErrorSizes:
+    prior = site.dispersion.error_prior
+    raised = ErrorSizes(*caution * np.maximum(fitted, prior.typical))
+    return raised._replace(noise=fitted.noise * prior.noise_caution)
+
+
 def _caution(more: Contender, less: Contender) -> float:
     """The factor on the model's errors. Those of a source can feign a small one or a near one, but
-    no other. Those of a listed area can feign any, since it is never quite even."""
+    no other. Those of a listed area can feign any."""
     site, sources, plainer = more.site, more.now.sources, less.now.sources
     excess = site.dispersion.error_prior.caution - 1
     if len(sources) <= max(len(plainer), 1):
-        return 1 + excess * OTHER_CHANGES
+        return 1 + excess / 2
     if any(
         site.is_even(each) and not site.spans_touched(each).isdisjoint(less.focus)
         for each in plainer

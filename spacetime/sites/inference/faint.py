@@ -19,6 +19,7 @@ from ...results.account import FAINT_DRAWS, Faint
 from ...runtime.errors import shared_map
 from ..dispersion.protocol import DEPTH, MIXING, SPEED
 from .errors import Errors, Signal
+from .evidence import AREA_CAUTION, on_the_high_side
 from .site import Explanation, Site
 from .unread import Unread
 
@@ -109,6 +110,8 @@ def _products(
     typical = np.full(len(signal.values), site.typical_rate)
     unit = dispersion.couple(signal.span, best.air_in(number), places, 0.0, typical)
     sizes = best.sizes._replace(noise=best.sizes.noise * dispersion.error_prior.noise_caution)
+    if any(map(site.is_even, signal.sources)):
+        sizes = on_the_high_side(site, best.sizes, AREA_CAUTION)
     errors = Errors(signal, sizes, np.maximum(unit @ rates, 0))
     left = site.record.excess[signal.span] - signal.values
     if site.record.ceiling is not None:
