@@ -4,6 +4,7 @@ import re
 import shutil
 
 import numpy as np
+import puff_site
 import pytest
 from folders import DATA
 
@@ -82,6 +83,20 @@ def test_a_rate_that_doubles():
     assert_events(leaks, (WELLHEAD, 9, 15, 0.75))
     before, after = leaks.rates[0, 0, np.searchsorted(hours(leaks, leaks.times), [11.5, 12.5])]
     assert 1.5 < after / before < 2.6
+
+
+@pytest.mark.parametrize(("rates", "events"), [((4, 0.3), 2), ((0.3, 4), 1), ((4, 1.5), 1)])
+@pytest.mark.slow
+def test_only_a_fall_to_a_trickle_begins_an_event(tmp_path, rates, events):
+    site = puff_site.random_site(2, hours=8, sources=0, faults=0)
+    site.noise, true = 0.02, np.repeat([0, *rates, 0], [60, 180, 180, 60])
+    site.sources = [puff_site.TrueSource("step", site.equipment[0], true)]
+    table = spacetime.locate_site(puff_site.write_case(site, tmp_path)).table
+    assert len(table) == events
+    for row, own in zip(
+        np.sort(table, order="start"), np.split(np.array(rates), events), strict=True
+    ):
+        assert row["rate_low"] < own.mean() < row["rate_high"]
 
 
 def test_a_candidates_height_is_used():

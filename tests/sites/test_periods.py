@@ -110,9 +110,8 @@ def test_prairie_grass(launch):
         assert done.returncode == 0, done.stderr
         return [float(each) for each in re.findall(r"\d+\.?\d*", done.stdout.splitlines()[-1])]
 
-    located, _, median, most, ratio, x, _, rate = printed()
-    assert located >= 24 and median <= 8 and most <= 100 and 1 / 1.3 < ratio < 1.3
-    assert min(x, rate) >= 0.8 * located
-    located, _, _, most, ratio, x, _, rate = printed("--all")
-    assert located >= 24 and most <= 100 and 1 / 1.3 < ratio < 1.3
-    assert min(x, rate) >= 0.8 * located
+    thin, whole = printed(), printed("--all")
+    assert thin[2] <= 8
+    for located, _, median, most, ratio, *holds in (thin, whole):
+        assert located >= 24 and median <= 10 and most <= 100 and 1 / 1.3 < ratio < 1.3
+        assert min(holds) >= 0.8 * located

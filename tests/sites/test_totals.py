@@ -64,7 +64,9 @@ def test_a_short_blowdown_does_not_borrow_the_place_of_other_events():
 def test_a_landfill_emits_through_its_cap():
     leaks = spacetime.locate_site(SITES / "landfill/case.toml")
     rows = rows_of(leaks, "equipment")
+    assert leaks.sources["equipment"].tolist() == ["cap"]
     assert rows["cap"]["amount"] == pytest.approx(2400e3, rel=0.3)
+    assert rows["cap"]["amount_low"] < 2400e3 < rows["cap"]["amount_high"]
     assert rows["gas-plant"]["amount_low"] == rows["leachate-sump"]["amount_low"] == 0
 
 

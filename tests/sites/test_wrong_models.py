@@ -4,10 +4,13 @@ import json
 import re
 
 import numpy as np
+import open_yard
 import pytest
-from folders import DATA
+from folders import DATA, SHARED
 
 import spacetime
+
+UVAS = SHARED / "field-data/uvas-1972"
 
 
 @pytest.fixture
@@ -66,3 +69,23 @@ def test_a_spike_is_named_and_hides_no_leak(located):
     [row] = leaks.table
     assert (row["x"], row["y"], row["rate"]) == pytest.approx((22, 16, 25), rel=0.08)
     assert warnings == "S05 spikes to 1e+09, at 150"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not UVAS.is_dir(), reason="the field data are not at hand")
+def test_in_a_creek_the_place_is_as_unsure_as_the_start(launch, tmp_path):
+    """The creek's storage zones, which the model lacks, are no second leak."""
+    done = launch("spacetime", "locate", UVAS / "case.toml", "--out", tmp_path, "--no-plots")
+    assert done.returncode == 0, done.stderr
+    [row] = spacetime.load(tmp_path).table
+    assert -80 < row["x_low"] < 0 < row["x_high"] < 38
+    assert row["amount"] == pytest.approx(1040, rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_meshs_errors_are_no_leak_however_long_they_last():
+    places = (18.3, 13.1, 2.6), (29.0, 19.4, 4.2)
+    leaks = [open_yard.steady_leak(place, 20.0, 0, 3000) for place in places]
+    problem = open_yard.random_yard(0, leaks, 20, 0.03, 300).problem(open_yard.yard_mesh())
+    found = np.sort(spacetime.locate(problem).table, order="x")
+    np.testing.assert_allclose(found[["x", "y", "z"]].tolist(), places, atol=1)

@@ -86,7 +86,7 @@ class OpenAir(ABC):
             reach=region.extent / 4,
             eddy=np.where(readings.lengths > SEGMENT, 0.0, EDDY),
             shift=0.04,
-            scale=0.1,
+            scale=0.15,
             caution=1.0,
             noise_caution=NOISE_CAUTION,
         )

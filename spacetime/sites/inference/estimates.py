@@ -20,7 +20,7 @@ from .timing import switch_odds
 from .unread import Unread, further_steps, short_of_gaps
 
 BAND_DRAWS = 400
-MODE_WIDTHS = np.array([0.5, 0.5, 1.0])  # deviations. Heights have one peak, and few draws near it.
+MODE_WIDTH = 0.5  # deviations
 TRICKLE = np.log(5)
 Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
 
@@ -212,8 +212,12 @@ def _smearing(site: Site, best: Explanation, source: Source) -> float:
 
 
 def _mode(draws: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The centre of the draws near `start`. Their mean could lie between two likely places."""
-    scale, centre = MODE_WIDTHS * draws.std(axis=0) + 1e-30, start
+    """The centre of the draws near `start`. Their mean could lie between two likely places.
+
+    They come in pairs, as `_true_places` has them, whose displacements would only add noise.
+    """
+    draws = np.mean(np.split(draws, 2), axis=0)
+    scale, centre = MODE_WIDTH * draws.std(axis=0) + 1e-30, start
     for _ in range(12):
         squares = np.sum(((draws - centre) / scale) ** 2, axis=1)
         weights = np.exp((squares.min() - squares) / 2)

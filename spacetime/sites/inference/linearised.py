@@ -107,7 +107,7 @@ def _terms(layout: _Layout, modes: int, with_edge: bool) -> np.ndarray:
 def _patterns(shape: tuple[int, int], modes: bytes, faint: float) -> np.ndarray:
     """Each mode comes thrice: whole, and as the shares of the values and of the plume edge."""
     rising, own = np.linspace(0, 1, shape[0])[:, None], np.frombuffer(modes).reshape(shape[1], -1).T
-    rows = 1.0, 1 - rising, rising, *own, *(1 - faint) * own, *faint * own
+    rows = np.ones(1), 1 - rising, rising, *own, *(1 - faint) * own, *faint * own
     return np.array([np.broadcast_to(each, shape) for each in rows], order="C")
 
 

@@ -1,6 +1,7 @@
 """Where a further source would best explain what is left, by linear least squares."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -141,7 +142,8 @@ def pooled_places(
 def best_candidates(
     site: Site, others: Explanation, history: Source, count: int
 ) -> Iterator[Source]:
-    """A source with these releases at the equipment that suits them best, at whatever height."""
+    """A source with these releases at the equipment that suits them best, at whatever height.
+    Equipment that the log has at their start comes first."""
     if not site.candidates:
         return
     centres, spans = candidate_priors(site)[0], site.dispersion.spans
@@ -152,7 +154,11 @@ def best_candidates(
         matches += left.residuals @ unit
         squares += np.sum(unit.astype(float) ** 2, axis=0)
     factors = np.maximum(matches, 0) / (squares + 1e-300)
-    for k in np.argsort(-matches * factors, kind="stable")[:count].tolist():
+    is_unlogged = [
+        not site.is_planned(replace(history, candidate=k), history.ends[0])
+        for k in range(len(centres))
+    ]
+    for k in np.lexsort([-matches * factors, np.array(is_unlogged)])[:count].tolist():
         if factors[k] > 0:
             yield Source(centres[[k]], history.releases, candidate=k).scaled(factors[k])
 

@@ -18,7 +18,7 @@ from .site import STANDS_OUT, Explanation, Site, kernels
 from .sources import Release, Source
 
 LEVEL_RATIO, LEVELS = 1.5, 35  # the rates that are tried, around the typical
-STIFFNESS = 2.0  # times the cost of a switch, since steps on their own are easily misled
+STIFFNESSES = 1.0, 2.5  # times the cost of a switch, since steps on their own are easily misled
 BURST_COST, FEWEST_BURSTS = 1.5, 3
 KEPT_BYTES = 8e7
 ON_AT_THE_END = 30.0  # steps: the prior weight of a release that outlasts the record
@@ -59,7 +59,7 @@ def decoded(
         return 1 + int(abs(np.log(rates[1:] / rate)).argmin()) if rate else 0
 
     usual, ends = switch_cost(site), (level(window.start - 1), level(window.stop))
-    priors = [(STIFFNESS * usual, STIFFNESS * usual)]
+    priors = [(each * usual, each * usual) for each in STIFFNESSES]
     if site.is_peak[window].any(axis=1).sum() >= FEWEST_BURSTS:
         priors.append((BURST_COST, 2 * usual))
     work, seen = np.empty(costs.shape, np.int32), set()

@@ -23,7 +23,7 @@ LEVELS_APART = np.log(2.5)  # about the logarithm of the ratio of their diffusiv
 # Bounds on carrying the two levels' ratio further.
 LOWEST_LEVEL, HIGHEST_LEVEL, LARGEST_LOG_RATIO = -1.4, 0.5, 4.0
 SITE_MIXING, SPAN_MIXING = 0.5, 0.2  # deviations of the logarithm
-GAIN_ERROR, SCALE_ERROR, CAUTION = 0.25, 0.15, 2.0
+GAIN_ERROR, CAUTION = 0.25, 2.0
 TYPICAL_ERRORS = ErrorSizes(0.25, 0.25, 0.2, 0.25, 0.25, 1.0)
 ERROR_SPREADS = ErrorSizes(0.4, 0.2, 0.25, 0.3, 0.2, 0.1)
 ERROR_PERIODS = 4  # of the flow's error, in a full turn of the wind
@@ -64,7 +64,6 @@ class AmongBuildings(OpenAir):
             typical=TYPICAL_ERRORS,
             spreads=ERROR_SPREADS,
             gain=GAIN_ERROR,
-            scale=SCALE_ERROR,
             caution=CAUTION,
         )
         self.air_prior.site[DEPTH], self.air_prior.span[DEPTH] = SITE_MIXING, SPAN_MIXING
@@ -182,7 +181,7 @@ class AmongBuildings(OpenAir):
 
     def _mix(self, span: slice, air: np.ndarray) -> Mix:
         angles, squares, log_depths, change = self._delayed(span.start, span.stop, air[0, LAG])
-        parts = np.linspace(*air, len(change), endpoint=False, dtype=np.float32).T
+        parts = np.linspace(air[0], air[1], len(change), endpoint=False, dtype=np.float32).T
         turned, swayed = angles + parts[TURN], SWAY**2 * np.exp(2 * np.minimum(parts[MIXING], 5))
         variances = swayed + LEAST_SWAY**2 + MEANDER**2 / squares
         slowness = squares**-0.5 * np.exp(-parts[SPEED, 0])
