@@ -122,7 +122,7 @@ class Footprints:
             del self._sums[next(iter(self._sums))]
         return total
 
-    def _read(self, kernel: str, *arguments: object) -> None:
+    def _read(self, kernel: str, *arguments: int | np.ndarray | Struct | None) -> None:
         if self.region.kernels.call(kernel, *arguments):
             raise OSError("the temporary file of the footprints cannot be read")
 
