@@ -176,7 +176,8 @@ def located(case):
         )
     else:
         leaks = spacetime.locate_site(json.loads(case.text))
-    return np.append(leaks.table[["x", "y", "z", "rate"]].tolist(), leaks.report["amount_high"])
+    found = leaks.table[["x", "y", "z", "rate"]].tolist()
+    return np.append(found, [leaks.report["amount_high"], *leaks.probabilities.ravel()])
 
 
 @cache

@@ -62,6 +62,7 @@ class OpenAir(ABC):
         self._recent: dict[tuple[object, ...], np.ndarray] = {}
         self._kernels = native(__package__, "steps.c")
         self.sensors = (readings.positions + readings.ends) / 2
+        self.half_lengths = readings.lengths / 2
 
         count = max(round(steps / max(SPAN / step, FEWEST_STEPS)), 1)
         cuts = np.linspace(0, steps, count + 1).round().astype(int).tolist()

@@ -130,6 +130,7 @@ class Dispersion(Protocol):
 
     spans: list[slice]
     sensors: np.ndarray  # their positions
+    half_lengths: np.ndarray  # by which each reaches beyond that, if it is a beam
     has_memory: bool  # whether a reading depends on earlier steps than its own
     air_prior: AirPrior
     error_prior: ErrorPrior

@@ -5,6 +5,7 @@ import numpy as np
 from ...results.account import DetectionMaps
 from ...runtime.errors import shared_map
 from .errors import Errors, Signal
+from .evidence import STEP_COST
 from .priors import FIRST_SOURCE_COST, SOURCE_COST, switch_cost
 from .scan import Leftover
 from .site import Explanation, Site
@@ -47,10 +48,13 @@ def detection_maps(
     return DetectionMaps(levels[[start for _, start in windows]], weights, limits, ceiling)
 
 
-def needed_evidence(site: Site, switches: int = 2, deviations: float = ONE_IN_TEN) -> float:
-    """What a leak must be expected to gain, to pass its costs by so many deviations."""
+def needed_evidence(
+    site: Site, switches: int = 2, deviations: float = ONE_IN_TEN, steps: int = 0
+) -> float:
+    """What a leak must be expected to gain, to pass its costs by so many deviations. `steps` are
+    those in which it is seen, unless `evidence` allows for them."""
     costs = FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + switches * switch_cost(site)
-    return float(np.sqrt(2 * costs) + deviations) ** 2 / 2
+    return float(np.sqrt(2 * (costs + STEP_COST * steps)) + deviations) ** 2 / 2
 
 
 def evidence(ratios: np.ndarray) -> np.ndarray:
@@ -88,9 +92,9 @@ def _in_window(
     own = slice(start - span.start, start - span.start + dispersion.reference_steps)
     rates = np.zeros(span.stop - span.start)
     rates[own] = site.typical_rate
-    needed = needed_evidence(site, 0 if rates.all() else 2)
-    limits = []
+    switches, limits = 0 if rates.all() else 2, []
     if dispersion.has_memory:
+        needed = needed_evidence(site, switches, steps=dispersion.reference_steps)
         left = Leftover(site, best, number, is_further_signal=False)
         for k in range(0, len(places), CHUNK):
             unit = left.whitened(dispersion.couple(span, air, places[k : k + CHUNK], 0.0, rates))
@@ -101,6 +105,7 @@ def _in_window(
         )
 
     window = slice(start, start + dispersion.reference_steps)
+    needed = needed_evidence(site, switches)
     couplings = signal_to_noise(site, best, number, window, places)
     largest = couplings.max(axis=(0, 1)).clip(1e-15)
     squares = (np.maximum(couplings.reshape(-1, len(places)) / largest, 1e-6) ** 2) / SATURATION

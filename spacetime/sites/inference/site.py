@@ -205,7 +205,8 @@ class Site:
     def displacement(self, point: np.ndarray) -> np.ndarray:
         """The deviations of a leak from where its plume seems to begin. A real plume does not grow
         quite as the model's does, which counts for more the farther the sensors are."""
-        distance = np.median(np.linalg.norm(self.dispersion.sensors - point, axis=1))
+        middles = np.linalg.norm(self.dispersion.sensors - point, axis=1)
+        distance = np.median(middles + self.dispersion.half_lengths)
         shift = self.dispersion.error_prior.shift * distance * np.array([1, 1, 0])
         return np.hypot(self.dispersion.region.displacement(point), shift)
 

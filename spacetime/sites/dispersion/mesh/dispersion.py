@@ -49,7 +49,7 @@ class MeshDispersion:
         self.spans, self.reference_steps = [slice(0, footprints.steps)], footprints.steps
         paths = flow.sensor_paths(region)
         self._paths = paths[:1] if (paths == paths[0]).all() else paths
-        self.sensors = self._paths.mean(axis=0)
+        self.sensors, self.half_lengths = self._paths.mean(axis=0), flow.seen.readings.lengths / 2
         self._sensitivities = np.zeros((AIR_PARAMETERS, footprints.steps, footprints.sensors))
         self._scans = _scans(footprints)
         self._around: list[Emission] = []
