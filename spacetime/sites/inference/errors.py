@@ -19,7 +19,7 @@ PATCH = 10  # steps of one sensor that share the scale of their errors
 CLEAN = 2.0  # deviations, below which a reading is clean air
 SPIKE = 2.0  # by which a transformed peak must exceed the model to be set aside
 DERIVATIVE, WHITE, SLOW, LASTING = 0, 2, 6, 9  # the first rows of the shapes of each kind
-READINGS, FREEDOM, WORTH = range(3)  # of the patches
+READINGS, WORTH = 0, 2  # rows of the patches
 MEMORY_RESOLUTIONS = 1.5  # that a source moves before its lasting error is forgotten
 
 

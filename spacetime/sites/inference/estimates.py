@@ -21,7 +21,7 @@ from .unread import Unread, further_steps, short_of_gaps
 
 BAND_DRAWS = 400
 MODE_WIDTH = 0.5  # deviations
-TRICKLE = np.log(5)
+TRICKLE = np.log(5)  # by which the logarithm of a rate must fall, to begin a new event
 Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
 
 

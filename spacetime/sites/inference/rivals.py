@@ -58,8 +58,10 @@ def rivals_of(laplace: Laplace, number: int, release: int) -> list[tuple[float, 
         return is_likely
 
     proposals, with_held_times = Proposals(site, best), replace(site, given_intervals=())
-    places = (proposals.elsewhere(number), proposals.listed(number)) * (len(focus) <= MOST_SPANS)
-    for sources in chain(proposals.widened(number), *places):
+    changes = [proposals.widened(number)]
+    if len(focus) <= MOST_SPANS:
+        changes += [proposals.elsewhere(number), proposals.listed(number)]
+    for sources in chain(*changes):
         is_kept(sources)
     for sign in (-1, 1):
         misses = 0

@@ -46,6 +46,7 @@ class Leftover:
             np.maximum(further, 0) * is_further_signal,
             np.zeros(left.shape, bool),
         )
+        # A scan looks for large residuals, so those must not lower their readings' weights.
         _, system, weights = model.whitened(self._errors)
         jacobian = system[1:] / weights.ravel()
         squares, turn = np.linalg.eigh(jacobian @ jacobian.T)
