@@ -27,8 +27,10 @@ from .dispersion.mesh.memory import check_mesh_size
 from .dispersion.mesh.region import MeshRegion
 from .inference.inference import account_of, searched
 from .inference.site import Site
+from .inference.timing.spells import Spells
 from .monitoring.identities import with_ids
 from .monitoring.tabulation import tabulated
+from .priors.mesh import mesh_priors
 from .screening.backgrounds import sensor_noise
 from .screening.instruments import screened
 from .screening.record import Record
@@ -95,6 +97,9 @@ def account_on_mesh(
     with watch.phase("search"):
         best = searched(site)
     account = account_of(site, best, problem.readings, seed, watch)
+    # They do not drift here, so each has one figure.
+    fit = account.sensors
+    account.calibrated["backgrounds"] = dict(zip(fit.names, fit.background.tolist(), strict=True))
     axes = problem.readings.positions.shape[1]
     points = {
         name: getattr(account, name)[:, :axes] for name in ("vertices", "candidate_positions")
@@ -133,7 +138,8 @@ def site_on_mesh(
         stated = Flow(problem.transport, model, seen, False) if flow.substeps > 1 else None
         rival = MeshDispersion(stated, stated.footprints(places)) if stated else None
     record = replace(record, notices=(*record.notices, *crossings))
-    return Site(record, dispersion, listed, moving, mesh.comm, rival=rival)
+    priors, timing = mesh_priors(flow, places), Spells.over(record.steps)
+    return Site(record, dispersion, priors, timing, listed, moving, mesh.comm, rival=rival)
 
 
 def _record(seen: Observations, flow: Flow, findings: list[Finding], is_usable: bool) -> Record:

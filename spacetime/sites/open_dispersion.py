@@ -1,14 +1,17 @@
 """The dispersion of a case that has [outdoors]: a plume, or footprints among its buildings."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import shapely
 from mpi4py import MPI
 
 from ..case.file import Case
 from ..case.formulas import Formula
 from ..case.outdoors import Outdoors
 from ..problem.boxes import box_corners
+from ..problem.leaks import Candidate, tiles
 from ..problem.surface_layer import ROUGHNESS, log_wind
 from ..runtime.checks import point_text
 from ..runtime.errors import InputError
@@ -18,6 +21,7 @@ from .dispersion.buildings.region import BuiltGround
 from .dispersion.ground import Condition, Ground
 from .dispersion.open_air import OpenAir, Weather
 from .dispersion.plume import Plume
+from .dispersion.protocol import Tiles
 from .dispersion.stability import solar_elevations, spread_factors
 from .screening.anemometers import SiteWind
 from .wind.site_winds import SiteWinds
@@ -45,6 +49,20 @@ def open_dispersion(
         log_wind(height, winds.roughness),
     )
     return AmongBuildings(levels, weather, readings, ground, library, float(per_friction))
+
+
+def even_areas(candidates: Mapping[str, Candidate], resolution: float) -> dict[int | None, Tiles]:
+    """By their numbers, those that have an outline, or a radius that the sensors can resolve."""
+    found: dict[int | None, Tiles] = {}
+    for k, each in enumerate(candidates.values()):
+        outline = each.outline
+        if outline is None and each.radius > resolution:
+            outline = shapely.Point(each.position[:2]).buffer(each.radius)
+        if outline is not None:
+            centres, shares, spacing = tiles(outline)
+            offsets = np.pad(centres - each.position[:2], [(0, 0), (0, 1)])
+            found[k] = Tiles(offsets, shares, spacing / np.sqrt(12))
+    return found
 
 
 def _bounds(case: Case, outdoors: Outdoors) -> tuple[np.ndarray, np.ndarray, Condition]:

@@ -30,13 +30,15 @@ from .inference.detection import MOST_WINDOWS
 from .inference.inference import account_of, searched
 from .inference.mistakes import is_borne_out, likeliest_mistake
 from .inference.resumption import Resumption, resumption
-from .inference.search import TURNS
 from .inference.site import Explanation, Site
+from .inference.timing.given import Given
+from .inference.timing.levels import Levels
 from .monitoring.identities import with_ids
 from .monitoring.joining import joined, known_places
 from .monitoring.tabulation import tabulated
-from .open_dispersion import open_dispersion
+from .open_dispersion import even_areas, open_dispersion
 from .prevailing import prevailing_wind
+from .priors.outdoors import MOUNTINGS, open_priors
 from .screening.instruments import without_work
 from .screening.open_record import AROUND, open_record
 from .screening.record import Record
@@ -122,9 +124,9 @@ class OpenRun:
             site.candidates = {**site.candidates, **_as_candidates(earlier, cut)}
             if vanes:
                 site.usual_air[TURN], deviation = vanes[-1]
-                site.dispersion.air_prior.site[TURN] = max(deviation, STEADY_VANE)
+                site.priors.air.site[TURN] = max(deviation, STEADY_VANE)
             elif settled:  # a vane that is mounted wrongly stays so
-                site.usual_air[TURN] = TURNS[0] * round(settled[-1].vane[0] / TURNS[0])
+                site.usual_air[TURN] = MOUNTINGS[0] * round(settled[-1].vane[0] / MOUNTINGS[0])
             return site
 
         def resume(site: Site) -> Resumption | None:
@@ -223,8 +225,12 @@ def open_site(case: Case, spells: Spells | None, comm: MPI.Comm, step: float | N
     )
     record = replace(record, findings=(*record.findings, *work))
     dispersion = open_dispersion(case, outdoors, record.levels, wind, comm)
-    given = None if spells is None else _in_steps(spells, case, record)
-    site = Site(record, dispersion, case.leaks.candidates, case.leaks.moving, comm, given)
+    free, listed = Levels.over(dispersion.spans, dispersion.step), case.leaks.candidates
+    timing = free if spells is None else Given.instead_of(free, _in_steps(spells, case, record))
+    site = Site(
+        record, dispersion, open_priors(dispersion), timing, listed, case.leaks.moving, comm
+    )
+    site.areas = even_areas(listed, dispersion.region.resolution)
     names, levels = list(site.candidates), record.levels
     for start, end, name, _ in case.leaks.log:
         first, last = levels.searchsorted([start - LOG_LEEWAY, end + LOG_LEEWAY]).tolist()

@@ -14,7 +14,7 @@ from spacetime.sites.inference.errors import Errors, Signal
 from spacetime.sites.inference.fit import Quadratic
 from spacetime.sites.inference.parameters import Parameters
 from spacetime.sites.inference.sources import Release, Source
-from spacetime.sites.inference.timing import step_costs
+from spacetime.sites.inference.timing.viterbi import step_costs
 from spacetime.sites.outdoors import open_site
 
 SOURCES = (
@@ -40,7 +40,7 @@ def covariances(site, signal, sizes):
     """For each sensor, of its transformed readings."""
     record, span, width, values = site.record, signal.span, site.linear_width, signal.values
     slope, steps = 1 / np.hypot(values, width), np.arange(len(values))
-    growth, lags = site.dispersion.unsteadiness(span), abs(steps - steps[:, None])
+    growth, lags = site.priors.errors.unsteadiness[span], abs(steps - steps[:, None])
     scatter = growth * values * slope
     edge = growth * (np.arcsinh(signal.plume_edge / width) - np.arcsinh(values / width))
     changes = np.pad(np.diff(values, axis=0), [(1, 1), (0, 0)]) ** 2
@@ -53,7 +53,7 @@ def covariances(site, signal, sizes):
         (sizes.wandering * np.hypot(scatter, edge), 5.0),
     ]
     area, point = (sizes.lasting * each.values * slope for each in signal.responses)
-    gap = np.linalg.norm(SOURCES[0].path - SOURCES[1].path) / site.dispersion.error_prior.reach
+    gap = np.linalg.norm(SOURCES[0].path - SOURCES[1].path) / site.priors.errors.reach
     alike = 0.99 * np.exp(-(gap**2) / 2)
     for k in range(values.shape[1]):
         lasting = np.column_stack([3 * area[:, k], point[:, k]])
@@ -117,7 +117,7 @@ def test_a_step_costs_half_of_minus_students_log_density(site, now):
     found, width = step_costs(site, others, SOURCES[1], 0, rates), site.linear_width
     known = Signal.of(site, others, 0)
     span, unit = known.span, site.respond(SOURCES[1], 0, now, rates=np.ones(len(found)))
-    clean, growth = site.clean_air[span], site.dispersion.unsteadiness(span) ** 2
+    clean, growth = site.clean_air[span], site.priors.errors.unsteadiness[span] ** 2
     least = clean**2 + site.record.offset[span] ** 2 / 4
     for own, rate in zip(found.T, rates, strict=True):
         values, outer = known.both + rate * unit.rows[:2]

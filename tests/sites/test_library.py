@@ -151,7 +151,7 @@ def test_the_way_out_of_a_building_is_through_its_nearest_wall_or_its_roof(coars
     points = np.array([wall + 0.5 * inward + [0, 0, 1], [-2, 1, 7], [-2, 1, 9], [20, 0, 1]])
     expected = [[0.5, *inward], [1, 0, 0, -1], [0] * 4, [0] * 4]
     np.testing.assert_allclose(region.violations(points), expected, atol=1e-9)
-    assert [region.height_prior(each)[0] for each in points] == [1.5, 9.5, 9.5, 1.5]
+    assert region.usual_heights(points).tolist() == [1.5, 9.5, 9.5, 1.5]
     assert not region.violations(region.places)[:, 0].round(9).any()
 
 

@@ -10,12 +10,9 @@ from ...runtime.errors import InputError
 PLACES = 400  # on the site, that a scan tries
 LATTICE = (96, 96, 120)  # on which a region is looked up
 MAP_VERTICES = (21, 21, 3)
-# Beyond the fence: the prior share of sources, and the rings of a scan, in half diagonals.
-OFF_SITE, RINGS, BEARINGS = 0.1, (1.1, 1.8, 3.5), 36
-FARTHEST = 8.0
-HEIGHT, HEIGHT_SPREAD = 1.5, 2.5  # metres, of an unlisted leak
-EQUIPMENT = np.array([1.2, 1.2, 0.2])  # metres
-WAKE = np.array([1.8, 1.8, 0.3])  # metres, by which the flow round equipment shifts a plume
+# Beyond the fence: the rings of a scan, and the farthest place, in half diagonals.
+RINGS, BEARINGS, FARTHEST = (1.1, 1.8, 3.5), 36, 8.0
+HEIGHT = 1.5  # metres above the ground or a roof: the usual one of a leak
 # Takes the x, y and z of a lattice, and tells which of its points are inside.
 Condition = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -23,7 +20,7 @@ Condition = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 class Ground:
     """The site is the part of a box that meets a condition. `extent` is that of the sensors."""
 
-    equipment, farthest = EQUIPMENT, FARTHEST
+    farthest, walls_met, beyond = FARTHEST, 3, "may lie beyond the site"
 
     def __init__(
         self, lower: np.ndarray, upper: np.ndarray, condition: Condition, extent: float
@@ -44,61 +41,40 @@ class Ground:
         self.upper = lower + self._cell * [each[-1] + 1 for each in inside]
         self._is_site = is_site = np.asarray(is_inside.any(axis=2))
         self.is_fenced = not is_site.all()
-        self._area = is_site.sum() * self._cell[:2].prod()
+        self.area = is_site.sum() * self._cell[:2].prod()
         self.resolution = extent / 30
+        self.apart = 4 * self.resolution
 
         # The lowest and the highest place of each column.
         ends = is_inside.argmax(axis=2), LATTICE[2] - is_inside[..., ::-1].argmax(axis=2)
         self._heights = lower[2] + self._cell[2] * np.stack(ends, axis=-1)
         self._heights[~is_site] = self._beyond = lower[2], self.upper[2]
-        self._centre, self._half = (lower + upper)[:2] / 2, (upper - lower)[:2] / 2
-        self._radius = float(np.linalg.norm((upper - lower)[:2])) / 2
+        self.centre, self.half = (lower + upper)[:2] / 2, (upper - lower)[:2] / 2
+        self.radius = float(np.linalg.norm((upper - lower)[:2])) / 2
         self.places = self._scanned_places()
 
     def violations(self, points: np.ndarray) -> np.ndarray:
         columns, is_within = self._columns(points)
         floors, tops = np.where(is_within[:, None], self._heights[columns], self._beyond).T
-        offsets = points[:, :2] - self._centre
+        offsets = points[:, :2] - self.centre
         distances = np.hypot(*offsets.T) + 1e-30
         excess = np.empty((len(points), 3))
         excess[:, :2] = (
-            offsets * np.maximum(1 - self.farthest * self._radius / distances, 0)[:, None]
+            offsets * np.maximum(1 - self.farthest * self.radius / distances, 0)[:, None]
         )
         excess[:, 2] = points[:, 2] - np.minimum(np.maximum(points[:, 2], floors), tops)
         lengths = np.sqrt(np.sum(excess**2, axis=1, keepdims=True))
         return np.hstack([lengths, excess / (lengths + 1e-30)])
 
-    def log_prior(self, points: np.ndarray) -> np.ndarray:
-        """Beyond the fence, each doubling of the distance is as likely as the last."""
-        squares = np.sum((points[:, :2] - self._centre) ** 2, axis=1) + self._radius**2 / 4
-        beyond = OFF_SITE / (2 * np.pi * np.log(2 * self.farthest) * squares)
-        # The fence is soft, so that a fit feels it.
-        outside = np.maximum(abs(points[:, :2] - self._centre) - self._half, 0)
-        edge = np.clip(
-            points[:, :2], *(self._centre + 0.999 * sign * self._half for sign in (-1, 1))
-        )
-        share = self.is_on_site(edge) / (1 + np.sum(outside**2, axis=1) / self.resolution**2) ** 2
-        level = beyond + share * (1 - OFF_SITE) / self._area
-        mean, spread = self._usual_heights(points)
-        depth = min(self.upper[2] - self.lower[2], 1.7 * spread)
-        return np.log(level / depth) - ((points[:, 2] - mean) / spread) ** 2 / 2
+    def usual_heights(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(self._floors(points) + HEIGHT, self.lower[2], self.upper[2])
 
-    def height_prior(self, point: np.ndarray) -> tuple[float, float]:
-        mean, spread = self._usual_heights(point[None])
-        return float(mean[0]), spread
-
-    def _usual_heights(self, points: np.ndarray) -> tuple[np.ndarray, float]:
-        low, high = self.lower[2], self.upper[2]
-        return np.full(len(points), min(max(HEIGHT, low), high)), max(
-            HEIGHT_SPREAD, (high - low) / 3
-        )
+    def _floors(self, points: np.ndarray) -> np.ndarray:
+        return np.zeros(len(points))
 
     def is_on_site(self, points: np.ndarray) -> np.ndarray:
         columns, is_within = self._columns(points)
         return is_within & self._is_site[columns]
-
-    def displacement(self, point: np.ndarray) -> np.ndarray:
-        return WAKE
 
     def mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         margin = 1e-6 * self._cell
@@ -120,10 +96,10 @@ class Ground:
         flat = np.vstack(
             [
                 self._corner[:2] + (columns + 0.5) * self._cell[:2],
-                self._centre + self._radius * np.column_stack([around.real, around.imag]),
+                self.centre + self.radius * np.column_stack([around.real, around.imag]),
             ]
         )
         places = np.column_stack([flat, np.full(len(flat), np.inf)])
-        places[:, 2] = self._usual_heights(places)[0]
+        places[:, 2] = self.usual_heights(places)
         violations = self.violations(places)
         return places - violations[:, :1] * violations[:, 1:]

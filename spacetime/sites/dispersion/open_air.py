@@ -10,24 +10,16 @@ import numpy as np
 from ...problem.readings import Readings
 from ...runtime.native import native
 from .ground import Ground
-from .protocol import LAG, TURN, AirPrior, Emission, ErrorPrior, ErrorSizes, Response, Row
+from .protocol import LAG, TURN, Emission, Response, Row
 
 # docs/model.md gives the origin of each constant.
 DRIFT, MEANDER = 0.5, 0.25  # m/s: the speed that remains in a calm, and the gusts across the wind
-USUAL_LAG, LAG_SPREAD = 5.0, 15.0  # seconds
-SPAN, LONGEST_PAUSE, REFERENCE = 14400.0, 1800.0, 3600.0  # seconds
+USUAL_LAG = 5.0  # seconds
+SPAN = 14400.0  # seconds
 FEWEST_STEPS = 60  # of a span
-ERROR_MEMORY = 300.0  # seconds
 AVERAGING_POWER = 0.2  # of the time, by which a mean plume widens
 MOST_GUSTS = 10  # samples of the wind in a step
 SEGMENT, MOST_SEGMENTS = 4.0, 40  # metres of a beam that one point stands for
-LIGHT_WIND = 2.0  # m/s, below which a direction says ever less
-TYPICAL_ERRORS = ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.25, 1.0)
-NOISE_CAUTION = 2.0
-BEAM_ERRORS = 0.5  # times those of a point sensor: a beam averages over eddies
-EDDY = 0.15  # of the distance from a source: the size of what point sensors share
-AREA_ERRORS = 3.0  # times those of a point: a real area is no round Gaussian
-ERROR_SPREADS = ErrorSizes(0.4, 0.1, 0.15, 0.2, 0.2, 0.1)
 RECENT_BYTES = 2e7  # of responses that are kept, since trials leave most sources as they are
 
 
@@ -41,7 +33,6 @@ class Weather(NamedTuple):
 
 
 class OpenAir(ABC):
-    has_memory, moving_cost, area_cost = False, 25.0, 4.0
     depth_with_width = 0.0  # the power of a fitted factor on the width that the depth shares
 
     def __init__(
@@ -49,16 +40,15 @@ class OpenAir(ABC):
     ) -> None:
         """`levels` are the ends of equal steps, in seconds."""
         self.region, self._weather = region, weather
-        self._step = step = float(np.median(np.diff(levels)))
+        self.step = step = float(np.median(np.diff(levels)))
         steps, interval = len(levels) - 1, np.median(np.diff(weather.times))
         self._gusts = gusts = int(np.clip(round(step / interval), 1, MOST_GUSTS))
         # A mean over more than a minute is widened by the turns of the wind that are not resolved.
         self._widening = max(step / gusts / 60, 1) ** AVERAGING_POWER
         self._moments = levels[:-1, None] + step * (np.arange(gusts) + 0.5) / gusts
-        speeds = abs(np.interp(self._moments, weather.times, weather.wind)).mean(axis=1)
-        self._usual_speed = float(np.hypot(np.median(speeds), DRIFT))
-        self._unsteadiness = np.hypot(1, LIGHT_WIND / np.hypot(speeds, DRIFT))
-        self._averaging = np.where(readings.lengths > SEGMENT, BEAM_ERRORS, 1.0)
+        self.speeds = abs(np.interp(self._moments, weather.times, weather.wind)).mean(axis=1)
+        self._usual_speed = float(np.hypot(np.median(self.speeds), DRIFT))
+        self.follows_the_sun = weather.stability is not None
         self._recent: dict[tuple[object, ...], np.ndarray] = {}
         self._kernels = native(__package__, "steps.c")
         self.sensors = (readings.positions + readings.ends) / 2
@@ -67,30 +57,6 @@ class OpenAir(ABC):
         count = max(round(steps / max(SPAN / step, FEWEST_STEPS)), 1)
         cuts = np.linspace(0, steps, count + 1).round().astype(int).tolist()
         self.spans = [slice(*ends) for ends in pairwise(cuts)]
-        self.longest_pause = LONGEST_PAUSE / step
-        self.reference_steps = int(np.clip(round(REFERENCE / step), 1, np.diff(cuts).min()))
-        depth = 0.2 if weather.stability is not None else 0.3
-        self.air_prior = AirPrior(
-            site=np.array([np.radians(5), 0.1, 0.3, 0.2, LAG_SPREAD / step]),
-            freedom=np.array([4.0, 30, 30, 30, 10]),
-            source=np.array([np.radians(2), 0, 0.15, 0.15, 0]),
-            span=np.array([np.radians(1.5), 0, 0.3, depth, 0]),
-        )
-        self.error_prior = ErrorPrior(
-            TYPICAL_ERRORS,
-            ERROR_SPREADS,
-            memory=ERROR_MEMORY / step,
-            is_skewed=True,
-            gain=0.15,
-            faint_gain=0.0,
-            bearing=np.radians(3),
-            reach=region.extent / 4,
-            eddy=np.where(readings.lengths > SEGMENT, 0.0, EDDY),
-            shift=0.04,
-            scale=0.15,
-            caution=1.0,
-            noise_caution=NOISE_CAUTION,
-        )
 
     def respond(
         self,
@@ -157,14 +123,11 @@ class OpenAir(ABC):
     def lasting_errors(
         self, span: slice, points: np.ndarray, size: float, response: Response
     ) -> np.ndarray:
-        return response.values[None] * (AREA_ERRORS if size else 1.0)
+        return response.values[None]
 
     def rise(self, rate: float) -> float:
         """The final rise 21.4 F^(3/4) / U of Briggs (1975), in the record's usual wind."""
         return 21.4 * float(self._weather.buoyancy * rate) ** 0.75 / self._usual_speed
-
-    def unsteadiness(self, span: slice) -> np.ndarray:
-        return self._unsteadiness[span, None] * self._averaging
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> Self:
         return self
@@ -182,10 +145,10 @@ class OpenAir(ABC):
             # Directions count clockwise, so this is what to add to the vane's.
             "vane_offset_degrees": float((180 - np.degrees(air[TURN])) % 360 - 180),
             "vane_offset_deviation": float(np.degrees(deviations[TURN])),
-            "lag_seconds": USUAL_LAG + self._step * air[LAG],
-            "lag_deviation": self._step * deviations[LAG],
+            "lag_seconds": USUAL_LAG + self.step * air[LAG],
+            "lag_deviation": self.step * deviations[LAG],
             "mixing": [{"start": a, "end": b, **self._mixing(own)} for a, b, own in events],
-            "follows_the_sun": self._weather.stability is not None,
+            "follows_the_sun": self.follows_the_sun,
         }
 
     def _measured(
@@ -193,8 +156,8 @@ class OpenAir(ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """For each moment of these steps: the wind, and `further` series at its times; the squared
         speed; factors on the width and the depth; and the change in a step of the wind's log."""
-        weather, nudge = self._weather, self._step / 20
-        moments = self._moments[start:stop].ravel() - USUAL_LAG - self._step * lag
+        weather, nudge = self._weather, self.step / 20
+        moments = self._moments[start:stop].ravel() - USUAL_LAG - self.step * lag
         # Interpolation would copy the whole record.
         first, last = np.searchsorted(weather.times, [moments[0] - nudge, moments[-1] + nudge])
         near = slice(max(first - 1, 0), last + 1)
@@ -211,7 +174,7 @@ class OpenAir(ABC):
         if weather.stability is not None:
             factors = np.repeat(weather.stability[:, start:stop], self._gusts, axis=1)
         factors[0] *= self._widening
-        change = (later - earlier) * (self._step / (2 * nudge)) * wind.conj() / squares
+        change = (later - earlier) * (self.step / (2 * nudge)) * wind.conj() / squares
         return np.array([wind, *means]), squares, factors, change
 
 

@@ -12,44 +12,6 @@ TURN, SPEED, MIXING, DEPTH, LAG = range(5)
 AIR_PARAMETERS = 5
 
 
-class AirPrior(NamedTuple):
-    """The prior deviations of the parts of `air`. Zero fixes a part."""
-
-    site: np.ndarray  # of Student's t, with `freedom` degrees
-    freedom: np.ndarray
-    source: np.ndarray  # lasts for as long as a source
-    span: np.ndarray  # changes from one end of a span to the other
-
-
-class ErrorSizes(NamedTuple):
-    """The model's errors at a sensor. docs/model.md has the formula."""
-
-    scatter: float  # the share of the signal that changes from step to step
-    plume_edge: float  # the share of the plume edge that does
-    wandering: float  # the share of both that comes and goes over `ErrorPrior.memory` steps
-    lasting: float  # the share of one source's signal that lasts for a span
-    timing: float  # the share of a step by which changes come early or late
-    noise: float  # a factor on the sensors' own noise
-
-
-class ErrorPrior(NamedTuple):
-    typical: ErrorSizes
-    spreads: ErrorSizes  # of their logarithms
-    memory: float  # steps
-    is_skewed: bool  # whether errors are factors rather than terms
-    # Errors that last for a source, and are alike at sensors within `reach` of each other.
-    gain: float  # the share of its signal
-    faint_gain: float  # the share of its plume edge
-    bearing: float  # radians
-    reach: float
-    # For each sensor, the share of its distance from a source within which others err as it does.
-    eddy: np.ndarray | float
-    shift: float  # the share of its distance from the sensors by which a plume's start may be off
-    scale: float  # the share by which all readings may be off alike
-    caution: float  # the factor on typical errors with which explanations are compared
-    noise_caution: float  # the same for the noise
-
-
 class Tiles(NamedTuple):
     """An area, as Gaussians around its centre."""
 
@@ -92,28 +54,21 @@ class Row:
 
 
 class Region(Protocol):
-    """Where a source may be, and the prior of its place."""
+    """Where a source may be."""
 
     lower: np.ndarray  # the corners of the part that is on the site
     upper: np.ndarray
     places: np.ndarray  # that a scan tries
     is_fenced: bool  # whether its bounds on the plan are the user's
     resolution: float  # the distance within which two places are hard to tell apart
-    equipment: np.ndarray  # along x, y and z: how far a leak may be from its candidate's position
+    apart: float  # the least distance between two places of a scan that are both tried
+    walls_met: int  # that one step of a fit may turn along
+    beyond: str  # what a source that is not on the site is, in words
 
     def violations(self, points: np.ndarray) -> np.ndarray:
         """(points, 4): how far each is from where a source may be, and the gradient of that."""
 
-    def log_prior(self, points: np.ndarray) -> np.ndarray:
-        """The density of an unlisted place. It goes on smoothly beyond the region."""
-
-    def height_prior(self, point: np.ndarray) -> tuple[float, float] | None:
-        """The mean and the deviation of the height in `log_prior` there, if it is not uniform."""
-
     def is_on_site(self, points: np.ndarray) -> np.ndarray: ...
-
-    def displacement(self, point: np.ndarray) -> np.ndarray:
-        """The deviations of a leak from the place where the model sees its plume begin."""
 
     def mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Vertices and tetrahedra for the maps, and which of the vertices are on the site."""
@@ -131,13 +86,6 @@ class Dispersion(Protocol):
     spans: list[slice]
     sensors: np.ndarray  # their positions
     half_lengths: np.ndarray  # by which each reaches beyond that, if it is a beam
-    has_memory: bool  # whether a reading depends on earlier steps than its own
-    air_prior: AirPrior
-    error_prior: ErrorPrior
-    longest_pause: float  # steps, within one event
-    reference_steps: int  # that the leak of the detection map lasts
-    moving_cost: float  # the logarithm of the odds against a source that moves
-    area_cost: float  # and against one that is no point
 
     def respond(
         self,
@@ -164,9 +112,6 @@ class Dispersion(Protocol):
 
     def rise(self, rate: float) -> float:
         """The height that gas at this rate gains before turbulence mixes it."""
-
-    def unsteadiness(self, span: slice) -> np.ndarray | float:
-        """The factor on the errors that come and go, by step and sensor."""
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "Dispersion":
         """One that is accurate near this air and these emissions of all steps. Collective."""

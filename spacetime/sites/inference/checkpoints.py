@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ... import __version__
 from ...runtime.errors import on_first_rank
 from ...runtime.files import to_json, written
-from ..dispersion.protocol import ErrorSizes
+from ..priors.protocol import ErrorSizes
 from .site import Explanation, Site
 from .sources import Release, Source
 

@@ -73,13 +73,13 @@ def shown_over(
     """When the sensors would have found this event again, had it gone on at this share of its
     rate; or else `until`. That is never within a pause that one event may have."""
     stop, total = int(np.ceil(period[1])), 0.0
-    last_hour = slice(max(int(period[0]), stop - site.dispersion.reference_steps), stop)
+    last_hour = slice(max(int(period[0]), stop - site.timing.reference_steps), stop)
     later, rate = slice(stop, int(min(until, site.record.steps))), source.rates(last_hour).mean()
     for own, ratios in _ratios(site, others, source, later, 1):
         gains = total + evidence(share * rate * ratios).sum(axis=1).cumsum()
         if (total := gains[-1]) >= needed_evidence(site):
             shown = own.start + 1 + gains.searchsorted(needed_evidence(site))
-            shown = max(shown, stop + site.dispersion.longest_pause + 1)
+            shown = max(shown, stop + site.timing.longest_pause + 1)
             return min(shown if shown <= site.record.steps else np.inf, until)
     return until
 

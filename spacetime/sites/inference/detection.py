@@ -6,17 +6,15 @@ from ...results.account import DetectionMaps
 from ...runtime.errors import shared_map
 from .errors import Errors, Signal
 from .evidence import STEP_COST
-from .priors import FIRST_SOURCE_COST, SOURCE_COST, switch_cost
-from .scan import Leftover
 from .site import Explanation, Site
+from .source_prior import FIRST_SOURCE_COST, SOURCE_COST
 
-MOST_WINDOWS, CHUNK, NEWTON_STEPS = 40, 512, 6
+MOST_WINDOWS = 40
 FITTING_COST = 9.0  # what the evidence charges for a faint leak's place and rate
 ONE_IN_TEN = 1.28  # deviations
 # A reading r deviations high gains about EFFICIENCY r^2 / 2, and less once r^2 passes SATURATION.
 EFFICIENCY, SATURATION = 0.4, 5.0
 UNSEEN = 1000.0  # times the least limit of all: a leak so large shows only in a plume's far tails
-ROUNDING = 1e6  # the same for footprints, which have single precision
 
 
 def detection_maps(
@@ -25,7 +23,7 @@ def detection_maps(
     """For a further leak that lasts the dispersion's `reference_steps`, in a sample of windows."""
     dispersion, length, levels = (
         site.dispersion,
-        site.dispersion.reference_steps,
+        site.timing.reference_steps,
         site.record.levels,
     )
     windows: list[tuple[int, int]] = [
@@ -41,10 +39,12 @@ def detection_maps(
     limits = np.tile(np.where(is_on_site, np.inf, np.nan), (len(windows), 1))
     if site.record.exists.any():
         limits[:, is_on_site] = shared_map(
-            site.comm, lambda own: _in_window(site, best, *own, vertices[is_on_site]), windows
+            site.comm,
+            lambda own: site.timing.limits(site, best, *own, vertices[is_on_site]),
+            windows,
         )
     weights = np.full(len(windows), np.ptp(levels) / len(windows))
-    ceiling = UNSEEN if dispersion.error_prior.is_skewed else np.inf
+    ceiling = UNSEEN if site.priors.errors.is_skewed else np.inf
     return DetectionMaps(levels[[start for _, start in windows]], weights, limits, ceiling)
 
 
@@ -53,7 +53,7 @@ def needed_evidence(
 ) -> float:
     """What a leak must be expected to gain, to pass its costs by so many deviations. `steps` are
     those in which it is seen, unless `evidence` allows for them."""
-    costs = FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + switches * switch_cost(site)
+    costs = FIRST_SOURCE_COST + SOURCE_COST + FITTING_COST + switches * site.timing.switch_cost
     return float(np.sqrt(2 * (costs + STEP_COST * steps)) + deviations) ** 2 / 2
 
 
@@ -67,7 +67,7 @@ def signal_to_noise(
 ) -> np.ndarray:
     """(steps, sensors, places), for a further leak of the typical rate within one span."""
     dispersion, record, signal = site.dispersion, site.record, Signal.of(site, now, number)
-    sizes = now.sizes._replace(noise=now.sizes.noise * dispersion.error_prior.noise_caution)
+    sizes = now.sizes._replace(noise=now.sizes.noise * site.priors.errors.noise_caution)
     deviations = Errors(signal, sizes).deviations() * np.hypot(signal.values, site.linear_width)
     deviations = deviations[steps.start - signal.span.start : steps.stop - signal.span.start]
     if record.ceiling is not None:
@@ -79,39 +79,7 @@ def signal_to_noise(
 
 def _count(site: Site, span: slice) -> int:
     """Windows overlap in a short record."""
-    steps, length = span.stop - span.start, site.dispersion.reference_steps
+    steps, length = span.stop - span.start, site.timing.reference_steps
     return min(
         steps - length + 1, max(round(steps / length), MOST_WINDOWS // len(site.dispersion.spans))
     )
-
-
-def _in_window(
-    site: Site, best: Explanation, number: int, start: int, places: np.ndarray
-) -> np.ndarray:
-    dispersion, span, air = site.dispersion, site.dispersion.spans[number], best.air_in(number)
-    own = slice(start - span.start, start - span.start + dispersion.reference_steps)
-    rates = np.zeros(span.stop - span.start)
-    rates[own] = site.typical_rate
-    switches, limits = 0 if rates.all() else 2, []
-    if dispersion.has_memory:
-        needed = needed_evidence(site, switches, steps=dispersion.reference_steps)
-        left = Leftover(site, best, number, is_further_signal=False)
-        for k in range(0, len(places), CHUNK):
-            unit = left.whitened(dispersion.couple(span, air, places[k : k + CHUNK], 0.0, rates))
-            limits.append(np.sqrt(2 * needed / (np.sum(unit.astype(float) ** 2, axis=0) + 1e-300)))
-        found = np.concatenate(limits)
-        return site.typical_rate * np.where(
-            found < ROUNDING * min(found.min(), 1e12), found, np.inf
-        )
-
-    window = slice(start, start + dispersion.reference_steps)
-    needed = needed_evidence(site, switches)
-    couplings = signal_to_noise(site, best, number, window, places)
-    largest = couplings.max(axis=(0, 1)).clip(1e-15)
-    squares = (np.maximum(couplings.reshape(-1, len(places)) / largest, 1e-6) ** 2) / SATURATION
-    # Newton's method on the square of the rate rises to the root, as the gain is concave in it.
-    square, target = np.zeros(len(places), np.float32), 2 * needed / EFFICIENCY / SATURATION
-    for _ in range(NEWTON_STEPS):
-        raised = 1 + squares * square
-        square += (target - np.log(raised).sum(axis=0)) / (squares / raised).sum(axis=0)
-    return site.typical_rate * np.where(largest > 1e-15, np.sqrt(square) / largest, np.inf)

@@ -8,7 +8,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from ...results.account import OUTAGE, SOURCE, UNEXPLAINED, WORK, Finding
 from ...results.leaks import INTERVAL
 from ...runtime.checks import point_text
-from ..dispersion.protocol import MIXING, SPEED, TURN
+from ..dispersion.protocol import TURN
 from ..screening.record import runs
 from .estimates import Estimate
 from .site import Explanation, Site
@@ -20,7 +20,7 @@ RARE, MOST_PLUME_EDGES = 4.0, 10.0  # deviations of the scatter, by which that m
 PAUSE = 30  # steps, within one stretch
 SHORTEST_GAP = 10  # steps, of one that is named
 POOR_FIT = 0.5  # the share of the excess, where sources are on, that they leave unexplained
-NOTABLE_TURN, NOTABLE_FACTOR = np.radians(8), np.array([1.15, 1.5])
+NOTABLE_TURN = np.radians(8)
 
 
 def unexplained(
@@ -107,19 +107,12 @@ def about_the_fit(
             f"the readings fit the wind turned {abs(np.degrees(turn)):.0f} degrees {sense}, "
             "which is used"
         )
-    if site.dispersion.has_memory:
-        factors = np.exp(best.air[[SPEED, MIXING]])
-        for name, factor, limit in zip(
-            ("velocity", "diffusivity"), factors, NOTABLE_FACTOR, strict=True
-        ):
-            if not 1 / limit < factor < limit:
-                found.append(f"the readings fit the {name} times {factor:.2f}, which is used")
     modelled = np.arcsinh((values + offsets) / site.linear_width)
     is_used = site.record.exists & (values > site.clean_air)
     left = site.residuals(site.whole, modelled)[is_used]
     whole = np.arcsinh((site.record.excess - offsets) / site.linear_width)[is_used]
     noise = np.sum((site.clean_air / np.hypot(values, site.linear_width))[is_used] ** 2)
-    limit = POOR_FIT if site.dispersion.error_prior.is_skewed else POOR_FIT**4
+    limit = POOR_FIT if site.priors.errors.is_skewed else POOR_FIT**4
     if left @ left - noise > limit * (whole @ whole) > 0:
         found.append(
             f"the model misses the readings by about {np.sqrt(left @ left / (whole @ whole)):.0%}. "
@@ -137,12 +130,7 @@ def about_a_source(site: Site, found: Estimate, is_seen: np.ndarray) -> list[str
             f"one sensor alone sees {SOURCE}, so its distance and its rate are poorly known"
         )
     if found.chance_on_site < np.ptp(INTERVAL):
-        sentences.append(
-            f"{SOURCE} may be no leak, but gas that comes in or back through an open boundary. A "
-            "larger mesh would tell"
-            if site.dispersion.has_memory
-            else f"{SOURCE} may lie beyond the site"
-        )
+        sentences.append(f"{SOURCE} {site.dispersion.region.beyond}")
     if found.source.size and not site.is_even(found.source):
         sentences.append(
             f"{SOURCE} is no point: it covers an area about {4 * found.source.size:.2g} "

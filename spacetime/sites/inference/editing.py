@@ -5,17 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..screening.record import runs
-from .scan import (
-    strongest,
-)
+from .scan import strongest
 from .site import Explanation, Site
 from .sources import Source
-from .timing import decoded
 
 Sources = tuple[Source, ...]
 
-MODES, PATH_TERMS = (1, 6, 16), (1, 4, 8)  # the numbers of terms that a rate and a path may have
+PATH_TERMS = (1, 4, 8)  # that a path may have
 PLACES = 3  # tried for each new source
 MOSTLY = 0.6  # the share of a source's signal that one sensor may see
 
@@ -25,19 +21,6 @@ class Editing:
         self._site, self._now, moving = site, now, site.moving
         self._terms = PATH_TERMS if moving == "auto" else PATH_TERMS[1:] if moving else (1,)
         self._resolution = site.dispersion.region.resolution
-        self._is_timed_by_step = not site.dispersion.has_memory and site.given_intervals is None
-
-    def _decoded_whole(
-        self, others: Explanation, source: Source, numbers: Sequence[int] | None = None
-    ) -> list[Source]:
-        """Timed afresh in these spans, or in its own, for each prior of switching."""
-        is_in = np.zeros(len(self._site.dispersion.spans), bool)
-        is_in[list(numbers or self._site.spans_of([source]))] = True
-        found = [source, source]
-        for first, stop in runs(is_in).tolist():
-            for k in (0, -1):
-                found[k] = list(decoded(self._site, others, found[k], range(first, stop)))[k][0]
-        return [each for each in distinct(found) if each.releases]
 
     def _moved(self, source: Source, place: np.ndarray) -> Source:
         """At another place, with rates that give about the same readings."""
@@ -62,7 +45,7 @@ class Editing:
         """One sensor shows a bearing and hardly a distance. These places are nearer and farther."""
         site, region = self._site, self._site.dispersion.region
         totals = np.sum(np.arcsinh(self._seen_by(source) / site.linear_width) ** 2, axis=0)
-        if site.dispersion.has_memory or not totals.max() > MOSTLY * totals.sum():
+        if not totals.max() > MOSTLY * totals.sum():
             return []
         sensor = site.dispersion.sensors[totals.argmax()]
         offset = (source.place() - sensor) * [1, 1, 0]
@@ -74,9 +57,6 @@ class Editing:
 
     def _as_asked(self, source: Source) -> Source:
         return source if source.moves else source.with_path_terms(self._terms[0])
-
-    def _around(self, span: int) -> range:
-        return range(max(span - 1, 0), min(span + 2, len(self._site.dispersion.spans)))
 
     def _nearest(self, number: int, count: int) -> list[int]:
         places = np.array([each.place() for each in self._now.sources])
@@ -99,6 +79,10 @@ def between(source: Source, start: float, end: float) -> Source:
 def outside(source: Source, start: float, end: float) -> Source:
     parts = between(source, 0, start), between(source, end, np.inf)
     return source.with_releases(*(release for each in parts for release in each.releases))
+
+
+def next_to(count: int, counts: Sequence[int]) -> list[int]:
+    return [each for k, each in enumerate(counts) if abs(k - counts.index(count)) == 1]
 
 
 def distinct(sources: Sequence[Source]) -> list[Source]:

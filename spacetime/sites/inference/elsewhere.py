@@ -14,10 +14,9 @@ from ...results.account import DRAWS
 from .evidence import Contender, Laplace
 from .fit import fitted
 from .importance import Gaussian
-from .priors import SOURCE_COST
-from .proposals import Proposals
 from .rivals import SAME, TRUST, mahalanobis, marginal
 from .site import Explanation, Site
+from .source_prior import SOURCE_COST
 from .sources import Period
 
 CANDIDATES = 3  # that are tried for each event
@@ -44,14 +43,14 @@ def elsewhere(
     """`seen` are draws of the source's place. A new place and the known one are equally likely
     beforehand, so the cost of a further source does not count here."""
     source, focus = best.sources[number], site.spans_between([np.array(period)])
-    is_alone = len(source.events(site.dispersion.longest_pause)) < 2
-    if is_alone or source.moves or len(focus) > MOST_SPANS or site.given_intervals is not None:
+    is_alone = len(source.events(site.timing.longest_pause)) < 2
+    if is_alone or source.moves or len(focus) > MOST_SPANS or site.timing.given:
         return None
     if site.is_planned(source, period[0]):
         return None
     base, steps = Contender(site, best, focus), slice(int(period[0]), int(np.ceil(period[1])))
     known, gains = [Gaussian(seen.mean(axis=0), np.cov(seen.T) + 1e-12 * np.eye(3))], [0.0]
-    for sources in Proposals(site, best).set_apart(number, *period, CANDIDATES):
+    for sources in site.timing.proposals(site, best).set_apart(number, *period, CANDIDATES):
         fit = fitted(site, replace(best, sources=sources), focus, 1)
         own = fit.sources[-1]
         if len(fit.sources) <= len(best.sources) or own.moves:

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from ...runtime.native import to_c
-from ..dispersion.protocol import ErrorSizes, Response
+from ..dispersion.protocol import Response
+from ..priors.protocol import ErrorSizes
 from .site import Explanation, Site, kernels
 from .sources import Source
 
@@ -77,7 +78,7 @@ class Errors:
         is_spike: np.ndarray | None = None,
     ) -> None:
         site, span, shape = signal.site, signal.span, signal.values.shape
-        record, prior = site.record, site.dispersion.error_prior
+        record, prior = site.record, site.priors.errors
         is_spike = signal.spikes if is_spike is None else is_spike
         lasting, memories = _lasting_errors(signal)
         self._memories = np.array(
@@ -90,7 +91,7 @@ class Errors:
             *(*shape, site.table(signal.number), signal.values, signal.plume_edge),
             np.zeros(shape) if further is None else np.ascontiguousarray(further, float),
             (record.exists[span] & ~is_spike).astype(float, order="C"),
-            *(span.start == 0 and site.dispersion.has_memory, prior.is_skewed),
+            *(span.start == 0 and prior.starts_clean, prior.is_skewed),
             *(prior.typical.scatter, self._shapes, self._patches),
         )
         self.derivatives = self._shapes[DERIVATIVE]
@@ -166,7 +167,8 @@ def _lasting_errors(signal: Signal) -> tuple[np.ndarray, list[float]]:
     site, dispersion, patterns, memories = signal.site, signal.site.dispersion, [], list[float]()
     for source, response in zip(signal.sources, signal.responses, strict=True):
         points = source.points(signal.span)
-        patterns.append(dispersion.lasting_errors(signal.span, points, source.size, response))
+        shapes = dispersion.lasting_errors(signal.span, points, source.size, response)
+        patterns.append(shapes * site.priors.errors.area if source.size else shapes)
         travel = np.linalg.norm(np.diff(points, axis=0), axis=1).sum() if source.moves else 0
         reach = MEMORY_RESOLUTIONS * dispersion.region.resolution
         memory = np.exp(-travel / np.ptp(source.period) / reach) if travel else 1.0
@@ -180,12 +182,12 @@ def _lasting_errors(signal: Signal) -> tuple[np.ndarray, list[float]]:
 
 def size_cost(site: Site, logarithms: np.ndarray) -> float:
     """Minus the log-prior of the errors' sizes."""
-    prior = site.dispersion.error_prior
+    prior = site.priors.errors
     return float(np.sum(((logarithms - np.log(prior.typical)) / prior.spreads) ** 2)) / 2
 
 
 def source_correlations(site: Site, sources: Sequence[Source]) -> np.ndarray:
     """Of their lasting errors. Two halves of one source must err as the whole does."""
-    places = np.array([each.path[0] for each in sources]) / site.dispersion.error_prior.reach
+    places = np.array([each.path[0] for each in sources]) / site.priors.errors.reach
     squares = np.sum((places - places[:, None]) ** 2, axis=2)
     return 0.99 * np.exp(-squares / 2) + 0.01 * np.eye(len(places))

@@ -1,6 +1,5 @@
 """Events and sources as users know them, with their draws. Times count in steps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,21 +7,18 @@ from scipy.special import softmax
 
 from ...results.account import DRAWS
 from ...results.leaks import INTERVAL
-from .editing import between
 from .elsewhere import elsewhere
 from .errors import Signal
 from .posterior import PosteriorDraws
-from .priors import candidate_priors, lift_of, log_place_priors
 from .scan import APART
 from .site import Explanation, Site
+from .source_prior import candidate_priors, lift_of, log_place_priors
 from .sources import Period, Source
-from .timing import switch_odds
-from .unread import Unread, further_steps, short_of_gaps
+from .timing.interface import Odds
+from .unread import Unread, further_steps
 
 BAND_DRAWS = 400
 MODE_WIDTH = 0.5  # deviations
-TRICKLE = np.log(5)  # by which the logarithm of a rate must fall, to begin a new event
-Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,35 +45,6 @@ class Estimate:
         return self.chance_on_site > 0.5
 
 
-def with_centred_switches(site: Site, best: Explanation) -> tuple[Explanation, Odds]:
-    """Each event's start and end at the median of its odds. Those are by source and new edge."""
-    odds: Odds = {}
-    if site.dispersion.has_memory or site.given_intervals is not None:
-        return best, odds
-    sources = list(best.sources)
-    for number, source in enumerate(best.sources):
-        events, moved = source.events(site.dispersion.longest_pause), {}
-        edges = np.unique(np.concatenate([each.edges for each in source.releases]))
-        # No edge passes the middle of the way to the next.
-        limits = np.concatenate([[0], (edges[1:] + edges[:-1]) / 2, [site.record.steps]])
-        ends = [each for event in events for each in event]
-        for edge in (each for each in ends if ends.count(each) == 1):
-            k = np.searchsorted(edges, edge)
-            room = np.floor(limits[k]) + (k > 0), np.ceil(limits[k + 1]) - (k + 1 < len(edges))
-            steps, chances = switch_odds(site, best, number, edge, room)
-            median = int(steps[np.searchsorted(chances.cumsum(), 0.5)])
-            own = short_of_gaps(site, median, is_start=ends.index(edge) % 2 == 0)
-            moved[edge] = float(np.clip(own, steps[0], steps[-1]))
-            odds[number, moved[edge]] = steps, chances
-        sources[number] = source.with_releases(
-            *(
-                replace(each, edges=np.array([moved.get(e, e) for e in each.edges.tolist()]))
-                for each in source.releases
-            )
-        )
-    return replace(best, sources=tuple(sources)), odds
-
-
 def estimate(
     site: Site, posterior: PosteriorDraws, number: int, odds: Odds, random: np.random.Generator
 ) -> Estimate:
@@ -87,14 +54,8 @@ def estimate(
     seen = means @ posterior.draws[:, indices.path].reshape(DRAWS, -1, 3)
     places, probabilities = _attributed(site, source, seen, random)
 
-    if site.given_intervals is None:
-        periods = list(_events(source, site.dispersion.longest_pause))
-    else:
-        periods = list(
-            dict.fromkeys(tuple(each.edges[[0, -1]].tolist()) for each in source.releases)
-        )
     factor, events = _smearing(site, best, source), []
-    for period in periods:
+    for period in site.timing.events(source):
         unread = Unread.of(site, int(period[0]), int(np.ceil(period[1])))
         bands, amounts, lengths = _rates(site, posterior, number, period, unread)
         unseen = np.zeros(DRAWS)
@@ -112,23 +73,9 @@ def estimate(
                 each[other.chosen] = np.median(each) * other.factors
             drawn = replace(drawn, own_place=_attributed(site, source, own, random))
         events.append(drawn)
-    on_site = 1.0 if site.given_intervals is not None else float(region.is_on_site(seen).mean())
+    on_site = 1.0 if site.timing.given else float(region.is_on_site(seen).mean())
     place = _mode(places, source.place())
     return Estimate(source, place, places[:DRAWS], probabilities, on_site, events)
-
-
-def _events(source: Source, pause: float) -> Iterator[Period]:
-    """If a leak falls to a trickle for good, that is an event of its own, since a mean over both
-    tells of neither. Each must last longer than a pause may."""
-    for start, end in source.events(pause):
-        releases = between(source, start, end).releases
-        levels = [each.log_rate[0] for each in releases]
-        for k, cut in enumerate((float(each.edges[0]) for each in releases[1:]), 1):
-            if max(levels[k:]) < min(levels[:k]) - TRICKLE and min(cut - start, end - cut) > pause:
-                yield start, float(releases[k - 1].edges[-1])
-                start = cut
-                break
-        yield start, end
 
 
 def _attributed(
@@ -183,7 +130,7 @@ def _rates(
             shares, edges = release.shares(span), np.clip(release.edges, start, end)[None]
             if len(free):
                 edges = np.tile(release.edges, (DRAWS, 1))
-                edges[:, parameters.free_edges(release)] = posterior.draws[:, free]
+                edges[:, site.timing.free_edges(release)] = posterior.draws[:, free]
                 edges = np.sort(np.clip(edges, first, stop), axis=1)
                 before = np.clip(edges[..., None] - np.arange(span.start, span.stop), 0, 1)
                 shares = np.sum(before[:, 1::2] - before[:, ::2], axis=1)

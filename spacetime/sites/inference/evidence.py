@@ -12,11 +12,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import pdist
 
-from ..dispersion.protocol import ErrorSizes
+from ..priors.protocol import ErrorSizes
 from .errors import Errors, size_cost, source_correlations
 from .linearised import MOST_KEPT, Linearisation, add_products
-from .priors import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
 from .site import Explanation, Site
+from .source_prior import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
 
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
 UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
@@ -167,7 +167,7 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
     pause or a movement, and no explanation must win by its errors alone.
     """
     site, caution, credits = more.site, _caution(more, less), {}
-    sizes, prior = on_the_high_side(site, more.now.sizes, caution), site.dispersion.error_prior
+    sizes, prior = on_the_high_side(site, more.now.sizes, caution), site.priors.errors
 
     @lru_cache(MOST_KEPT)
     def errors(number: int) -> Errors:
@@ -190,7 +190,7 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
 
 
 def on_the_high_side(site: Site, fitted: ErrorSizes, caution: float) -> ErrorSizes:
-    prior = site.dispersion.error_prior
+    prior = site.priors.errors
     raised = ErrorSizes(*caution * np.maximum(fitted, prior.typical))
     return raised._replace(noise=fitted.noise * prior.noise_caution)
 
@@ -199,7 +199,7 @@ def _caution(more: Contender, less: Contender) -> float:
     """The factor on the model's errors. Those of a source can feign a small one or a near one, but
     no other. Those of a listed area can feign any."""
     site, sources, plainer = more.site, more.now.sources, less.now.sources
-    excess = site.dispersion.error_prior.caution - 1
+    excess = site.priors.errors.caution - 1
     if len(sources) <= max(len(plainer), 1):
         return 1 + excess / 2
     if any(

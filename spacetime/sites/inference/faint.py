@@ -47,7 +47,7 @@ def faint_sources(
     products = products / np.outer(units, units) / (end - start)
     draws = site.typical_rate * draws * shares
     # Every rate goes with the air's speed and with the plumes' depth, which are held here.
-    spread = float(np.linalg.norm(site.dispersion.air_prior.site[[SPEED, MIXING, DEPTH]]))
+    spread = float(np.linalg.norm(site.priors.air.site[[SPEED, MIXING, DEPTH]]))
     return _faint(start, end, draws, products, spread, random)
 
 
@@ -109,7 +109,7 @@ def _products(
     signal, dispersion = Signal.of(site, best, number), site.dispersion
     typical = np.full(len(signal.values), site.typical_rate)
     unit = dispersion.couple(signal.span, best.air_in(number), places, 0.0, typical)
-    sizes = best.sizes._replace(noise=best.sizes.noise * dispersion.error_prior.noise_caution)
+    sizes = best.sizes._replace(noise=best.sizes.noise * site.priors.errors.noise_caution)
     if any(map(site.is_even, signal.sources)):
         sizes = on_the_high_side(site, best.sizes, AREA_CAUTION)
     errors = Errors(signal, sizes, np.maximum(unit @ rates, 0))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from ..dispersion.protocol import ErrorSizes
+from ..priors.protocol import ErrorSizes
 from .errors import Errors, Signal, size_cost
 from .linearised import Linearised, add_products
 from .parameters import Parameters
@@ -15,7 +15,6 @@ from .site import Explanation, Site
 
 CONVERGED = 0.05  # the fall in the cost at which a fit stops
 FIRST_DAMPING, LONGEST_STEP = 3.0, 1.0  # in prior deviations
-MOST_WALLS = 3
 SIZE_RANGE = 6.0  # prior deviations
 SIZE_GAIN = 10.0  # a fit of the sizes stops at a fiftieth of this, or of what it has gained
 
@@ -43,8 +42,7 @@ class Quadratic:
         leave the region is found again, with the walls that it met."""
         hessian, gradient = self.information + self._prior[2], self.gradient
         hessian.flat[:: len(hessian) + 1] += damping + 1e-10 * hessian.diagonal()
-        # On a mesh, a source that stands for several would slide far along the ground.
-        for _ in range(1 if self.parameters.site.dispersion.has_memory else MOST_WALLS):
+        for _ in range(self.parameters.site.dispersion.region.walls_met):
             step = -cho_solve(cho_factor(hessian, check_finite=False), gradient, check_finite=False)
             promised = float(damping * step @ step - step @ gradient) / 2
             step *= min(1, LONGEST_STEP / (abs(step).max() + 1e-300))
@@ -68,7 +66,7 @@ def fitted(
         parameters = Parameters(site, guess, focus)
         first = Quadratic(parameters, parameters.first)
         last = _descended(first, steps)
-        guess = _tidied(site, last.now)
+        guess = site.timing.tidied(last.now)
         if with_sizes and parameters.is_global:
             guess = with_likeliest_sizes(site, guess, focus)
         if first.cost - last.cost < 10 * CONVERGED and guess.sizes == first.now.sizes:
@@ -79,7 +77,7 @@ def fitted(
 def with_likeliest_sizes(site: Site, now: Explanation, focus: Sequence[int]) -> Explanation:
     signals = [Signal.of(site, now, number) for number in focus]
     spans = [(Errors(signal, now.sizes), signal.residuals) for signal in signals]
-    prior = site.dispersion.error_prior
+    prior = site.priors.errors
     typical, spreads = np.log(prior.typical), np.array(prior.spreads)
 
     def cost(logarithms: np.ndarray) -> float:
@@ -115,13 +113,3 @@ def _descended(now: Quadratic, steps: int) -> Quadratic:
             # Enough to halve the step that failed.
             damping = max(4 * damping, 2 * promised / (step @ step))
     return now
-
-
-def _tidied(site: Site, now: Explanation) -> Explanation:
-    if not site.dispersion.has_memory:
-        return now
-    sources = (
-        source.with_releases(*(r.with_edges(r.edges, site.record.steps) for r in source.releases))
-        for source in now.sources
-    )
-    return replace(now, sources=tuple(each for each in sources if each.releases))

@@ -9,9 +9,8 @@ from ...results.account import Account, Coverage, Faint
 from ...runtime.progress import announce
 from ...runtime.timing import Stopwatch
 from .checkpoints import Checkpoints
-from .coverage import coverage
 from .detection import MOST_WINDOWS, detection_maps
-from .estimates import estimate, with_centred_switches
+from .estimates import estimate
 from .faint import faint_sources
 from .posterior import posterior
 from .result import AccountBuilder
@@ -43,7 +42,7 @@ def account_of(
     random = np.random.default_rng(seed)
     with watch.phase("intervals"):
         state = search_state(site, best)
-        best, odds = with_centred_switches(site, best)
+        best, odds = site.timing.centred(site, best)
         drawn = posterior(site, best, random) if best.sources else None
         estimates = [
             estimate(site, drawn, k, odds, random) for k in range(len(best.sources)) if drawn
@@ -52,7 +51,7 @@ def account_of(
         vertices, cells, is_on_site = site.dispersion.region.mesh()
         maps = detection_maps(site, best, vertices, is_on_site, mapped_windows)
         found = [each.place for each in estimates if each.is_on_site]
-        covered = None if site.dispersion.has_memory else coverage(site, best, found)
+        covered = site.timing.coverage(site, best, found)
         account = AccountBuilder(site, best, drawn, estimates, readings).account(
             vertices, cells, maps, covered
         )

@@ -35,7 +35,7 @@ class Linearised:
                     terms.append(release.modes(span) * own_rates)
                     indices.append(own.rates[r])
                 if len(own.edges[r]):
-                    free = parameters.free_edges(first.releases[r])[:, None]
+                    free = site.timing.free_edges(first.releases[r])[:, None]
                     is_cut = np.floor(release.edges[free]) == np.arange(span.start, span.stop)
                     terms.append(is_cut * strengths * (2 * (free % 2) - 1))
                     indices.append(own.edges[r])
@@ -68,7 +68,7 @@ class Linearised:
         """As `Errors.linearised`. With a `caution`, the derivatives go on by each source's shared
         errors, which it scales: the gain in each of the sensors' modes, and then the bearing."""
         site, signal, spreads = self.signal.site, self.signal, self._spreads
-        prior, modes = site.dispersion.error_prior, site.sensor_modes
+        prior, modes = site.priors.errors, site.sensor_modes
         count = modes.shape[1] if caution else 0
         if count:
             shared = [caution * prior.gain] * count + [caution * prior.bearing] * count

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
-from .priors import (
+from .site import Explanation, Site
+from .source_prior import (
     MODE_SPREAD,
     PATH_SPREAD,
     RATE_SPREAD,
@@ -17,7 +18,6 @@ from .priors import (
     candidate_priors,
     lift_of,
 )
-from .site import Explanation, Site
 from .sources import Release, Source
 
 NONE = np.zeros(0, int)
@@ -42,7 +42,7 @@ class Parameters:
     def __init__(self, site: Site, start: Explanation, focus: tuple[int, ...]) -> None:
         self.site, self.start, self.focus = site, start, focus
         self._rows: list[np.ndarray] = []
-        self.size, prior, self._inside = 0, site.dispersion.air_prior, set(focus)
+        self.size, prior, self._inside = 0, site.priors.air, set(focus)
         self.site_parts, self.source_parts, self.span_parts = map(
             np.flatnonzero, (prior.site, prior.source, prior.span)
         )
@@ -86,15 +86,15 @@ class Parameters:
         precisions[self.air] = (freedom + 1) / (freedom + scaled) * self._air_units**2
         cost, gradient, hessian = costs.sum(), precisions * vector, np.diag(precisions)
 
-        region = self.site.dispersion.region
+        region, place = self.site.dispersion.region, self.site.priors.place
         for source, indices in zip(now.sources, self.sources, strict=True):
             if not len(indices.path):
                 continue
             if source.candidate is None:
                 flat, nudge = indices.path[:2], region.resolution / 20
                 places = source.path[0] + nudge * np.eye(3)
-                places[:, 2] = (region.height_prior(source.path[0]) or source.path[0, 2:])[0]
-                logarithms = region.log_prior(places)
+                places[:, 2] = (place.height(source.path[0]) or source.path[0, 2:])[0]
+                logarithms = place.log_density(places)
                 cost -= logarithms[2] + np.log(UNIFORM * self.spreads[indices.path[:3]]).sum()
                 slope = (logarithms[2] - logarithms[:2]) / nudge * self.spreads[flat]
                 # A sharp edge of the region has no slope to follow.
@@ -125,12 +125,6 @@ class Parameters:
             hessian[path[:, None], path] = derivatives.T @ derivatives
         return cost, gradient, hessian
 
-    def free_edges(self, release: Release) -> np.ndarray:
-        """Without memory, a reading cannot tell when in its step a switch came."""
-        if not self.site.dispersion.has_memory or self.site.given_intervals is not None:
-            return NONE
-        return np.flatnonzero((release.edges > 0) & (release.edges < self.site.record.steps))
-
     def _add(
         self, values: ArrayLike, means: ArrayLike, spreads: ArrayLike, pulled: ArrayLike
     ) -> np.ndarray:
@@ -156,7 +150,7 @@ class Parameters:
             spreads = np.where(orders, MODE_SPREAD / np.sqrt(np.maximum(orders, 1)), RATE_SPREAD)
             means = np.log(site.typical_rate) * (orders == 0)
             rates.append(self._add(release.log_rate, means, spreads, True))
-            free = release.edges[self.free_edges(release)]
+            free = release.edges[site.timing.free_edges(release)]
             edges.append(self._add(free, 0, site.record.steps / UNIFORM, False))
         if source.fault is not None or not all(map(len, rates)):
             return SourceIndices(NONE, NONE, NONE, rates, edges)
@@ -164,7 +158,7 @@ class Parameters:
         size = NONE
         if source.size and not site.is_even(source):
             size = self._add(np.log(source.size), wide, SIZE_SPREAD, True)
-        air = self._add_air(source.air, site.dispersion.air_prior.source)
+        air = self._add_air(source.air, site.priors.air.source)
         return SourceIndices(self._add_path(source), size, air, rates, edges)
 
     def _add_path(self, source: Source) -> np.ndarray:
@@ -177,10 +171,10 @@ class Parameters:
             priors = candidate_priors(self.site, lift=lift)
             means[0], spreads[0] = (each[source.candidate] for each in priors)
             if self.site.is_even(source):
-                spreads[0, :2] = region.equipment[:2]
+                spreads[0, :2] = self.site.priors.place.equipment[:2]
         else:
             means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
-            if height := region.height_prior(source.path[0]):
+            if height := self.site.priors.place.height(source.path[0]):
                 means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, height[1], True
         return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
 
@@ -192,7 +186,7 @@ class Parameters:
             edges = release.edges
             if len(free):
                 edges = edges.copy()
-                edges[self.free_edges(release)] = values[free]
+                edges[self.site.timing.free_edges(release)] = values[free]
             releases.append(
                 Release(edges, values[rates], release.period) if len(rates) else release
             )

@@ -16,10 +16,10 @@ from .evidence import Laplace
 from .importance import Gaussian, importance_draws
 from .linearised import Linearisation
 from .parameters import Parameters
-from .priors import RATE_SPREAD, RELEASE_SPREAD, lift_of, log_place_priors
 from .rivals import LONG, TRUST, mahalanobis, marginal, rivals_of, with_doubt
 from .scan import strongest
 from .site import Explanation, Site
+from .source_prior import RATE_SPREAD, RELEASE_SPREAD, lift_of, log_place_priors
 
 REACH = 5.0  # deviations of Laplace's approximation, within which a linear model of all else holds
 
@@ -55,7 +55,7 @@ def posterior(site: Site, best: Explanation, random: np.random.Generator) -> Pos
         draws[:, [each[0] for each in indices.rates]] += change[:, None]
         draws[:, indices.path] = found[:, :3]
     # An error that scales all readings alike leaves no residual.
-    scale = site.dispersion.error_prior.scale * random.standard_normal((DRAWS, 1))
+    scale = site.priors.errors.scale * random.standard_normal((DRAWS, 1))
     rates = [each[0] for own in parameters.sources for each in own.rates]
     draws[:, rates] += scale
     order = _by_common_error(np.hstack([draws[:, parameters.air], scale]), draws[:, rates])
@@ -164,7 +164,7 @@ class _Place:
             np.zeros(len(points)),
             np.zeros((len(self._laplace.slope), len(points))),
         )
-        asinh = _quick_asinh if site.dispersion.error_prior.is_skewed else np.arcsinh
+        asinh = _quick_asinh if site.priors.errors.is_skewed else np.arcsinh
         for number, span in self._spans.items():
             own = self._coupled(number, points[:, :3]) * scales
             values = own + (span.values / site.linear_width).astype(np.float32)[..., None]

@@ -1,14 +1,12 @@
-"""The single changes that the search tries on a set of sources."""
+"""The single changes that the search tries on a set of sources. Each timing adds its own."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.polynomial.legendre import legfit
 
-from ..screening.record import runs
-from .births import Births
-from .editing import MODES, PATH_TERMS, PLACES, Sources, between, distinct, outside
-from .priors import candidate_priors
+from .editing import PATH_TERMS, PLACES, Editing, Sources, between, next_to, outside
 from .scan import (
     APART,
     MOST_SPANS,
@@ -16,60 +14,62 @@ from .scan import (
     best_candidates,
     pooled_places,
 )
-from .site import Explanation, Site
+from .site import Explanation
+from .source_prior import candidate_priors
 from .sources import Release, Source
-from .timing import decoded
 
+LEAST_SCAN_GAIN = 4.0
 PARTNERS = 2  # tried for each merger
 ALONE = 0.9  # the share of a source's signal that one sensor must see, to be suspected
 SPLIT_RESOLUTIONS, NEAR_RESOLUTIONS = 1.5, 5.0
 SPLIT_DIRECTIONS = np.array([[1, 0, 0], [0.5, 0.866, 0], [-0.5, 0.866, 0]])
 
 
-class Proposals(Births):
-    """Beside births, changes of the sources that there are."""
+class Proposals(Editing):
+    """Each method yields sets of sources to fit in place of those of `now`."""
+
+    def added(self, span: int, places: int = PLACES) -> Iterator[Sources]:
+        """A further source, from a scan of this span."""
+        yield from ()
+
+    def added_during(self, start: int, stop: int) -> Iterator[Sources]:
+        """A further release with these ends."""
+        yield from ()
+
+    def as_logged(self, candidate: int, start: float, end: float) -> Iterator[Sources]:
+        """A release that the log has, beside the events of its time or in their place."""
+        yield from ()
+
+    def first_in(self, span: int) -> Iterator[Sources]:
+        """For a span that has no source, though several sensors stand out."""
+        yield from ()
+
+    def bursts(self) -> Iterator[Sources]:
+        """One source for the single peaks of the whole record that nothing explains."""
+        yield from ()
+
+    def retimed(self, number: int, span: int) -> Iterator[Sources]:
+        yield from ()
 
     def as_fault(self, number: int) -> Iterator[Sources]:
         """If one sensor alone sees the source: that sensor reading high, whatever the wind."""
         site, source, others = self._site, self._now.sources[number], self._without(number)
         seen = self._seen_by(source)
         totals = np.sum(np.arcsinh(seen / site.linear_width) ** 2, axis=0)
-        if (
-            site.given_intervals is not None
-            or totals.max() < ALONE * totals.sum()
-            or not totals.any()
-        ):
+        if site.timing.given or totals.max() < ALONE * totals.sum() or not totals.any():
             return
         own = seen[:, totals.argmax()]
         rate = np.sum(own**2) / own.sum() / site.typical_coupling
         steady = (Release(each.edges, np.log([rate])) for each in source.releases)
         fault = Source(source.path[:1], tuple(steady), fault=int(totals.argmax()))
         yield *others.sources, fault
-        if self._is_timed_by_step:
-            yield from ((*others.sources, each) for each in self._decoded_whole(others, fault))
-
-    def retimed(self, number: int, span: int) -> Iterator[Sources]:
-        source, others = self._now.sources[number], self._without(number)
-        if self._is_timed_by_step:
-            timed = [each for each, _ in decoded(self._site, others, source, self._around(span))]
-            timed = [each for each in distinct(timed) if each.releases != source.releases]
-            # A path is that of one event.
-            pause = self._site.dispersion.longest_pause
-            timed = [each for each in timed if not source.moves or len(each.events(pause)) == 1]
-        else:
-            timed = list(self._rematched(number)) if self._site.given_intervals is None else []
-        return (self._with(number, each) for each in timed)
+        yield from ((*others.sources, each) for each in self._timed_afresh(others, fault))
 
     def reshaped(self, number: int) -> Iterator[Sources]:
-        """With more or fewer terms in its rate or in its path."""
-        source, has_memory = self._now.sources[number], self._site.dispersion.has_memory
-        if has_memory:
-            for count in _next_to(len(source.releases[0].log_rate), MODES):
-                yield self._with(
-                    number, source.with_releases(*(r.with_modes(count) for r in source.releases))
-                )
-        if has_memory or source.moves or sum(len(each.edges) for each in source.releases) == 2:
-            for count in _next_to(len(source.path), self._terms):
+        """With more or fewer terms in its path, which is that of one event."""
+        source = self._now.sources[number]
+        if source.moves or sum(len(each.edges) for each in source.releases) == 2:
+            for count in next_to(len(source.path), self._terms):
                 yield self._with(number, source.with_path_terms(count))
 
     def widened(self, number: int) -> Iterator[Sources]:
@@ -79,7 +79,8 @@ class Proposals(Births):
             source = replace(source, candidate=None)  # `listed` tries the whole outline
         yield self._with(number, replace(source, size=0.0 if source.size else self._resolution))
         if not source.size:
-            if not (source.moves or self._site.dispersion.has_memory) and source.candidate is None:
+            is_free = not source.moves and source.candidate is None
+            if is_free and self._site.priors.place.height(source.path[0]):
                 # A point fits an area's broad plume best from high up, where it needs more gas.
                 height = np.median(self._site.dispersion.region.places[:, 2])
                 source = self._moved(source, np.append(source.path[0, :2], height))
@@ -104,8 +105,6 @@ class Proposals(Births):
 
     def relocated(self, number: int) -> Iterator[Sources]:
         """An early source may sit where it had to stand in for later ones."""
-        if self._site.dispersion.has_memory and len(self._now.sources) > 1:
-            return Proposals(self._site, self._without(number)).added(0, 2)
         return self.elsewhere(number)
 
     def elsewhere(self, number: int) -> Iterator[Sources]:
@@ -117,53 +116,17 @@ class Proposals(Births):
                 yield self._with(number, self._moved(source, place))
 
     def removed(self, number: int) -> Iterator[Sources]:
-        others = self._without(number)
-        yield others.sources
-        numbers = self._site.spans_of([self._now.sources[number]])
-        if not self._is_timed_by_step or len(numbers) > MOST_SPANS:
-            return
-        # Another source may take over its times.
-        for k in self._nearest(number, 2 * PARTNERS):
-            heir, rest = self._now.sources[k], self._without(number, k)
-            for timed in self._decoded_whole(rest, heir, numbers):
-                if timed.releases != heir.releases:
-                    yield *rest.sources, timed
+        yield self._without(number).sources
 
     def simplified(self, number: int, release: int) -> Iterator[Sources]:
-        """Without one release, or with that one and the next as one."""
-        source, steps = self._now.sources[number], self._site.record.steps
-        before, (own, *after) = source.releases[:release], source.releases[release:]
-        if len(source.releases) > 1:
-            yield self._with(number, source.with_releases(*before, *after))
-        if not self._is_timed_by_step:
-            return
-        if len(own.edges) > 2:
-            whole = replace(own, edges=own.edges[[0, -1]])
-            yield self._with(number, source.with_releases(*before, whole, *after))
-        if after and after[0].edges[0] - own.edges[-1] <= self._site.dispersion.longest_pause:
-            longer = max(own, after[0], key=lambda each: np.ptp(each.edges))
-            both = longer.with_edges(np.append(own.edges, after[0].edges), steps)
-            for each in (both, replace(both, edges=both.edges[[0, -1]])):
-                yield self._with(number, source.with_releases(*before, each, *after[1:]))
+        """Without one release."""
+        source = self._now.sources[number]
+        if rest := source.releases[:release] + source.releases[release + 1 :]:
+            yield self._with(number, source.with_releases(*rest))
 
     def detached(self, number: int, start: float, end: float) -> Iterator[Sources]:
-        """One of its events as a source of its own, or as a part of another's event."""
-        yield from self.set_apart(number, start, end, 1)
-        others, _ = self._parted(number, start, end)
-        # One release passes for two in a row if the wind turns, and a known place fits a part.
-        pause = self._site.dispersion.longest_pause
-        for k, heir in enumerate(others.sources if self._is_timed_by_step else ()):
-            near = heir.releases_in(slice(int(start - pause), int(end + pause)))
-            if k != number and near and not heir.moves:
-                own = max(near, key=lambda each: np.ptp(each.edges))
-                ends = min(start, near[0].edges[0]), max(end, near[-1].edges[-1])
-                if (
-                    sum(np.ptp(r.edges) for r in between(heir, start, end).releases)
-                    < (end - start) / 2
-                ):
-                    whole = replace(own, edges=np.array(ends))
-                    grown = heir.with_releases(*outside(heir, *ends).releases, whole)
-                    yield *others.sources[:k], grown, *others.sources[k + 1 :]
+        """One of its events as a source of its own."""
+        return self.set_apart(number, start, end, 1)
 
     def set_apart(self, number: int, start: float, end: float, listed: int) -> Iterator[Sources]:
         """One of its events as the last source: at scanned places, and at so many candidates."""
@@ -200,18 +163,10 @@ class Proposals(Births):
             yield *others.sources, self._moved(rise, place)
 
     def merged(self, number: int, other: int) -> Iterator[Sources]:
-        """Two sources as one, which may last longer, vary, move or cover an area."""
+        """Two sources as one, which may last longer or cover an area."""
         site, rest = self._site, self._without(number, other)
         pair = self._now.sources[number], self._now.sources[other]
-        rates = [each.rates(site.whole) for each in pair]
-        gap = float(np.linalg.norm(pair[0].place() - pair[1].place()))
-        takes_turns = np.sum((rates[0] > 0) & (rates[1] > 0)) <= 0.1 * np.sum(rates[0] > 0)
-        if site.dispersion.has_memory and site.given_intervals is None:
-            if takes_turns or gap < NEAR_RESOLUTIONS * self._resolution:
-                for modes in sorted({len(pair[1].releases[0].log_rate), MODES[1]}):
-                    for terms in self._terms[:2]:
-                        yield *rest.sources, _joined(site, pair, modes, terms)
-            return
+        rates, gap, takes_turns = self._compared(*pair)
         if takes_turns:
             both = pair[0].with_releases(*pair[0].releases, *pair[1].releases)
             scanned = [place for place, _ in pooled_places(site, rest, both, 1)]
@@ -225,9 +180,23 @@ class Proposals(Births):
         middle = np.average([each.place() for each in pair], 0, [each.sum() for each in rates])
         for size in (0.0, gap / 2):
             source = replace(self._moved(pair[1], middle), size=size)
-            timed = self._decoded_whole(rest, source, site.spans_of(pair))
-            for each in timed if self._is_timed_by_step else [source.scaled(1.5)]:
+            for each in self._timed_as_one(rest, source, pair):
                 yield *rest.sources, each
+
+    def _compared(self, *pair: Source) -> tuple[list[np.ndarray], float, bool]:
+        """Their rates, their distance, and whether they take turns."""
+        rates = [each.rates(self._site.whole) for each in pair]
+        takes_turns = np.sum((rates[0] > 0) & (rates[1] > 0)) <= 0.1 * np.sum(rates[0] > 0)
+        return rates, float(np.linalg.norm(pair[0].place() - pair[1].place())), bool(takes_turns)
+
+    def _timed_as_one(self, rest: Explanation, source: Source, pair: Sources) -> list[Source]:
+        return self._timed_afresh(rest, source, self._site.spans_of(pair))
+
+    def _timed_afresh(
+        self, others: Explanation, source: Source, numbers: Sequence[int] | None = None
+    ) -> list[Source]:
+        """In these spans, or in its own."""
+        return []
 
     def partners(self, number: int) -> list[int]:
         return self._nearest(number, PARTNERS)
@@ -247,54 +216,14 @@ class Proposals(Births):
                 shifts = np.eye(len(own.path), 1) * [[shift], [-shift]]
                 yield *others, *(replace(own, path=own.path + each) for each in shifts)
 
-    def _rematched(self, number: int) -> Iterator[Source]:
-        """With one steady interval, a further interval, a pause, or fewer switches."""
-        site, source = self._site, self._now.sources[number]
-        [release], steps = source.releases, site.record.steps
-        edges, left = release.edges, Leftover(site, self._now, 0)
-        timed = [
-            Release.steady(*s) for s in Leftover(site, self._without(number), 0).intervals(source)
-        ]
-        for _, start, end in list(left.intervals(source))[:1]:
-            timed.append(release.with_edges(np.append(edges, [start, end]), steps))
-        for _, start, end in list(left.intervals(source, -1))[:1]:
-            paused = np.append(np.minimum(edges, start), np.maximum(edges, end))
-            timed.append(release.with_modes(1).with_edges(paused, steps))
-        # A rate that varies may stand in for pauses.
-        if len(release.log_rate) > 1:
-            rates = source.rates(site.whole)
-            is_on = rates > np.sum(rates**2) / rates.sum() / 2
-            timed.append(Release.steady(rates[is_on].mean(), *runs(is_on).ravel()))
-        fewer = [np.delete(edges, [k, k + 1]) for k in range(len(edges) - 1)]
-        fewer += [np.append(0, edges[1:]), np.append(edges[:-1], steps)]
-        timed += [release.with_edges(each, steps) for each in fewer]
-
-        def outline(each: Release) -> tuple[object, ...]:
-            return len(each.log_rate), len(each.edges), each.edges[0] > 0, each.edges[-1] < steps
-
-        for each in (each for each in timed if len(each.edges)):
-            if outline(each) != outline(release) or not np.allclose(each.edges, edges, atol=1):
-                yield source.with_releases(each)
-
-
-def _next_to(count: int, counts: Sequence[int]) -> list[int]:
-    return [each for k, each in enumerate(counts) if abs(k - counts.index(count)) == 1]
-
-
-def _joined(site: Site, pair: Sequence[Source], modes: int, terms: int) -> Source:
-    """The one source with this many terms that comes nearest to both together."""
-    whole, edges = site.whole, np.concatenate([r.edges for each in pair for r in each.releases])
-    release = Release.steady(1.0).with_edges(edges, whole.stop).with_modes(modes)
-    both = Source(np.zeros((1, 3)), (release,)).with_path_terms(terms)
-    rates, shares = np.array([each.rates(whole) for each in pair]), release.shares(whole)
-    moments = rates[0, :, None] * pair[0].points(whole) + rates[1, :, None] * pair[1].points(whole)
-    is_on = (shares > 0) & (rates.sum(axis=0) > 0)
-    total = rates.sum(axis=0)[is_on]
-    log_rate, path = (
-        np.linalg.lstsq(basis.T[is_on], target, rcond=1e-3)[0]
-        for basis, target in (
-            (release.modes(whole), np.log(total / shares[is_on])),
-            (both.path_terms(whole), moments[is_on] / total[:, None]),
-        )
-    )
-    return replace(both, path=path, releases=(replace(release, log_rate=log_rate),))
+    def _travelling(self, left: Leftover, gains: np.ndarray) -> Iterator[Source]:
+        """A source that travels far fits no one place."""
+        by_period, span = gains.diagonal(1), left.span
+        trail = self._site.dispersion.region.places[by_period.argmax(axis=0)]
+        is_far = np.linalg.norm(np.diff(trail, axis=0), axis=1) > APART * self._resolution
+        is_seen = by_period.max(axis=0).min() > gains.max() / 10
+        if self._terms[-1] > 1 and len(trail) > 2 and is_far.all() and is_seen:
+            path = legfit(np.linspace(-1, 1, 2 * len(trail) + 1)[1::2], trail, 2)
+            source = Source(path, period=(span.start, span.stop)).with_path_terms(PATH_TERMS[1])
+            for interval in list(left.intervals(source))[-1:]:
+                yield source.with_releases(Release.steady(*interval))

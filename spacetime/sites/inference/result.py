@@ -13,7 +13,6 @@ from ...results.leaks import INTERVAL
 from ..dispersion.protocol import TURN
 from ..screening.record import runs
 from . import doubts
-from .coverage import refound_from, shown_over
 from .errors import Errors, Signal
 from .estimates import Estimate, EventDraws
 from .posterior import PosteriorDraws
@@ -43,7 +42,7 @@ class AccountBuilder:
             self._offsets[span] = site.record.offset[span] * offsets
         self._offsets = np.minimum(self._offsets, site.record.highest_offset)
 
-        self._air_deviations = site.dispersion.air_prior.site.copy()
+        self._air_deviations = site.priors.air.site.copy()
         if posterior is not None:
             own = posterior.parameters
             self._air_deviations[own.site_parts] = posterior.draws[:, own.air].std(axis=0)
@@ -129,19 +128,20 @@ class AccountBuilder:
         own = slice(int(start), int(start) + len(rates))
         blind = own.start + runs((found.source.rates(own) > 0) & ~is_seen[own].any(axis=1))
         over, refound = end if end < site.record.steps else np.inf, start
-        if found.is_on_site and not site.dispersion.has_memory:
+        if found.is_on_site:
             others = replace(best, sources=best.sources[:number] + best.sources[number + 1 :])
             later = (each.period[0] for each in found.events if each.period[0] > start)
             until = min(later, default=np.inf)
             median, least = np.quantile(drawn.mean_rates, [0.5, INTERVAL[0]])
-            over = shown_over(site, others, found.source, drawn.period, least / median, until)
-            refound = refound_from(site, others, found.source, drawn.period)
+            over, refound = site.timing.followed(
+                site, others, found.source, drawn.period, least / median, until
+            )
         times = self._time([start, end, over, refound]).tolist()
         event = Event(
             *(number, times[0], times[1], own.start, rates, self._track(found, drawn)),
             (self._step * drawn.amounts).astype(np.float32),
             drawn.mean_rates.astype(np.float32),
-            self._time(blind[np.diff(blind).ravel() >= site.dispersion.reference_steps]),
+            self._time(blind[np.diff(blind).ravel() >= site.timing.reference_steps]),
             *(times[2] if np.isfinite(over) else np.inf, times[3]),
             [best.air[TURN], self._air_deviations[TURN]],
         )
@@ -198,13 +198,7 @@ class AccountBuilder:
             "further_relative_noise": best.sizes.scatter,
             "faintest_excess": float(4 * np.median(site.clean_air)),
             "noise": dict(zip(fit.names, (noise / readings.factor).tolist(), strict=True)),
-            "backgrounds": dict(
-                zip(
-                    fit.names,
-                    (fit.background if site.dispersion.has_memory else ends).tolist(),
-                    strict=True,
-                )
-            ),
+            "backgrounds": dict(zip(fit.names, ends.tolist(), strict=True)),
             **site.dispersion.calibration(best.air, self._air_deviations, events),
         }
 

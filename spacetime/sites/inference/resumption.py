@@ -79,12 +79,12 @@ class _Resumed(Search):
 
     def due(self) -> list[int]:
         def is_due(source: Source) -> bool:
-            start, end = source.events(self.site.dispersion.longest_pause)[-1]
+            start, end = source.events(self.site.timing.longest_pause)[-1]
             then, now = max(self._earlier.reached - start, 1), end - start
             is_longer = np.floor(np.log2(now)) > np.floor(np.log2(then))
             return is_longer or self._earlier.reached - pause < end < self.site.record.steps
 
-        pause = self.site.dispersion.longest_pause / 2
+        pause = self.site.timing.longest_pause / 2
         known = {(len(each.releases), *each.ends) for each in self._earlier.start.sources}
         return [
             k

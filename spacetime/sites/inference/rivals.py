@@ -8,14 +8,13 @@ import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 
 from ...results.account import DRAWS
-from ..dispersion.protocol import ErrorSizes
+from ..priors.protocol import ErrorSizes
 from .editing import Sources
 from .errors import Errors
 from .evidence import Contender, Laplace
 from .fit import fitted
 from .importance import Gaussian
 from .linearised import Linearisation
-from .proposals import Proposals
 from .scan import MOST_SPANS
 
 SAME = 2.5  # deviations, within which a fit has found no other place
@@ -30,7 +29,7 @@ def with_doubt(models: Linearisation) -> Laplace:
     site, now = models.site, models.now
     spans = (site.dispersion.spans[number] for number in models.focus)
     together = max(sum(each.is_in(span) for each in now.sources) for span in spans)
-    factor = min(together, site.dispersion.error_prior.caution)
+    factor = min(together, site.priors.errors.caution)
     sizes = ErrorSizes(*factor * np.array(now.sizes))._replace(noise=now.sizes.noise)
     return Laplace(models, lambda number: Errors(models[number].signal, sizes), factor)
 
@@ -57,7 +56,8 @@ def rivals_of(laplace: Laplace, number: int, release: int) -> list[tuple[float, 
             found.append((min(gain, 0), marginal(with_doubt(rival), number, release)[1]))
         return is_likely
 
-    proposals, with_held_times = Proposals(site, best), replace(site, given_intervals=())
+    proposals = site.timing.proposals(site, best)
+    with_held_times = replace(site, timing=replace(site.timing, fits_edges=False))
     changes = [proposals.widened(number)]
     if len(focus) <= MOST_SPANS:
         changes += [proposals.elsewhere(number), proposals.listed(number)]

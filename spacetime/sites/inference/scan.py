@@ -10,14 +10,12 @@ from ..screening.record import runs
 from .errors import Errors
 from .linearised import Linearised
 from .parameters import Parameters
-from .priors import candidate_priors
 from .site import STANDS_OUT, Explanation, Site
+from .source_prior import candidate_priors
 from .sources import Release, Source
 
-PERIODS = 12  # of a span, in which a source may be on or off during the scan of all places
-PERIODS_WITH_MEMORY = 3  # each needs a pass of its own
 MOST_EDGES = 60  # times at which it may switch during the scan of one place
-APART = 2.0  # resolutions between two places that are both tried
+APART = 2.0  # resolutions, within which two places count as one
 SMOOTHING = 9  # steps over which the excess that is left sets the size of the errors
 MOST_SPANS = 4  # that a scan pools
 ZOOMS = np.array([1, 0.3, 0.1])  # resolutions between the places of a closer look
@@ -66,28 +64,9 @@ class Leftover:
         flat = self._errors.whiten(values * self._errors.derivatives).reshape(len(values), -1)
         return flat - flat @ self._directions.T @ self._directions
 
-    def by_period(self) -> tuple[np.ndarray, np.ndarray]:
-        """The periods' edges, and the gain of each place from edge a to edge b, at [a, b]."""
-        site, steps = self._site, self.span.stop - self.span.start
-        count = PERIODS_WITH_MEMORY if site.dispersion.has_memory else PERIODS
-        edges = np.unique(np.linspace(0, steps, count + 1).round().astype(int))
-        gains = []
-        if site.dispersion.has_memory:
-            for units in map(np.array, zip(*map(self._scanned, _indicators(edges)), strict=True)):
-                products = np.einsum("arp,brp->abp", units, units)
-                gains.append(_gains(*_over_runs(self.residuals @ units, products)))
-        else:
-            starts = edges * len(site.dispersion.sensors)
-            parts = list(map(slice, starts[:-1], starts[1:]))
-            for unit in self._scanned(np.ones(steps)):
-                matches = np.array([self.residuals[each] @ unit[each] for each in parts])
-                squares = [np.einsum("rp,rp->p", unit[each], unit[each]) for each in parts]
-                gains.append(_gains(*_over_runs(matches, np.eye(len(parts))[..., None] * squares)))
-        return self.span.start + edges, np.concatenate(gains, axis=-1)
-
     def products(self, rates: np.ndarray) -> np.ndarray:
         """(2, places): with the residuals and with itself, for a source with these rates."""
-        units = self._scanned(rates / self._site.typical_rate)
+        units = self.scanned(rates / self._site.typical_rate)
         parts = [[self.residuals @ unit, np.einsum("rp,rp->p", unit, unit)] for unit in units]
         return np.concatenate(parts, axis=1, dtype=float)
 
@@ -95,21 +74,26 @@ class Leftover:
         """For a further source on this path: the rate, start and end that would gain most,
         and those for the whole span if that gains a fair share as much."""
         site, steps = self._site, self.span.stop - self.span.start
-        edges = np.unique(np.linspace(0, steps, MOST_EDGES + 1).round())
-        terms = site.typical_rate * _indicators(edges)
+        edges = period_edges(self.span, MOST_EDGES).astype(float)
+        terms = site.typical_rate * indicators(edges)
         response = site.respond(source, self._number, self._now, terms, np.zeros(steps))
         unit = self._whitened_rows(response.rows[-len(terms) :])
-        matches, squares = _over_runs(sign * unit @ self.residuals, unit @ unit.T)
-        gains = _gains(matches, squares)
+        matches, squares = over_runs(sign * unit @ self.residuals, unit @ unit.T)
+        gains = gains_of(matches, squares)
         best = np.unravel_index(gains.argmax(), gains.shape)
         for first, last in dict.fromkeys([(int(best[0]), int(best[1])), (0, len(edges) - 1)]):
             if gains[first, last] > gains[best] / 3:
                 rate = site.typical_rate * matches[first, last] / squares[first, last]
                 yield rate, self.span.start + edges[first], self.span.start + edges[last]
 
-    def _scanned(self, rates: np.ndarray) -> Iterator[np.ndarray]:
+    def scanned(self, rates: np.ndarray) -> Iterator[np.ndarray]:
         scan = self._site.dispersion.scan(self.span, self.air, self._site.typical_rate * rates)
         return map(self.whitened, scan)
+
+
+def period_edges(span: slice, count: int) -> np.ndarray:
+    """Of so many equal parts, from its start."""
+    return np.unique(np.linspace(0, span.stop - span.start, count + 1).round().astype(int))
 
 
 def best_places(site: Site, gains: np.ndarray, count: int, least: float = 0) -> Iterator[int]:
@@ -120,7 +104,7 @@ def best_places(site: Site, gains: np.ndarray, count: int, least: float = 0) -> 
             return
         yield best
         distances = np.linalg.norm(region.places - region.places[best], axis=1)
-        gains[distances < APART * region.resolution * (1 if site.dispersion.has_memory else 2)] = 0
+        gains[distances < region.apart] = 0
 
 
 def pooled_places(
@@ -136,7 +120,7 @@ def pooled_places(
     )
     return [
         (site.dispersion.region.places[k], scale * matches[k] / squares[k])
-        for k in best_places(site, _gains(matches, squares), count)
+        for k in best_places(site, gains_of(matches, squares), count)
     ]
 
 
@@ -180,11 +164,11 @@ def by_plain_squares(site: Site, now: Explanation, number: int, count: int) -> I
         unit = (unit[is_on] * exists[is_on, :, None]).reshape(-1, len(points)) / read.max()
         return data @ unit, np.sum(unit**2, axis=0)
 
-    for place in places[list(best_places(site, _gains(*products(places)), count))]:
+    for place in places[list(best_places(site, gains_of(*products(places)), count))]:
         for spacing in site.dispersion.region.resolution * ZOOMS:
             near = place + spacing * AROUND
             matches, squares = products(near)
-            place = near[k := _gains(matches, squares).argmax()]
+            place = near[k := gains_of(matches, squares).argmax()]
         rate = site.typical_rate * matches[k] / squares[k]
         yield Source(place[None], (Release.steady(rate, *span.start + runs(is_on).ravel()),))
 
@@ -200,12 +184,12 @@ def strongest(site: Site, source: Source, numbers: Sequence[int]) -> list[int]:
     return sorted(numbers, key=excess, reverse=True)[:MOST_SPANS]
 
 
-def _indicators(edges: np.ndarray) -> np.ndarray:
+def indicators(edges: np.ndarray) -> np.ndarray:
     middles = np.arange(edges[-1]) + 0.5
     return 1.0 * ((middles > edges[:-1, None]) & (middles < edges[1:, None]))
 
 
-def _over_runs(matches: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def over_runs(matches: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From sums over single periods, those over all from edge a to edge b, at [a, b]."""
     rest = [(0, 0)] * (matches.ndim - 1)
     before = np.pad(matches.astype(float).cumsum(axis=0), [(1, 0), *rest])
@@ -215,6 +199,6 @@ def _over_runs(matches: np.ndarray, products: np.ndarray) -> tuple[np.ndarray, n
     return (before - before[:, None]) * is_run, diagonal + diagonal[:, None] - 2 * table
 
 
-def _gains(matches: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def gains_of(matches: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """The fall in the cost. A prior of ten typical rates bounds a source that none sees."""
     return np.maximum(matches, 0) ** 2 / (2 * (np.maximum(squares, 0) + 0.01))

@@ -18,7 +18,6 @@ from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trials
 
 MOST_SOURCES, MOST_ROUNDS, MOST_AT_ONCE = 24, 5, 8
 FEW_SOURCES = 6  # A wrong vane breeds sources, so it is judged as soon as there are so many.
-TURNS = np.radians([45, -45, 90, -90, 180])  # that a vane may be mounted wrongly by
 
 
 class Search(Trials):
@@ -49,7 +48,7 @@ class Search(Trials):
 
     @property
     def _proposals(self) -> Proposals:
-        return Proposals(self.site, self.now)
+        return self.site.timing.proposals(self.site, self.now)
 
     def _key(self, change: Hashable, spans: Iterable[int], *numbers: int) -> Hashable:
         """A change of these sources is tried again only if what is in these spans has changed."""
@@ -73,11 +72,9 @@ class Search(Trials):
         return self.site.spans_of(self.now.sources[k] for k in numbers)
 
     def _grow(self) -> None:
-        for start, stop in self.site.given_intervals or ():
+        for start, stop in self.site.timing.given:
             is_empty = not any(each.rates(slice(start, stop)).any() for each in self.now.sources)
             self._try(self._proposals.added_during(start, stop), is_forced=is_empty)
-        if self.site.given_intervals is not None:
-            return
         for entry in self.site.planned:
             if self._is_new(("planned", entry, len(self.now.sources))):
                 self._try(self._proposals.as_logged(*entry))
@@ -92,15 +89,9 @@ class Search(Trials):
     def _add(self, span: int) -> bool:
         if not self._is_new(self._key("added", [span])):
             return False
-        proposals = list(self._proposals.added(span))
-        for number, source in enumerate(self.now.sources if proposals else ()):
-            # An area may be what is missing, rather than a further point.
-            if (
-                not (source.size or self.site.dispersion.has_memory)
-                and span in self._spans_of(number)[:FEW_SPANS]
-            ):
-                proposals += list(self._proposals.widened(number))[-1:]
-        if not (self._try(proposals) or self._try(self._proposals.first_in(span))):
+        if not (
+            self._try(self._proposals.added(span)) or self._try(self._proposals.first_in(span))
+        ):
             return False
         self._choose_dispersion()
         self._relinearise()
@@ -111,14 +102,15 @@ class Search(Trials):
         return True
 
     def _revise(self) -> None:
-        self._try_each(partial(self._of_each, Proposals.removed, Proposals.relocated))
+        moves = self.site.timing.proposals
+        self._try_each(partial(self._of_each, moves.removed, moves.relocated))
         is_alone = len(self.now.sources) == 1 and list(self._revised())
         if is_alone and self._is_new(self._key("straight", self._spans_of(0))):
             # One source and the air can bend to suit each other.
             straight = replace(self.start, sources=self.now.sources, sizes=self.now.sizes)
-            self._try(Proposals(self.site, straight).elsewhere(0), start=straight)
+            self._try(moves(self.site, straight).elsewhere(0), start=straight)
         self._try_each(self._mergers)
-        shapes = Proposals.widened, Proposals.split, Proposals.listed, Proposals.reshaped
+        shapes = moves.widened, moves.split, moves.listed, moves.reshaped
         self._try_each(partial(self._of_each, *shapes))
         self._try_each(self._changes_of_events)
         for number in self._revised():
@@ -146,9 +138,8 @@ class Search(Trials):
         for change in changes:
             for number in self._revised():
                 key = self._key(change, self._spans_of(number), number)
-                yield Change(
-                    key, partial(change, self._proposals, number), change is Proposals.reshaped
-                )
+                is_small = change is self.site.timing.proposals.reshaped
+                yield Change(key, partial(change, self._proposals, number), is_small)
 
     def _mergers(self) -> Iterator[Change]:
         number = 0
@@ -165,8 +156,7 @@ class Search(Trials):
                 number += 1
 
     def _changes_of_events(self) -> Iterator[Change]:
-        site = self.site
-        pause = site.dispersion.longest_pause if site.given_intervals is None else -1
+        site, pause = self.site, self.site.timing.longest_pause
         for number in self._revised():
             for k in reversed(range(len(self.now.sources[number].releases))):
                 before = self.now
@@ -217,7 +207,7 @@ class Search(Trials):
 
 
 def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
-    if site.dispersion.has_memory or site.given_intervals is not None:
+    if site.timing.given or not site.priors.air.mountings:
         return Search(site, start).run(keep)
     search = Search(site, start, FEW_SOURCES)
     best = with_other_vane(site, first := search.run(keep))
@@ -269,7 +259,7 @@ def _reversed_start(site: Site, best: Explanation) -> Explanation | None:
 
 def _turned_start(site: Site, best: Explanation) -> Explanation | None:
     """If one source explains the strongest spans better with the wind turned far."""
-    numbers = spans_by_excess(site)[:2]
+    numbers, mountings = spans_by_excess(site)[:2], site.priors.air.mountings
 
     def start(turn: float) -> Explanation:
         empty = site.no_sources()
@@ -280,14 +270,14 @@ def _turned_start(site: Site, best: Explanation) -> Explanation | None:
         total, empty = 0.0, start(turn)
         for number in numbers:
             gains = [0.0]
-            for sources in list(Proposals(site, empty).added(number, 1))[-1:]:
+            for sources in list(site.timing.proposals(site, empty).added(number, 1))[-1:]:
                 focus = site.spans_of(sources)
                 fit = fitted(site, replace(empty, sources=sources), focus, 2)
-                if abs(fit.air[TURN] - turn) < TURNS[0] / 2:
+                if abs(fit.air[TURN] - turn) < mountings[0] / 2:
                     gains.append(gain_over(site, fit, site.no_sources(), focus))
             total += max(gains)
         return total
 
-    turns = [each for each in (0.0, *TURNS) if abs(each - best.air[TURN]) > TURNS[0] / 2]
+    turns = [each for each in (0.0, *mountings) if abs(each - best.air[TURN]) > mountings[0] / 2]
     own, *others = shared_map(site.comm, gain, [best.air[TURN], *turns])
     return start(turns[np.argmax(others)]) if max(others) > own + WORTH_A_ROUND else None

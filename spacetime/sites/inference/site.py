@@ -5,28 +5,30 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, wraps
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import shapely
 from mpi4py import MPI
 from scipy.spatial.distance import cdist
 
-from ...problem.leaks import Candidate, tiles
+from ...problem.leaks import Candidate
 from ...runtime.errors import InputError
 from ...runtime.native import Native, native
 from ..dispersion.protocol import (
     AIR_PARAMETERS,
     Dispersion,
     Emission,
-    ErrorSizes,
     Response,
     Row,
     Tiles,
 )
-from ..screening.record import Record, runs
+from ..priors.protocol import ErrorSizes, Priors
+from ..screening.record import Record
 from .sources import Release, Source
+
+if TYPE_CHECKING:
+    from .timing.interface import Timing
 
 LINEAR_WIDTH = (
     6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
@@ -75,14 +77,15 @@ def remembered(find: Callable[["Site", Own], Found]) -> Callable[["Site", Own], 
 
 @dataclass(eq=False)
 class Site:
-    """`given_spells` are the steps at which releases are known to start and stop."""
-
     record: Record
     dispersion: Dispersion
+    priors: Priors
+    timing: "Timing"
     candidates: Mapping[str, Candidate]
     moving: bool | str
     comm: MPI.Comm
-    given_intervals: tuple[tuple[int, int], ...] | None = None
+    # By their numbers: the candidates that may emit evenly from all of their outline.
+    areas: Mapping[int | None, Tiles] = field(default_factory=dict)
     rival: Dispersion | None = None  # one that takes its place if the readings clearly prefer it
     usual_air: np.ndarray = field(
         default_factory=lambda: np.zeros(AIR_PARAMETERS)
@@ -105,7 +108,7 @@ class Site:
 
     def no_sources(self) -> Explanation:
         span_air = np.zeros((len(self.dispersion.spans) + 1, AIR_PARAMETERS))
-        return Explanation((), self.usual_air.copy(), span_air, self.dispersion.error_prior.typical)
+        return Explanation((), self.usual_air.copy(), span_air, self.priors.errors.typical)
 
     def spans_of(self, sources: Iterable[Source]) -> tuple[int, ...]:
         """The numbers of those in which any emits."""
@@ -140,7 +143,7 @@ class Site:
             air = now.air_in(number, source)
             emission = Emission(source.points(span), source.size, rates)
             if self.is_even(source):
-                emission = emission._replace(tiles=self._tiles[source.candidate])
+                emission = emission._replace(tiles=self.areas[source.candidate])
             return self.dispersion.respond(span, air, emission, terms, source.path_terms(span))
         rows = np.zeros((Row.BY_PATH + 3 + len(terms), len(rates), len(self.dispersion.sensors)))
         own = rows[..., source.fault]
@@ -149,7 +152,7 @@ class Site:
 
     def is_even(self, source: Source) -> bool:
         """Whether it emits evenly from all of its candidate's outline."""
-        return source.size > 0 and source.candidate in self._tiles
+        return source.size > 0 and source.candidate in self.areas
 
     def is_planned(self, source: Source, start: float) -> bool:
         """Whether the log has a release at its candidate at this time."""
@@ -159,19 +162,6 @@ class Site:
         """Whether it is surely at its candidate."""
         starts = (each.edges[0] for each in source.releases if self.planned)
         return self.is_even(source) or any(self.is_planned(source, each) for each in starts)
-
-    @cached_property
-    def _tiles(self) -> dict[int | None, Tiles]:
-        found: dict[int | None, Tiles] = {}
-        for k, each in enumerate(self.candidates.values()):
-            outline, is_wide = each.outline, each.radius > self.dispersion.region.resolution
-            if outline is None and is_wide and each.is_listed:
-                outline = shapely.Point(each.position[:2]).buffer(each.radius)
-            if outline is not None and not self.dispersion.has_memory:
-                centres, shares, spacing = tiles(outline)
-                offsets = np.pad(centres - each.position[:2], [(0, 0), (0, 1)])
-                found[k] = Tiles(offsets, shares, spacing / np.sqrt(12))
-        return found
 
     def residuals(self, span: slice, transformed: np.ndarray) -> np.ndarray:
         """For modelled values that are (steps, sensors, ...), after the transform."""
@@ -196,7 +186,7 @@ class Site:
         rows = np.broadcast_arrays(
             *(record.exists, record.excess, self.transformed, ceiling, width, record.given),
             *(record.background, record.noise, record.relative_noise, record.offset, record.drift),
-            *(self.clean_air, dispersion.unsteadiness(self.whole), self.is_peak),
+            *(self.clean_air, self.priors.errors.unsteadiness, self.is_peak),
         )
         spans = dispersion.spans
         kept = lru_cache(int(TABLE_BYTES / (8 * len(rows) * record.excess[spans[0]].size)) + 1)
@@ -207,8 +197,8 @@ class Site:
         quite as the model's does, which counts for more the farther the sensors are."""
         middles = np.linalg.norm(self.dispersion.sensors - point, axis=1)
         distance = np.median(middles + self.dispersion.half_lengths)
-        shift = self.dispersion.error_prior.shift * distance * np.array([1, 1, 0])
-        return np.hypot(self.dispersion.region.displacement(point), shift)
+        shift = self.priors.errors.shift * distance * np.array([1, 1, 0])
+        return np.hypot(self.priors.place.displacement(point), shift)
 
     @cached_property
     def candidate_displacements(self) -> np.ndarray:
@@ -219,7 +209,7 @@ class Site:
     def crowding(self, sources: Sequence[Source]) -> np.ndarray | None:
         """(sensors, sensors): how far each is in the other's eddy, which is about as large as a
         plume is wide. None if all stand apart."""
-        if not (sources and np.any(share := self.dispersion.error_prior.eddy)):
+        if not (sources and np.any(share := self.priors.errors.eddy)):
             return None
         places = [each.path[0] for each in sources]
         eddies = share * cdist(self.dispersion.sensors, places).min(axis=1) + 1e-9
@@ -234,7 +224,7 @@ class Site:
     @cached_property
     def sensor_modes(self) -> np.ndarray:
         """(sensors, modes): the leading patterns of an error that is alike at near sensors."""
-        sensors, reach = self.dispersion.sensors, self.dispersion.error_prior.reach
+        sensors, reach = self.dispersion.sensors, self.priors.errors.reach
         variances, modes = np.linalg.eigh(np.exp(-self._separations / reach) + COMMON)
         return (modes * np.sqrt(np.maximum(variances, 0)))[
             :, -min(SENSOR_MODES, len(sensors) // 2 + 1) :
@@ -250,7 +240,7 @@ class Site:
     @cached_property
     def linear_width(self) -> np.ndarray:
         """For each sensor, c of the transform asinh(excess / c), in which errors are compared."""
-        if self.dispersion.error_prior.is_skewed:
+        if self.priors.errors.is_skewed:
             return LINEAR_WIDTH * np.median(self.clean_air, axis=0)
         largest = max(abs(self.record.excess).max(), self.clean_air.max())
         return np.full(self.clean_air.shape[1], 100 * largest)
@@ -270,13 +260,7 @@ class Site:
 
     @cached_property
     def gaps(self) -> np.ndarray:
-        """For each step in which no sensor is read, the length of that stretch; else 0. With
-        memory there are none, since later readings tell of what was emitted before."""
-        gaps = np.zeros(self.record.steps)
-        is_read = (self.record.exists | self.record.is_unplaced).any(axis=1)
-        for start, stop in [] if self.dispersion.has_memory else runs(~is_read).tolist():
-            gaps[start:stop] = stop - start
-        return gaps
+        return self.timing.gaps(self.record)
 
     @cached_property
     def spike_cost(self) -> float:

@@ -13,10 +13,9 @@ from .editing import Sources
 from .evidence import Contender, gain_over
 from .fit import fitted
 from .linearised import MOST_KEPT
-from .priors import complexity
-from .proposals import Proposals
 from .scan import strongest
 from .site import Explanation, Site
+from .source_prior import complexity
 from .sources import Source
 
 FINALISTS = 2  # of the rough fits, which are then finished
@@ -210,7 +209,12 @@ class Trials:
             )
 
         return (
-            max(shared_map(site.comm, gain, list(Proposals(site, now).as_fault(number))), default=0)
+            max(
+                shared_map(
+                    site.comm, gain, list(site.timing.proposals(site, now).as_fault(number))
+                ),
+                default=0,
+            )
             > 0
         )
 
@@ -218,7 +222,7 @@ class Trials:
         def covered(these: Sources) -> set[float]:
             return {release.edges[0] for each in these for release in each.releases}
 
-        return self.site.given_intervals is None or covered(sources) >= covered(self.now.sources)
+        return not self.site.timing.given or covered(sources) >= covered(self.now.sources)
 
 
 def _focus(site: Site, old: Sources, new: Sources) -> tuple[int, ...]:

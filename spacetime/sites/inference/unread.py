@@ -21,7 +21,7 @@ class Unread(NamedTuple):
     @classmethod
     def of(cls, site: Site, first: int, stop: int) -> Self:
         gaps = site.gaps[first:stop]
-        usual = max(np.sum(gaps == 0), BRIDGED * site.dispersion.reference_steps)
+        usual = max(np.sum(gaps == 0), BRIDGED * site.timing.reference_steps)
         # All events have the same draws, since how long leaks last is one doubt.
         normal = np.random.default_rng(1).permutation(ndtri((np.arange(DRAWS) + 0.5) / DRAWS))
         return cls(gaps, usual * np.exp(BRIDGED_SPREAD * normal))
@@ -44,7 +44,7 @@ def further_steps(site: Site, edge: int, drawn: np.ndarray, bridged: np.ndarray)
 
 def short_of_gaps(site: Site, edge: int, is_start: bool) -> int:
     """A start or an end that lies in a long gap, moved to the event's side of it."""
-    longest = BRIDGED * site.dispersion.reference_steps
+    longest = BRIDGED * site.timing.reference_steps
     if is_start:
         return edge + int(np.argmax(site.gaps[edge:] <= longest))
     return edge - int(np.argmax(site.gaps[:edge][::-1] <= longest))

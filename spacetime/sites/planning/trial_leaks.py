@@ -12,12 +12,13 @@ from ...problem.readings import Readings
 from ...problem.series import Series
 from ...runtime.errors import InputError, shared_map
 from ..dispersion.buildings.dispersion import AmongBuildings
-from ..dispersion.ground import Ground
 from ..dispersion.protocol import AIR_PARAMETERS, LAG
 from ..inference.coverage import spread_out, usual_places
 from ..inference.detection import evidence
+from ..inference.timing.levels import Levels
 from ..open_dispersion import open_dispersion
 from ..outdoors import open_case
+from ..priors.outdoors import open_priors
 from ..screening.anemometers import site_wind
 from ..screening.open_record import DRIFT_MEMORY, SHORTEST_STEP
 from ..screening.record import Record
@@ -69,7 +70,10 @@ class TrialLeaks:
             *(DRIFT_MEMORY / SHORTEST_STEP, drift),
             wind=np.where(wind.is_known, np.interp(middles, wind.times, wind.wind), np.nan),
         )
-        return ExactReadings(record, dispersion, {}, False, self._comm)
+        timing = Levels.over(dispersion.spans, dispersion.step)
+        return ExactReadings(
+            record, dispersion, open_priors(dispersion), timing, {}, False, self._comm
+        )
 
     def prepare(self) -> None:
         """Among buildings, one forward solve for each leak serves any number of places."""
@@ -82,7 +86,7 @@ class TrialLeaks:
         """Spread evenly over the record, each with its own error of the air."""
         count = int(np.clip(TRIALS / self.length / len(self.points), FEWEST_WINDOWS, MOST_WINDOWS))
         ranks = (np.arange(count) + random.random(count)) / count * len(self._starts)
-        prior = self.site.dispersion.air_prior
+        prior = self.site.priors.air
         airs = np.linalg.norm([prior.site, prior.source, prior.span], axis=0) * np.ones((count, 1))
         airs *= random.standard_normal(airs.shape) * (np.arange(AIR_PARAMETERS) != LAG)
         starts = self._starts[ranks.astype(int)].tolist()
@@ -114,7 +118,7 @@ class TrialLeaks:
         else:
             values = dispersion.couple(steps, air, self.points, 0.0, rates)
         clean = np.hypot(record.noise[0], record.relative_noise[0] * record.background[0])
-        return values / (dispersion.error_prior.noise_caution * clean[:, None]).astype(np.float32)
+        return values / (self.site.priors.errors.noise_caution * clean[:, None]).astype(np.float32)
 
     def _leak_places(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """With the number of each one's candidate, or -1."""
@@ -126,7 +130,9 @@ class TrialLeaks:
         owners = np.repeat(np.arange(len(listed)), max(count // len(listed), 1))
         radii = np.array([listed[k].radius for k in owners])[:, None] * [0.5, 0.5, 0]
         points = np.array([listed[k].position for k in owners])
-        points += np.hypot(Ground.equipment, radii) * random.standard_normal(points.shape)
+        points += np.hypot(self.site.priors.place.equipment, radii) * random.standard_normal(
+            points.shape
+        )
         violations = region.violations(points)
         return points - violations[:, :1] * violations[:, 1:], owners
 

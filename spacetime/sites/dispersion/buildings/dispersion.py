@@ -14,7 +14,7 @@ from ...wind.field import SWAY
 from ...wind.site_winds import DIRECTIONS
 from ..ground import Ground
 from ..open_air import MEANDER, OpenAir, Weather
-from ..protocol import DEPTH, LAG, MIXING, SPEED, TURN, Emission, ErrorSizes, Response
+from ..protocol import DEPTH, LAG, MIXING, SPEED, TURN, Emission, Response
 from .library import Library
 
 LEAST_SWAY = 0.4 * DIRECTIONS[1]  # less would show the steps between the directions
@@ -22,10 +22,6 @@ EDGE_SWAY = np.radians(15)
 LEVELS_APART = np.log(2.5)  # about the logarithm of the ratio of their diffusivities
 # Bounds on carrying the two levels' ratio further.
 LOWEST_LEVEL, HIGHEST_LEVEL, LARGEST_LOG_RATIO = -1.4, 0.5, 4.0
-SITE_MIXING, SPAN_MIXING = 0.5, 0.2  # deviations of the logarithm
-GAIN_ERROR, CAUTION = 0.25, 2.0
-TYPICAL_ERRORS = ErrorSizes(0.25, 0.25, 0.2, 0.25, 0.25, 1.0)
-ERROR_SPREADS = ErrorSizes(0.4, 0.2, 0.25, 0.3, 0.2, 0.1)
 ERROR_PERIODS = 4  # of the flow's error, in a full turn of the wind
 NEGLIGIBLE = 1e-4  # of a moment's weights
 COARSE = 3.0  # cells of the core
@@ -60,13 +56,6 @@ class AmongBuildings(OpenAir):
         """`wind_per_friction` is u / u* at the height of the weather's wind."""
         super().__init__(levels, weather, readings, region)
         self.library, self._wind_per_friction = library, wind_per_friction
-        self.error_prior = self.error_prior._replace(
-            typical=TYPICAL_ERRORS,
-            spreads=ERROR_SPREADS,
-            gain=GAIN_ERROR,
-            caution=CAUTION,
-        )
-        self.air_prior.site[DEPTH], self.air_prior.span[DEPTH] = SITE_MIXING, SPAN_MIXING
         self._delayed = lru_cache(256)(self._delay)
         self._scanned: np.ndarray | None = None
 

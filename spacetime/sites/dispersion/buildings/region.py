@@ -5,10 +5,7 @@ import shapely
 
 from ....problem.buildings import Buildings
 from ...wind.grid import WindGrid
-from ..ground import FARTHEST, HEIGHT, HEIGHT_SPREAD, WAKE, Condition, Ground
-
-# The deviation by which the computed flow misplaces a plume's start, in heights of the buildings.
-FLOW_SHIFT = np.array([0.22, 0.22, 0.1])
+from ..ground import FARTHEST, Condition, Ground
 
 
 class BuiltGround(Ground):
@@ -21,7 +18,7 @@ class BuiltGround(Ground):
         buildings: Buildings,
         grid: WindGrid,
     ) -> None:
-        self._grid, centre = grid, grid.from_site((lower + upper) / 2)
+        centre = grid.from_site((lower + upper) / 2)
         room = min(abs(grid.planes[a][[0, -1]] - centre[a]).min() for a in (0, 1))
         self.farthest = float(np.clip(2 * room / np.hypot(*(upper - lower)[:2]), 1, FARTHEST))
         self._buildings, self._built = buildings, shapely.union_all(buildings.outlines)
@@ -37,15 +34,10 @@ class BuiltGround(Ground):
             found[inside] = np.hstack([lengths, excess / (lengths + 1e-30)])
         return found
 
-    def displacement(self, point: np.ndarray) -> np.ndarray:
-        return np.hypot(WAKE, FLOW_SHIFT * self._grid.roof_height)
-
-    def _usual_heights(self, points: np.ndarray) -> tuple[np.ndarray, float]:
-        """They count from the roof, for a place on one."""
+    def _floors(self, points: np.ndarray) -> np.ndarray:
         floors, (inside, own, _) = np.zeros(len(points)), self._in_buildings(points)
         floors[inside] = own
-        spread = min(self._grid.roof_height, self.upper[2] - self.lower[2]) / 3
-        return np.clip(floors + HEIGHT, self.lower[2], self.upper[2]), max(HEIGHT_SPREAD, spread)
+        return floors
 
     def _in_buildings(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points within an outline; the floor of the nearest air, which is the roof or the

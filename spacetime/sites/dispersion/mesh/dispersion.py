@@ -12,22 +12,13 @@ from ..protocol import (
     MIXING,
     SPEED,
     TURN,
-    AirPrior,
     Emission,
-    ErrorPrior,
-    ErrorSizes,
     Response,
 )
 from .flow import Flow
 from .footprints import Footprints
 
 # docs/model.md gives the origin of each constant.
-TYPICAL_ERRORS = ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0)
-ERROR_SPREADS = ErrorSizes(1.0, 1.0, 0.5, 0.4, 0.5, 0.3)
-GAIN, FAINT_GAIN, CAUTION = 0.04, 0.08, 3.0
-SITE_AIR = np.array([np.radians(0.5), 0.008, 0.015, 0, 0.015])
-SOURCE_AIR = np.array([np.radians(0.5), 0.01, 0.02, 0, 0])
-ERROR_MEMORY = 8.0  # steps
 # The mesh's error grows as the square of a cell over the distance from a leak, or over its plume's
 # deviation. It has begun to at these numbers of cells.
 NEAR, WIDE, MOST_GROWTH = 5.0, 1.7, 20.0
@@ -35,46 +26,23 @@ FAINT = 0.3  # below this share of the typical signal, errors fall only as the s
 CENTRE = 0.1  # the share of a Gaussian that its centre stands for
 # The footprints are marched again once the air is this far from theirs, but only so often.
 LINEAR_RANGE, MOST_MARCHES = np.array([np.radians(4), 0.13, 0.25, np.inf, np.inf]), 5
+NOTABLE = {"velocity": 1.15, "diffusivity": 1.5}  # factors on what is stated
 KEPT_VALUES, VALUES_AT_ONCE = 5e7, 2_500_000  # of the scans
 
 
 class MeshDispersion:
     """The logarithm of each reading is taken as linear in the air, around that of `flow`."""
 
-    has_memory, moving_cost, area_cost, longest_pause = True, 5.0, 8.0, np.inf
-
     def __init__(self, flow: Flow, footprints: Footprints) -> None:
         self._flow, self._footprints, self._marches = flow, footprints, 1
         self.region = region = footprints.region
-        self.spans, self.reference_steps = [slice(0, footprints.steps)], footprints.steps
+        self.spans = [slice(0, footprints.steps)]
         paths = flow.sensor_paths(region)
         self._paths = paths[:1] if (paths == paths[0]).all() else paths
         self.sensors, self.half_lengths = self._paths.mean(axis=0), flow.seen.readings.lengths / 2
         self._sensitivities = np.zeros((AIR_PARAMETERS, footprints.steps, footprints.sensors))
         self._scans = _scans(footprints)
         self._around: list[Emission] = []
-        is_free = np.array([flow.can_turn, flow.speed > 0, True, False, True])
-        self.air_prior = AirPrior(
-            site=SITE_AIR * is_free,
-            freedom=np.full(AIR_PARAMETERS, 2.0),
-            source=SOURCE_AIR * is_free,
-            span=np.zeros(AIR_PARAMETERS),
-        )
-        self.error_prior = ErrorPrior(
-            TYPICAL_ERRORS,
-            ERROR_SPREADS,
-            memory=ERROR_MEMORY,
-            is_skewed=False,
-            gain=GAIN,
-            faint_gain=FAINT_GAIN,
-            bearing=np.radians(0.5),
-            reach=NEAR * region.resolution,
-            eddy=0.0,
-            shift=0.0,
-            scale=0.06,
-            caution=CAUTION,
-            noise_caution=1.0,
-        )
 
     def respond(
         self,
@@ -136,9 +104,6 @@ class MeshDispersion:
     def rise(self, rate: float) -> float:
         return 0.0
 
-    def unsteadiness(self, span: slice) -> float:
-        return 1.0
-
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "MeshDispersion":
         is_far = (abs(air - self._flow.air) > LINEAR_RANGE).any() and self._marches < MOST_MARCHES
         if not emissions or not (is_far or self._differs(emissions)):
@@ -153,7 +118,12 @@ class MeshDispersion:
         return other
 
     def doubts(self, air: np.ndarray, emissions: Sequence[Emission]) -> list[str]:
-        return self._flow.doubts(self.region, self.sensors, emissions)
+        factors = zip(("velocity", "diffusivity"), np.exp(air[[SPEED, MIXING]]), strict=True)
+        return [
+            f"the readings fit the {name} times {factor:.2f}, which is used"
+            for name, factor in factors
+            if emissions and not 1 / NOTABLE[name] < factor < NOTABLE[name]
+        ] + self._flow.doubts(self.region, self.sensors, emissions)
 
     def calibration(
         self,

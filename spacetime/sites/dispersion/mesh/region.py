@@ -15,9 +15,6 @@ from ....runtime.checks import point_text
 from ....runtime.errors import InputError
 from ....solvers.tensor.compiler import Struct, library_of
 
-CANDIDATE_SIZE = 0.25  # of a cell
-# Of a cell: the part of the mesh's error that all sensors share, which looks like a shift.
-DISPLACEMENT = np.array([0.12, 0.12, 0.17])
 SHEET = 1e-4  # of a cell
 # Values in the responses that one scan reads. Beyond this, it reads a share of the vertices.
 SCANNED_VALUES, FEWEST_PLACES = 1.5e7, 256
@@ -34,6 +31,11 @@ class MeshRegion:
     """
 
     is_fenced = True
+    walls_met = 1  # With more, a source that stands for several would slide far along the ground.
+    beyond = (
+        "may be no leak, but gas that comes in or back through an open boundary. A larger mesh "
+        "would tell"
+    )
 
     def __init__(self, model: DiscreteTransport, region: Any, sensors: int) -> None:
         self.comm = comm = model.mesh.comm
@@ -60,8 +62,9 @@ class MeshRegion:
         corners = self.points[cells[is_near]].reshape(-1, 3)
         self.lower, self.upper = corners.min(axis=0), corners.max(axis=0)
         self.resolution = float(np.average(self._sizes[is_near], weights=volumes[is_near]))
-        self._sheet = SHEET * self.resolution * (np.arange(3) >= axes)
-        self.lower, self.upper = self.lower - self._sheet / 2, self.upper + self._sheet / 2
+        self.apart = 2 * self.resolution
+        self.sheet = SHEET * self.resolution * (np.arange(3) >= axes)
+        self.lower, self.upper = self.lower - self.sheet / 2, self.upper + self.sheet / 2
         self.kept = np.unique(cells[np.isin(cells, cells[is_near]).any(axis=1)])
         self.row_of = np.full(len(self.points), -1, np.int32)
         self.row_of[self.kept] = np.arange(len(self.kept))
@@ -74,9 +77,6 @@ class MeshRegion:
         self.kernels = library_of(__package__, "points.c", np.float32, comm)
         parts = self.points, cells, _across(cells), starts, columns, gradients, margin, self.row_of
         self.record = Struct(count, *parts, self.widest)
-        self.equipment = np.full(3, CANDIDATE_SIZE * self.resolution)
-        self.equipment[axes:] = self._sheet[axes:] / np.sqrt(2 * np.pi)  # as dense as the sheet
-        self._volume = self.volumes[self.is_allowed].sum() * self._sheet[axes:].prod()
         rows = np.flatnonzero((self.is_allowed & ~self.is_fixed)[self.kept])
         rows = rows if rows.size else np.flatnonzero(self.is_allowed[self.kept])
         most = max(int(SCANNED_VALUES / (sensors * model.time.steps)), FEWEST_PLACES)
@@ -103,18 +103,9 @@ class MeshRegion:
         )
         return found
 
-    def log_prior(self, points: np.ndarray) -> np.ndarray:
-        return np.full(len(points), -np.log(self._volume))
-
-    def height_prior(self, point: np.ndarray) -> None:
-        return None
-
     def is_on_site(self, points: np.ndarray) -> np.ndarray:
         """A source on an open boundary is a neighbour's gas, or a plume coming back."""
         return self.interpolation(points) @ self._is_open[self.kept].astype(float) < 0.5
-
-    def displacement(self, point: np.ndarray) -> np.ndarray:
-        return DISPLACEMENT * (in_three_axes(self.spacing_at(point)) + self._sheet)
 
     def mesh(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.points, self.cells, self.is_allowed

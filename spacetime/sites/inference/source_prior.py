@@ -1,11 +1,9 @@
 """What is expected of sources before the readings. Costs are logarithms of odds against."""
 
-import math
 from collections.abc import Sequence
 from statistics import median
 
 import numpy as np
-from scipy.special import gammaln
 
 from .site import Site, remembered
 from .sources import Release, Source
@@ -20,16 +18,7 @@ UNLISTED = 0.1  # the probability that a source is at none of the candidates
 # first term, as a share of the region.
 RATE_SPREAD, MODE_SPREAD, SIZE_SPREAD, PATH_SPREAD = 2.5, 0.35, 1.0, 0.12
 RELEASE_SPREAD = 1.2  # of the logarithms of one source's rates
-# A switch is expected once in this many steps, and at least once in the record.
-SWITCH_STEPS, EDGE_COST = 200, 1.5
 UNIFORM = np.sqrt(2 * np.pi)  # a range over the deviation of a Gaussian that is as dense
-
-
-def switch_cost(site: Site) -> float:
-    """Of an edge, with the choice of its step unless that is a parameter of the fit."""
-    if site.dispersion.has_memory:
-        return EDGE_COST
-    return EDGE_COST + math.log(min(site.record.steps, SWITCH_STEPS))
 
 
 @remembered
@@ -39,18 +28,17 @@ def source_cost(site: Site, source: Source) -> float:
         unplanned = [r for r in source.releases if not site.is_planned(source, r.edges[0])]
         if planned := [each for each in source.releases if each not in unplanned]:
             # The log tells of one rate, and of its start and its end.
-            count = len(source.with_releases(*planned).events(site.dispersion.longest_pause))
+            count = len(source.with_releases(*planned).events(site.timing.longest_pause))
             rest = source_cost(site, source.with_releases(*unplanned)) if unplanned else 0.0
-            return rest + (len(planned) - count) * switch_cost(site) - LOGGED * count
-    cost = SOURCE_COST + site.dispersion.moving_cost * source.moves
+            return rest + (len(planned) - count) * site.timing.switch_cost - LOGGED * count
+    cost = SOURCE_COST + site.priors.moving_cost * source.moves
     cost += sum(_release_cost(site, each) for each in source.releases)
     # One release's end is the next one's start, if only the rate changes.
     shared = sum(
         a.edges[-1] == b.edges[0]
         for a, b in zip(source.releases, source.releases[1:], strict=False)
     )
-    if site.given_intervals is None:
-        cost -= shared * switch_cost(site)
+    cost -= shared * site.timing.switch_cost
     if source.fault is not None:
         # Only on top of the sensor can a plume be as blind to the wind as a fault is.
         distance = np.linalg.norm(source.path[0] - site.dispersion.sensors[source.fault])
@@ -59,7 +47,7 @@ def source_cost(site: Site, source: Source) -> float:
         return cost + FAULT_COST + (FAULT_STEP_COST * steps if is_apart else 0)
     listed = None if source.candidate is None else list(site.candidates.values())[source.candidate]
     if source.size > 0 and not (listed and listed.radius > 0):
-        cost += site.dispersion.area_cost
+        cost += site.priors.area_cost
     if listed is None:
         return cost - np.log(UNLISTED) if site.candidates else cost
     return cost + np.log(len(site.candidates) / (1 - UNLISTED))
@@ -96,7 +84,7 @@ def candidate_priors(
     region = site.dispersion.region
     radii = np.minimum(radii, region.upper - region.lower)
     shifts = site.candidate_displacements if is_seen else 0.0
-    spreads = np.sqrt(region.equipment**2 + (radii / 2) ** 2 + shifts**2)
+    spreads = np.sqrt(site.priors.place.equipment**2 + (radii / 2) ** 2 + shifts**2)
     for own, each in zip(spreads, listed, strict=True):
         if not each.is_listed:
             # Earlier plumes, too, showed only where they seemed to begin.
@@ -108,7 +96,7 @@ def candidate_priors(
 def log_place_priors(site: Site, points: np.ndarray, lift: float) -> np.ndarray:
     """(candidates + 1, points): the density of a leak there at each, and last at none."""
     centres, spreads = candidate_priors(site, lift=lift)
-    unlisted = site.dispersion.region.log_prior(points - np.array([0, 0, lift]))
+    unlisted = site.priors.place.log_density(points - np.array([0, 0, lift]))
     if not len(centres):
         return unlisted[None]
     squares = np.sum(((points - centres[:, None]) / spreads[:, None]) ** 2, axis=2)
@@ -118,16 +106,4 @@ def log_place_priors(site: Site, points: np.ndarray, lift: float) -> np.ndarray:
 
 @remembered
 def _release_cost(site: Site, release: Release) -> float:
-    edges, cost = release.edges, VARYING_COST if len(release.log_rate) > 1 else 0.0
-    if site.given_intervals is not None:
-        return cost
-    switches = np.count_nonzero((edges > 0) & (edges < site.record.steps))
-    apart = switches * switch_cost(site)
-    if len(edges) < 6 or site.dispersion.has_memory:
-        return cost + apart
-    # Bursts: intervals and pauses have geometric lengths, whose means are learnt.
-    lengths, bursts = np.diff(edges), 2 * switch_cost(site)
-    for own in (lengths[::2], lengths[1::2]):
-        ends, stays = len(own), max(own.sum() - len(own), 0)
-        bursts += gammaln(ends + stays + 2) - gammaln(ends + 1) - gammaln(stays + 1)
-    return cost + min(apart, bursts)
+    return VARYING_COST * (len(release.log_rate) > 1) + site.timing.cost(release.edges)

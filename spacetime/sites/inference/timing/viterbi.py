@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
-from ..screening.record import runs
-from .errors import Signal
-from .priors import SWITCH_STEPS, switch_cost
-from .site import STANDS_OUT, Explanation, Site, kernels
-from .sources import Release, Source
+from ...screening.record import runs
+from ..errors import Signal
+from ..site import STANDS_OUT, Explanation, Site, kernels
+from ..sources import Release, Source
 
+SWITCH_STEPS = 200  # in which one switch is expected
 LEVEL_RATIO, LEVELS = 1.5, 35  # the rates that are tried, around the typical
 STIFFNESSES = 1.0, 2.5  # times the cost of a switch, since steps on their own are easily misled
 BURST_COST, FEWEST_BURSTS = 1.5, 3
@@ -58,7 +58,7 @@ def decoded(
         rate = source.rates(slice(step, step + 1))[0]
         return 1 + int(abs(np.log(rates[1:] / rate)).argmin()) if rate else 0
 
-    usual, ends = switch_cost(site), (level(window.start - 1), level(window.stop))
+    usual, ends = site.timing.switch_cost, (level(window.start - 1), level(window.stop))
     priors = [(each * usual, each * usual) for each in STIFFNESSES]
     if site.is_peak[window].any(axis=1).sum() >= FEWEST_BURSTS:
         priors.append((BURST_COST, 2 * usual))
@@ -71,7 +71,7 @@ def decoded(
         if path.tobytes() not in seen:
             seen.add(path.tobytes())
             inner = _releases(
-                rates[path], window.start, site.dispersion.longest_pause, switching < usual
+                rates[path], window.start, site.timing.longest_pause, switching < usual
             )
             yield _spliced(source, inner, window), float(costs[:, 0].sum()) - total
 

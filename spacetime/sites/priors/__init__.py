@@ -1,0 +1,1 @@
+"""What is expected of a kind of site before its readings: of its air, errors and places."""
