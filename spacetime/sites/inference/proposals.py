@@ -221,7 +221,7 @@ class Proposals(Editing):
         by_period, span = gains.diagonal(1), left.span
         trail = self._site.dispersion.region.places[by_period.argmax(axis=0)]
         is_far = np.linalg.norm(np.diff(trail, axis=0), axis=1) > APART * self._resolution
-        is_seen = by_period.max(axis=0).min() > gains.max() / 10
+        is_seen = by_period.max(axis=0).min() > max(gains.max() / 10, LEAST_SCAN_GAIN)
         if self._terms[-1] > 1 and len(trail) > 2 and is_far.all() and is_seen:
             path = legfit(np.linspace(-1, 1, 2 * len(trail) + 1)[1::2], trail, 2)
             source = Source(path, period=(span.start, span.stop)).with_path_terms(PATH_TERMS[1])

@@ -80,7 +80,7 @@ class Search(Trials):
                 self._try(self._proposals.as_logged(*entry))
         for span in self._searched_spans():
             for _ in range(MOST_AT_ONCE):
-                self._try_each(partial(self._retimings, span))
+                self._retime(span)
                 if len(self.now.sources) >= self.most or not self._add(span):
                     break
         while len(self.now.sources) < self.most and self._try(self._proposals.bursts()):
@@ -129,10 +129,14 @@ class Search(Trials):
     def _revised(self) -> Iterator[int]:
         return self._numbers()
 
-    def _retimings(self, span: int) -> Iterator[Change]:
-        for number in self._numbers():
-            proposals = partial(self._proposals.retimed, number, span)
-            yield Change(self._key("retimed", [span], number), proposals, True)
+    def _retime(self, span: int) -> None:
+        """All sources compete, or the first would take gas that suits another better."""
+        for _ in range(MOST_AT_ONCE):
+            keys = {k: self._key("retimed", [span], k) for k in self._numbers()}
+            due = (k for k, key in keys.items() if key not in self._tried)
+            if not self._try((s for k in due for s in self._proposals.retimed(k, span)), True):
+                self._tried.update(keys.values())
+                return
 
     def _of_each(self, *changes: Callable[[Proposals, int], Iterable[Sources]]) -> Iterator[Change]:
         for change in changes:

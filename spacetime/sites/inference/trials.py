@@ -18,7 +18,6 @@ from .site import Explanation, Site
 from .source_prior import complexity
 from .sources import Source
 
-FINALISTS = 2  # of the rough fits, which are then finished
 LEAST_GAIN, WORTH_A_ROUND = 0.5, 8.0
 HOPELESS = 12.0  # a change that falls this far short after a rough fit is given up
 MANY_SPANS = 6
@@ -108,11 +107,11 @@ class Trials:
                     start or self.now, sources=sources, sizes=self._baseline(focus).now.sizes
                 )
                 trials.append(_Trial(0.0, guess, focus))
-        first = (self._linearly, -HOPELESS / 2) if is_small else (self._roughly, -HOPELESS)
-        for stage, least in (first, (self._thoroughly, LEAST_GAIN)):
-            trials = sorted(shared_map(comm, stage, trials), key=lambda trial: -trial.gain)
-            least = max([-np.inf if is_forced else least, *(t.gain - HOPELESS for t in trials[:1])])
-            trials = [each for each in trials[:FINALISTS] if each.gain >= least]
+        for stage, least in (
+            (self._linearly if is_small else self._roughly, -HOPELESS / 2),
+            (self._thoroughly, LEAST_GAIN),
+        ):
+            trials = _finalists(shared_map(comm, stage, trials), -np.inf if is_forced else least)
         return trials[0] if trials else None
 
     def _take(self, trial: _Trial) -> bool:
@@ -223,6 +222,13 @@ class Trials:
             return {release.edges[0] for each in these for release in each.releases}
 
         return not self.site.timing.given or covered(sources) >= covered(self.now.sources)
+
+
+def _finalists(trials: list[_Trial], least: float) -> list[_Trial]:
+    """The best, and the next if it is not far behind. One that gains as much is the same fit."""
+    trials = sorted((each for each in trials if each.gain >= least), key=lambda each: -each.gain)
+    others = (each for each in trials if LEAST_GAIN < trials[0].gain - each.gain <= HOPELESS)
+    return trials[:1] + list(others)[:1]
 
 
 def _focus(site: Site, old: Sources, new: Sources) -> tuple[int, ...]:
