@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from ..runtime.errors import ConvergenceError, on_every_rank
@@ -223,18 +224,24 @@ def _without_network_on_one_machine() -> Iterator[None]:
             del os.environ[name]
 
 
+def imported(name: str) -> ModuleType:
+    """Nothing that an import makes is garbage, and searching it adds a fifth to the start-up."""
+    gc.disable()
+    try:
+        return import_module(name, __package__)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _start_firedrake(petsc_options: list[str]) -> None:
     if "firedrake" in sys.modules:
         return
     whole, sys.argv = sys.argv, [sys.argv[0], *petsc_options]
-    # Nothing that the import makes is garbage, and searching it adds a fifth to the start-up.
-    gc.disable()
     try:
-        import firedrake  # noqa: F401
+        imported("firedrake")
     finally:
         sys.argv = whole
-        gc.freeze()
-        gc.enable()
     # PETSc would abort on it.
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
 

@@ -1,12 +1,13 @@
 """The `spacetime` command."""
 
 import argparse
-from importlib import import_module
+import atexit
+import gc
 from pathlib import Path
 
 from .. import __version__
 from .arguments import Parser, add_inversion_arguments, add_output_arguments, add_solver_arguments
-from .command import Command
+from .command import Command, imported
 
 DESCRIPTION = "Sensors saw a pollutant: find where it came from, when, and how much."
 
@@ -102,6 +103,7 @@ def main() -> int:
 
     def run(command: Command) -> None:
         # Each is loaded when asked for, so that --help answers at once.
-        import_module(f".{command.arguments.command}", __package__).run(command)
+        imported(f".{command.arguments.command}").run(command)
 
+    atexit.register(gc.freeze)  # A last search for garbage would only delay the prompt.
     return Command(DESCRIPTION, parser).run(run)

@@ -167,15 +167,15 @@ class Proposals(Editing):
         site, rest = self._site, self._without(number, other)
         pair = self._now.sources[number], self._now.sources[other]
         rates, gap, takes_turns = self._compared(*pair)
+        spans = [set(site.spans_of([each])) for each in pair]
+        if len(spans[0] ^ spans[1]) > MOST_SPANS and gap > NEAR_RESOLUTIONS * self._resolution:
+            return  # a short one may still leave its times to the other, in `removed`
         if takes_turns:
             both = pair[0].with_releases(*pair[0].releases, *pair[1].releases)
             scanned = [place for place, _ in pooled_places(site, rest, both, 1)]
             for place in (pair[0].place(), pair[1].place(), *scanned):
                 releases = (r for each in pair for r in self._moved(each, place).releases)
                 yield *rest.sources, self._as_asked(Source(place[None]).with_releases(*releases))
-            return
-        spans = [set(site.spans_of([each])) for each in pair]
-        if len(spans[0] ^ spans[1]) > MOST_SPANS and gap > NEAR_RESOLUTIONS * self._resolution:
             return
         middle = np.average([each.place() for each in pair], 0, [each.sum() for each in rates])
         for size in (0.0, gap / 2):

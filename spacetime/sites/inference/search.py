@@ -1,5 +1,6 @@
 """Finding the sources: single changes, for as long as the evidence rises."""
 
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -27,7 +28,7 @@ class Search(Trials):
 
     def __init__(self, site: Site, start: Explanation, most: int = MOST_SOURCES) -> None:
         super().__init__(site, start)
-        self.start, self.most = start, most
+        self.start, self.most, self._spots = start, most, list[list[float]]()
 
     def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
         """`keep` gets the explanation after each round."""
@@ -58,8 +59,7 @@ class Search(Trials):
         def outline(source: Source) -> Hashable:
             own = [r for r in source.releases if any(map(r.is_in, parts))]
             shapes = tuple((len(r.log_rate), *(r.edges // 2).tolist()) for r in own)
-            place = (source.path[0] // (2 * site.dispersion.region.resolution)).tolist()
-            return *place, len(source.path), source.size > 0, source.candidate, shapes
+            return self._spot(source), len(source.path), source.size > 0, shapes
 
         present = frozenset(outline(each) for each in sources if any(map(each.is_in, parts)))
         key: Hashable = change, tuple(spans), present, *(outline(sources[k]) for k in numbers)
@@ -67,6 +67,14 @@ class Search(Trials):
             # So long a record settles a place, whatever else changes.
             key = change, *(outline(sources[k])[:-1] for k in numbers)  # type: ignore[index]
         return key
+
+    def _spot(self, source: Source) -> int:
+        """The same number for a source that has hardly moved."""
+        for number, spot in enumerate(self._spots):
+            if math.dist(spot, source.path[0]) < self.site.dispersion.region.resolution:
+                return number
+        self._spots.append(source.path[0].tolist())
+        return len(self._spots) - 1
 
     def _spans_of(self, *numbers: int) -> tuple[int, ...]:
         return self.site.spans_of(self.now.sources[k] for k in numbers)
