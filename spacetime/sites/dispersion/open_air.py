@@ -13,7 +13,7 @@ from .ground import Ground
 from .protocol import LAG, TURN, Emission, Response, Row
 
 # docs/model.md gives the origin of each constant.
-DRIFT, MEANDER = 0.5, 0.25  # m/s: the speed that remains in a calm, and the gusts across the wind
+DRIFT, MEANDER = 0.8, 0.25  # m/s: the speed that remains in a calm, and the gusts across the wind
 USUAL_LAG = 5.0  # seconds
 SPAN = 14400.0  # seconds
 FEWEST_STEPS = 60  # of a span

@@ -18,7 +18,7 @@ from .open_air import MEANDER, OpenAir, Weather, beam_counts
 from .protocol import DEPTH, LAG, MIXING, SPEED, Emission
 
 # docs/model.md gives the origin of each constant.
-NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.2, 0.095  # shares of the distance
+NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.2, 0.08  # shares of the distance
 TRAVEL_TIMES, WIDEST = (120.0, 480.0), 1.0  # as in the kernel
 
 
@@ -79,7 +79,9 @@ class Plume(OpenAir):
         rows = np.empty((9, len(change)), np.float32)
         rows[0:6:2], rows[1:6:2], rows[6] = winds.real, winds.imag, (slowness := squares**-0.5)
         rows[7:] = (factors * [[NEUTRAL_WIDTH], [NEUTRAL_DEPTH]]) ** 2
-        rows[7] += MEANDER**2 / squares
+        meander = MEANDER**2 / squares
+        rows[7] += meander
+        rows[8] *= 1 + meander / NEUTRAL_WIDTH**2  # the gusts of a light wind lift the gas too
         return rows, slowness, change
 
 

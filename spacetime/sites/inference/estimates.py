@@ -18,7 +18,6 @@ from .timing.interface import Odds
 from .unread import Unread, further_steps
 
 BAND_DRAWS = 400
-MODE_WIDTH = 0.5  # deviations
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,8 @@ def estimate(
             drawn = replace(drawn, own_place=_attributed(site, source, own, random))
         events.append(drawn)
     on_site = 1.0 if site.timing.given else float(region.is_on_site(seen).mean())
-    place = _mode(places, source.place())
+    # The two displacements of each draw would only add noise.
+    place = geometric_median(np.mean(np.split(places, 2), axis=0))
     return Estimate(source, place, places[:DRAWS], probabilities, on_site, events)
 
 
@@ -158,15 +158,10 @@ def _smearing(site: Site, best: Explanation, source: Source) -> float:
     return float(total / weight)
 
 
-def _mode(draws: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """The centre of the draws near `start`. Their mean could lie between two likely places.
-
-    They come in pairs, as `_true_places` has them, whose displacements would only add noise.
-    """
-    draws = np.mean(np.split(draws, 2), axis=0)
-    scale, centre = MODE_WIDTH * draws.std(axis=0) + 1e-30, start
-    for _ in range(12):
-        squares = np.sum(((draws - centre) / scale) ** 2, axis=1)
-        weights = np.exp((squares.min() - squares) / 2)
-        centre = weights @ draws / weights.sum()
+def geometric_median(draws: np.ndarray) -> np.ndarray:
+    """The place with the least mean distance from them, by Weiszfeld's iteration. Their mean would
+    lie between two likely places, and this goes to the likelier."""
+    centre, least = draws.mean(axis=0), 1e-3 * draws.std(axis=0).max() + 1e-30
+    for _ in range(100):
+        centre = np.average(draws, 0, 1 / (np.linalg.norm(draws - centre, axis=1) + least))
     return centre

@@ -15,8 +15,8 @@ from .faint import faint_sources
 from .posterior import posterior
 from .result import AccountBuilder
 from .resumption import Resumption, resumed, search_state
-from .search import explain
 from .site import Explanation, Site
+from .vane import explain
 
 
 def searched(

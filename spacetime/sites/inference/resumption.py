@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .checkpoints import as_stored, from_stored
-from .search import Search, completed, with_other_vane
+from .search import Search
 from .site import Explanation, Site
 from .sources import Release, Source
+from .vane import completed, with_other_vane
 
 
 class Resumption(NamedTuple):
@@ -75,7 +76,7 @@ class _Resumed(Search):
 
     def __init__(self, site: Site, earlier: Resumption) -> None:
         super().__init__(site, earlier.start)
-        self.start, self._earlier = site.no_sources(), earlier
+        self._earlier = earlier
 
     def due(self) -> list[int]:
         def is_due(source: Source) -> bool:

@@ -7,10 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from ...runtime.errors import shared_map
-from ..dispersion.protocol import TURN
 from .editing import Sources
-from .evidence import Contender, gain_over
+from .evidence import Contender
 from .fit import fitted, with_likeliest_sizes
 from .proposals import Proposals
 from .site import Explanation, Site
@@ -18,7 +16,6 @@ from .sources import Source
 from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trials
 
 MOST_SOURCES, MOST_ROUNDS, MOST_AT_ONCE = 24, 5, 8
-FEW_SOURCES = 6  # A wrong vane breeds sources, so it is judged as soon as there are so many.
 
 
 class Search(Trials):
@@ -28,7 +25,8 @@ class Search(Trials):
 
     def __init__(self, site: Site, start: Explanation, most: int = MOST_SOURCES) -> None:
         super().__init__(site, start)
-        self.start, self.most, self._spots = start, most, list[list[float]]()
+        self.most, self._spots = most, list[list[float]]()
+        self._calibrated: Explanation | None = None
 
     def run(self, keep: Callable[[Explanation], None] = lambda now: None) -> Explanation:
         """`keep` gets the explanation after each round."""
@@ -112,11 +110,6 @@ class Search(Trials):
     def _revise(self) -> None:
         moves = self.site.timing.proposals
         self._try_each(partial(self._of_each, moves.removed, moves.relocated))
-        is_alone = len(self.now.sources) == 1 and list(self._revised())
-        if is_alone and self._is_new(self._key("straight", self._spans_of(0))):
-            # One source and the air can bend to suit each other.
-            straight = replace(self.start, sources=self.now.sources, sizes=self.now.sizes)
-            self._try(moves(self.site, straight).elsewhere(0), start=straight)
         self._try_each(self._mergers)
         shapes = moves.widened, moves.split, moves.listed, moves.reshaped
         self._try_each(partial(self._of_each, *shapes))
@@ -188,7 +181,7 @@ class Search(Trials):
 
     def _calibrate(self) -> None:
         """Fits all parameters together, and then the sizes of the errors."""
-        for _ in range(3):
+        for _ in range(0 if self.now is self._calibrated else 3):
             self._relinearise()
             earlier, focus = self.site.dispersion, self.site.spans_of(self.now.sources)
             if not focus:
@@ -196,6 +189,7 @@ class Search(Trials):
             now = with_likeliest_sizes(self.site, self.now, focus)
             self._adopt(fitted(self.site, now, focus, 2))
             self._relinearise()
+            self._calibrated = self.now
             if self.site.dispersion is earlier:
                 return
 
@@ -218,78 +212,8 @@ class Search(Trials):
             self._adopt(self.now)
 
 
-def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
-    if site.timing.given or not site.priors.air.mountings:
-        return Search(site, start).run(keep)
-    search = Search(site, start, FEW_SOURCES)
-    best = with_other_vane(site, first := search.run(keep))
-    if best is first and len(best.sources) >= FEW_SOURCES:
-        search.most = MOST_SOURCES  # it knows what it has tried
-        return search.run(keep)
-    return completed(site, best, keep)
-
-
-def completed(
-    site: Site, best: Explanation, keep: Callable[[Explanation], None] = lambda now: None
-) -> Explanation:
-    """Of a search that stops at a few sources."""
-    return Search(site, best).run(keep) if len(best.sources) >= FEW_SOURCES else best
-
-
-def with_other_vane(site: Site, best: Explanation) -> Explanation:
-    """`best`, unless the readings clearly prefer a vane that is turned far."""
-    tried = []
-    for propose in (_turned_start, _reversed_start):
-        if (start := propose(site, best)) is not None and start.air[TURN] not in tried:
-            tried.append(start.air[TURN])
-            other = Search(site, start, FEW_SOURCES).run()
-            focus = site.spans_of(best.sources + other.sources)
-            if other.sources and gain_over(site, other, best, focus) > 2 * WORTH_A_ROUND:
-                best = other
-    return best
-
-
 def spans_by_excess(site: Site) -> list[int]:
     read = np.maximum(site.transformed, 0) ** 2 * site.record.exists
     spans = site.dispersion.spans
     used = [k for k, span in enumerate(spans) if site.record.exists[span].any()]
     return sorted(used, key=lambda k: -read[spans[k]].sum())
-
-
-def _reversed_start(site: Site, best: Explanation) -> Explanation | None:
-    """A reversed wind mirrors each source in the sensor that sees it, and so puts it outside them
-    all. A few spans, in which one sensor alone sees it, cannot show that."""
-    sensors = site.dispersion.sensors[:, :2]
-    offsets = [each.place()[:2] - sensors.mean(axis=0) for each in best.sources]
-    are_outside = [own @ own > np.max((sensors - sensors.mean(axis=0)) @ own) for own in offsets]
-    if not best.sources or np.mean(are_outside) < 0.5:
-        return None
-    start = site.no_sources()
-    start.air[TURN] += np.pi
-    return start
-
-
-def _turned_start(site: Site, best: Explanation) -> Explanation | None:
-    """If one source explains the strongest spans better with the wind turned far."""
-    numbers, mountings = spans_by_excess(site)[:2], site.priors.air.mountings
-
-    def start(turn: float) -> Explanation:
-        empty = site.no_sources()
-        empty.air[TURN] = turn
-        return empty
-
-    def gain(turn: float) -> float:
-        total, empty = 0.0, start(turn)
-        for number in numbers:
-            gains = [0.0]
-            for sources in list(site.timing.proposals(site, empty).added(number, 1))[-1:]:
-                focus = site.spans_of(sources)
-                fit = fitted(site, replace(empty, sources=sources), focus, 2)
-                if abs(fit.air[TURN] - turn) < mountings[0] / 2:
-                    gains.append(gain_over(site, fit, site.no_sources(), focus))
-            total += max(gains)
-        return total
-
-    turns = [each for each in (0.0, *mountings) if abs(each - best.air[TURN]) > mountings[0] / 2]
-    own, *others = shared_map(site.comm, gain, [best.air[TURN], *turns])
-    return start(turns[np.argmax(others)]) if max(others) > own + WORTH_A_ROUND else None

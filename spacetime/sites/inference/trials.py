@@ -83,10 +83,9 @@ class Trials:
         proposals: Iterable[Sources],
         is_small: bool = False,
         is_forced: bool = False,
-        start: Explanation | None = None,
     ) -> bool:
         """Takes the best of these, if it is better than the present sources."""
-        best = self._best_of(proposals, self.site.comm, is_small, is_forced, start)
+        best = self._best_of(proposals, self.site.comm, is_small, is_forced)
         return best is not None and self._take(best)
 
     def _best_of(
@@ -95,17 +94,12 @@ class Trials:
         comm: MPI.Comm,
         is_small: bool,
         is_forced: bool = False,
-        start: Explanation | None = None,
     ) -> _Trial | None:
         trials = []
         for sources in filter(self._keeps_intervals, proposals):
             focus = _focus(self.site, self.now.sources, sources)
-            if focus and (
-                len(focus) <= MANY_SPANS or is_small or self._is_promising(sources, start)
-            ):
-                guess = replace(
-                    start or self.now, sources=sources, sizes=self._baseline(focus).now.sizes
-                )
+            if focus and (len(focus) <= MANY_SPANS or is_small or self._is_promising(sources)):
+                guess = replace(self.now, sources=sources, sizes=self._baseline(focus).now.sizes)
                 trials.append(_Trial(0.0, guess, focus))
         for stage, least in (
             (self._linearly if is_small else self._roughly, -HOPELESS / 2),
@@ -125,7 +119,7 @@ class Trials:
         self._progress.tell(f"{count} source(s) so far")
         return True
 
-    def _is_promising(self, sources: Sources, start: Explanation | None) -> bool:
+    def _is_promising(self, sources: Sources) -> bool:
         """Tries a change of long sources on their strongest spans alone."""
         site, spans = self.site, self.site.dispersion.spans
         places = {each.path.tobytes() for each in self.now.sources}
@@ -138,7 +132,7 @@ class Trials:
             sorted({k for s in changed for k in strongest(site, s, site.spans_of([s]))[:2]})
         )
 
-        def sample(these: Sources, base: Explanation) -> Explanation:
+        def sample(these: Sources) -> Explanation:
             parts = (
                 each.with_releases(
                     *(
@@ -149,15 +143,13 @@ class Trials:
                 )
                 for each in these
             )
-            return replace(base, sources=tuple(each for each in parts if each.releases))
+            return replace(self.now, sources=tuple(each for each in parts if each.releases))
 
         if not focus:
             return True
         if self._sample is None or self._sample.focus != focus:
-            self._sample = Contender(
-                site, fitted(site, sample(self.now.sources, self.now), focus, 1), focus
-            )
-        fit = fitted(site, sample(sources, start or self.now), focus, 1, 4)
+            self._sample = Contender(site, fitted(site, sample(self.now.sources), focus, 1), focus)
+        fit = fitted(site, sample(sources), focus, 1, 4)
         is_alike = complexity(site, fit.sources) == complexity(site, self._sample.now.sources)
         gain = Contender(site, fit, focus).gain_over(self._sample)
         return gain > (WORTH_A_ROUND / 2 if is_alike else -WORTH_A_ROUND / 2)
@@ -170,7 +162,13 @@ class Trials:
         return self._judged(fitted(self.site, trial.fit, trial.focus, 1, 4), trial.focus)
 
     def _thoroughly(self, trial: _Trial) -> _Trial:
-        return self._judged(self._finished(trial.fit, trial.focus), trial.focus)
+        site, focus, sources = self.site, trial.focus, trial.fit.sources
+        if len(sources) > len(self.now.sources):
+            # Sources that stood in for the new one must be free to go back to their own places.
+            both = *self.now.sources, *sources
+            whole = site.spans_of(s for s in both if not site.spans_touched(s).isdisjoint(focus))
+            focus = whole if len(whole) <= MANY_SPANS else focus
+        return self._judged(self._finished(trial.fit, focus), focus)
 
     def _judged(
         self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False

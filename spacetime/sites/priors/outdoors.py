@@ -33,7 +33,7 @@ def open_priors(dispersion: OpenAir) -> Priors:
     )
     in_light_wind = np.hypot(1, LIGHT_WIND / np.hypot(dispersion.speeds, DRIFT))
     errors = ErrorPrior(
-        typical=ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.25, 1.0),
+        typical=ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.5, 1.0),
         spreads=ErrorSizes(0.4, 0.1, 0.15, 0.2, 0.2, 0.1),
         memory=ERROR_MEMORY / step,
         is_skewed=True,

@@ -148,7 +148,9 @@ def _triggers(table: np.ndarray, holds: np.ndarray, step: float) -> tuple[np.nda
         # A routine report of clean air may also come just after another.
         strays = abs(table - quiet)[is_alone & is_held]
         rises = rises[rises > ROUTINE * np.quantile(strays, 0.25)] if strays.size else rises
-        triggers[is_held] = quiet[is_held] + (rises.min() if rises.size else np.nan)
+        # So may one of a faint plume, now and then.
+        least = np.quantile(rises, LOW_TAIL[0]) if rises.size else np.nan
+        triggers[is_held] = quiet[is_held] + least
     return quiet, triggers
 
 

@@ -8,7 +8,7 @@
 
 enum { VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH };
 enum { BY_PATH = 8, ROWS = 11 };
-#define STAGNANT 0.8f /* m/s, below which gas may be anywhere */
+#define DRIFT 0.8f /* m/s, as in open_air.py. In a lighter wind, gas may be anywhere. */
 
 /* `unit` is (9, moments, sensors), and `out` (ROWS, moments, sensors). For each moment there are
    1 / speed, and the complex change of the wind's logarithm in a step. */
@@ -26,7 +26,7 @@ void by_air(int64_t moments, int64_t sensors, const float *restrict unit, const 
     OUT(BY_PATH) = UNIT(BY_X), OUT(BY_PATH + 1) = UNIT(BY_Y), OUT(BY_PATH + 2) = UNIT(BY_Z);
   }
   for (int64_t t = 0; t < moments; t++) {
-    float highest = 0, calm = STAGNANT * slowness[t];
+    float highest = 0, calm = DRIFT * slowness[t];
     for (int64_t i = t * sensors; i < (t + 1) * sensors; i++) highest = UNIT(PLUME_EDGE) > highest ? UNIT(PLUME_EDGE) : highest;
     const float anywhere = calm * calm * calm * calm * highest, faster = change[2 * t], turned = change[2 * t + 1];
     _Pragma("GCC ivdep") for (int64_t i = t * sensors; i < (t + 1) * sensors; i++)

@@ -1,0 +1,101 @@
+"""The search as a whole. A vane may be mounted wrongly, and one search cannot turn it that far."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...runtime.errors import shared_map
+from ..dispersion.protocol import AIR_PARAMETERS, TURN
+from .evidence import gain_over
+from .fit import fitted
+from .search import MOST_SOURCES, Search, spans_by_excess
+from .site import Explanation, Site
+from .trials import WORTH_A_ROUND
+
+FEW_SOURCES = 6  # A wrong vane breeds sources, so it is judged as soon as there are so many.
+BENT = 2.0  # deviations of the vane's prior
+
+
+def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None]) -> Explanation:
+    if site.timing.given or not site.priors.air.mountings:
+        return Search(site, start).run(keep)
+    search = Search(site, start, FEW_SOURCES)
+    best = with_other_vane(site, first := search.run(keep))
+    if best is first and len(best.sources) >= FEW_SOURCES:
+        search.most = MOST_SOURCES  # it knows what it has tried
+        return search.run(keep)
+    return completed(site, best, keep)
+
+
+def completed(
+    site: Site, best: Explanation, keep: Callable[[Explanation], None] = lambda now: None
+) -> Explanation:
+    """Of a search that stops at a few sources."""
+    return Search(site, best).run(keep) if len(best.sources) >= FEW_SOURCES else best
+
+
+def with_other_vane(site: Site, best: Explanation) -> Explanation:
+    """`best`, unless the readings prefer a vane that is turned far, or one that is not bent."""
+    tried = []
+    for propose in (_turned_start, _reversed_start):
+        if (start := propose(site, best)) is not None and start.air[TURN] not in tried:
+            tried.append(start.air[TURN])
+            best = _better(site, Search(site, start, FEW_SOURCES).run(), best, 2 * WORTH_A_ROUND)
+    return _unbent(site, best)
+
+
+def _better(site: Site, other: Explanation, best: Explanation, margin: float) -> Explanation:
+    focus = site.spans_of(best.sources + other.sources)
+    return other if other.sources and gain_over(site, other, best, focus) > margin else best
+
+
+def _unbent(site: Site, best: Explanation) -> Explanation:
+    """One source and a turned wind can stand in for two sources, and no single change undoes that.
+    So the search runs again with the vane held straight or reversed, and then lets it go."""
+    air, usual = site.priors.air, site.usual_air[TURN]
+    straight = usual + np.pi * round((best.air[TURN] - usual) / np.pi)
+    if abs(best.air[TURN] - straight) <= BENT * air.site[TURN]:
+        return best
+    air = air._replace(site=air.site * (np.arange(AIR_PARAMETERS) != TURN))
+    held = replace(site, priors=site.priors._replace(air=air))
+    other = Search(held, _empty(site, straight), FEW_SOURCES).run()
+    return _better(site, Search(site, other, FEW_SOURCES).run(), best, 0)
+
+
+def _empty(site: Site, turn: float) -> Explanation:
+    empty = site.no_sources()
+    empty.air[TURN] = turn
+    return empty
+
+
+def _reversed_start(site: Site, best: Explanation) -> Explanation | None:
+    """A reversed wind mirrors each source in the sensor that sees it, and so puts it outside them
+    all. A few spans, in which one sensor alone sees it, cannot show that."""
+    sensors = site.dispersion.sensors[:, :2]
+    offsets = [each.place()[:2] - sensors.mean(axis=0) for each in best.sources]
+    are_outside = [own @ own > np.max((sensors - sensors.mean(axis=0)) @ own) for own in offsets]
+    if not best.sources or np.mean(are_outside) < 0.5:
+        return None
+    return _empty(site, site.usual_air[TURN] + np.pi)
+
+
+def _turned_start(site: Site, best: Explanation) -> Explanation | None:
+    """If one source explains the strongest spans better with the wind turned far."""
+    numbers, mountings = spans_by_excess(site)[:2], site.priors.air.mountings
+
+    def gain(turn: float) -> float:
+        total, empty = 0.0, _empty(site, turn)
+        for number in numbers:
+            gains = [0.0]
+            for sources in list(site.timing.proposals(site, empty).added(number, 1))[-1:]:
+                focus = site.spans_of(sources)
+                fit = fitted(site, replace(empty, sources=sources), focus, 2)
+                if abs(fit.air[TURN] - turn) < mountings[0] / 2:
+                    gains.append(gain_over(site, fit, site.no_sources(), focus))
+            total += max(gains)
+        return total
+
+    turns = [each for each in (0.0, *mountings) if abs(each - best.air[TURN]) > mountings[0] / 2]
+    own, *others = shared_map(site.comm, gain, [best.air[TURN], *turns])
+    return _empty(site, turns[np.argmax(others)]) if max(others) > own + WORTH_A_ROUND else None
