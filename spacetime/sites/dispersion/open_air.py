@@ -48,7 +48,6 @@ class OpenAir(ABC):
         self._moments = levels[:-1, None] + step * (np.arange(gusts) + 0.5) / gusts
         self.speeds = abs(np.interp(self._moments, weather.times, weather.wind)).mean(axis=1)
         self._usual_speed = float(np.hypot(np.median(self.speeds), DRIFT))
-        self.follows_the_sun = weather.stability is not None
         self._recent: dict[tuple[object, ...], np.ndarray] = {}
         self._kernels = native(__package__, "steps.c")
         self.sensors = (readings.positions + readings.ends) / 2
@@ -125,9 +124,9 @@ class OpenAir(ABC):
     ) -> np.ndarray:
         return response.values[None]
 
-    def rise(self, rate: float) -> float:
+    def rise(self, rates: np.ndarray) -> np.ndarray:
         """The final rise 21.4 F^(3/4) / U of Briggs (1975), in the record's usual wind."""
-        return 21.4 * float(self._weather.buoyancy * rate) ** 0.75 / self._usual_speed
+        return 21.4 * (self._weather.buoyancy * rates) ** 0.75 / self._usual_speed
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> Self:
         return self
@@ -148,7 +147,7 @@ class OpenAir(ABC):
             "lag_seconds": USUAL_LAG + self.step * air[LAG],
             "lag_deviation": self.step * deviations[LAG],
             "mixing": [{"start": a, "end": b, **self._mixing(own)} for a, b, own in events],
-            "follows_the_sun": self.follows_the_sun,
+            "follows_the_sun": self._weather.stability is not None,
         }
 
     def _measured(
@@ -174,7 +173,12 @@ class OpenAir(ABC):
         if weather.stability is not None:
             factors = np.repeat(weather.stability[:, start:stop], self._gusts, axis=1)
         factors[0] *= self._widening
-        change = (later - earlier) * (self.step / (2 * nudge)) * wind.conj() / squares
+        change = (
+            (later - earlier)
+            * (self.step / (2 * nudge))
+            * wind.conj()
+            / (abs(wind) ** 2 + MEANDER**2)
+        )
         return np.array([wind, *means]), squares, factors, change
 
 

@@ -110,8 +110,8 @@ class Dispersion(Protocol):
     ) -> np.ndarray:
         """(patterns, steps, sensors): the shapes of a source's independent lasting errors."""
 
-    def rise(self, rate: float) -> float:
-        """The height that gas at this rate gains before turbulence mixes it."""
+    def rise(self, rates: np.ndarray) -> np.ndarray:
+        """The height that gas at these rates gains before turbulence mixes it."""
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "Dispersion":
         """One that is accurate near this air and these emissions of all steps. Collective."""

@@ -77,8 +77,8 @@ def from_stored(stored: dict[str, Any]) -> Explanation:
             Release(np.array(each["edges"]), np.array(each["log_rate"]), tuple(each["period"]))
             for each in own["releases"]
         )
-        path, air = np.array(own["path"]), np.array(own["air"])
-        return Source(path, releases, tuple(own["period"]), own["size"], air, own["candidate"])
+        path = np.array(own["path"])
+        return Source(path, releases, tuple(own["period"]), own["size"], own["candidate"])
 
     air, span_air = np.array(stored["air"]), np.array(stored["span_air"])
     return Explanation(

@@ -5,7 +5,7 @@ import numpy as np
 from ...results.account import DetectionMaps
 from ...runtime.errors import shared_map
 from .errors import Errors, Signal
-from .evidence import STEP_COST
+from .evidence import STEP_COST, beside
 from .site import Explanation, Site
 from .source_prior import FIRST_SOURCE_COST, SOURCE_COST
 
@@ -67,7 +67,7 @@ def signal_to_noise(
 ) -> np.ndarray:
     """(steps, sensors, places), for a further leak of the typical rate within one span."""
     dispersion, record, signal = site.dispersion, site.record, Signal.of(site, now, number)
-    sizes = now.sizes._replace(noise=now.sizes.noise * site.priors.errors.noise_caution)
+    sizes = beside(signal, now.sizes)
     deviations = Errors(signal, sizes).deviations() * np.hypot(signal.values, site.linear_width)
     deviations = deviations[steps.start - signal.span.start : steps.stop - signal.span.start]
     if record.ceiling is not None:

@@ -13,7 +13,6 @@ Sources = tuple[Source, ...]
 
 PATH_TERMS = (1, 4, 8)  # that a path may have
 PLACES = 3  # tried for each new source
-MOSTLY = 0.6  # the share of a source's signal that one sensor may see
 
 
 class Editing:
@@ -35,25 +34,6 @@ class Editing:
             scaled = release.scaled(float(np.clip(old / new, 0.03, 30)))
             moved = moved.with_releases(*moved.releases, scaled)
         return self._as_asked(moved)
-
-    def _seen_by(self, source: Source) -> np.ndarray:
-        """(steps, sensors): its signal in the spans in which it is on."""
-        numbers = self._site.spans_of([source])
-        return np.concatenate([self._site.respond(source, k, self._now).values for k in numbers])
-
-    def _upwind(self, source: Source) -> list[np.ndarray]:
-        """One sensor shows a bearing and hardly a distance. These places are nearer and farther."""
-        site, region = self._site, self._site.dispersion.region
-        totals = np.sum(np.arcsinh(self._seen_by(source) / site.linear_width) ** 2, axis=0)
-        if not totals.max() > MOSTLY * totals.sum():
-            return []
-        sensor = site.dispersion.sensors[totals.argmax()]
-        offset = (source.place() - sensor) * [1, 1, 0]
-        distance = np.linalg.norm(offset) + 1e-9
-        reaches = np.maximum(distance * np.array([0.45, 2.2]), np.array([2, 5]) * self._resolution)
-        places = sensor + np.outer(reaches, offset / distance)
-        places[:, 2] = np.median(region.places[:, 2])
-        return list(places[region.violations(places)[:, 0] == 0])
 
     def _as_asked(self, source: Source) -> Source:
         return source if source.moves else source.with_path_terms(self._terms[0])

@@ -50,7 +50,7 @@ def elsewhere(
         return None
     base, steps = Contender(site, best, focus), slice(int(period[0]), int(np.ceil(period[1])))
     known, gains = [Gaussian(seen.mean(axis=0), np.cov(seen.T) + 1e-12 * np.eye(3))], [0.0]
-    for sources in site.timing.proposals(site, best).set_apart(number, *period, CANDIDATES):
+    for sources in site.timing.proposals(site, best).detached(number, *period, CANDIDATES):
         fit = fitted(site, replace(best, sources=sources), focus, 1)
         own = fit.sources[-1]
         if len(fit.sources) <= len(best.sources) or own.moves:

@@ -7,8 +7,9 @@ from scipy.special import softmax
 
 from ...results.account import DRAWS
 from ...results.leaks import INTERVAL
+from .editing import between
 from .elsewhere import elsewhere
-from .errors import Signal
+from .errors import SPIKE, Signal
 from .posterior import PosteriorDraws
 from .scan import APART
 from .site import Explanation, Site
@@ -18,6 +19,7 @@ from .timing.interface import Odds
 from .unread import Unread, further_steps
 
 BAND_DRAWS = 400
+UP = np.array([0, 0, 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,9 @@ def estimate(
     seen = means @ posterior.draws[:, indices.path].reshape(DRAWS, -1, 3)
     places, probabilities = _attributed(site, source, seen, random)
 
-    factor, events = _smearing(site, best, source), []
+    events = []
     for period in site.timing.events(source):
+        factor = _flicker_factor(site, best, between(source, *period))
         unread = Unread.of(site, int(period[0]), int(np.ceil(period[1])))
         bands, amounts, lengths = _rates(site, posterior, number, period, unread)
         unseen = np.zeros(DRAWS)
@@ -89,18 +92,18 @@ def _attributed(
     if site.is_known(source):
         priors[np.arange(len(priors)) != source.candidate] = -np.inf
     shares = softmax(priors, axis=0)
-    return _true_places(site, seen - [0, 0, lift], lift, shares, random), shares.mean(axis=1)
+    return _true_places(site, seen - lift * UP, lift, shares, random), shares.mean(axis=1)
 
 
 def _true_places(
-    site: Site, seen: np.ndarray, lift: float, shares: np.ndarray, random: np.random.Generator
+    site: Site, seen: np.ndarray, lift: np.ndarray, shares: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """From where plumes seem to begin. One that is from a candidate is drawn towards that.
 
     The draws come a second time, displaced the opposite way, which steadies their centre.
     """
     region, (centres, spreads) = site.dispersion.region, candidate_priors(site, is_seen=False)
-    shift = np.hypot(site.displacement(np.median(seen, axis=0)), [0, 0, lift])
+    shift = np.hypot(site.displacement(np.median(seen, axis=0)), lift * UP)
     chosen = np.minimum(np.sum(shares.cumsum(axis=0) < random.uniform(size=DRAWS), 0), len(centres))
     pulls = np.vstack([shift**2 / (shift**2 + spreads**2), np.zeros(3)])[chosen]
     places = seen + pulls * (np.vstack([centres, np.zeros(3)])[chosen] - seen)
@@ -145,17 +148,25 @@ def _rates(
     return np.hstack(bands), amounts + 1e-300, lengths - unread.steps_off
 
 
-def _smearing(site: Site, best: Explanation, source: Source) -> float:
-    """Duan's factor. A fit of transformed readings follows the median of a flickering plume, and
-    an amount needs its mean."""
-    total = weight = 1e-30
-    for number in site.spans_of([source]):
-        signal = Signal.of(site, best, number)
-        own = site.respond(source, number, best).values * signal.compared[1]
-        weights = own**4 * site.record.exists[signal.span]
-        total += np.sum(weights * np.cosh(np.clip(signal.residuals, -2, 2)))
-        weight += weights.sum()
-    return float(total / weight)
+def _flicker_factor(site: Site, best: Explanation, event: Source) -> float:
+    """A fit of transformed readings follows the median of a flickering plume, and an amount needs
+    its mean. With r the residual and g the transform, each reading has the further gas
+
+        g^-1(g(model) + r) - model - r / g'(model)
+
+    which the fit cannot see. The sources share it by their plume edges.
+    """
+    further, modelled, width = 0.0, 1e-300, site.linear_width
+    for number in site.spans_of([event]):
+        signal, own = Signal.of(site, best, number), site.respond(event, number, best)
+        values, edge, exists = signal.values, signal.plume_edge, site.record.exists[signal.span]
+        transformed = np.arcsinh(values / width)
+        # What is far above every plume's edge is from none of them.
+        left = np.minimum(signal.residuals, np.arcsinh(np.exp(SPIKE) * edge / width) - transformed)
+        gas = width * np.sinh(transformed + left) - values - left * np.hypot(values, width)
+        further += np.sum((gas * own.plume_edge / (edge + 1e-300))[exists])
+        modelled += own.values[exists].sum()
+    return 1 + max(further, 0) / modelled if site.priors.errors.is_skewed else 1.0
 
 
 def geometric_median(draws: np.ndarray) -> np.ndarray:

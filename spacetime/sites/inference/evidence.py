@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from scipy.spatial.distance import pdist
 
 from ..priors.protocol import ErrorSizes
-from .errors import Errors, size_cost, source_correlations
+from .errors import Errors, Signal, size_cost, source_correlations
 from .linearised import MOST_KEPT, Linearisation, add_products
 from .site import Explanation, Site
 from .source_prior import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
@@ -187,6 +187,14 @@ def _cautious_gain(more: Contender, less: Contender, is_expected: bool) -> float
 
     first, second = (Laplace(each, errors, caution).evidence(is_expected) for each in (more, less))
     return first - second + sum(credits.values()) - STEP_COST * (more.seen_steps - less.seen_steps)
+
+
+def beside(signal: Signal, fitted: ErrorSizes) -> ErrorSizes:
+    """The errors through which a further source must show."""
+    site = signal.site
+    if any(map(site.is_even, signal.sources)):
+        return on_the_high_side(site, fitted, AREA_CAUTION)
+    return fitted._replace(noise=fitted.noise * site.priors.errors.noise_caution)
 
 
 def on_the_high_side(site: Site, fitted: ErrorSizes, caution: float) -> ErrorSizes:

@@ -19,7 +19,7 @@ from ...results.account import FAINT_DRAWS, Faint
 from ...runtime.errors import shared_map
 from ..dispersion.protocol import DEPTH, MIXING, SPEED
 from .errors import Errors, Signal
-from .evidence import AREA_CAUTION, on_the_high_side
+from .evidence import beside
 from .site import Explanation, Site
 from .unread import Unread
 
@@ -47,7 +47,8 @@ def faint_sources(
     products = products / np.outer(units, units) / (end - start)
     draws = site.typical_rate * draws * shares
     # Every rate goes with the air's speed and with the plumes' depth, which are held here.
-    spread = float(np.linalg.norm(site.priors.air.site[[SPEED, MIXING, DEPTH]]))
+    parts = *site.priors.air.site[[SPEED, MIXING, DEPTH]], site.priors.errors.scale
+    spread = float(np.linalg.norm(parts))
     return _faint(start, end, draws, products, spread, random)
 
 
@@ -109,10 +110,7 @@ def _products(
     signal, dispersion = Signal.of(site, best, number), site.dispersion
     typical = np.full(len(signal.values), site.typical_rate)
     unit = dispersion.couple(signal.span, best.air_in(number), places, 0.0, typical)
-    sizes = best.sizes._replace(noise=best.sizes.noise * site.priors.errors.noise_caution)
-    if any(map(site.is_even, signal.sources)):
-        sizes = on_the_high_side(site, best.sizes, AREA_CAUTION)
-    errors = Errors(signal, sizes, np.maximum(unit @ rates, 0))
+    errors = Errors(signal, beside(signal, best.sizes), np.maximum(unit @ rates, 0))
     left = site.record.excess[signal.span] - signal.values
     if site.record.ceiling is not None:
         left *= np.isinf(site.record.ceiling[signal.span])

@@ -44,8 +44,7 @@ class Linearised:
             free_rows = [*range(by_rate, len(responses[-1].rows))]
             if len(own.path):
                 free_rows += [*range(Row.BY_PATH, by_rate), *[Row.BY_SIZE] * len(own.size)]
-                free_rows += (Row.BY_AIR + parameters.source_parts).tolist()
-                indices += [own.path, own.size, own.air]
+                indices += [own.path, own.size]
             rows.append(tuple(free_rows))
             sources.append(source)
             self.active.append(k)

@@ -31,7 +31,6 @@ class SourceIndices(NamedTuple):
 
     path: np.ndarray
     size: np.ndarray
-    air: np.ndarray
     rates: list[np.ndarray]  # for each release
     edges: list[np.ndarray]
 
@@ -43,9 +42,7 @@ class Parameters:
         self.site, self.start, self.focus = site, start, focus
         self._rows: list[np.ndarray] = []
         self.size, prior, self._inside = 0, site.priors.air, set(focus)
-        self.site_parts, self.source_parts, self.span_parts = map(
-            np.flatnonzero, (prior.site, prior.source, prior.span)
-        )
+        self.site_parts, self.span_parts = np.flatnonzero(prior.site), np.flatnonzero(prior.span)
         beyond = set().union(*map(site.spans_touched, start.sources)) - self._inside
         self.is_global = not beyond
         self._freedom = prior.freedom[self.site_parts if self.is_global else NONE]
@@ -58,7 +55,10 @@ class Parameters:
         self._air_units = units[self.site_parts][: len(self.air)]
         ends = sorted({k + end for k in focus for end in (0, 1)})
         knots = [k for k in ends if k not in beyond and k - 1 not in beyond]
-        self.span_air = {k: self._add_air(start.span_air[k], prior.span) for k in knots}
+        parts = self.span_parts
+        self.span_air = {
+            k: self._add(start.span_air[k, parts], 0, prior.span[parts], True) for k in knots
+        }
         self.sources = [self._add_source(each) for each in start.sources]
         values, means, self.spreads, pulled = np.hstack([np.zeros((4, 0)), *self._rows])
         self._means, self.is_pulled = means, pulled > 0
@@ -134,13 +134,10 @@ class Parameters:
         self.size += row.shape[1]
         return np.arange(self.size - row.shape[1], self.size)
 
-    def _add_air(self, air: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-        return self._add(air[spreads > 0], 0, spreads[spreads > 0], True)
-
     def _add_source(self, source: Source) -> SourceIndices:
         site, rates, edges = self.site, [], []
         if self._inside.isdisjoint(site.spans_touched(source)):
-            return SourceIndices(NONE, NONE, NONE, *[[NONE] * len(source.releases)] * 2)
+            return SourceIndices(NONE, NONE, *[[NONE] * len(source.releases)] * 2)
         for release in source.releases:
             if not self._inside >= site.spans_touched(release):
                 rates.append(NONE)
@@ -153,13 +150,12 @@ class Parameters:
             free = release.edges[site.timing.free_edges(release)]
             edges.append(self._add(free, 0, site.record.steps / UNIFORM, False))
         if source.fault is not None or not all(map(len, rates)):
-            return SourceIndices(NONE, NONE, NONE, rates, edges)
+            return SourceIndices(NONE, NONE, rates, edges)
         wide = np.log(3 * site.dispersion.region.resolution)
         size = NONE
         if source.size and not site.is_even(source):
             size = self._add(np.log(source.size), wide, SIZE_SPREAD, True)
-        air = self._add_air(source.air, site.priors.air.source)
-        return SourceIndices(self._add_path(source), size, air, rates, edges)
+        return SourceIndices(self._add_path(source), size, rates, edges)
 
     def _add_path(self, source: Source) -> np.ndarray:
         region = self.site.dispersion.region
@@ -192,13 +188,11 @@ class Parameters:
             )
         if not len(indices.path):
             return replace(source, releases=tuple(releases))
-        air = source.air.copy()
-        air[self.source_parts] = values[indices.air]
         size = source.size
         if len(indices.size):
             size = float(np.exp(np.minimum(values[indices.size[0]], 30)))
         path = values[indices.path].reshape(-1, 3)
-        return Source(path, tuple(releases), source.period, size, air, source.candidate)
+        return Source(path, tuple(releases), source.period, size, source.candidate)
 
 
 @cache

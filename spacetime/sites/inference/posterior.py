@@ -129,7 +129,7 @@ class _Place:
 
     def _coupled(self, number: int, places: np.ndarray) -> np.ndarray:
         dispersion, source = self._site.dispersion, self._source
-        span, air = dispersion.spans[number], self._laplace.now.air_in(number, source)
+        span, air = dispersion.spans[number], self._laplace.now.air_in(number)
         return dispersion.couple(span, air, places, source.size, source.rates(span))
 
     def _straightened(self, points: np.ndarray, sign: int = 1) -> np.ndarray:
@@ -180,7 +180,7 @@ class _Place:
             self._root, derivatives[self._rest], lower=True, check_finite=False
         )
         pulls = (self._log_rates[:, None] + changes - np.log(site.typical_rate)) / RATE_SPREAD
-        lift = lift_of(site, self._source)
+        lift = lift_of(site, self._source, changes)
         priors = np.logaddexp.reduce(log_place_priors(site, points[:, :3], lift), axis=0)
         found[is_allowed] = priors - costs + (np.sum(gains**2, 0) - np.mean(pulls**2, 0)) / 2
         return np.where(np.isnan(found), -np.inf, found)

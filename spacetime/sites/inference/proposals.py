@@ -54,7 +54,8 @@ class Proposals(Editing):
     def as_fault(self, number: int) -> Iterator[Sources]:
         """If one sensor alone sees the source: that sensor reading high, whatever the wind."""
         site, source, others = self._site, self._now.sources[number], self._without(number)
-        seen = self._seen_by(source)
+        numbers = site.spans_of([source])
+        seen = np.concatenate([site.respond(source, k, self._now).values for k in numbers])
         totals = np.sum(np.arcsinh(seen / site.linear_width) ** 2, axis=0)
         if site.timing.given or totals.max() < ALONE * totals.sum() or not totals.any():
             return
@@ -110,8 +111,7 @@ class Proposals(Editing):
     def elsewhere(self, number: int) -> Iterator[Sources]:
         """With the same releases, at the other places that a scan likes best."""
         source, others = self._now.sources[number], self._without(number)
-        scanned = [place for place, _ in pooled_places(self._site, others, source, PLACES)]
-        for place in (*scanned, *self._upwind(source)):
+        for place, _ in pooled_places(self._site, others, source, PLACES):
             if np.linalg.norm(place - source.place()) > APART * self._resolution:
                 yield self._with(number, self._moved(source, place))
 
@@ -124,24 +124,15 @@ class Proposals(Editing):
         if rest := source.releases[:release] + source.releases[release + 1 :]:
             yield self._with(number, source.with_releases(*rest))
 
-    def detached(self, number: int, start: float, end: float) -> Iterator[Sources]:
-        """One of its events as a source of its own."""
-        return self.set_apart(number, start, end, 1)
-
-    def set_apart(self, number: int, start: float, end: float, listed: int) -> Iterator[Sources]:
+    def detached(self, number: int, start: float, end: float, listed: int = 1) -> Iterator[Sources]:
         """One of its events as the last source: at scanned places, and at so many candidates."""
-        site, (others, event) = self._site, self._parted(number, start, end)
+        site, source = self._site, self._now.sources[number]
+        others = replace(self._now, sources=self._with(number, outside(source, start, end)))
+        event = between(source, start, end)
         for moved in best_candidates(site, others, event, listed):
             yield *others.sources, self._as_asked(moved)
-        scanned = [place for place, _ in pooled_places(site, others, event, 2)]
-        for place in (*scanned, *self._upwind(event)):
+        for place, _ in pooled_places(site, others, event, 2):
             yield *others.sources, self._moved(event, place)
-
-    def _parted(self, number: int, start: float, end: float) -> tuple[Explanation, Source]:
-        """All but one event of a source, and that event."""
-        source = self._now.sources[number]
-        others = replace(self._now, sources=self._with(number, outside(source, start, end)))
-        return others, between(source, start, end)
 
     def peeled(self, number: int, release: int) -> Iterator[Sources]:
         """A rise in its rate as a release from elsewhere, while its own rate goes on."""

@@ -182,7 +182,7 @@ class AccountBuilder:
         backgrounds = (site.record.background + self._offsets) / readings.factor
         ends = np.column_stack([backgrounds.min(axis=0), backgrounds.max(axis=0)])
         events = [
-            (start, end, self._mean_air(found, event))
+            (start, end, self._mean_air(event))
             for found in self._estimates
             for event in found.events
             for start, end in self._time([event.period]).tolist()
@@ -202,9 +202,9 @@ class AccountBuilder:
             **site.dispersion.calibration(best.air, self._air_deviations, events),
         }
 
-    def _mean_air(self, found: Estimate, event: EventDraws) -> np.ndarray:
+    def _mean_air(self, event: EventDraws) -> np.ndarray:
         spans = self._site.spans_between([np.array(event.period)])
-        return np.mean([self._best.air_in(k, found.source) for k in spans], axis=(0, 1))
+        return np.mean([self._best.air_in(k) for k in spans], axis=(0, 1))
 
     def _remarks(self) -> list[str]:
         """Those that bear on all sources."""

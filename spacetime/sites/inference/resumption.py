@@ -55,7 +55,9 @@ def resumption(
     old = from_stored(state["explanation"])
     sources = tuple(each for each in map(source, old.sources) if each.releases)
     span_air = np.transpose([np.interp(levels[_knots(site)], knots, own) for own in old.span_air.T])
-    start = replace(old, sources=sources, span_air=span_air) if sources else site.no_sources()
+    # A part of the air that this site does not fit must not keep a stored value.
+    air, span_air = old.air * (site.priors.air.site > 0), span_air * (site.priors.air.span > 0)
+    start = Explanation(sources, air, span_air, old.sizes) if sources else site.no_sources()
     return Resumption(start, changed, reached, knows_vane)
 
 

@@ -51,10 +51,9 @@ class Explanation:
     span_air: np.ndarray  # (spans + 1, air): beside the site's, at the ends of the spans
     sizes: ErrorSizes
 
-    def air_in(self, number: int, source: Source | None = None) -> np.ndarray:
+    def air_in(self, number: int) -> np.ndarray:
         """(2, air): at the start and at the end of a span."""
-        own = self.air + source.air if source else self.air
-        return np.add(own, self.span_air[number : number + 2], order="C")
+        return np.add(self.air, self.span_air[number : number + 2], order="C")
 
 
 def kernels() -> Native:
@@ -140,7 +139,7 @@ class Site:
         rates = source.rates(span) if rates is None else rates
         terms = np.zeros((0, len(rates))) if rate_terms is None else rate_terms
         if source.fault is None:
-            air = now.air_in(number, source)
+            air = now.air_in(number)
             emission = Emission(source.points(span), source.size, rates)
             if self.is_even(source):
                 emission = emission._replace(tiles=self.areas[source.candidate])

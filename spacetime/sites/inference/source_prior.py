@@ -67,14 +67,15 @@ def complexity(site: Site, sources: Sequence[Source]) -> float:
     return round(100 * len(sources) + terms + sum(source_cost(site, each) for each in sources), 6)
 
 
-def lift_of(site: Site, source: Source) -> float:
-    """The mean and the deviation of the height that its plume gains. They are equal, since a jet
-    may point any way and a rise may end early or late."""
-    return site.dispersion.rise(np.exp(min(max(r.log_rate[0] for r in source.releases), 30)))
+def lift_of(site: Site, source: Source, changes: np.ndarray | float = 0.0) -> np.ndarray:
+    """The mean and the deviation of the height that its plume gains, for these changes of its
+    log-rate. They are equal, since a jet may point any way and a rise may end early or late."""
+    highest = max(each.log_rate[0] for each in source.releases)
+    return site.dispersion.rise(np.exp(np.minimum(highest + changes, 30)))
 
 
 def candidate_priors(
-    site: Site, is_seen: bool = True, lift: float = 0.0
+    site: Site, is_seen: bool = True, lift: np.ndarray | float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """(candidates, 3): the means and the deviations of a leak's place at each, or with `is_seen`
     of the place where its plume seems to begin."""
@@ -93,15 +94,17 @@ def candidate_priors(
     return centres + np.array([0, 0, lift]), spreads
 
 
-def log_place_priors(site: Site, points: np.ndarray, lift: float) -> np.ndarray:
-    """(candidates + 1, points): the density of a leak there at each, and last at none."""
-    centres, spreads = candidate_priors(site, lift=lift)
-    unlisted = site.priors.place.log_density(points - np.array([0, 0, lift]))
+def log_place_priors(site: Site, points: np.ndarray, lifts: np.ndarray) -> np.ndarray:
+    """(candidates + 1, points): the density of a leak there at each, and last at none. There is
+    one lift, or one for each point."""
+    (centres, spreads), rises = candidate_priors(site), np.outer(lifts, [0, 0, 1])
+    unlisted = site.priors.place.log_density(points - rises)
     if not len(centres):
         return unlisted[None]
-    squares = np.sum(((points - centres[:, None]) / spreads[:, None]) ** 2, axis=2)
-    levels = np.log((1 - UNLISTED) / len(centres) / np.prod(UNIFORM * spreads, axis=1))
-    return np.vstack([levels[:, None] - squares / 2, unlisted + np.log(UNLISTED)])
+    spreads = np.hypot(spreads[:, None], rises)
+    squares = np.sum(((points - rises - centres[:, None]) / spreads) ** 2, axis=2)
+    levels = np.log((1 - UNLISTED) / len(centres) / np.prod(UNIFORM * spreads, axis=2))
+    return np.vstack([levels - squares / 2, unlisted + np.log(UNLISTED)])
 
 
 @remembered

@@ -2,14 +2,14 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import accumulate
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from ..dispersion.protocol import AIR_PARAMETERS, Emission
+from ..dispersion.protocol import Emission
 
 SHORTEST_INTERVAL = 0.05
 Period = tuple[float, float]
@@ -90,7 +90,6 @@ class Source:
     releases: tuple[Release, ...] = ()
     period: Period = (0.0, 1.0)
     size: float = 0.0  # the deviation of a Gaussian, if it is too wide for a point
-    air: np.ndarray = field(default_factory=lambda: np.zeros(AIR_PARAMETERS))  # beside the site's
     candidate: int | None = None  # the listed equipment that it is taken to be
     # The sensor whose fault it stands for: that one reads its rate, whatever the wind.
     fault: int | None = None

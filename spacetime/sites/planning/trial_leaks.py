@@ -87,7 +87,7 @@ class TrialLeaks:
         count = int(np.clip(TRIALS / self.length / len(self.points), FEWEST_WINDOWS, MOST_WINDOWS))
         ranks = (np.arange(count) + random.random(count)) / count * len(self._starts)
         prior = self.site.priors.air
-        airs = np.linalg.norm([prior.site, prior.source, prior.span], axis=0) * np.ones((count, 1))
+        airs = np.hypot(prior.site, prior.span) * np.ones((count, 1))
         airs *= random.standard_normal(airs.shape) * (np.arange(AIR_PARAMETERS) != LAG)
         starts = self._starts[ranks.astype(int)].tolist()
         return [

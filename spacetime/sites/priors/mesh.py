@@ -20,7 +20,6 @@ def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
     air = AirPrior(
         site=np.array([np.radians(0.5), 0.008, 0.015, 0, 0.015]) * is_free,
         freedom=np.full(AIR_PARAMETERS, 2.0),
-        source=np.array([np.radians(0.5), 0.01, 0.02, 0, 0]) * is_free,
         span=np.zeros(AIR_PARAMETERS),
     )
     errors = ErrorPrior(

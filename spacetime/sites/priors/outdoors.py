@@ -10,7 +10,7 @@ from .protocol import AirPrior, ErrorPrior, ErrorSizes, Priors
 
 # docs/model.md gives the origin of each constant.
 MOUNTINGS = tuple(np.radians([45, -45, 90, -90, 180]))
-LAG_SPREAD, ERROR_MEMORY = 15.0, 300.0  # seconds
+LAG_SPREAD, TIMING, ERROR_MEMORY = 15.0, 30.0, 300.0  # seconds
 LIGHT_WIND = 2.0  # m/s, below which a direction says ever less
 BEAM_ERRORS = 0.5  # times those of a point sensor: a beam averages over eddies
 EDDY = 0.15  # of the distance from a source: the size of what point sensors share
@@ -24,16 +24,17 @@ FLOW_SHIFT = np.array([0.22, 0.22, 0.1])
 def open_priors(dispersion: OpenAir) -> Priors:
     step, region = dispersion.step, dispersion.region
     is_beam = 2 * dispersion.half_lengths > SEGMENT
+    # Sensors at about one height cannot show a plume's depth. If it were fitted, it would follow
+    # the model's errors and take every rate along. So it goes with the width, and is in `scale`.
     air = AirPrior(
-        site=np.array([np.radians(5), 0.1, 0.3, 0.2, LAG_SPREAD / step]),
+        site=np.array([np.radians(5), 0.1, 0.3, 0, LAG_SPREAD / step]),
         freedom=np.array([4.0, 30, 30, 30, 10]),
-        source=np.array([np.radians(2), 0, 0.15, 0.15, 0]),
-        span=np.array([np.radians(1.5), 0, 0.3, 0.2 if dispersion.follows_the_sun else 0.3, 0]),
+        span=np.array([np.radians(1.5), 0, 0.3, 0, 0]),
         mountings=MOUNTINGS,
     )
     in_light_wind = np.hypot(1, LIGHT_WIND / np.hypot(dispersion.speeds, DRIFT))
     errors = ErrorPrior(
-        typical=ErrorSizes(0.25, 0.2, 0.1, 0.1, 0.5, 1.0),
+        typical=ErrorSizes(0.25, 0.2, 0.1, 0.1, TIMING / step, 1.0),
         spreads=ErrorSizes(0.4, 0.1, 0.15, 0.2, 0.2, 0.1),
         memory=ERROR_MEMORY / step,
         is_skewed=True,
@@ -46,7 +47,7 @@ def open_priors(dispersion: OpenAir) -> Priors:
         reach=region.extent / 4,
         eddy=np.where(is_beam, 0.0, EDDY),
         shift=0.04,
-        scale=0.15,
+        scale=0.25,
         caution=1.0,
         noise_caution=2.0,
     )

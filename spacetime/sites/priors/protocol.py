@@ -10,7 +10,6 @@ class AirPrior(NamedTuple):
 
     site: np.ndarray  # of Student's t, with `freedom` degrees
     freedom: np.ndarray
-    source: np.ndarray  # lasts for as long as a source
     span: np.ndarray  # changes from one end of a span to the other
     mountings: tuple[float, ...] = ()  # turns by which a vane may be mounted wrongly
 

@@ -101,8 +101,8 @@ class MeshDispersion:
         growth = np.maximum((NEAR * cells / distances) ** 2, (WIDE / widths.min(axis=-1)) ** 2)
         return np.hypot(1, np.minimum(growth, MOST_GROWTH))
 
-    def rise(self, rate: float) -> float:
-        return 0.0
+    def rise(self, rates: np.ndarray) -> np.ndarray:
+        return 0 * rates
 
     def about(self, air: np.ndarray, emissions: Sequence[Emission]) -> "MeshDispersion":
         is_far = (abs(air - self._flow.air) > LINEAR_RANGE).any() and self._marches < MOST_MARCHES

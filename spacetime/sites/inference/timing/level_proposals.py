@@ -114,25 +114,6 @@ class LevelProposals(Proposals):
             for each in (both, replace(both, edges=both.edges[[0, -1]])):
                 yield self._with(number, source.with_releases(*before, each, *after[1:]))
 
-    def detached(self, number: int, start: float, end: float) -> Iterator[Sources]:
-        """Also as a part of another's event."""
-        yield from super().detached(number, start, end)
-        others, _ = self._parted(number, start, end)
-        # One release passes for two in a row if the wind turns, and a known place fits a part.
-        pause = self._site.timing.longest_pause
-        for k, heir in enumerate(others.sources):
-            near = heir.releases_in(slice(int(start - pause), int(end + pause)))
-            if k != number and near and not heir.moves:
-                own = max(near, key=lambda each: np.ptp(each.edges))
-                ends = min(start, near[0].edges[0]), max(end, near[-1].edges[-1])
-                if (
-                    sum(np.ptp(r.edges) for r in between(heir, start, end).releases)
-                    < (end - start) / 2
-                ):
-                    whole = replace(own, edges=np.array(ends))
-                    grown = heir.with_releases(*outside(heir, *ends).releases, whole)
-                    yield *others.sources[:k], grown, *others.sources[k + 1 :]
-
     def _scanned(self, span: int, places: int) -> list[Source]:
         site, now = self._site, self._now
         left = Leftover(site, now, span)

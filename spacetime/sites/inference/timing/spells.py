@@ -65,9 +65,6 @@ class SpellProposals(Proposals):
                 for terms in self._terms[:2]:
                     yield *rest.sources, _joined(self._site, pair, modes, terms)
 
-    def _upwind(self, source: Source) -> list[np.ndarray]:
-        return []  # the gas's time on the way shows its distance
-
     def _rematched(self, number: int) -> Iterator[Source]:
         """With one steady interval, a further interval, a pause, or fewer switches."""
         site, source = self._site, self._now.sources[number]

@@ -83,7 +83,7 @@ def _level_costs(
     span, kept = site.dispersion.spans[number], site.level_costs
 
     def shape(own: Source) -> Hashable:
-        return own.points(span).tobytes(), own.size, own.air.tobytes(), own.candidate, own.fault
+        return own.points(span).tobytes(), own.size, own.candidate, own.fault
 
     rest = ((shape(s), s.rates(span).tobytes()) for s in others.sources if s.is_in(span))
     key = others.air_in(number).tobytes(), others.sizes, *rest
