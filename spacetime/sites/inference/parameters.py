@@ -93,9 +93,11 @@ class Parameters:
             if source.candidate is None:
                 flat, nudge = indices.path[:2], region.resolution / 20
                 places = source.path[0] + nudge * np.eye(3)
-                places[:, 2] = (place.height(source.path[0]) or source.path[0, 2:])[0]
+                spreads = self.spreads[indices.path[:3]]
+                if height := place.height(source.path[0]):
+                    places[:, 2], spreads[2] = height
                 logarithms = place.log_density(places)
-                cost -= logarithms[2] + np.log(UNIFORM * self.spreads[indices.path[:3]]).sum()
+                cost -= logarithms[2] + np.log(UNIFORM * spreads).sum()
                 slope = (logarithms[2] - logarithms[:2]) / nudge * self.spreads[flat]
                 # A sharp edge of the region has no slope to follow.
                 slope *= abs(logarithms[2] - logarithms[:2]) < 0.5
@@ -171,7 +173,9 @@ class Parameters:
         else:
             means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
             if height := self.site.priors.place.height(source.path[0]):
-                means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, height[1], True
+                # An area's breadth hides its height, and most are ponds, heaps or yards.
+                spread = self.site.priors.place.equipment[2] if source.size else height[1]
+                means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, spread, True
         return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
 
     def _source(self, source: Source, indices: SourceIndices, values: np.ndarray) -> Source:

@@ -78,14 +78,8 @@ class Proposals(Editing):
         source = self._now.sources[number]
         if self._site.is_even(replace(source, size=1.0)):
             source = replace(source, candidate=None)  # `listed` tries the whole outline
-        yield self._with(number, replace(source, size=0.0 if source.size else self._resolution))
-        if not source.size:
-            is_free = not source.moves and source.candidate is None
-            if is_free and self._site.priors.place.height(source.path[0]):
-                # A point fits an area's broad plume best from high up, where it needs more gas.
-                height = np.median(self._site.dispersion.region.places[:, 2])
-                source = self._moved(source, np.append(source.path[0, :2], height))
-            yield self._with(number, replace(source, size=3 * self._resolution))
+        for size in [0.0] if source.size else [self._resolution, 3 * self._resolution]:
+            yield self._with(number, self._resized(source, size))
 
     def listed(self, number: int) -> Iterator[Sources]:
         """At one of the nearest candidates, at the one that a scan likes best, or at none."""
@@ -170,9 +164,16 @@ class Proposals(Editing):
             return
         middle = np.average([each.place() for each in pair], 0, [each.sum() for each in rates])
         for size in (0.0, gap / 2):
-            source = replace(self._moved(pair[1], middle), size=size)
+            source = self._resized(self._moved(pair[1], middle), size)
             for each in self._timed_as_one(rest, source, pair):
                 yield *rest.sources, each
+
+    def _resized(self, source: Source, size: float) -> Source:
+        """An unlisted area goes to the height that its prior has."""
+        height = self._site.priors.place.height(source.path[0])
+        if size and height and source.candidate is None and not source.moves:
+            source = self._moved(source, np.append(source.path[0, :2], height[0]))
+        return replace(source, size=size)
 
     def _compared(self, *pair: Source) -> tuple[list[np.ndarray], float, bool]:
         """Their rates, their distance, and whether they take turns."""
