@@ -4,10 +4,14 @@ from itertools import pairwise, product
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.integrate import quad
+from scipy.optimize import minimize
+from scipy.stats import geom, norm
 
+from spacetime.sites.inference.estimates import geometric_median
 from spacetime.sites.inference.importance import Gaussian, importance_draws
 from spacetime.sites.inference.site import kernels
+from spacetime.sites.inference.timing.levels import Levels
 
 
 @pytest.mark.parametrize(("sensors", "parts"), [(1, 3), (3, 4), (8, 5), (11, 7)])
@@ -70,3 +74,20 @@ def test_the_sampler_says_when_it_has_not_converged():
 
     start = Gaussian(np.zeros(4), np.eye(4))
     assert not importance_draws(log_density, [start], 100, np.random.default_rng(0))[1]
+
+
+def test_the_reported_place_is_nearest_to_the_draws_on_average():
+    random = np.random.default_rng(0)
+    draws = random.standard_normal((400, 3)) + np.outer(np.arange(400) < 120, [30, 10, 0])
+    expected = minimize(lambda point: np.linalg.norm(draws - point, axis=1).mean(), np.ones(3)).x
+    np.testing.assert_allclose(geometric_median(draws), expected, atol=0.02)
+    assert np.linalg.norm(expected) < 1.5
+
+
+def test_bursts_cost_what_their_lengths_do_with_the_means_integrated_out():
+    timing, edges = Levels.over([slice(0, 600)], 60.0), np.add.outer(np.arange(10, 200, 15), [0, 2])
+    lengths, expected = np.diff(edges.ravel()), 2 * timing.switch_cost
+    for own in (lengths[::2], lengths[1::2]):
+        expected -= np.log(quad(lambda p, own=own: geom.pmf(own, p).prod(), 0, 1, epsabs=0)[0])
+    assert timing.cost(edges.ravel()) == pytest.approx(expected)
+    assert timing.cost(np.array([0, 50, 80, 600])) == pytest.approx(2 * (1.5 + np.log(200)))

@@ -98,7 +98,9 @@ def test_the_gradient_and_the_hessian_are_those_of_the_residuals(site, now):
         [e.weighed(r)[1] for e, r in zip(first.errors, residuals, strict=True)]
     )
     # Those by the speed and the lag leave out the gas's time on the way, and test_plume has them.
-    kept = np.delete(np.arange(parameters.size), parameters.air[[SPEED, LAG]])
+    kept = np.delete(
+        np.arange(parameters.size), parameters.air[np.isin(parameters.site_parts, [SPEED, LAG])]
+    )
     differences = [
         np.concatenate(whitened(first.vector - h)) - np.concatenate(whitened(first.vector + h))
         for h in 1e-3 * np.eye(parameters.size)[kept]

@@ -52,3 +52,16 @@ def test_real_releases_keep_their_scores(launch, name, flags):
     assert (now >= counts(SCORES["41dcc46"][name]) - [0, 0, 1, 1, 1]).all(), now
     if (now < counts(SCORES[name])).any():
         pytest.xfail(f"within 10 m, within 2, and held are {now}, and were {counts(SCORES[name])}")
+
+
+@pytest.mark.parametrize(
+    ("seed", "sources"),
+    [
+        pytest.param(420, 2, id="a bent vane stands in for no source"),
+        pytest.param(369, 2, id="two places are not pooled at one between them"),
+        pytest.param(389, 2, id="a routine report of a faint plume is no trigger"),
+    ],
+)
+def test_seeded_sites_that_can_mislead_the_search(launch, seed, sources):
+    found = figures(launch, "experiments/site_study.py", "--first", str(seed), "--sites", "1")
+    assert (found(r"false sources: (\d+)"), found(r", found: (\d+)")) == ([0], [sources])

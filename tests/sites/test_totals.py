@@ -7,12 +7,15 @@ import puffs
 import pytest
 import shapely
 from folders import DATA, SHARED
+from mpi4py import MPI
 from scipy.stats import betabinom, lomax
 
 import spacetime
+from spacetime.case.file import read_case
 from spacetime.case.gas import Air
 from spacetime.problem.leaks import tiles
 from spacetime.sites.inference import faint
+from spacetime.sites.outdoors import open_site
 from spacetime.sites.screening.backgrounds import between_whiffs, clean_air, with_shared_air
 
 SITES, OTM = DATA / "sites", SHARED / "field-data/otm33a-2011"
@@ -148,3 +151,18 @@ def test_a_van_that_parks_five_times_finds_a_real_release():
     [row] = spacetime.locate_site(OTM / "april/case.toml").table
     assert np.hypot(row["x"] + 25.5, row["y"] + 40) < 20
     assert 0.3 < row["rate"] < 1.2
+
+
+def test_a_smooth_plume_that_seldom_leaves_a_sensor_is_not_its_background():
+    site = open_site(read_case(SITES / "landfill/case.toml", MPI.COMM_SELF), None, MPI.COMM_SELF)
+    np.testing.assert_allclose(site.record.background / puffs.GRAMS_PER_PPM, 2, atol=0.3)
+
+
+def test_the_gas_in_a_flickering_plumes_peaks_is_counted(tmp_path):
+    """Each minute is multiplied by a log-normal with the mean 1, whose median is 0.55."""
+    wind, ppm = puffs.site([(-18, 9, 1.5, 2.0, 30, 450)], 480)
+    flicker, rates = np.random.default_rng(0).lognormal(-(1.1**2) / 2, 1.1, ppm.shape), []
+    for own in (ppm, ppm * flicker):
+        case = puffs.write_site(tmp_path, wind, puffs.with_backgrounds(own))
+        rates.append(spacetime.locate_site(case).report["amount"])
+    assert rates[1] / rates[0] == pytest.approx(1, abs=0.2)

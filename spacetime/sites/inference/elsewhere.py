@@ -13,6 +13,7 @@ from scipy.special import softmax
 from ...results.account import DRAWS
 from .evidence import Contender, Laplace
 from .fit import fitted
+from .flicker import flicker_factor
 from .importance import Gaussian
 from .rivals import SAME, TRUST, mahalanobis, marginal
 from .site import Explanation, Site
@@ -29,7 +30,7 @@ class Elsewhere(NamedTuple):
 
     chosen: np.ndarray  # their numbers
     places: np.ndarray
-    factors: np.ndarray  # on its rates
+    amounts: np.ndarray  # in rates times steps
 
 
 def elsewhere(
@@ -59,7 +60,9 @@ def elsewhere(
             rival = Contender(site, fit, focus)
             if (gain := TRUST * min(rival.gain_over(base) + SOURCE_COST, 0)) > np.log(NEGLIGIBLE):
                 normal = marginal(Laplace(rival), len(sources) - 1, 0)[1]
-                normal.mean[3] = np.log(own.rates(steps).sum() / source.rates(steps).sum())
+                factor, doubt = flicker_factor(site, fit, own)
+                normal.mean[3] = np.log(own.rates(steps).sum() * factor)
+                normal.covariance[3, 3] += site.priors.errors.scale**2 + doubt**2
                 known.append(normal)
                 gains.append(gain)
     counts = (DRAWS * softmax(gains)[1:]).astype(int)

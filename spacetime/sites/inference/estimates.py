@@ -9,10 +9,10 @@ from ...results.account import DRAWS
 from ...results.leaks import INTERVAL
 from .editing import between
 from .elsewhere import elsewhere
-from .errors import SPIKE, Signal
+from .flicker import flicker_factor
 from .posterior import PosteriorDraws
 from .scan import APART
-from .site import Explanation, Site
+from .site import Site
 from .source_prior import candidate_priors, lift_of, log_place_priors
 from .sources import Period, Source
 from .timing.interface import Odds
@@ -57,7 +57,8 @@ def estimate(
 
     events = []
     for period in site.timing.events(source):
-        factor = _flicker_factor(site, best, between(source, *period))
+        factor, doubt = flicker_factor(site, best, between(source, *period))
+        factors = factor * np.exp(doubt * random.standard_normal(DRAWS))
         unread = Unread.of(site, int(period[0]), int(np.ceil(period[1])))
         bands, amounts, lengths = _rates(site, posterior, number, period, unread)
         unseen = np.zeros(DRAWS)
@@ -67,12 +68,13 @@ def estimate(
                 edges = random.choice(steps, DRAWS, p=chances)
                 unseen += sign * further_steps(site, int(edge), edges, unread.bridged) * rate
         whole = amounts * np.maximum(1 + unseen / np.median(amounts), 0.05)
-        drawn = EventDraws(period, factor * bands, factor * whole, factor * amounts / lengths)
+        drawn = EventDraws(period, factor * bands, factors * whole, factors * amounts / lengths)
         if other := elsewhere(site, best, number, period, seen, random):
             own = seen.copy()
             own[other.chosen] = other.places
-            for each in (drawn.amounts, drawn.mean_rates):
-                each[other.chosen] = np.median(each) * other.factors
+            length = np.median(lengths)
+            drawn.amounts[other.chosen] = other.amounts
+            drawn.mean_rates[other.chosen] = other.amounts / length
             drawn = replace(drawn, own_place=_attributed(site, source, own, random))
         events.append(drawn)
     on_site = 1.0 if site.timing.given else float(region.is_on_site(seen).mean())
@@ -146,27 +148,6 @@ def _rates(
         bands.append(np.quantile(rates[:: DRAWS // BAND_DRAWS], [0.5, *INTERVAL], axis=0))
     lengths = np.maximum(ends[1] - ends[0], (end - start) / 10)
     return np.hstack(bands), amounts + 1e-300, lengths - unread.steps_off
-
-
-def _flicker_factor(site: Site, best: Explanation, event: Source) -> float:
-    """A fit of transformed readings follows the median of a flickering plume, and an amount needs
-    its mean. With r the residual and g the transform, each reading has the further gas
-
-        g^-1(g(model) + r) - model - r / g'(model)
-
-    which the fit cannot see. The sources share it by their plume edges.
-    """
-    further, modelled, width = 0.0, 1e-300, site.linear_width
-    for number in site.spans_of([event]):
-        signal, own = Signal.of(site, best, number), site.respond(event, number, best)
-        values, edge, exists = signal.values, signal.plume_edge, site.record.exists[signal.span]
-        transformed = np.arcsinh(values / width)
-        # What is far above every plume's edge is from none of them.
-        left = np.minimum(signal.residuals, np.arcsinh(np.exp(SPIKE) * edge / width) - transformed)
-        gas = width * np.sinh(transformed + left) - values - left * np.hypot(values, width)
-        further += np.sum((gas * own.plume_edge / (edge + 1e-300))[exists])
-        modelled += own.values[exists].sum()
-    return 1 + max(further, 0) / modelled if site.priors.errors.is_skewed else 1.0
 
 
 def geometric_median(draws: np.ndarray) -> np.ndarray:

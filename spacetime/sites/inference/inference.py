@@ -13,10 +13,10 @@ from .detection import MOST_WINDOWS, detection_maps
 from .estimates import estimate
 from .faint import faint_sources
 from .posterior import posterior
+from .restarts import explain
 from .result import AccountBuilder
 from .resumption import Resumption, resumed, search_state
 from .site import Explanation, Site
-from .vane import explain
 
 
 def searched(

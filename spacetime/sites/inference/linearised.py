@@ -105,7 +105,10 @@ def _terms(layout: _Layout, modes: int, with_edge: bool) -> np.ndarray:
 @lru_cache(8)
 def _patterns(shape: tuple[int, int], modes: bytes, faint: float) -> np.ndarray:
     """Each mode comes thrice: whole, and as the shares of the values and of the plume edge."""
-    rising, own = np.linspace(0, 1, shape[0])[:, None], np.frombuffer(modes).reshape(shape[1], -1).T
+    rising, own = (
+        np.arange(shape[0])[:, None] / shape[0],
+        np.frombuffer(modes).reshape(shape[1], -1).T,
+    )
     rows = np.ones(1), 1 - rising, rising, *own, *(1 - faint) * own, *faint * own
     return np.array([np.broadcast_to(each, shape) for each in rows], order="C")
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .checkpoints import as_stored, from_stored
+from .restarts import completed, with_other_vane
 from .search import Search
 from .site import Explanation, Site
 from .sources import Release, Source
-from .vane import completed, with_other_vane
 
 
 class Resumption(NamedTuple):

@@ -71,7 +71,10 @@ def lift_of(site: Site, source: Source, changes: np.ndarray | float = 0.0) -> np
     """The mean and the deviation of the height that its plume gains, for these changes of its
     log-rate. They are equal, since a jet may point any way and a rise may end early or late."""
     highest = max(each.log_rate[0] for each in source.releases)
-    return site.dispersion.rise(np.exp(np.minimum(highest + changes, 30)))
+    lift = site.dispersion.rise(np.exp(np.minimum(highest + changes, 30)))
+    return lift * (
+        not site.is_even(source)
+    )  # Gas that seeps from a whole area is too thin to rise.
 
 
 def candidate_priors(

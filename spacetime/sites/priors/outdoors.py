@@ -47,7 +47,7 @@ def open_priors(dispersion: OpenAir) -> Priors:
         reach=region.extent / 4,
         eddy=np.where(is_beam, 0.0, EDDY),
         shift=0.04,
-        scale=0.25,
+        scale=0.2,
         caution=1.0,
         noise_caution=2.0,
     )

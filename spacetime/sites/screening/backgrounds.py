@@ -92,10 +92,13 @@ def between_whiffs(air: CleanAir, table: np.ndarray, quick: list[np.ndarray]) ->
 
 
 def with_shared_air(air: CleanAir, table: np.ndarray) -> CleanAir:
-    """A sensor that never read clean air has the others' background. That is one with too few
-    readings to tell, or one that is both far rougher than they are and always higher."""
+    """A sensor that hardly read clean air has the others' background. That is one with too few
+    readings to tell, or one that is far rougher than they are and mostly higher."""
     background, noise, drift, offset = (each.copy() for each in air)
-    counts, roughness = np.sum(~np.isnan(table), axis=0), noise_beneath_plumes(table)
+    counts, roughness = (
+        np.sum(~np.isnan(table), axis=0),
+        np.fmax(noise_beneath_plumes(table), drift),
+    )
     is_known = (counts > 2) & (roughness <= NOISY * np.quantile(roughness, LOW_TAIL[1]))
     if is_known.sum() > 2:
         ambient = np.median(background[:, is_known], axis=1)
@@ -107,7 +110,9 @@ def with_shared_air(air: CleanAir, table: np.ndarray) -> CleanAir:
     else:
         return air
     for k in np.flatnonzero(~is_known & (counts > 0)).tolist():
-        if counts[k] <= 2 or np.nanquantile(table[:, k] - ambient, LOW_TAIL[0]) > 2 * spread:
+        lowest = np.nanquantile(table[:, k] - ambient, LOW_TAIL[0])
+        mostly = np.median(background[:, k] - ambient) - 2 * noise[k]
+        if counts[k] <= 2 or max(lowest, mostly) > 2 * spread:
             background[:, k], offset[:, k] = ambient, np.hypot(spread, usual)
             noise[k], drift[k] = usual, 0.0
     return CleanAir(background, noise, drift, offset)

@@ -1,4 +1,4 @@
-"""The search as a whole. A vane may be mounted wrongly, and one search cannot turn it that far."""
+"""The search as a whole. What no single change can reach gets a search from another start."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +11,7 @@ from .evidence import gain_over
 from .fit import fitted
 from .search import MOST_SOURCES, Search, spans_by_excess
 from .site import Explanation, Site
+from .sources import Release, Source
 from .trials import WORTH_A_ROUND
 
 FEW_SOURCES = 6  # A wrong vane breeds sources, so it is judged as soon as there are so many.
@@ -21,7 +22,7 @@ def explain(site: Site, start: Explanation, keep: Callable[[Explanation], None])
     if site.timing.given or not site.priors.air.mountings:
         return Search(site, start).run(keep)
     search = Search(site, start, FEW_SOURCES)
-    best = with_other_vane(site, first := search.run(keep))
+    best = with_other_vane(site, _with_even_areas(site, first := search.run(keep)))
     if best is first and len(best.sources) >= FEW_SOURCES:
         search.most = MOST_SOURCES  # it knows what it has tried
         return search.run(keep)
@@ -48,6 +49,21 @@ def with_other_vane(site: Site, best: Explanation) -> Explanation:
 def _better(site: Site, other: Explanation, best: Explanation, margin: float) -> Explanation:
     focus = site.spans_of(best.sources + other.sources)
     return other if other.sources and gain_over(site, other, best, focus) > margin else best
+
+
+def _with_even_areas(site: Site, best: Explanation) -> Explanation:
+    """Several sources on a listed area can stand in for all of it, and none can yield alone."""
+    for k, area in enumerate(site.candidates.values()):
+        near = [s for s in best.sources if np.hypot(*(s.place() - area.position)[:2]) < area.radius]
+        if k in site.areas and near and not any(site.is_even(s) and s.candidate == k for s in near):
+            start, end = min(s.ends[0] for s in near), max(s.ends[1] for s in near)
+            rate = sum(each.rates(site.whole).sum() for each in near) / (end - start)
+            releases = (Release.steady(rate, start, end),)
+            even = Source(area.position[None], releases, size=area.radius / 2, candidate=k)
+            guess = replace(site.no_sources(), sources=(even,))
+            guess = fitted(site, guess, site.spans_of([even]), 3, with_sizes=True)
+            best = _better(site, Search(site, guess, FEW_SOURCES).run(), best, 0)
+    return best
 
 
 def _unbent(site: Site, best: Explanation) -> Explanation:
