@@ -14,6 +14,7 @@ from .parameters import Parameters
 from .site import Explanation, Site
 
 CONVERGED = 0.05  # the fall in the cost at which a fit stops
+WORSE = 10.0  # the rise in the cost for which a round is taken back
 FIRST_DAMPING, LONGEST_STEP = 3.0, 1.0  # in prior deviations
 SIZE_RANGE = 6.0  # prior deviations
 SIZE_GAIN = 10.0  # a fit of the sizes stops at a fiftieth of this, or of what it has gained
@@ -61,11 +62,18 @@ def fitted(
     steps: int = 6,
     with_sizes: bool = False,
 ) -> Explanation:
-    """Each round takes the errors of the present signal, and some Gauss-Newton steps with them."""
+    """Each round takes the errors of the present signal, and some Gauss-Newton steps with them.
+
+    The errors follow the signal, so a round that gains with the old ones may lose with its own.
+    That one is taken back, or a source would creep to where its errors are large.
+    """
+    earlier: Quadratic | None = None
     for _ in range(rounds):
         parameters = Parameters(site, guess, focus)
         first = Quadratic(parameters, parameters.first)
-        last = _descended(first, steps)
+        if earlier and first.cost > earlier.cost + WORSE:
+            return earlier.now
+        earlier, last = first, _descended(first, steps)
         guess = site.timing.tidied(last.now)
         if with_sizes and parameters.is_global:
             guess = with_likeliest_sizes(site, guess, focus)
