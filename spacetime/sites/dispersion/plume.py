@@ -18,7 +18,7 @@ from .open_air import MEANDER, OpenAir, Weather, beam_counts
 from .protocol import DEPTH, LAG, MIXING, SPEED, Emission
 
 # docs/model.md gives the origin of each constant.
-NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.2, 0.09  # shares of the distance
+NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.19, 0.095  # shares of the distance
 TRAVEL_TIMES, WIDEST = (120.0, 480.0), 1.0  # as in the kernel
 
 

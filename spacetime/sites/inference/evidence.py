@@ -21,7 +21,7 @@ from .source_prior import FIRST_SOURCE_COST, complexity, source_cost, unevenness
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
 UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
 FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
-AREA_CAUTION = 3.0  # on the errors while a listed area emits, which is never quite evenly
+AREA_CAUTION = 4.0  # on the errors while a listed area emits, which is never quite evenly
 STEP_COST = 0.07  # so that a faint, even excess is no source, however long it lasts
 TAIL = 15.0  # the plume edge over the plume, 2.7 deviations from its axis
 PEAK_COST = 1.5  # minus the log-density of a transformed peak that a plume explains

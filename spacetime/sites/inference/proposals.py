@@ -84,7 +84,8 @@ class Proposals(Editing):
     def listed(self, number: int) -> Iterator[Sources]:
         """At one of the nearest candidates, at the one that a scan likes best, or at none."""
         source, site = self._now.sources[number], self._site
-        if source.candidate is not None:
+        # As a Gaussian, a listed area would lose the caution that keeps its errors from breeding.
+        if source.candidate is not None and not site.is_even(source):
             yield self._with(number, replace(source, candidate=None))
         if source.moves:
             return
