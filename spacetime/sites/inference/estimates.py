@@ -72,9 +72,8 @@ def estimate(
         if other := elsewhere(site, best, number, period, seen, random):
             own = seen.copy()
             own[other.chosen] = other.places
-            length = np.median(lengths)
             drawn.amounts[other.chosen] = other.amounts
-            drawn.mean_rates[other.chosen] = other.amounts / length
+            drawn.mean_rates[other.chosen] = other.amounts / np.median(lengths)
             drawn = replace(drawn, own_place=_attributed(site, source, own, random))
         events.append(drawn)
     on_site = 1.0 if site.timing.given else float(region.is_on_site(seen).mean())

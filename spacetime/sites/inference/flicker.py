@@ -29,5 +29,6 @@ def flicker_factor(site: Site, best: Explanation, event: Source) -> tuple[float,
         further.append((gas * own.plume_edge / (edge + 1e-300))[exists])
         modelled += own.values[exists].sum()
     gas = np.concatenate(further)
-    whole = modelled + max(gas.sum(), 0)
-    return whole / modelled, float(np.linalg.norm(gas) / (modelled + abs(gas).sum()))
+    # A plume that only grazes the sensors has almost no gas to compare with.
+    factor = float(np.clip(1 + gas.sum() / modelled, 1, np.exp(SPIKE)))
+    return factor, float(np.linalg.norm(gas) / (modelled + abs(gas).sum()))
