@@ -39,13 +39,15 @@ ROOMS = {
     "sites.dispersion.buildings": "forms solvers.tensor runtime problem discrete sites.wind "
     "sites.dispersion",
     "sites.priors": "problem sites.dispersion sites.dispersion.mesh sites.dispersion.buildings",
-    "sites.inference": "runtime problem results sites.screening sites.dispersion sites.priors",
+    "sites.inference": "runtime problem results sites.screening sites.dispersion sites.priors "
+    "sites.inference.timing",
+    "sites.inference.timing": "results sites.screening sites.inference",
     "sites": "runtime problem tables case discrete results sites.screening sites.wind "
     "sites.dispersion sites.dispersion.mesh sites.dispersion.buildings sites.inference "
-    "sites.priors sites.monitoring",
+    "sites.inference.timing sites.priors sites.monitoring",
     "sites.monitoring": "runtime problem tables case results sites sites.screening sites.inference",
     "sites.planning": "runtime problem case results sites sites.screening sites.dispersion "
-    "sites.dispersion.buildings sites.priors sites.inference",
+    "sites.dispersion.buildings sites.priors sites.inference sites.inference.timing",
     "cli": "solvers runtime problem tables flow case discrete results views inversion forecasting "
     "inversion.places sites sites.screening sites.wind sites.dispersion.mesh sites.inference "
     "sites.monitoring sites.planning",

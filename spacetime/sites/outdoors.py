@@ -27,10 +27,11 @@ from .dispersion.buildings.dispersion import AmongBuildings
 from .dispersion.protocol import TURN
 from .inference.checkpoints import Checkpoints
 from .inference.detection import MOST_WINDOWS
+from .inference.explanation import Explanation
 from .inference.inference import account_of, searched
 from .inference.mistakes import is_borne_out, likeliest_mistake
 from .inference.resumption import Resumption, resumption
-from .inference.site import Explanation, Site
+from .inference.site import Site
 from .inference.timing.given import Given
 from .inference.timing.levels import Levels
 from .monitoring.identities import with_ids

@@ -47,9 +47,10 @@ def simulate(shared_folder, monkeypatch, capfd):
 @pytest.mark.parallel
 def test_open_ground_gives_the_documented_plume_and_no_background(simulate):
     found = simulate("x,y,z,rate\n0,0,1,0.5\n")
-    speed, squared = np.hypot(3, 0.5), 50**2 + 1.2**2
-    across = (0.2**2 + (0.25 / speed) ** 2) * squared / (1 + np.sqrt(0.000675 * 50)) ** 2 + 1.2**2
-    upward = 0.095**2 * squared / 1.075 + 0.4**2
+    speed, squared = np.hypot(3, 0.8), 50**2 + 1.2**2
+    spread = 0.19**2 + (0.25 / speed) ** 2
+    across = spread * squared / (1 + np.sqrt(0.000675 * 50)) ** 2 + 1.2**2
+    upward = spread / 4 * squared / 1.075 + 0.4**2
     expected = 0.5 / (2 * np.pi * speed * np.sqrt(across * upward)) / PPM
     expected *= np.exp(-1 / (2 * upward)) + np.exp(-9 / (2 * upward))
     assert found.shape == (21, 3)
@@ -72,7 +73,7 @@ def test_a_roughness_gives_the_wind_its_logarithm(simulate):
             "x,y,z,rate\n0,0,1,1\n", OUTDOORS.replace("[sensors]", f"{keys}\n[sensors]")
         )
 
-    slower = np.hypot(3 * np.log(1 + 2 / 0.3) / np.log(1 + 10 / 0.3), 0.5) / np.hypot(3, 0.5)
+    slower = np.hypot(3 * np.log(1 + 2 / 0.3) / np.log(1 + 10 / 0.3), 0.8) / np.hypot(3, 0.8)
     ratio = reading("wind_height = 10\nroughness = 0.3")[0, 0] / reading("roughness = 0.3")[0, 0]
     assert 0.8 / slower < ratio < 1 / slower  # a light wind also meanders more
 

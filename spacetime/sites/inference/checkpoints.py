@@ -13,7 +13,8 @@ from ... import __version__
 from ...runtime.errors import on_first_rank
 from ...runtime.files import to_json, written
 from ..priors.protocol import ErrorSizes
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 from .sources import Release, Source
 
 FOLDER = ".progress"

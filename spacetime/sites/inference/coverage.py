@@ -10,7 +10,8 @@ from ...results.watching import is_enclosed
 from ...runtime.errors import shared_map
 from ..screening.backgrounds import FEWEST, WINDOW
 from .detection import evidence, needed_evidence, signal_to_noise
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 from .sources import Period, Source
 
 HOUR = 3600.0

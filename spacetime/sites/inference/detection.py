@@ -6,7 +6,8 @@ from ...results.account import DetectionMaps
 from ...runtime.errors import shared_map
 from .errors import Errors, Signal
 from .evidence import STEP_COST, beside
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 from .source_prior import FIRST_SOURCE_COST, SOURCE_COST
 
 MOST_WINDOWS = 40

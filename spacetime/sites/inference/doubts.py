@@ -11,7 +11,8 @@ from ...runtime.checks import point_text
 from ..dispersion.protocol import TURN
 from ..screening.record import runs
 from .estimates import Estimate
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 
 # An excess is unexplained if it passes this multiple of the plume edge by so many deviations of
 # clean air: in one reading, or in the mean of several.

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .explanation import Explanation
 from .scan import strongest
-from .site import Explanation, Site
+from .site import Site
 from .sources import Source
 
 Sources = tuple[Source, ...]

@@ -12,11 +12,12 @@ from scipy.special import softmax
 
 from ...results.account import DRAWS
 from .evidence import Contender, Laplace
+from .explanation import Explanation
 from .fit import fitted
 from .flicker import flicker_factor
 from .importance import Gaussian
 from .rivals import SAME, TRUST, mahalanobis, marginal
-from .site import Explanation, Site
+from .site import Site
 from .source_prior import SOURCE_COST
 from .sources import Period
 

@@ -12,7 +12,8 @@ import numpy as np
 from ...runtime.native import to_c
 from ..dispersion.protocol import Response
 from ..priors.protocol import ErrorSizes
-from .site import Explanation, Site, kernels
+from .explanation import Explanation
+from .site import Site, kernels
 from .sources import Source
 
 # As in the kernels.

@@ -14,8 +14,9 @@ from scipy.spatial.distance import pdist
 
 from ..priors.protocol import ErrorSizes
 from .errors import Errors, Signal, size_cost, source_correlations
+from .explanation import Explanation
 from .linearised import MOST_KEPT, Linearisation, add_products
-from .site import Explanation, Site
+from .site import Site
 from .source_prior import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
 
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left

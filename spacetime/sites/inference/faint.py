@@ -20,7 +20,8 @@ from ...runtime.errors import shared_map
 from ..dispersion.protocol import DEPTH, MIXING, SPEED
 from .errors import Errors, Signal
 from .evidence import beside
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 from .unread import Unread
 
 SHARE_PRIOR = (0.2, 2.0)  # of the beta distribution of p

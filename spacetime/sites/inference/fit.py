@@ -9,9 +9,10 @@ from scipy.optimize import minimize
 
 from ..priors.protocol import ErrorSizes
 from .errors import Errors, Signal, size_cost
+from .explanation import Explanation
 from .linearised import Linearised, add_products
 from .parameters import Parameters
-from .site import Explanation, Site
+from .site import Site
 
 CONVERGED = 0.05  # the fall in the cost at which a fit stops
 WORSE = 10.0  # the rise in the cost for which a round is taken back

@@ -3,7 +3,8 @@
 import numpy as np
 
 from .errors import SPIKE, Signal
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 from .sources import Source
 
 

@@ -24,8 +24,11 @@ def importance_draws(
     starts: Sequence[Gaussian],
     count: int,
     random: np.random.Generator,
+    effort: float = 1.0,
 ) -> tuple[np.ndarray, bool]:
-    """Draws of equal weight, and whether they passed the check of convergence."""
+    """Draws of equal weight, and whether they passed the check of convergence. It then goes on
+    to `effort` times that sample size, since each bound still has some noise."""
+    has_passed = False
     mixture: list[tuple[np.ndarray, np.ndarray, int]] = []
     points, densities, parts = np.zeros((0, len(starts[0].mean))), np.zeros(0), list(starts)
     draws, bounds = random.multivariate_normal(*starts[0], count), np.full(1, np.inf)
@@ -41,10 +44,12 @@ def importance_draws(
         draws = points[np.minimum(chosen, len(points) - 1)]
         earlier, bounds = bounds, np.quantile(draws, [0.05, 0.95], axis=0)
         is_settled = (abs(bounds - earlier) <= SETTLED * (bounds[1] - bounds[0])).all()
-        if is_settled and _effective_size(logarithms) >= ENOUGH:
-            return draws, True
+        size = _effective_size(logarithms)
+        has_passed |= bool(is_settled and size >= ENOUGH)
+        if has_passed and size >= effort * ENOUGH:
+            break
         parts = _adapted(points, logarithms, starts[0].covariance)
-    return draws, False
+    return draws, has_passed
 
 
 def _student_draws(

@@ -11,12 +11,13 @@ from ...runtime.timing import Stopwatch
 from .checkpoints import Checkpoints
 from .detection import MOST_WINDOWS, detection_maps
 from .estimates import estimate
+from .explanation import Explanation
 from .faint import faint_sources
 from .posterior import posterior
 from .restarts import explain
 from .result import AccountBuilder
 from .resumption import Resumption, resumed, search_state
-from .site import Explanation, Site
+from .site import Site
 
 
 def searched(

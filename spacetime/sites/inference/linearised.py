@@ -7,8 +7,9 @@ import numpy as np
 
 from ..dispersion.protocol import TURN, Row
 from .errors import Errors, Signal
+from .explanation import Explanation
 from .parameters import Parameters
-from .site import Explanation, Site, kernels
+from .site import Site, kernels
 
 MOST_KEPT = 48  # spans
 # The patterns that may multiply a derivative. The sensors' modes follow, as `_patterns` has them.

@@ -12,8 +12,9 @@ import numpy as np
 from ..dispersion.protocol import LAG
 from .errors import CLEAN
 from .evidence import Contender
+from .explanation import Explanation
 from .search import spans_by_excess
-from .site import STANDS_OUT, Explanation, Site
+from .site import STANDS_OUT, Site
 
 HOUR = 3600.0
 HOURS = [each for each in range(-12, 13) if each]  # by which a clock may be off

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
-from .site import Explanation, Site
+from .explanation import Explanation
+from .site import Site
 from .source_prior import (
     MODE_SPREAD,
     PATH_SPREAD,

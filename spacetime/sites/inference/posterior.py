@@ -13,14 +13,16 @@ from scipy.special import softmax
 from ...results.account import COMMON_RANKS, DRAWS
 from ...runtime.errors import shared_map
 from .evidence import Laplace
+from .explanation import Explanation
 from .importance import Gaussian, importance_draws
 from .linearised import Linearisation
 from .parameters import Parameters
 from .rivals import LONG, TRUST, mahalanobis, marginal, rivals_of, with_doubt
 from .scan import strongest
-from .site import Explanation, Site
+from .site import Site
 from .source_prior import RATE_SPREAD, RELEASE_SPREAD, lift_of, log_place_priors
 
+MANY_READINGS, MOST_EFFORT = 4000, 4
 REACH = 5.0  # deviations of Laplace's approximation, within which a linear model of all else holds
 
 
@@ -111,7 +113,9 @@ class _Place:
         starts = [
             self._straight._replace(covariance=n * self._straight.covariance) for n in (1, 1, 3)
         ]
-        found, is_converged = importance_draws(self._log_density, starts, counts[0], random)
+        # Few readings give the widest intervals, and the cheapest draws.
+        effort = min(MANY_READINGS / sum(s.weights.size for s in self._spans.values()), MOST_EFFORT)
+        found, is_converged = importance_draws(self._log_density, starts, counts[0], random, effort)
         distinct, copies = np.unique(found, axis=0, return_inverse=True)
         return (
             self._own[3],

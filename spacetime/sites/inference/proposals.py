@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import legfit
 
 from .editing import PATH_TERMS, PLACES, Editing, Sources, between, next_to, outside
+from .explanation import Explanation
 from .scan import (
     APART,
     MOST_SPANS,
@@ -14,7 +15,6 @@ from .scan import (
     best_candidates,
     pooled_places,
 )
-from .site import Explanation
 from .source_prior import candidate_priors
 from .sources import Release, Source
 

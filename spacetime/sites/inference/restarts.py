@@ -8,9 +8,10 @@ import numpy as np
 from ...runtime.errors import shared_map
 from ..dispersion.protocol import AIR_PARAMETERS, TURN
 from .evidence import gain_over
+from .explanation import Explanation
 from .fit import fitted
 from .search import MOST_SOURCES, Search, spans_by_excess
-from .site import Explanation, Site
+from .site import Site
 from .sources import Release, Source
 from .trials import WORTH_A_ROUND
 

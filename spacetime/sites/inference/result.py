@@ -15,9 +15,10 @@ from ..screening.record import runs
 from . import doubts
 from .errors import Errors, Signal
 from .estimates import Estimate, EventDraws
+from .explanation import Explanation
 from .posterior import PosteriorDraws
 from .search import MOST_SOURCES
-from .site import Explanation, Site
+from .site import Site
 
 
 class AccountBuilder:

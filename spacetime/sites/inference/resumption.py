@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .checkpoints import as_stored, from_stored
+from .explanation import Explanation
 from .restarts import completed, with_other_vane
 from .search import Search
-from .site import Explanation, Site
+from .site import Site
 from .sources import Release, Source
 
 

@@ -8,9 +8,10 @@ from scipy.ndimage import uniform_filter1d
 
 from ..screening.record import runs
 from .errors import Errors
+from .explanation import Explanation
 from .linearised import Linearised
 from .parameters import Parameters
-from .site import STANDS_OUT, Explanation, Site
+from .site import STANDS_OUT, Site
 from .source_prior import candidate_priors
 from .sources import Release, Source
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from .editing import Sources
 from .evidence import Contender
+from .explanation import Explanation
 from .fit import fitted, with_likeliest_sizes
 from .proposals import Proposals
-from .site import Explanation, Site
+from .site import Site
 from .sources import Source
 from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trials
 

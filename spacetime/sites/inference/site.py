@@ -1,11 +1,11 @@
-"""A site as the inference sees it, and an explanation of its readings."""
+"""A site as the inference sees it."""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, wraps
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,12 +23,11 @@ from ..dispersion.protocol import (
     Row,
     Tiles,
 )
-from ..priors.protocol import ErrorSizes, Priors
+from ..priors.protocol import Priors
 from ..screening.record import Record
+from .explanation import Explanation
 from .sources import Release, Source
-
-if TYPE_CHECKING:
-    from .timing.interface import Timing
+from .timing.interface import Timing
 
 LINEAR_WIDTH = (
     6.0  # deviations of clean air, above which skewed errors are in proportion to the signal
@@ -40,20 +39,6 @@ TABLE_BYTES = 5e7  # that are kept
 MOST_SPIKES = 2e-4  # of the readings
 Own = TypeVar("Own")
 Found = TypeVar("Found")
-
-
-@dataclass(frozen=True, eq=False)
-class Explanation:
-    """Sources, the errors of the transport, and the sizes of the other errors."""
-
-    sources: tuple[Source, ...]
-    air: np.ndarray
-    span_air: np.ndarray  # (spans + 1, air): beside the site's, at the ends of the spans
-    sizes: ErrorSizes
-
-    def air_in(self, number: int) -> np.ndarray:
-        """(2, air): at the start and at the end of a span."""
-        return np.add(self.air, self.span_air[number : number + 2], order="C")
 
 
 def kernels() -> Native:
@@ -79,7 +64,7 @@ class Site:
     record: Record
     dispersion: Dispersion
     priors: Priors
-    timing: "Timing"
+    timing: Timing["Site"]
     candidates: Mapping[str, Candidate]
     moving: bool | str
     comm: MPI.Comm

@@ -11,10 +11,11 @@ from ...runtime.errors import shared_map
 from ...runtime.progress import Progress
 from .editing import Sources
 from .evidence import Contender, gain_over
+from .explanation import Explanation
 from .fit import fitted
 from .linearised import MOST_KEPT
 from .scan import strongest
-from .site import Explanation, Site
+from .site import Site
 from .source_prior import complexity
 from .sources import Source
 

@@ -8,14 +8,15 @@ from ....results.account import Coverage
 from ...screening.record import Record, runs
 from ..coverage import coverage, refound_from, shown_over
 from ..detection import EFFICIENCY, SATURATION, needed_evidence, signal_to_noise
-from ..site import Explanation, Site
+from ..explanation import Explanation
+from ..site import Site
 from ..sources import Period, Source
 from .interface import Timing
 
 NEWTON_STEPS = 6
 
 
-class ByStep(Timing):
+class ByStep(Timing[Site]):
     def gaps(self, record: Record) -> np.ndarray:
         gaps, is_read = np.zeros(record.steps), (record.exists | record.is_unplaced).any(axis=1)
         for start, stop in runs(~is_read).tolist():

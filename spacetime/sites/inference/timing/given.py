@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from ..editing import PLACES, Sources
+from ..explanation import Explanation
 from ..proposals import Proposals
 from ..scan import pooled_places
-from ..site import Explanation
 from ..sources import Period, Release, Source
 from .by_step import ByStep
 

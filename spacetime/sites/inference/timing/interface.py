@@ -3,23 +3,23 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
 from ....results.account import Coverage
 from ...screening.record import Record
-from ..proposals import Proposals
-from ..site import Explanation, Site
+from ..explanation import Explanation
 from ..sources import Period, Release, Source
 
 EDGE_COST = 1.5  # the logarithm of the odds against a start or an end
 # By source and edge: the steps at which an event may start or end, and their probabilities.
 Odds = dict[tuple[int, float], tuple[np.ndarray, np.ndarray]]
+Site = TypeVar("Site")  # which holds its timing
 
 
 @dataclass(frozen=True)
-class Timing(ABC):
+class Timing(ABC, Generic[Site]):
     steps: int
     longest_pause: float  # within one event
     reference_steps: int  # that the leak of the detection map lasts
@@ -27,7 +27,7 @@ class Timing(ABC):
     fits_edges: bool = False
     given: tuple[tuple[int, int], ...] = ()  # spells that must each have a release
 
-    proposals: ClassVar[type[Proposals]]
+    proposals: ClassVar[Any]  # the kind of `Proposals` that the search makes
 
     def cost(self, edges: np.ndarray) -> float:
         """Minus the log-prior of a release's starts and ends."""

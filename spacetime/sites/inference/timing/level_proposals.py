@@ -8,6 +8,7 @@ import numpy as np
 from ...screening.record import runs
 from ..editing import PLACES, Sources, between, distinct, outside
 from ..errors import SPIKE, Signal
+from ..explanation import Explanation
 from ..proposals import LEAST_SCAN_GAIN, PARTNERS, Proposals
 from ..scan import (
     MOST_SPANS,
@@ -19,7 +20,6 @@ from ..scan import (
     period_edges,
     pooled_places,
 )
-from ..site import Explanation
 from ..source_prior import candidate_priors
 from ..sources import Release, Source
 from ..trials import FEW_SPANS

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..editing import between
-from ..site import Explanation, Site
+from ..explanation import Explanation
+from ..site import Site
 from ..sources import Period, Source
 from ..unread import short_of_gaps
 from .by_step import ByStep

@@ -10,9 +10,10 @@ import numpy as np
 from ...screening.record import Record, runs
 from ..detection import needed_evidence
 from ..editing import PLACES, Sources, distinct, next_to
+from ..explanation import Explanation
 from ..proposals import LEAST_SCAN_GAIN, NEAR_RESOLUTIONS, Proposals
 from ..scan import Leftover, best_places, gains_of, indicators, over_runs, period_edges
-from ..site import Explanation, Site
+from ..site import Site
 from ..sources import Period, Release, Source
 from .interface import EDGE_COST, Timing
 
@@ -95,7 +96,7 @@ class SpellProposals(Proposals):
                 yield source.with_releases(each)
 
 
-class Spells(Timing):
+class Spells(Timing[Site]):
     proposals = SpellProposals
 
     @classmethod

@@ -13,7 +13,8 @@ from scipy.special import softmax
 
 from ...screening.record import runs
 from ..errors import Signal
-from ..site import STANDS_OUT, Explanation, Site, kernels
+from ..explanation import Explanation
+from ..site import STANDS_OUT, Site, kernels
 from ..sources import Release, Source
 
 SWITCH_STEPS = 200  # in which one switch is expected
