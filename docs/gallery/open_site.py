@@ -7,7 +7,7 @@
 #     C = q / (2π U sy sz) · exp(-y² / 2 sy²) · [exp(-(z - h)² / 2 sz²) + exp(-(z + h)² / 2 sz²)],
 #
 # where U is the wind's speed, y the distance from the plume's axis and h the source's height. The
-# width sy and the depth sz grow downwind, and are [fitted to the readings](../model.md).
+# width sy and the depth sz grow downwind, by a share that is [fitted to the readings](../model.md).
 
 # %%
 from datetime import UTC, datetime

@@ -12,6 +12,7 @@ import spacetime
 from spacetime.case.file import read_case
 from spacetime.discrete.step_means import StepMeans
 from spacetime.sites.screening.instruments import screened
+from spacetime.sites.screening.open_record import _triggers
 
 LEAK = (-18, 9, 1.5, 2.0, 0, 720)
 GRASS = SHARED / "field-data/prairie-grass-1956"
@@ -115,3 +116,12 @@ def test_prairie_grass(launch):
     for located, _, median, most, ratio, *holds in (thin, whole):
         assert located >= 24 and median <= 10 and most <= 100 and 1 / 1.3 < ratio < 1.3
         assert min(holds) >= 0.8 * located
+
+
+def test_a_routine_report_of_a_faint_plume_does_not_lower_a_loggers_trigger():
+    random, minutes = np.random.default_rng(0), np.arange(720)
+    ppm = 2 + 0.02 * random.standard_normal(720)
+    ppm[100:180] += 1.25 + random.exponential(1, 80)
+    ppm[180] += 0.5
+    table = np.where((ppm > 3.2) | (minutes % 60 == 0), ppm, np.nan)[:, None]
+    assert _triggers(table, np.array([3600.0]), 60.0)[1] == pytest.approx([3.2], abs=0.2)

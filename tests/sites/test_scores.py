@@ -50,6 +50,7 @@ def test_real_releases_keep_their_scores(launch, name, flags):
     now = np.array([found(each)[-1] for each in patterns])
     # A processor's rounding moves places by decimetres, and some lie that near a bound.
     assert (now >= counts(SCORES["41dcc46"][name]) - [0, 0, 1, 1, 1]).all(), now
+    assert name != "metec-2022" or min(now[:2]) >= 8, now
     if (now < counts(SCORES[name])).any():
         pytest.xfail(f"within 10 m, within 2, and held are {now}, and were {counts(SCORES[name])}")
 
@@ -59,7 +60,6 @@ def test_real_releases_keep_their_scores(launch, name, flags):
     [
         pytest.param(420, 2, id="a bent vane stands in for no source"),
         pytest.param(369, 2, id="two places are not pooled at one between them"),
-        pytest.param(389, 2, id="a routine report of a faint plume is no trigger"),
     ],
 )
 def test_seeded_sites_that_can_mislead_the_search(launch, seed, sources):

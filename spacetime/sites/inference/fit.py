@@ -65,14 +65,14 @@ def fitted(
 ) -> Explanation:
     """Each round takes the errors of the present signal, and some Gauss-Newton steps with them.
 
-    The errors follow the signal, so a round that gains with the old ones may lose with its own.
-    That one is taken back, or a source would creep to where its errors are large.
+    Skewed errors grow where a plume only grazes a sensor, so a round that gains with the old ones
+    may lose with its own. That one is taken back, or a source would creep to such a place.
     """
     earlier: Quadratic | None = None
     for _ in range(rounds):
         parameters = Parameters(site, guess, focus)
         first = Quadratic(parameters, parameters.first)
-        if earlier and first.cost > earlier.cost + WORSE:
+        if earlier and site.priors.errors.is_skewed and first.cost > earlier.cost + WORSE:
             return earlier.now
         earlier, last = first, _descended(first, steps)
         guess = site.timing.tidied(last.now)
