@@ -174,7 +174,8 @@ class Parameters:
         else:
             means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
             if height := self.site.priors.place.height(source.path[0]):
-                spread = self.site.priors.place.area_height if source.size else height[1]
+                # An area's breadth hides its height, and most are ponds, heaps or yards.
+                spread = self.site.priors.place.equipment[2] if source.size else height[1]
                 means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, spread, True
         return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
 

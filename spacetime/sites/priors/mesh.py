@@ -46,8 +46,6 @@ def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
 class InTheMesh:
     """Even in the region."""
 
-    area_height = np.inf
-
     def __init__(self, region: MeshRegion) -> None:
         self._region, sheet = region, region.sheet[region.dimension :]
         self._volume = region.volumes[region.is_allowed].sum() * sheet.prod()

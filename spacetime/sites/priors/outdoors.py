@@ -72,9 +72,6 @@ class OnTheGround:
     def __init__(self, region: Ground, roof: float | None = None) -> None:
         self._region, height = region, region.upper[2] - region.lower[2]
         self._spread = max(HEIGHT_SPREAD, min(roof or np.inf, height) / 3)
-        # On open ground most areas are ponds, heaps or yards, whose breadth hides their height.
-        # Among buildings, a wake makes a point at any height look like one.
-        self.area_height = self._spread if roof else float(self.equipment[2])
         self._depth = min(height, 1.7 * self._spread)
         self._displacement = np.hypot(WAKE, FLOW_SHIFT * (roof or 0))
 

@@ -48,7 +48,6 @@ class ErrorPrior(NamedTuple):
 
 class PlacePrior(Protocol):
     equipment: np.ndarray  # along x, y and z: how far a leak may be from its candidate's position
-    area_height: float  # the deviation of an unlisted area's, in place of that of `height`
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """Of an unlisted place. It goes on smoothly beyond the region."""
