@@ -21,7 +21,7 @@ PATCH = 10  # steps of one sensor that share the scale of their errors
 CLEAN = 2.0  # deviations, below which a reading is clean air
 SPIKE = 2.0  # by which a transformed peak must exceed the model to be set aside
 DERIVATIVE, WHITE, SLOW, LASTING = 0, 2, 6, 9  # the first rows of the shapes of each kind
-READINGS, WORTH = 0, 2  # rows of the patches
+READINGS, WORTH = 0, 1  # rows of the patches
 MEMORY_RESOLUTIONS = 1.5  # that a source moves before its lasting error is forgotten
 
 
@@ -86,14 +86,14 @@ class Errors:
             [1.0, np.exp(-1 / record.drift_steps), np.exp(-1 / prior.memory), *memories]
         )
         self._shapes = np.empty((LASTING + len(memories), *shape))
-        self._patches = np.empty((3, -(-shape[0] // PATCH), shape[1]))
+        self._patches = np.empty((2, -(-shape[0] // PATCH), shape[1]))
         kernels().call(
             "find_shapes",
             *(*shape, site.table(signal.number), signal.values, signal.plume_edge),
             np.zeros(shape) if further is None else np.ascontiguousarray(further, float),
             (record.exists[span] & ~is_spike).astype(float, order="C"),
             *(span.start == 0 and prior.starts_clean, prior.is_skewed),
-            *(prior.typical.scatter, self._shapes, self._patches),
+            *(self._shapes, self._patches),
         )
         self.derivatives = self._shapes[DERIVATIVE]
         np.multiply(lasting, self.derivatives, out=self._shapes[LASTING:])
@@ -184,7 +184,7 @@ def _lasting_errors(signal: Signal) -> tuple[np.ndarray, list[float]]:
 def size_cost(site: Site, logarithms: np.ndarray) -> float:
     """Minus the log-prior of the errors' sizes."""
     prior = site.priors.errors
-    return float(np.sum(((logarithms - np.log(prior.typical)) / prior.spreads) ** 2)) / 2
+    return float(np.sum(((logarithms - np.log(prior.typical)) / prior.spread) ** 2)) / 2
 
 
 def source_correlations(site: Site, sources: Sequence[Source]) -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from spacetime.x import X
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
@@ -46,14 +47,11 @@ class Parameters:
         self.site_parts, self.span_parts = np.flatnonzero(prior.site), np.flatnonzero(prior.span)
         beyond = set().union(*map(site.spans_touched, start.sources)) - self._inside
         self.is_global = not beyond
-        self._freedom = prior.freedom[self.site_parts if self.is_global else NONE]
         # Long tails reach far beyond their scale, and so must a fit's steps.
-        units = 1 + TAIL_REACH / prior.freedom**2
-        air, usual, spread = np.array([start.air, site.usual_air, prior.site * units])[
-            :, self.site_parts
-        ]
+        self._air_unit = 1 + TAIL_REACH / prior.freedom**2
+        own = np.array([start.air, site.usual_air, prior.site * self._air_unit])
+        air, usual, spread = own[:, self.site_parts]
         self.air = self._add(air, usual, spread, True) if self.is_global else NONE
-        self._air_units = units[self.site_parts][: len(self.air)]
         ends = sorted({k + end for k in focus for end in (0, 1)})
         knots = [k for k in ends if k not in beyond and k - 1 not in beyond]
         parts = self.span_parts
@@ -81,10 +79,10 @@ class Parameters:
     def prior(self, vector: np.ndarray, now: Explanation) -> tuple[float, np.ndarray, np.ndarray]:
         """Minus its logarithm, the gradient of that, and the Gauss-Newton Hessian."""
         precisions, squares = self.is_pulled.astype(float), vector**2
-        costs, freedom = precisions * squares / 2, self._freedom
-        scaled = squares[self.air] * self._air_units**2
+        costs, freedom = precisions * squares / 2, self.site.priors.air.freedom
+        scaled = squares[self.air] * self._air_unit**2
         costs[self.air] = (freedom + 1) / 2 * np.log1p(scaled / freedom)
-        precisions[self.air] = (freedom + 1) / (freedom + scaled) * self._air_units**2
+        precisions[self.air] = (freedom + 1) / (freedom + scaled) * self._air_unit**2
         cost, gradient, hessian = costs.sum(), precisions * vector, np.diag(precisions)
 
         region, place = self.site.dispersion.region, self.site.priors.place

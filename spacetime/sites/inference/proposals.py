@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from spacetime.x import X
 from numpy.polynomial.legendre import legfit
 
 from .editing import PATH_TERMS, PLACES, Editing, Sources, between, next_to, outside
@@ -30,6 +31,10 @@ class Proposals(Editing):
 
     def added(self, span: int, places: int = PLACES) -> Iterator[Sources]:
         """A further source, from a scan of this span."""
+        yield from ()
+
+    def added_instead(self, span: int) -> Iterator[Sources]:
+        """The same, but only at places that suit what is left better than every known one."""
         yield from ()
 
     def added_during(self, start: int, stop: int) -> Iterator[Sources]:
@@ -129,25 +134,6 @@ class Proposals(Editing):
         for place, _ in pooled_places(site, others, event, 2):
             yield *others.sources, self._moved(event, place)
 
-    def peeled(self, number: int, release: int) -> Iterator[Sources]:
-        """A rise in its rate as a release from elsewhere, while its own rate goes on."""
-        source, site = self._now.sources[number], self._site
-        own = source.releases[release]
-        around = [
-            each
-            for each in source.releases[max(release - 1, 0) : release + 2]
-            if own.edges[0] == each.edges[-1] or own.edges[-1] == each.edges[0]
-        ]
-        base = min(around, key=lambda each: each.log_rate[0], default=own)
-        if (ratio := float(np.exp(base.log_rate[0] - own.log_rate[0]))) > 0.7 or source.moves:
-            return
-        both = base.with_edges(np.append(base.edges, own.edges), site.record.steps)
-        rest = source.with_releases(both, *(r for r in source.releases if r not in (base, own)))
-        others = replace(self._now, sources=self._with(number, rest))
-        rise = source.with_releases(own.scaled(1 - ratio))
-        for place, _ in pooled_places(site, others, rise, 2):
-            yield *others.sources, self._moved(rise, place)
-
     def merged(self, number: int, other: int) -> Iterator[Sources]:
         """Two sources as one, which may last longer or cover an area."""
         site, rest = self._site, self._without(number, other)
@@ -155,7 +141,7 @@ class Proposals(Editing):
         rates, gap, takes_turns = self._compared(*pair)
         spans = [set(site.spans_of([each])) for each in pair]
         if len(spans[0] ^ spans[1]) > MOST_SPANS and gap > NEAR_RESOLUTIONS * self._resolution:
-            return  # a short one may still leave its times to the other, in `removed`
+            return
         if takes_turns:
             both = pair[0].with_releases(*pair[0].releases, *pair[1].releases)
             scanned = [place for place, _ in pooled_places(site, rest, both, 1)]

@@ -87,6 +87,12 @@ class Leftover:
                 rate = site.typical_rate * matches[first, last] / squares[first, last]
                 yield rate, self.span.start + edges[first], self.span.start + edges[last]
 
+    def at(self, source: Source, rates: np.ndarray) -> np.ndarray:
+        """As one place of `scanned`."""
+        rates = self._site.typical_rate * rates
+        values = self._site.respond(source, self._number, self._now, rates=rates).values
+        return self.whitened(values[..., None])
+
     def scanned(self, rates: np.ndarray) -> Iterator[np.ndarray]:
         scan = self._site.dispersion.scan(self.span, self.air, self._site.typical_rate * rates)
         return map(self.whitened, scan)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from spacetime.x import X
 
 from .editing import Sources
 from .evidence import Contender
@@ -37,7 +38,7 @@ class Search(Trials):
             if not self.now.sources:
                 break
             self._calibrate()
-            if self.most <= len(self.now.sources) < MOST_SOURCES:
+            if self._is_paused:
                 break
             self._revise()
             self._calibrate()
@@ -45,6 +46,10 @@ class Search(Trials):
             if self._gained < WORTH_A_ROUND and count == len(self.now.sources):
                 break
         return self.now
+
+    @property
+    def _is_paused(self) -> bool:
+        return self.most <= len(self.now.sources) < MOST_SOURCES
 
     @property
     def _proposals(self) -> Proposals:
@@ -85,20 +90,21 @@ class Search(Trials):
         for entry in self.site.planned:
             if self._is_new(("planned", entry, len(self.now.sources))):
                 self._try(self._proposals.as_logged(*entry))
-        for span in self._searched_spans():
+        for span in (each for each in self._searched_spans() if not self._is_paused):
             for _ in range(MOST_AT_ONCE):
                 self._retime(span)
-                if len(self.now.sources) >= self.most or not self._add(span):
+                if not self._add(span, self._proposals.added, self._proposals.first_in):
                     break
         while len(self.now.sources) < self.most and self._try(self._proposals.bursts()):
             pass
 
-    def _add(self, span: int) -> bool:
-        if not self._is_new(self._key("added", [span])):
+    def _add(self, span: int, *births: Callable[[int], Iterable[Sources]]) -> bool:
+        """By the first of these kinds of proposal that succeeds."""
+        if len(self.now.sources) >= self.most:
             return False
-        if not (
-            self._try(self._proposals.added(span)) or self._try(self._proposals.first_in(span))
-        ):
+        if not self._is_new(self._key(births[0].__name__, [span])):
+            return False
+        if not any(self._try(birth(span)) for birth in births):
             return False
         self._choose_dispersion()
         self._relinearise()
@@ -132,13 +138,18 @@ class Search(Trials):
         return self._numbers()
 
     def _retime(self, span: int) -> None:
-        """All sources compete, or the first would take gas that suits another better."""
-        for _ in range(MOST_AT_ONCE):
+        """All sources compete, and so does a new one. The first would else take gas that suits
+        another better, and bend its place and the errors to it."""
+        for _ in (each for each in range(MOST_AT_ONCE) if not self._is_paused):
             keys = {k: self._key("retimed", [span], k) for k in self._numbers()}
             due = (k for k, key in keys.items() if key not in self._tried)
-            if not self._try((s for k in due for s in self._proposals.retimed(k, span)), True):
+            retimed = (each for k in due for each in self._proposals.retimed(k, span))
+            if not (best := self._best_of(retimed, self.site.comm, is_small=True)):
                 self._tried.update(keys.values())
                 return
+            contested = best.focus if best.gain > 2 * WORTH_A_ROUND else ()
+            if not any(self._add(k, self._proposals.added_instead) for k in contested):
+                self._take(best)
 
     def _of_each(self, *changes: Callable[[Proposals, int], Iterable[Sources]]) -> Iterator[Change]:
         for change in changes:
@@ -165,16 +176,11 @@ class Search(Trials):
         site, pause = self.site, self.site.timing.longest_pause
         for number in self._revised():
             for k in reversed(range(len(self.now.sources[number].releases))):
-                before = self.now
-                for ends in (
-                    each.edges[[0, -1]] for each in before.sources[number].releases[k:][:1]
-                ):
-                    key = self._key(ends[0], site.spans_between([ends]), number)
-                    yield Change(
-                        ("simpler", key), partial(self._proposals.simplified, number, k), True
-                    )
-                    if self.now is before:
-                        yield Change(("peeled", key), partial(self._proposals.peeled, number, k))
+                # An earlier change may have left it fewer.
+                for release in self.now.sources[number].releases[k:][:1]:
+                    ends = release.edges[[0, -1]]
+                    key = self._key(("simpler", ends[0]), site.spans_between([ends]), number)
+                    yield Change(key, partial(self._proposals.simplified, number, k), True)
             for event in self.now.sources[number].events(pause):
                 if len(self.now.sources[number].events(pause)) > 1:
                     key = self._key(event, site.spans_between([np.array(event)]), number)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from statistics import median
 
 import numpy as np
+from spacetime.x import X
 
 from .site import Site, remembered
 from .sources import Release, Source
 
 # docs/model.md gives the origin of each constant.
-FIRST_SOURCE_COST, SOURCE_COST, VARYING_COST = 2.0, 4.0, 2.0
+FIRST_SOURCE_COST, SOURCE_COST, VARYING_COST = X("first",2.0), X("sc",4.0), X("vary",2.0)
 FAULT_COST = 4.0  # about what a place's uncertainty costs, so that only the wind decides
 FAULT_STEP_COST = 0.4  # a fault that goes on seldom flickers as a plume does
 LOGGED = 10.0  # the logarithm of the odds that gas at a logged time is from the logged release

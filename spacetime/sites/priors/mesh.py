@@ -1,6 +1,7 @@
 """The priors of a problem on a mesh."""
 
 import numpy as np
+from spacetime.x import X
 
 from ...problem.simplices import in_three_axes
 from ..dispersion.mesh.dispersion import NEAR
@@ -10,6 +11,7 @@ from ..dispersion.protocol import AIR_PARAMETERS
 from .protocol import AirPrior, ErrorPrior, ErrorSizes, Priors
 
 # docs/model.md gives the origin of each constant.
+AIR_SPREAD = 0.012  # in radians, as a share, or in steps
 CANDIDATE_SIZE = 0.25  # of a cell
 # Of a cell: the part of the mesh's error that all sensors share, which looks like a shift.
 DISPLACEMENT = np.array([0.12, 0.12, 0.17])
@@ -18,20 +20,19 @@ DISPLACEMENT = np.array([0.12, 0.12, 0.17])
 def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
     is_free = np.array([flow.can_turn, flow.speed > 0, True, False, True])
     air = AirPrior(
-        site=np.array([np.radians(0.5), 0.008, 0.015, 0, 0.015]) * is_free,
-        freedom=np.full(AIR_PARAMETERS, 2.0),
+        site=AIR_SPREAD * is_free,
+        freedom=2.0,
         span=np.zeros(AIR_PARAMETERS),
     )
     errors = ErrorPrior(
         typical=ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0),
-        spreads=ErrorSizes(1.0, 1.0, 0.5, 0.4, 0.5, 0.3),
+        spread=0.5,
         memory=8.0,
         is_skewed=False,
         starts_clean=True,
         unsteadiness=1.0,
         area=1.0,
         gain=0.04,
-        faint_gain=0.08,
         bearing=np.radians(0.5),
         reach=NEAR * region.resolution,
         eddy=0.0,
@@ -40,7 +41,7 @@ def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
         caution=3.0,
         noise_caution=1.0,
     )
-    return Priors(air, errors, InTheMesh(region), moving_cost=5.0, area_cost=8.0)
+    return Priors(air, errors, InTheMesh(region), moving_cost=5.0, area_cost=X("mac",8.0))
 
 
 class InTheMesh:

@@ -1,6 +1,7 @@
 """The priors of an open site, and of one among buildings. Lengths are metres."""
 
 import numpy as np
+from spacetime.x import X
 
 from ..dispersion.buildings.dispersion import AmongBuildings
 from ..dispersion.ground import Ground
@@ -28,21 +29,20 @@ def open_priors(dispersion: OpenAir) -> Priors:
     # the model's errors and take every rate along. So it goes with the width, and is in `scale`.
     air = AirPrior(
         site=np.array([np.radians(5), 0.1, 0.3, 0, LAG_SPREAD / step]),
-        freedom=np.array([4.0, 30, 30, 30, 10]),
-        span=np.array([np.radians(1.5), 0, 0.3, 0, 0]),
+        freedom=10.0,
+        span=np.array([0, 0, 0.3, 0, 0]),
         mountings=MOUNTINGS,
     )
     in_light_wind = np.hypot(1, LIGHT_WIND / np.hypot(dispersion.speeds, DRIFT))
     errors = ErrorPrior(
         typical=ErrorSizes(0.25, 0.2, 0.1, 0.1, TIMING / step, 1.0),
-        spreads=ErrorSizes(0.4, 0.1, 0.15, 0.2, 0.2, 0.1),
+        spread=0.2,
         memory=ERROR_MEMORY / step,
         is_skewed=True,
         starts_clean=False,
         unsteadiness=np.outer(in_light_wind, np.where(is_beam, BEAM_ERRORS, 1.0)),
         area=3.0,  # a real one is no round Gaussian
         gain=0.15,
-        faint_gain=0.0,
         bearing=np.radians(3),
         reach=region.extent / 4,
         eddy=np.where(is_beam, 0.0, EDDY),
@@ -54,13 +54,9 @@ def open_priors(dispersion: OpenAir) -> Priors:
     roof = None
     if isinstance(dispersion, AmongBuildings):
         roof, air.site[DEPTH], air.span[DEPTH] = dispersion.library.winds.grid.roof_height, 0.5, 0.2
-        errors = errors._replace(
-            typical=ErrorSizes(0.25, 0.25, 0.2, 0.25, 0.25, 1.0),
-            spreads=ErrorSizes(0.4, 0.2, 0.25, 0.3, 0.2, 0.1),
-            area=1.0,
-            gain=0.25,
-            caution=2.0,
-        )
+        errors = errors._replace(typical=errors.typical._replace(lasting=0.25))
+    if X("ar"):
+        errors = errors._replace(area=X("ar"))
     return Priors(air, errors, OnTheGround(region, roof), moving_cost=25.0, area_cost=4.0)
 
 
@@ -71,8 +67,7 @@ class OnTheGround:
 
     def __init__(self, region: Ground, roof: float | None = None) -> None:
         self._region, height = region, region.upper[2] - region.lower[2]
-        self._spread = max(HEIGHT_SPREAD, min(roof or np.inf, height) / 3)
-        self._depth = min(height, 1.7 * self._spread)
+        self._depth = min(height, 1.7 * HEIGHT_SPREAD)
         self._displacement = np.hypot(WAKE, FLOW_SHIFT * (roof or 0))
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
@@ -85,11 +80,11 @@ class OnTheGround:
         edge = np.clip(flat, *(region.centre + 0.999 * sign * region.half for sign in (-1, 1)))
         share = region.is_on_site(edge) / (1 + np.sum(outside**2, 1) / region.resolution**2) ** 2
         level = beyond + share * (1 - OFF_SITE) / region.area
-        rises = (points[:, 2] - region.usual_heights(points)) / self._spread
+        rises = (points[:, 2] - region.usual_heights(points)) / HEIGHT_SPREAD
         return np.log(level / self._depth) - rises**2 / 2
 
     def height(self, point: np.ndarray) -> tuple[float, float]:
-        return float(self._region.usual_heights(point[None])[0]), self._spread
+        return float(self._region.usual_heights(point[None])[0]), HEIGHT_SPREAD
 
     def displacement(self, point: np.ndarray) -> np.ndarray:
         return self._displacement

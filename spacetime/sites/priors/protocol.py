@@ -9,7 +9,7 @@ class AirPrior(NamedTuple):
     """The prior deviations of the parts of `air`. Zero fixes a part."""
 
     site: np.ndarray  # of Student's t, with `freedom` degrees
-    freedom: np.ndarray
+    freedom: float
     span: np.ndarray  # changes from one end of a span to the other
     mountings: tuple[float, ...] = ()  # turns by which a vane may be mounted wrongly
 
@@ -27,15 +27,14 @@ class ErrorSizes(NamedTuple):
 
 class ErrorPrior(NamedTuple):
     typical: ErrorSizes
-    spreads: ErrorSizes  # of their logarithms
+    spread: float  # of their logarithms
     memory: float  # steps
     is_skewed: bool  # whether errors are factors rather than terms
     starts_clean: bool  # whether the signal was zero before the first step
     unsteadiness: np.ndarray | float  # by step and sensor: a factor on those that come and go
     area: float  # a factor on the lasting error of a source that is no point
     # Errors that last for a source, and are alike at sensors within `reach` of each other.
-    gain: float  # the share of its signal
-    faint_gain: float  # the share of its plume edge
+    gain: float  # the share of its signal; or of its plume edge, unless errors are skewed
     bearing: float  # radians
     reach: float
     # For each sensor, the share of its distance from a source within which others err as it does.

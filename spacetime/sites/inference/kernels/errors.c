@@ -1,15 +1,14 @@
 /* The shapes of the errors, and the likelihood of their innovations. See docs/model.md. */
 
 #define PATCH 10 /* steps of one sensor that share the scale of their errors */
-#define CLEAN_FREEDOM 15.0 /* of the tails of that scale */
-#define PLUME_FREEDOM 20.0
+#define FREEDOM 20.0 /* of the tails of that scale */
 
 /* The rows of `shapes`. First come the variances of the parts that last for a step, then the
    deviations of those that last longer, each for a size of 1. */
 enum { DERIVATIVE, MISSED, SCATTER, PLUME_EDGE, TIMING, SENSOR_NOISE, SENSOR_OFFSET, SENSOR_DRIFT, WANDERING };
 #define SHAPE(row) shapes[(row) * count + i]
-/* The rows of `patches`: the readings in each, their degrees of freedom, and what each counts for. */
-enum { READINGS, FREEDOM, WORTH };
+/* The rows of `patches`: the readings in each, and what each counts for. */
+enum { READINGS, WORTH };
 
 /* `out` gets the residuals, and the derivatives by which those fall as the values rise. */
 void compare(int64_t count, const double *table, const double *values, double *restrict out)
@@ -26,8 +25,7 @@ void compare(int64_t count, const double *table, const double *values, double *r
 /* `further` is a signal whose errors do not last. With `from_rest`, the first step rose from 0. */
 void find_shapes(int64_t steps, int64_t sensors, const double *table, const double *values,
                  const double *plume_edge, const double *further, const double *exists,
-                 int64_t from_rest, int64_t is_skewed, double typical_scatter,
-                 double *restrict shapes, double *restrict patches)
+                 int64_t from_rest, int64_t is_skewed, double *restrict shapes, double *restrict patches)
 {
   const int64_t count = steps * sensors, cells = (steps + PATCH - 1) / PATCH * sensors;
   double *changes = calloc(count + sensors, sizeof(double));
@@ -57,17 +55,11 @@ void find_shapes(int64_t steps, int64_t sensors, const double *table, const doub
   }
   free(changes);
 
-  /* What a sensor does on its own is far less predictable than a plume's flicker. */
   for (int64_t cell = 0; cell < cells; cell++) {
     const int64_t first = cell / sensors * PATCH * sensors + cell % sensors;
-    double readings = 0, scatter = 0, noise = 1e-300;
-    for (int64_t i = first; i < count && i < first + PATCH * sensors; i += sensors)
-      readings += exists[i], scatter += SHAPE(SCATTER), noise += SHAPE(SENSOR_NOISE);
-    scatter *= typical_scatter * typical_scatter;
-    const double share = scatter / (scatter + noise);
-    patches[READINGS * cells + cell] = readings;
-    patches[FREEDOM * cells + cell] = readings + CLEAN_FREEDOM + (PLUME_FREEDOM - CLEAN_FREEDOM) * share * share;
-    patches[WORTH * cells + cell] = 1;
+    double readings = 0;
+    for (int64_t i = first; i < count && i < first + PATCH * sensors; i += sensors) readings += exists[i];
+    patches[READINGS * cells + cell] = readings, patches[WORTH * cells + cell] = 1;
   }
 }
 
@@ -108,7 +100,7 @@ double weigh(int64_t steps, int64_t sensors, const double *patches, const double
   for (int64_t start = 0, cell = 0; start < count; start += PATCH * sensors) {
     const int64_t stop = start + PATCH * sensors < count ? start + PATCH * sensors : count;
     for (int64_t first = start; first < start + sensors; first++, cell++) {
-      const double freedom = patches[FREEDOM * cells + cell], worth = patches[WORTH * cells + cell];
+      const double freedom = FREEDOM + patches[READINGS * cells + cell], worth = patches[WORTH * cells + cell];
       double squares = 0, weight = worth;
       for (int64_t i = first; i < stop; i += sensors) squares += innovations[i] * innovations[i];
       const double beyond = squares - patches[READINGS * cells + cell];

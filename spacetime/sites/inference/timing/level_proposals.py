@@ -1,9 +1,10 @@
 """The changes that are tried on sources whose times come from the likeliest sequence of rates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from spacetime.x import X
 
 from ...screening.record import runs
 from ..editing import PLACES, Sources, between, distinct, outside
@@ -37,6 +38,10 @@ class LevelProposals(Proposals):
             # An area may be what is missing, rather than a further point.
             if not source.size and span in site.spans_of([source])[:FEW_SPANS]:
                 yield list(self.widened(number))[-1]
+
+    def added_instead(self, span: int) -> Iterator[Sources]:
+        new = distinct(self._scanned(span, PLACES, self._now.sources))
+        return ((*self._now.sources, self._as_asked(each)) for each in new)
 
     def as_logged(self, candidate: int, start: float, end: float) -> Iterator[Sources]:
         site, sources = self._site, self._now.sources
@@ -88,18 +93,6 @@ class LevelProposals(Proposals):
             if is_whole and each.releases != source.releases:
                 yield self._with(number, each)
 
-    def removed(self, number: int) -> Iterator[Sources]:
-        yield from super().removed(number)
-        numbers = self._site.spans_of([self._now.sources[number]])
-        if len(numbers) > MOST_SPANS:
-            return
-        # Another source may take over its times.
-        for k in self._nearest(number, 2 * PARTNERS):
-            heir, rest = self._now.sources[k], self._without(number, k)
-            for timed in self._timed_afresh(rest, heir, numbers):
-                if timed.releases != heir.releases:
-                    yield *rest.sources, timed
-
     def simplified(self, number: int, release: int) -> Iterator[Sources]:
         """Also without that release's pauses, or with it and the next as one."""
         yield from super().simplified(number, release)
@@ -114,18 +107,23 @@ class LevelProposals(Proposals):
             for each in (both, replace(both, edges=both.edges[[0, -1]])):
                 yield self._with(number, source.with_releases(*before, each, *after[1:]))
 
-    def _scanned(self, span: int, places: int) -> list[Source]:
+    def _scanned(self, span: int, places: int, to_beat: Sources = ()) -> list[Source]:
         site, now = self._site, self._now
         left = Leftover(site, now, span)
-        edges, gains = self._by_period(left)
+        edges = period_edges(left.span, PERIODS)
+        steady = np.ones(edges[-1])
+        gains = self._by_period(left, edges, left.scanned(steady))
+        known = (self._by_period(left, edges, [left.at(each, steady)]).max() for each in to_beat)
+        if gains.max() <= (least := max([LEAST_SCAN_GAIN, *known])):
+            return []
         new = list(self._travelling(left, gains))
-        for area in self._free_areas() if gains.max() > LEAST_SCAN_GAIN else ():
+        for area in self._free_areas():
             found = decoded(site, now, area, self._around(span))
             new += [timed for timed, gain in found if gain > site.timing.switch_cost]
-        for k in best_places(site, gains.max(axis=(0, 1)), places, LEAST_SCAN_GAIN):
+        for k in best_places(site, gains.max(axis=(0, 1)), places, least):
             source = Source(site.dispersion.region.places[[k]])
             best = np.unravel_index(gains[..., k].argmax(), gains.shape[:2])
-            seen = slice(*edges[list(best)].tolist())
+            seen = slice(*(left.span.start + edges[list(best)]).tolist())
             for timed, gain in decoded(site, now, source, self._around(span)):
                 # Other events nearby may come from elsewhere.
                 events = timed.events(site.timing.longest_pause)
@@ -137,16 +135,16 @@ class LevelProposals(Proposals):
                 new.append(source.with_releases(replace(longest, edges=np.array(new[-1].ends))))
         return new
 
-    def _by_period(self, left: Leftover) -> tuple[np.ndarray, np.ndarray]:
-        """The periods' edges, and the gain of each place from edge a to edge b, at [a, b]."""
-        edges, gains = period_edges(left.span, PERIODS), []
+    def _by_period(self, left: Leftover, edges: np.ndarray, units: Iterable[np.ndarray]) -> np.ndarray:
+        """The gain of each place from edge a to edge b, at [a, b]."""
+        gains = []
         starts = edges * len(self._site.dispersion.sensors)
         parts = list(map(slice, starts[:-1], starts[1:]))
-        for unit in left.scanned(np.ones(edges[-1])):
+        for unit in units:
             matches = np.array([left.residuals[each] @ unit[each] for each in parts])
             squares = [np.einsum("rp,rp->p", unit[each], unit[each]) for each in parts]
             gains.append(gains_of(*over_runs(matches, np.eye(len(parts))[..., None] * squares)))
-        return left.span.start + edges, np.concatenate(gains, axis=-1)
+        return np.concatenate(gains, axis=-1)
 
     def _free_areas(self) -> Iterator[Source]:
         """Listed ones that do not yet emit evenly. A scan of points would not find them."""
