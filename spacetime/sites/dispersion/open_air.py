@@ -33,7 +33,7 @@ class Weather(NamedTuple):
 
 
 class OpenAir(ABC):
-    depth_with_width = 0.0  # the power of a fitted factor on the width that the depth shares
+    depth_with_width = False  # whether a plume's depth goes with its width, or has its own factor
 
     def __init__(
         self, levels: np.ndarray, weather: Weather, readings: Readings, region: Ground
@@ -91,7 +91,7 @@ class OpenAir(ABC):
         unit, slowness, change = self._unit_response(span, air, emission)
         rows = np.empty((Row.BY_PATH + 3, *unit.shape[1:]), np.float32)
         self._kernels.call(
-            "by_air", *unit.shape[1:], unit, slowness, change, self.depth_with_width, rows
+            "by_air", *unit.shape[1:], unit, DRIFT * slowness, change, self.depth_with_width, rows
         )
         if self._gusts == 1:
             return rows

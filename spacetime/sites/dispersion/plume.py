@@ -15,15 +15,15 @@ from ...problem.readings import Readings
 from ...runtime.native import native
 from .ground import Ground
 from .open_air import MEANDER, OpenAir, Weather, beam_counts
-from .protocol import DEPTH, LAG, MIXING, SPEED, Emission
+from .protocol import LAG, MIXING, SPEED, Emission
 
 # docs/model.md gives the origin of each constant.
-NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.19, 0.095  # shares of the distance
+NEUTRAL_WIDTH, NEUTRAL_DEPTH = 0.18, 0.09  # shares of the distance
 TRAVEL_TIMES, WIDEST = (120.0, 480.0), 1.0  # as in the kernel
 
 
 class Plume(OpenAir):
-    depth_with_width = 1.0
+    depth_with_width = True
 
     def __init__(
         self, levels: np.ndarray, weather: Weather, readings: Readings, region: Ground
@@ -43,7 +43,7 @@ class Plume(OpenAir):
         unit = np.empty((9, moments, sensors), np.float32)
         self._plume.call(
             "respond",
-            *(moments, wind, air, self.depth_with_width, len(self._points), self._points),
+            *(moments, wind, air, len(self._points), self._points),
             *(len(emission.points), np.subtract(emission.points, self._origin, order="C")),
             *(float(emission.size), sensors, unit),
         )
@@ -56,8 +56,7 @@ class Plume(OpenAir):
         out = np.zeros((len(rates), len(self.sensors), len(places)), np.float32)
         self._plume.call(
             "couple",
-            *(wind.shape[1], wind, air, self.depth_with_width),
-            *(len(self._points), self._points, len(places)),
+            *(wind.shape[1], wind, air, len(self._points), self._points, len(places)),
             np.ascontiguousarray((places - self._origin).T, np.float32),
             *(float(size), self._gusts, len(self.sensors), rates.astype(np.float32), out),
         )
@@ -65,11 +64,8 @@ class Plume(OpenAir):
 
     def _mixing(self, air: np.ndarray) -> dict[str, float]:
         """The plume's width and depth in neutral air, as shares of the distance."""
-        mixing, depth = np.minimum(air[[MIXING, DEPTH]], [WIDEST, 5])
-        return {
-            "width": float(NEUTRAL_WIDTH * np.exp(mixing)),
-            "depth": float(NEUTRAL_DEPTH * np.exp(depth + self.depth_with_width * mixing)),
-        }
+        factor = float(np.exp(min(air[MIXING], WIDEST)))
+        return {"width": NEUTRAL_WIDTH * factor, "depth": NEUTRAL_DEPTH * factor}
 
     def _delay(
         self, start: int, stop: int, lag: float

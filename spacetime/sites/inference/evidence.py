@@ -9,7 +9,6 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from spacetime.x import X
 from scipy.linalg import solve_triangular
 from scipy.spatial.distance import pdist
 

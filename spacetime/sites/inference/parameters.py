@@ -5,7 +5,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from spacetime.x import X
 from numpy.polynomial.legendre import legvander
 from numpy.typing import ArrayLike
 
@@ -17,6 +16,7 @@ from .source_prior import (
     RATE_SPREAD,
     SIZE_SPREAD,
     UNIFORM,
+    area_heights,
     candidate_priors,
     lift_of,
 )
@@ -95,6 +95,8 @@ class Parameters:
                 spreads = self.spreads[indices.path[:3]]
                 if height := place.height(source.path[0]):
                     places[:, 2], spreads[2] = height
+                    if source.size:
+                        places[:, 2] = self._means[indices.path[2]]
                 logarithms = place.log_density(places)
                 cost -= logarithms[2] + np.log(UNIFORM * spreads).sum()
                 slope = (logarithms[2] - logarithms[:2]) / nudge * self.spreads[flat]
@@ -159,7 +161,7 @@ class Parameters:
         return SourceIndices(self._add_path(source), size, rates, edges)
 
     def _add_path(self, source: Source) -> np.ndarray:
-        region = self.site.dispersion.region
+        region, place = self.site.dispersion.region, self.site.priors.place
         extent, orders = region.upper - region.lower, np.arange(len(source.path))
         means, pulled = np.zeros(source.path.shape), np.ones(source.path.shape)
         spreads = PATH_SPREAD * np.outer(np.maximum(orders, 1) ** -1.5, extent)
@@ -168,13 +170,16 @@ class Parameters:
             priors = candidate_priors(self.site, lift=lift)
             means[0], spreads[0] = (each[source.candidate] for each in priors)
             if self.site.is_even(source):
-                spreads[0, :2] = self.site.priors.place.equipment[:2]
+                spreads[0, :2] = place.equipment[:2]
         else:
             means[0], spreads[0], pulled[0] = source.path[0], extent / UNIFORM, False
-            if height := self.site.priors.place.height(source.path[0]):
-                # An area's breadth hides its height, and most are ponds, heaps or yards.
-                spread = self.site.priors.place.equipment[2] if source.size else height[1]
-                means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, spread, True
+            if height := place.height(source.path[0]):
+                means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, height[1], True
+                if source.size:
+                    means[0, 2], spreads[0, 2] = (
+                        area_heights(self.site, source)[0],
+                        place.equipment[2],
+                    )
         return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
 
     def _source(self, source: Source, indices: SourceIndices, values: np.ndarray) -> Source:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from spacetime.x import X
 from numpy.polynomial.legendre import legfit
 
 from .editing import PATH_TERMS, PLACES, Editing, Sources, between, next_to, outside
@@ -16,7 +15,7 @@ from .scan import (
     best_candidates,
     pooled_places,
 )
-from .source_prior import candidate_priors
+from .source_prior import area_heights, candidate_priors
 from .sources import Release, Source
 
 LEAST_SCAN_GAIN = 4.0
@@ -43,10 +42,6 @@ class Proposals(Editing):
 
     def as_logged(self, candidate: int, start: float, end: float) -> Iterator[Sources]:
         """A release that the log has, beside the events of its time or in their place."""
-        yield from ()
-
-    def first_in(self, span: int) -> Iterator[Sources]:
-        """For a span that has no source, though several sensors stand out."""
         yield from ()
 
     def bursts(self) -> Iterator[Sources]:
@@ -115,6 +110,13 @@ class Proposals(Editing):
             if np.linalg.norm(place - source.place()) > APART * self._resolution:
                 yield self._with(number, self._moved(source, place))
 
+    def lifted(self, number: int) -> Iterator[Sources]:
+        """An unlisted area at its other height."""
+        source = self._now.sources[number]
+        for height in area_heights(self._site, source)[1:] if source.candidate is None else ():
+            moved = self._moved(source, np.append(source.path[0, :2], height))
+            yield self._with(number, replace(moved, size=source.size))
+
     def removed(self, number: int) -> Iterator[Sources]:
         yield self._without(number).sources
 
@@ -156,7 +158,7 @@ class Proposals(Editing):
                 yield *rest.sources, each
 
     def _resized(self, source: Source, size: float) -> Source:
-        """An unlisted area goes to the height that its prior has."""
+        """An unlisted area starts at the usual height."""
         height = self._site.priors.place.height(source.path[0])
         if size and height and source.candidate is None and not source.moves:
             source = self._moved(source, np.append(source.path[0, :2], height[0]))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from spacetime.x import X
 
 from ...runtime.errors import shared_map
 from ..dispersion.protocol import AIR_PARAMETERS, TURN
@@ -52,7 +51,9 @@ def _better(site: Site, other: Explanation, best: Explanation, margin: float) ->
     """A search that stopped at a few sources is judged only in the spans that it reached."""
     stopped = (site.spans_of(s.sources) for s in (best, other) if len(s.sources) >= FEW_SOURCES)
     focus = tuple(sorted(set(site.spans_of(best.sources + other.sources)).intersection(*stopped)))
-    return other if other.sources and focus and gain_over(site, other, best, focus) > margin else best
+    return (
+        other if other.sources and focus and gain_over(site, other, best, focus) > margin else best
+    )
 
 
 def _with_even_areas(site: Site, best: Explanation) -> Explanation:

@@ -58,7 +58,7 @@ def rivals_of(laplace: Laplace, number: int, release: int) -> list[tuple[float, 
 
     proposals = site.timing.proposals(site, best)
     with_held_times = replace(site, timing=replace(site.timing, fits_edges=False))
-    changes = [proposals.widened(number)]
+    changes = [proposals.lifted(number), proposals.widened(number)]
     if len(focus) <= MOST_SPANS:
         changes += [proposals.elsewhere(number), proposals.listed(number)]
     for sources in chain(*changes):

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from spacetime.x import X
 
 from .editing import Sources
 from .evidence import Contender
@@ -93,18 +92,15 @@ class Search(Trials):
         for span in (each for each in self._searched_spans() if not self._is_paused):
             for _ in range(MOST_AT_ONCE):
                 self._retime(span)
-                if not self._add(span, self._proposals.added, self._proposals.first_in):
+                if not self._add(span, self._proposals.added):
                     break
         while len(self.now.sources) < self.most and self._try(self._proposals.bursts()):
             pass
 
-    def _add(self, span: int, *births: Callable[[int], Iterable[Sources]]) -> bool:
-        """By the first of these kinds of proposal that succeeds."""
+    def _add(self, span: int, birth: Callable[[int], Iterable[Sources]]) -> bool:
         if len(self.now.sources) >= self.most:
             return False
-        if not self._is_new(self._key(births[0].__name__, [span])):
-            return False
-        if not any(self._try(birth(span)) for birth in births):
+        if not (self._is_new(self._key(birth.__name__, [span])) and self._try(birth(span))):
             return False
         self._choose_dispersion()
         self._relinearise()

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from statistics import median
 
 import numpy as np
-from spacetime.x import X
 
 from .site import Site, remembered
 from .sources import Release, Source
 
 # docs/model.md gives the origin of each constant.
-FIRST_SOURCE_COST, SOURCE_COST, VARYING_COST = X("first",2.0), X("sc",4.0), X("vary",2.0)
+FIRST_SOURCE_COST, SOURCE_COST, VARYING_COST = 2.0, 4.0, 2.0
 FAULT_COST = 4.0  # about what a place's uncertainty costs, so that only the wind decides
 FAULT_STEP_COST = 0.4  # a fault that goes on seldom flickers as a plume does
 LOGGED = 10.0  # the logarithm of the odds that gas at a logged time is from the logged release
@@ -73,9 +72,17 @@ def lift_of(site: Site, source: Source, changes: np.ndarray | float = 0.0) -> np
     log-rate. They are equal, since a jet may point any way and a rise may end early or late."""
     highest = max(each.log_rate[0] for each in source.releases)
     lift = site.dispersion.rise(np.exp(np.minimum(highest + changes, 30)))
-    return lift * (
-        not site.is_even(source)
-    )  # Gas that seeps from a whole area is too thin to rise.
+    # Gas that seeps from a whole area is too thin to rise.
+    return lift * (not site.is_even(source))
+
+
+def area_heights(site: Site, source: Source) -> list[float]:
+    """The two that an unlisted area may have, its own first: the usual one, and two deviations
+    above. Its breadth hides its height, so a fitted one would follow the model's errors."""
+    if not (source.size and (height := site.priors.place.height(source.path[0]))):
+        return []
+    high = min(height[0] + 2 * height[1], site.dispersion.region.upper[2])
+    return sorted([height[0], high], key=lambda each: abs(each - source.path[0, 2]))
 
 
 def candidate_priors(

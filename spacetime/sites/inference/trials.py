@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from spacetime.x import X
 from mpi4py import MPI
 
 from ...runtime.errors import shared_map

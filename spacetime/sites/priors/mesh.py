@@ -1,7 +1,6 @@
 """The priors of a problem on a mesh."""
 
 import numpy as np
-from spacetime.x import X
 
 from ...problem.simplices import in_three_axes
 from ..dispersion.mesh.dispersion import NEAR
@@ -41,7 +40,7 @@ def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
         caution=3.0,
         noise_caution=1.0,
     )
-    return Priors(air, errors, InTheMesh(region), moving_cost=5.0, area_cost=X("mac",8.0))
+    return Priors(air, errors, InTheMesh(region), moving_cost=5.0, area_cost=8.0)
 
 
 class InTheMesh:

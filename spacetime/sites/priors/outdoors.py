@@ -1,7 +1,6 @@
 """The priors of an open site, and of one among buildings. Lengths are metres."""
 
 import numpy as np
-from spacetime.x import X
 
 from ..dispersion.buildings.dispersion import AmongBuildings
 from ..dispersion.ground import Ground
@@ -29,7 +28,7 @@ def open_priors(dispersion: OpenAir) -> Priors:
     # the model's errors and take every rate along. So it goes with the width, and is in `scale`.
     air = AirPrior(
         site=np.array([np.radians(5), 0.1, 0.3, 0, LAG_SPREAD / step]),
-        freedom=10.0,
+        freedom=30.0,
         span=np.array([0, 0, 0.3, 0, 0]),
         mountings=MOUNTINGS,
     )
@@ -55,8 +54,6 @@ def open_priors(dispersion: OpenAir) -> Priors:
     if isinstance(dispersion, AmongBuildings):
         roof, air.site[DEPTH], air.span[DEPTH] = dispersion.library.winds.grid.roof_height, 0.5, 0.2
         errors = errors._replace(typical=errors.typical._replace(lasting=0.25))
-    if X("ar"):
-        errors = errors._replace(area=X("ar"))
     return Priors(air, errors, OnTheGround(region, roof), moving_cost=25.0, area_cost=4.0)
 
 

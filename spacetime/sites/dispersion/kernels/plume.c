@@ -87,37 +87,36 @@ INLINE void plume(const float *point, float x, float y, float z, float size2, co
 }
 
 /* The measured wind, (WIND_ROWS, moments), with the errors of the air, which go evenly from the first row
-   of `air` to the second. To be freed. */
-static float *corrected(int64_t moments, const float *measured, const double *air, double depth_with_width)
+   of `air` to the second. The depth goes with the width. To be freed. */
+static float *corrected(int64_t moments, const float *measured, const double *air)
 {
-  enum { TURN, SPEED, MIXING, DEPTH, PARTS = 5 };
+  enum { TURN, SPEED, MIXING, PARTS = 5 };
   const double *end = air + PARTS, slower = exp(-air[SPEED]);
   const double wide[] = {fmin(air[MIXING], WIDEST), fmin(end[MIXING], WIDEST)};
-  const double high[] = {fmin(air[DEPTH], 5) + depth_with_width * wide[0], fmin(end[DEPTH], 5) + depth_with_width * wide[1]};
   const double turning = (end[TURN] - air[TURN]) / moments, along = cos(turning), across = sin(turning);
-  const double widening = exp(2 * (wide[1] - wide[0]) / moments), deepening = exp(2 * (high[1] - high[0]) / moments);
-  double cosine = cos(air[TURN]), sine = sin(air[TURN]), width = exp(2 * wide[0]), depth = exp(2 * high[0]);
+  const double widening = exp(2 * (wide[1] - wide[0]) / moments);
+  double cosine = cos(air[TURN]), sine = sin(air[TURN]), width = exp(2 * wide[0]);
   float *whole = memcpy(malloc(WIND_ROWS * moments * sizeof(float)), measured, WIND_ROWS * moments * sizeof(float));
   for (float *wind = whole; wind < whole + moments; wind++) {
     for (int row = EAST; row < SLOWNESS; row += 2) {
       const float east = AT(row), north = AT(row + 1);
       AT(row) = cosine * east - sine * north, AT(row + 1) = sine * east + cosine * north;
     }
-    AT(SLOWNESS) *= slower, AT(WIDE) *= width, AT(DEEP) *= depth;
+    AT(SLOWNESS) *= slower, AT(WIDE) *= width, AT(DEEP) *= width;
     const double next = cosine * along - sine * across;
-    sine = sine * along + cosine * across, cosine = next, width *= widening, depth *= deepening;
+    sine = sine * along + cosine * across, cosine = next, width *= widening;
   }
   return whole;
 }
 
 /* `places` is (many, 3): one, or one for each step. `out` is (OUTPUTS, moments, sensors). A sensor's
    points follow each other. */
-void respond(int64_t moments, const float *measured, const double *air, double depth_with_width, int64_t count,
+void respond(int64_t moments, const float *measured, const double *air, int64_t count,
              const float *restrict points, int64_t many, const double *places, double size, int64_t sensors,
              float *restrict out)
 {
   const float size2 = size * size, *point = points;
-  float *wind = corrected(moments, measured, air, depth_with_width);
+  float *wind = corrected(moments, measured, air);
   float *path = malloc((3 + OUTPUTS) * moments * sizeof(float)), *sums = path + 3 * moments;
   for (int64_t k = 0, each = moments / many; k < many; k++) for (int axis = 0; axis < 3; axis++)
     for (int64_t t = k * each; t < (k + 1) * each; t++) path[axis * moments + t] = places[3 * k + axis];
@@ -138,12 +137,12 @@ void respond(int64_t moments, const float *measured, const double *air, double d
 }
 
 /* `places` is (3, many). Adds to `out`, (moments / gusts, sensors, many). */
-void couple(int64_t moments, const float *measured, const double *air, double depth_with_width, int64_t count,
+void couple(int64_t moments, const float *measured, const double *air, int64_t count,
             const float *restrict points, int64_t many, const float *restrict places, double size,
             int64_t gusts, int64_t sensors, const float *restrict rates, float *restrict out)
 {
   const float size2 = size * size;
-  float *wind = corrected(moments, measured, air, depth_with_width);
+  float *wind = corrected(moments, measured, air);
   for (int64_t t = 0; t < moments; t++) {
     const float rate = rates[t / gusts] / gusts;
     for (const float *point = points; rate != 0 && point < points + count * POINT; point += POINT) {

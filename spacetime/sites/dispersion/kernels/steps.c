@@ -8,12 +8,12 @@
 
 enum { VALUE, PLUME_EDGE, BY_X, BY_Y, BY_Z, BY_SIZE, BY_TURN, BY_WIDTH, BY_DEPTH };
 enum { BY_PATH = 8, ROWS = 11 };
-#define DRIFT 0.8f /* m/s, as in open_air.py. In a lighter wind, gas may be anywhere. */
 
 /* `unit` is (9, moments, sensors), and `out` (ROWS, moments, sensors). For each moment there are
-   1 / speed, and the complex change of the wind's logarithm in a step. */
-void by_air(int64_t moments, int64_t sensors, const float *restrict unit, const double *slowness,
-            const double *change, double depth_with_width, float *restrict out)
+   the share of the speed that is drift, with which gas may go anywhere, and the complex change of the
+   wind's logarithm in a step. */
+void by_air(int64_t moments, int64_t sensors, const float *restrict unit, const double *calms,
+            const double *change, int64_t depth_with_width, float *restrict out)
 {
   const int64_t count = moments * sensors;
   const float with_width = depth_with_width;
@@ -22,11 +22,11 @@ void by_air(int64_t moments, int64_t sensors, const float *restrict unit, const 
   EACH(i, count) {
     OUT(0) = UNIT(VALUE), OUT(2) = UNIT(BY_SIZE), OUT(3) = UNIT(BY_TURN);
     OUT(4) = -UNIT(VALUE); /* a plume thins as 1 / speed */
-    OUT(5) = UNIT(BY_WIDTH) + with_width * UNIT(BY_DEPTH), OUT(6) = UNIT(BY_DEPTH);
+    OUT(5) = UNIT(BY_WIDTH) + with_width * UNIT(BY_DEPTH), OUT(6) = (1 - with_width) * UNIT(BY_DEPTH);
     OUT(BY_PATH) = UNIT(BY_X), OUT(BY_PATH + 1) = UNIT(BY_Y), OUT(BY_PATH + 2) = UNIT(BY_Z);
   }
   for (int64_t t = 0; t < moments; t++) {
-    float highest = 0, calm = DRIFT * slowness[t];
+    float highest = 0, calm = calms[t];
     for (int64_t i = t * sensors; i < (t + 1) * sensors; i++) highest = UNIT(PLUME_EDGE) > highest ? UNIT(PLUME_EDGE) : highest;
     const float anywhere = calm * calm * calm * calm * highest, faster = change[2 * t], turned = change[2 * t + 1];
     _Pragma("GCC ivdep") for (int64_t i = t * sensors; i < (t + 1) * sensors; i++)

@@ -4,15 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from spacetime.x import X
 
 from ...screening.record import runs
 from ..editing import PLACES, Sources, between, distinct, outside
 from ..errors import SPIKE, Signal
 from ..explanation import Explanation
-from ..proposals import LEAST_SCAN_GAIN, PARTNERS, Proposals
+from ..proposals import LEAST_SCAN_GAIN, Proposals
 from ..scan import (
-    MOST_SPANS,
     Leftover,
     best_places,
     by_plain_squares,
@@ -33,6 +31,8 @@ class LevelProposals(Proposals):
     def added(self, span: int, places: int = PLACES) -> Iterator[Sources]:
         site, now = self._site, self._now
         new = distinct(self._scanned(span, places))
+        if span not in site.spans_of(now.sources):
+            new[:0] = by_plain_squares(site, now, span, places)
         yield from ((*now.sources, self._as_asked(each)) for each in new)
         for number, source in enumerate(now.sources if new else ()):
             # An area may be what is missing, rather than a further point.
@@ -56,12 +56,6 @@ class LevelProposals(Proposals):
             for timed, _ in decoded(site, base, own, numbers):
                 if inner := between(timed, start, end).releases:
                     yield *others, own.with_releases(*outside(own, start, end).releases, *inner)
-
-    def first_in(self, span: int) -> Iterator[Sources]:
-        site, now = self._site, self._now
-        if span not in site.spans_of(now.sources):
-            for each in by_plain_squares(site, now, span, PLACES):
-                yield *now.sources, self._as_asked(each)
 
     def bursts(self) -> Iterator[Sources]:
         site, now, spans = self._site, self._now, self._site.dispersion.spans
@@ -135,7 +129,9 @@ class LevelProposals(Proposals):
                 new.append(source.with_releases(replace(longest, edges=np.array(new[-1].ends))))
         return new
 
-    def _by_period(self, left: Leftover, edges: np.ndarray, units: Iterable[np.ndarray]) -> np.ndarray:
+    def _by_period(
+        self, left: Leftover, edges: np.ndarray, units: Iterable[np.ndarray]
+    ) -> np.ndarray:
         """The gain of each place from edge a to edge b, at [a, b]."""
         gains = []
         starts = edges * len(self._site.dispersion.sensors)

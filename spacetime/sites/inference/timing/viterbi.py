@@ -9,7 +9,6 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from spacetime.x import X
 from scipy.special import softmax
 
 from ...screening.record import runs
