@@ -48,7 +48,7 @@ def simulate(shared_folder, monkeypatch, capfd):
 def test_open_ground_gives_the_documented_plume_and_no_background(simulate):
     found = simulate("x,y,z,rate\n0,0,1,0.5\n")
     speed, squared = np.hypot(3, 0.8), 50**2 + 1.2**2
-    spread = 0.19**2 + (0.25 / speed) ** 2
+    spread = 0.18**2 + (0.25 / speed) ** 2
     across = spread * squared / (1 + np.sqrt(0.000675 * 50)) ** 2 + 1.2**2
     upward = spread / 4 * squared / 1.075 + 0.4**2
     expected = 0.5 / (2 * np.pi * speed * np.sqrt(across * upward)) / PPM

@@ -39,7 +39,7 @@ def test_it_is_the_textbook_plume_near_its_axis():
     sensors = np.array([(80, y, z) for y in (0, 6, -12) for z in (0, 2, 7)], float)
     _, y, z = sensors.T
     # Draxler's and Briggs's bends, the first size, and the meander.
-    spread = np.hypot(0.19, 0.25 / 6)
+    spread = np.hypot(0.18, 0.25 / 6)
     wide = np.hypot(80 * spread / (1 + 0.9 * (80 / 4 / 300) ** 0.5), 1.2)
     deep = np.hypot(80 * spread / 2 / 1.12**0.5, 0.4)
     vertical = sum(np.exp(-((z + sign * 2) ** 2) / (2 * deep**2)) for sign in (-1, 1))

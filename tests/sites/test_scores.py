@@ -50,8 +50,10 @@ def test_real_releases_keep_their_scores(launch, name, flags):
     now = np.array([found(each)[-1] for each in patterns])
     # A processor's rounding moves places by decimetres, and some lie that near a bound.
     assert (now >= counts(SCORES["41dcc46"][name]) - [0, 0, 1, 1, 1]).all(), now
-    assert name != "metec-2022" or min(now[:2]) >= 8, now
-    if (now < counts(SCORES[name])).any():
+    if name == "metec-2022":
+        # One release of the nine reaches the sensors only with its plume's edge.
+        assert (now >= [8, 8, 7, 7, 7]).all(), now
+    elif (now < counts(SCORES[name])).any():
         pytest.xfail(f"within 10 m, within 2, and held are {now}, and were {counts(SCORES[name])}")
 
 

@@ -123,6 +123,27 @@ def test_a_large_release_that_has_risen_is_at_its_equipment(tmp_path):
     assert row["rate_low"] < 100 < row["rate_high"]
 
 
+@pytest.mark.parametrize("height", [0.3, 6])
+def test_an_unlisted_area_may_be_low_or_high(tmp_path, height):
+    grid = range(-25, 26, 5)
+    disc = [(x, y) for x in grid for y in grid if x * x + y * y < 650]
+    wind, ppm = puffs.site([(x, y, height, 3 / len(disc), 30, 270) for x, y in disc], 300)
+    case = puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm))
+    case.write_text(puffs.CASE.replace('region = "z < 6"', ""))
+    [row] = spacetime.locate_site(case).table
+    assert row["rate_low"] < 3 < row["rate_high"]
+    assert row["z_low"] < height < row["z_high"]
+
+
+@pytest.mark.parametrize("start", [203, 207, 210])
+def test_a_release_of_minutes_is_found_beside_a_longer_one(tmp_path, start):
+    wind, ppm = puffs.site([(-18, 9, 2, 0.5, 20, 120), (20, -10, 1, 2, start, start + 8)], 240)
+    table = spacetime.locate_site(
+        puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm))
+    ).table
+    assert np.sort(table["start"]) / 60 == pytest.approx([20, start], abs=10)
+
+
 def test_a_sensor_that_is_always_in_a_plume_has_the_others_background():
     random = np.random.default_rng(0)
     table = random.normal(2, 0.03, 7) + random.standard_normal((48, 7)) * [*[0.01] * 6, 0.5]

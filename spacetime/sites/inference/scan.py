@@ -30,14 +30,21 @@ class Leftover:
     """
 
     def __init__(
-        self, site: Site, now: Explanation, number: int, is_further_signal: bool = True
+        self,
+        site: Site,
+        now: Explanation,
+        number: int,
+        is_further_signal: bool = True,
+        period: int = 0,
     ) -> None:
+        """If a scan can switch only every `period` steps, the clean ones beside a short event must
+        not rule it out."""
         self._site, self._now, self._number = site, now, number
         self.span, self.air = site.dispersion.spans[number], now.air_in(number)
         model = Linearised(Parameters(site, now, (number,)), now, number)
         left = (site.record.excess[self.span] - model.signal.values) * site.record.exists[self.span]
         further = np.maximum(
-            uniform_filter1d(left, SMOOTHING, axis=0), left * site.is_peak[self.span]
+            uniform_filter1d(left, max(SMOOTHING, period), axis=0), left * site.is_peak[self.span]
         )
         self._errors = Errors(
             model.signal,

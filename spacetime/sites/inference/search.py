@@ -14,7 +14,7 @@ from .fit import fitted, with_likeliest_sizes
 from .proposals import Proposals
 from .site import Site
 from .sources import Source
-from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trials
+from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trial, Trials
 
 MOST_SOURCES, MOST_ROUNDS, MOST_AT_ONCE = 24, 5, 8
 
@@ -92,15 +92,22 @@ class Search(Trials):
         for span in (each for each in self._searched_spans() if not self._is_paused):
             for _ in range(MOST_AT_ONCE):
                 self._retime(span)
-                if not self._add(span, self._proposals.added):
+                if not self._add(span):
                     break
         while len(self.now.sources) < self.most and self._try(self._proposals.bursts()):
             pass
 
-    def _add(self, span: int, birth: Callable[[int], Iterable[Sources]]) -> bool:
-        if len(self.now.sources) >= self.most:
+    def _add(self, span: int, retiming: Trial | None = None) -> bool:
+        """A source for the gas of this span. It must gain more than a `retiming` would there."""
+        key = self._key(("added", retiming is None), [span])
+        if len(self.now.sources) >= self.most or not self._is_new(key):
             return False
-        if not (self._is_new(self._key(birth.__name__, [span])) and self._try(birth(span))):
+        birth = self._proposals.added_instead if retiming else self._proposals.added
+        if not (best := self._best_of(birth(span), self.site.comm, is_small=False)):
+            return False
+        if retiming and best.gain < retiming.gain * np.isin(retiming.focus, best.focus).mean():
+            return False
+        if not self._take(best):
             return False
         self._choose_dispersion()
         self._relinearise()
@@ -144,7 +151,7 @@ class Search(Trials):
                 self._tried.update(keys.values())
                 return
             contested = best.focus if best.gain > 2 * WORTH_A_ROUND else ()
-            if not any(self._add(k, self._proposals.added_instead) for k in contested):
+            if not any(self._add(k, best) for k in contested):
                 self._take(best)
 
     def _of_each(self, *changes: Callable[[Proposals, int], Iterable[Sources]]) -> Iterator[Change]:

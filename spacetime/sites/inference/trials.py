@@ -25,7 +25,7 @@ MANY_SPANS = 6
 FEW_SPANS = 3  # within which a trial also fits the sizes of the errors
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
     gain: float
     fit: Explanation
     focus: tuple[int, ...]  # the spans that it changes
@@ -95,13 +95,13 @@ class Trials:
         comm: MPI.Comm,
         is_small: bool,
         is_forced: bool = False,
-    ) -> _Trial | None:
+    ) -> Trial | None:
         trials = []
         for sources in filter(self._keeps_intervals, proposals):
             focus = _focus(self.site, self.now.sources, sources)
             if focus and (len(focus) <= MANY_SPANS or is_small or self._is_promising(sources)):
                 guess = replace(self.now, sources=sources, sizes=self._baseline(focus).now.sizes)
-                trials.append(_Trial(0.0, guess, focus))
+                trials.append(Trial(0.0, guess, focus))
         for stage, least in (
             (self._linearly if is_small else self._roughly, -HOPELESS / 2),
             (self._thoroughly, LEAST_GAIN),
@@ -109,7 +109,7 @@ class Trials:
             trials = _finalists(shared_map(comm, stage, trials), -np.inf if is_forced else least)
         return trials[0] if trials else None
 
-    def _take(self, trial: _Trial) -> bool:
+    def _take(self, trial: Trial) -> bool:
         gain, best, focus = trial
         count = len(best.sources)
         if count > len(self.now.sources) and self._is_fault(best, count - 1):
@@ -155,14 +155,14 @@ class Trials:
         gain = Contender(site, fit, focus).gain_over(self._sample)
         return gain > (WORTH_A_ROUND / 2 if is_alike else -WORTH_A_ROUND / 2)
 
-    def _linearly(self, trial: _Trial) -> _Trial:
+    def _linearly(self, trial: Trial) -> Trial:
         """A linear model tells what a small change would gain, at the price of one evaluation."""
         return self._judged(trial.fit, trial.focus, is_expected=True)
 
-    def _roughly(self, trial: _Trial) -> _Trial:
+    def _roughly(self, trial: Trial) -> Trial:
         return self._judged(fitted(self.site, trial.fit, trial.focus, 1, 4), trial.focus)
 
-    def _thoroughly(self, trial: _Trial) -> _Trial:
+    def _thoroughly(self, trial: Trial) -> Trial:
         site, focus, sources = self.site, trial.focus, trial.fit.sources
         if len(sources) > len(self.now.sources):
             # Sources that stood in for the new one must be free to go back to their own places.
@@ -171,11 +171,9 @@ class Trials:
             focus = whole if len(whole) <= MANY_SPANS else focus
         return self._judged(self._finished(trial.fit, focus), focus)
 
-    def _judged(
-        self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False
-    ) -> _Trial:
+    def _judged(self, fit: Explanation, focus: tuple[int, ...], is_expected: bool = False) -> Trial:
         gain = Contender(self.site, fit, focus).gain_over(self._baseline(focus), is_expected)
-        return _Trial(gain, fit, focus)
+        return Trial(gain, fit, focus)
 
     def _finished(self, rough: Explanation, focus: tuple[int, ...]) -> Explanation:
         return fitted(
@@ -223,7 +221,7 @@ class Trials:
         return not self.site.timing.given or covered(sources) >= covered(self.now.sources)
 
 
-def _finalists(trials: list[_Trial], least: float) -> list[_Trial]:
+def _finalists(trials: list[Trial], least: float) -> list[Trial]:
     """The best, and the next if it is not far behind. One that gains as much is the same fit."""
     trials = sorted((each for each in trials if each.gain >= least), key=lambda each: -each.gain)
     others = (each for each in trials if LEAST_GAIN < trials[0].gain - each.gain <= HOPELESS)

@@ -10,7 +10,7 @@ from ..dispersion.protocol import AIR_PARAMETERS
 from .protocol import AirPrior, ErrorPrior, ErrorSizes, Priors
 
 # docs/model.md gives the origin of each constant.
-AIR_SPREAD = 0.012  # in radians, as a share, or in steps
+WIND, MIXING = 0.008, 0.015  # deviations: of its turn and speed; of the diffusivity and the lag
 CANDIDATE_SIZE = 0.25  # of a cell
 # Of a cell: the part of the mesh's error that all sensors share, which looks like a shift.
 DISPLACEMENT = np.array([0.12, 0.12, 0.17])
@@ -19,7 +19,7 @@ DISPLACEMENT = np.array([0.12, 0.12, 0.17])
 def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
     is_free = np.array([flow.can_turn, flow.speed > 0, True, False, True])
     air = AirPrior(
-        site=AIR_SPREAD * is_free,
+        site=np.array([WIND, WIND, MIXING, 0, MIXING]) * is_free,
         freedom=2.0,
         span=np.zeros(AIR_PARAMETERS),
     )

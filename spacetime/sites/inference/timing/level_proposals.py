@@ -103,9 +103,8 @@ class LevelProposals(Proposals):
 
     def _scanned(self, span: int, places: int, to_beat: Sources = ()) -> list[Source]:
         site, now = self._site, self._now
-        left = Leftover(site, now, span)
-        edges = period_edges(left.span, PERIODS)
-        steady = np.ones(edges[-1])
+        edges = period_edges(site.dispersion.spans[span], PERIODS)
+        left, steady = Leftover(site, now, span, period=edges[1]), np.ones(edges[-1])
         gains = self._by_period(left, edges, left.scanned(steady))
         known = (self._by_period(left, edges, [left.at(each, steady)]).max() for each in to_beat)
         if gains.max() <= (least := max([LEAST_SCAN_GAIN, *known])):
