@@ -184,7 +184,7 @@ def _lasting_errors(signal: Signal) -> tuple[np.ndarray, list[float]]:
 def size_cost(site: Site, logarithms: np.ndarray) -> float:
     """Minus the log-prior of the errors' sizes."""
     prior = site.priors.errors
-    return float(np.sum(((logarithms - np.log(prior.typical)) / prior.spread) ** 2)) / 2
+    return float(np.sum(((logarithms - np.log(prior.typical)) / prior.spreads) ** 2)) / 2
 
 
 def source_correlations(site: Site, sources: Sequence[Source]) -> np.ndarray:

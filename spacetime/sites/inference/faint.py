@@ -113,6 +113,8 @@ def _products(
     unit = dispersion.couple(signal.span, best.air_in(number), places, 0.0, typical)
     errors = Errors(signal, beside(signal, best.sizes), np.maximum(unit @ rates, 0))
     left = site.record.excess[signal.span] - signal.values
+    # A listed outline is never exact, and what it leaves looks just like small sources near it.
+    left *= not any(map(site.is_even, signal.sources))
     if site.record.ceiling is not None:
         left *= np.isinf(site.record.ceiling[signal.span])
     system = errors.whiten(np.vstack([left[None], unit.transpose(2, 0, 1)]) * errors.derivatives)

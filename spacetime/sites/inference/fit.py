@@ -96,7 +96,7 @@ def with_likeliest_sizes(site: Site, now: Explanation, focus: Sequence[int]) -> 
             total += errors.weighed(errors.whiten(residuals))[0]
         return total
 
-    bounds = typical[:, None] + SIZE_RANGE * prior.spread * np.array([-1, 1])
+    bounds = typical[:, None] + SIZE_RANGE * np.outer(prior.spreads, [-1, 1])
     bounds[-1, 0] = 0  # sensors are no better than they are stated or seen to be
     first = cost(np.log(now.sizes))
     found = minimize(

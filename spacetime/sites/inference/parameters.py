@@ -176,10 +176,8 @@ class Parameters:
             if height := place.height(source.path[0]):
                 means[0, 2], spreads[0, 2], pulled[0, 2] = height[0] + lift, height[1], True
                 if source.size:
-                    means[0, 2], spreads[0, 2] = (
-                        area_heights(self.site, source)[0],
-                        place.equipment[2],
-                    )
+                    means[0, 2] = area_heights(self.site, source)[0]
+                    spreads[0, 2] = place.equipment[2]
         return self._add(*(each.ravel() for each in (source.path, means, spreads, pulled)))
 
     def _source(self, source: Source, indices: SourceIndices, values: np.ndarray) -> Source:

@@ -98,14 +98,15 @@ class Search(Trials):
             pass
 
     def _add(self, span: int, retiming: Trial | None = None) -> bool:
-        """A source for the gas of this span. It must gain more than a `retiming` would there."""
+        """A source for the gas of this span. To take the place of a `retiming`, it must gain half
+        as much in the spans that both change. A merger can undo it, while little undoes that."""
         key = self._key(("added", retiming is None), [span])
         if len(self.now.sources) >= self.most or not self._is_new(key):
             return False
         birth = self._proposals.added_instead if retiming else self._proposals.added
         if not (best := self._best_of(birth(span), self.site.comm, is_small=False)):
             return False
-        if retiming and best.gain < retiming.gain * np.isin(retiming.focus, best.focus).mean():
+        if retiming and best.gain < retiming.gain * np.isin(retiming.focus, best.focus).mean() / 2:
             return False
         if not self._take(best):
             return False

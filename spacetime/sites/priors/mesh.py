@@ -25,7 +25,7 @@ def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
     )
     errors = ErrorPrior(
         typical=ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0),
-        spread=0.5,
+        spread=0.75,
         memory=8.0,
         is_skewed=False,
         starts_clean=True,

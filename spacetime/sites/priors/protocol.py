@@ -4,6 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+# Of the logarithm of a factor on the noise. A wide one would let noise stand in for any source.
+NOISE_SPREAD = 0.2
+
 
 class AirPrior(NamedTuple):
     """The prior deviations of the parts of `air`. Zero fixes a part."""
@@ -27,7 +30,7 @@ class ErrorSizes(NamedTuple):
 
 class ErrorPrior(NamedTuple):
     typical: ErrorSizes
-    spread: float  # of their logarithms
+    spread: float  # of their logarithms, apart from the noise's
     memory: float  # steps
     is_skewed: bool  # whether errors are factors rather than terms
     starts_clean: bool  # whether the signal was zero before the first step
@@ -43,6 +46,10 @@ class ErrorPrior(NamedTuple):
     scale: float  # the share by which all readings may be off alike
     caution: float  # the factor on typical errors with which explanations are compared
     noise_caution: float  # the same for the noise
+
+    @property
+    def spreads(self) -> np.ndarray:
+        return np.array(ErrorSizes(*[self.spread] * 5, noise=NOISE_SPREAD))
 
 
 class PlacePrior(Protocol):
