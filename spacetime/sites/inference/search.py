@@ -12,6 +12,7 @@ from .evidence import Contender
 from .explanation import Explanation
 from .fit import fitted, with_likeliest_sizes
 from .proposals import Proposals
+from .scan import APART
 from .site import Site
 from .sources import Source
 from .trials import FEW_SPANS, MANY_SPANS, WORTH_A_ROUND, Change, Trial, Trials
@@ -98,17 +99,14 @@ class Search(Trials):
             pass
 
     def _add(self, span: int, retiming: Trial | None = None) -> bool:
-        """A source for the gas of this span. To take the place of a `retiming`, it must gain half
-        as much in the spans that both change. A merger can undo it, while little undoes that."""
+        """A source for the gas of this span, perhaps in place of a `retiming`."""
         key = self._key(("added", retiming is None), [span])
         if len(self.now.sources) >= self.most or not self._is_new(key):
             return False
         birth = self._proposals.added_instead if retiming else self._proposals.added
         if not (best := self._best_of(birth(span), self.site.comm, is_small=False)):
             return False
-        if retiming and best.gain < retiming.gain * np.isin(retiming.focus, best.focus).mean() / 2:
-            return False
-        if not self._take(best):
+        if (retiming and not self._displaces(best, retiming)) or not self._take(best):
             return False
         self._choose_dispersion()
         self._relinearise()
@@ -117,6 +115,14 @@ class Search(Trials):
             if span in own and len(own) <= FEW_SPANS:
                 self._try(self._proposals.reshaped(number), is_small=True)
         return True
+
+    def _displaces(self, birth: Trial, retiming: Trial) -> bool:
+        """If it is at a new place, half the gain in their common spans will do. A merger can undo a
+        birth, while a source that has taken another's gas seldom lets it go."""
+        *known, new = (each.place() for each in birth.fit.sources)
+        gap = min((math.dist(new[:2], each[:2]) for each in known), default=np.inf)
+        least = retiming.gain * np.isin(retiming.focus, birth.focus).mean() / 2
+        return gap > APART * self.site.dispersion.region.resolution and birth.gain > least
 
     def _revise(self) -> None:
         moves = self.site.timing.proposals

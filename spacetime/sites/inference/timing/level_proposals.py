@@ -11,6 +11,7 @@ from ..errors import SPIKE, Signal
 from ..explanation import Explanation
 from ..proposals import LEAST_SCAN_GAIN, Proposals
 from ..scan import (
+    APART,
     Leftover,
     best_places,
     by_plain_squares,
@@ -106,7 +107,11 @@ class LevelProposals(Proposals):
         edges = period_edges(site.dispersion.spans[span], PERIODS)
         left, steady = Leftover(site, now, span, period=edges[1]), np.ones(edges[-1])
         gains = self._by_period(left, edges, left.scanned(steady))
-        known = (self._by_period(left, edges, [left.at(each, steady)]).max() for each in to_beat)
+        known = []
+        for each in to_beat:
+            gaps = np.linalg.norm(site.dispersion.region.places - each.place(), axis=1)
+            known.append(gains[..., gaps < APART * self._resolution].max(initial=0))
+            known.append(self._by_period(left, edges, [left.at(each, steady)]).max())
         if gains.max() <= (least := max([LEAST_SCAN_GAIN, *known])):
             return []
         new = list(self._travelling(left, gains))
