@@ -20,6 +20,7 @@ from .site import Site
 from .source_prior import FIRST_SOURCE_COST, complexity, source_cost, unevenness_cost
 
 LINEAR_GAIN = 8.0  # the most that a fit is trusted to have left
+UPRIGHT = np.array([1, 1, 0.4])  # heights are the harder to tell apart
 FEIGNED, NEAR = 0.2, 2.5  # the share of a source's amount, and the resolutions from it
 AREA_CAUTION = 4.0  # on the errors while a listed area emits, which is never quite evenly
 STEP_COST = 0.07  # so that a faint, even excess is no source, however long it lasts
@@ -218,5 +219,5 @@ def _caution(more: Contender, less: Contender) -> float:
     if not excess:
         return 1.0
     amounts = [each.rates(site.whole).sum() for each in sources]
-    gap = pdist([s.place() for s in sources]).min() / site.dispersion.region.resolution
+    gap = pdist([s.place() * UPRIGHT for s in sources]).min() / site.dispersion.region.resolution
     return 1 + excess / (1 + min(min(amounts) / max(amounts) / FEIGNED, (gap / NEAR) ** 2) ** 4)

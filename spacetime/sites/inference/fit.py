@@ -87,7 +87,7 @@ def with_likeliest_sizes(site: Site, now: Explanation, focus: Sequence[int]) -> 
     signals = [Signal.of(site, now, number) for number in focus]
     spans = [(Errors(signal, now.sizes), signal.residuals) for signal in signals]
     prior = site.priors.errors
-    typical = np.log(prior.typical)
+    typical, spreads = np.log(prior.typical), np.array(prior.spreads)
 
     def cost(logarithms: np.ndarray) -> float:
         sizes, total = ErrorSizes(*np.exp(logarithms).tolist()), size_cost(site, logarithms)
@@ -96,7 +96,7 @@ def with_likeliest_sizes(site: Site, now: Explanation, focus: Sequence[int]) -> 
             total += errors.weighed(errors.whiten(residuals))[0]
         return total
 
-    bounds = typical[:, None] + SIZE_RANGE * np.outer(prior.spreads, [-1, 1])
+    bounds = typical[:, None] + SIZE_RANGE * np.outer(spreads, [-1, 1])
     bounds[-1, 0] = 0  # sensors are no better than they are stated or seen to be
     first = cost(np.log(now.sizes))
     found = minimize(

@@ -73,9 +73,9 @@ class Linearised:
         if count:
             shared = [caution * prior.gain] * count + [caution * prior.bearing] * count
             spreads = np.append(spreads, shared * len(self.active))
-        terms = _terms(self._layout, count, Row.VALUES if prior.is_skewed else Row.PLUME_EDGE)
-        patterns = _patterns(signal.values.shape, modes.tobytes())
-        return errors.linearised(signal, terms, patterns, spreads)
+        faint = prior.faint_gain / prior.gain
+        patterns = _patterns(signal.values.shape, modes.tobytes(), faint)
+        return errors.linearised(signal, _terms(self._layout, count, faint > 0), patterns, spreads)
 
 
 def add_products(system: np.ndarray, indices: np.ndarray, sums: np.ndarray) -> None:
@@ -90,21 +90,27 @@ class _Layout(NamedTuple):
 
 
 @cache
-def _terms(layout: _Layout, modes: int, gained: int) -> np.ndarray:
-    """(terms, 4), for the kernel. The shared gain multiplies the row `gained`."""
+def _terms(layout: _Layout, modes: int, with_edge: bool) -> np.ndarray:
+    """(terms, 4), for the kernel."""
     sources = range(len(layout.rows))
     sums = [[(k, row, EVEN)] for k, rows in enumerate(layout.rows) for row in rows]
     sums += [[(k, Row.BY_AIR + part, pattern) for k in sources] for part, pattern in layout.air]
     for k in sources:
-        for row in (gained, Row.BY_AIR + TURN):
-            sums += [[(k, row, MODES + m)] for m in range(modes)]
+        own = range(MODES, MODES + modes)
+        gains = [[(k, Row.VALUES, m + modes), (k, Row.PLUME_EDGE, m + 2 * modes)] for m in own]
+        sums += [each[: 1 + with_edge] for each in gains]
+        sums += [[(k, Row.BY_AIR + TURN, m)] for m in own]
     return np.array([(row, *term) for row, own in enumerate(sums, 1) for term in own], np.int64)
 
 
 @lru_cache(8)
-def _patterns(shape: tuple[int, int], modes: bytes) -> np.ndarray:
-    rising = np.arange(shape[0])[:, None] / shape[0]
-    rows = np.ones(1), 1 - rising, rising, *np.frombuffer(modes).reshape(shape[1], -1).T
+def _patterns(shape: tuple[int, int], modes: bytes, faint: float) -> np.ndarray:
+    """Each mode comes thrice: whole, and as the shares of the values and of the plume edge."""
+    rising, own = (
+        np.arange(shape[0])[:, None] / shape[0],
+        np.frombuffer(modes).reshape(shape[1], -1).T,
+    )
+    rows = np.ones(1), 1 - rising, rising, *own, *(1 - faint) * own, *faint * own
     return np.array([np.broadcast_to(each, shape) for each in rows], order="C")
 
 

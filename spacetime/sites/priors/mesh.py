@@ -10,7 +10,6 @@ from ..dispersion.protocol import AIR_PARAMETERS
 from .protocol import AirPrior, ErrorPrior, ErrorSizes, Priors
 
 # docs/model.md gives the origin of each constant.
-WIND, MIXING = 0.008, 0.015  # deviations: of its turn and speed; of the diffusivity and the lag
 CANDIDATE_SIZE = 0.25  # of a cell
 # Of a cell: the part of the mesh's error that all sensors share, which looks like a shift.
 DISPLACEMENT = np.array([0.12, 0.12, 0.17])
@@ -19,19 +18,20 @@ DISPLACEMENT = np.array([0.12, 0.12, 0.17])
 def mesh_priors(flow: Flow, region: MeshRegion) -> Priors:
     is_free = np.array([flow.can_turn, flow.speed > 0, True, False, True])
     air = AirPrior(
-        site=np.array([WIND, WIND, MIXING, 0, MIXING]) * is_free,
+        site=np.array([np.radians(0.5), 0.008, 0.015, 0, 0.015]) * is_free,
         freedom=2.0,
         span=np.zeros(AIR_PARAMETERS),
     )
     errors = ErrorPrior(
         typical=ErrorSizes(0.005, 0.005, 0.02, 0.02, 0.1, 1.0),
-        spread=0.75,
+        spreads=ErrorSizes(1.0, 1.0, 0.5, 0.4, 0.5, 0.3),
         memory=8.0,
         is_skewed=False,
         starts_clean=True,
         unsteadiness=1.0,
         area=1.0,
         gain=0.04,
+        faint_gain=0.08,
         bearing=np.radians(0.5),
         reach=NEAR * region.resolution,
         eddy=0.0,

@@ -35,13 +35,14 @@ def open_priors(dispersion: OpenAir) -> Priors:
     in_light_wind = np.hypot(1, LIGHT_WIND / np.hypot(dispersion.speeds, DRIFT))
     errors = ErrorPrior(
         typical=ErrorSizes(0.25, 0.2, 0.1, 0.1, TIMING / step, 1.0),
-        spread=0.2,
+        spreads=ErrorSizes(*[0.2] * 6),
         memory=ERROR_MEMORY / step,
         is_skewed=True,
         starts_clean=False,
         unsteadiness=np.outer(in_light_wind, np.where(is_beam, BEAM_ERRORS, 1.0)),
         area=3.0,  # a real one is no round Gaussian
         gain=0.15,
+        faint_gain=0.0,
         bearing=np.radians(3),
         reach=region.extent / 4,
         eddy=np.where(is_beam, 0.0, EDDY),

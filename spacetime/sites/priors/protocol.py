@@ -4,9 +4,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-# Of the logarithm of a factor on the noise. A wide one would let noise stand in for any source.
-NOISE_SPREAD = 0.2
-
 
 class AirPrior(NamedTuple):
     """The prior deviations of the parts of `air`. Zero fixes a part."""
@@ -30,14 +27,15 @@ class ErrorSizes(NamedTuple):
 
 class ErrorPrior(NamedTuple):
     typical: ErrorSizes
-    spread: float  # of their logarithms, apart from the noise's
+    spreads: ErrorSizes  # of their logarithms
     memory: float  # steps
     is_skewed: bool  # whether errors are factors rather than terms
     starts_clean: bool  # whether the signal was zero before the first step
     unsteadiness: np.ndarray | float  # by step and sensor: a factor on those that come and go
     area: float  # a factor on the lasting error of a source that is no point
     # Errors that last for a source, and are alike at sensors within `reach` of each other.
-    gain: float  # the share of its signal; or of its plume edge, unless errors are skewed
+    gain: float  # the share of its signal
+    faint_gain: float  # the share of its plume edge
     bearing: float  # radians
     reach: float
     # For each sensor, the share of its distance from a source within which others err as it does.
@@ -46,10 +44,6 @@ class ErrorPrior(NamedTuple):
     scale: float  # the share by which all readings may be off alike
     caution: float  # the factor on typical errors with which explanations are compared
     noise_caution: float  # the same for the noise
-
-    @property
-    def spreads(self) -> np.ndarray:
-        return np.array(ErrorSizes(*[self.spread] * 5, noise=NOISE_SPREAD))
 
 
 class PlacePrior(Protocol):
