@@ -1,5 +1,6 @@
 """Errors that reach every rank, so that none is left waiting."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,7 +21,9 @@ def explain(error: PETSc.Error) -> str:
 @contextmanager
 def agreed_options(comm: MPI.Intracomm) -> Iterator[None]:
     """Raises OptionError on all ranks if setting up a solver fails on any."""
-    message = None
+    message, collects = None, gc.isenabled()
+    # A collection drops a Python error that is on its way up through PETSc, and so its message.
+    gc.disable()
     try:
         yield
     except OptionError as error:
@@ -34,6 +37,9 @@ def agreed_options(comm: MPI.Intracomm) -> Iterator[None]:
             message = f"PETSc cannot use the solver options: {explain(error)}"
         else:
             raise
+    finally:
+        if collects:
+            gc.enable()
     for message_of_rank in comm.allgather(message):
         if message_of_rank is not None:
             raise OptionError(message_of_rank)

@@ -1,3 +1,4 @@
+import gc
 from dataclasses import replace
 
 import appendix
@@ -195,6 +196,17 @@ def test_the_iteration_without_vectors_is_petscs_gcr(by_columns, steps):
 def test_bad_options_are_refused_on_every_rank(options, message):
     with pytest.raises(spacetime.InputError, match=message):
         spacetime.solve(plain_problem((9, 11, 9)), solver_parameters=options)
+
+
+def test_a_bad_option_is_named_whenever_garbage_is_collected():
+    usual, problem = gc.get_threshold(), plain_problem((9, 11, 9))
+    gc.set_threshold(2, 1000, 1000)
+    try:
+        with pytest.raises(spacetime.InputError, match="nonsense"):
+            spacetime.solve(problem, solver_parameters={"columns_direct_pc_type": "nonsense"})
+    finally:
+        gc.set_threshold(*usual)
+    assert gc.isenabled()
 
 
 def test_readings_outside_the_time_window_are_refused():
