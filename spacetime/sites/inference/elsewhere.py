@@ -16,7 +16,7 @@ from .explanation import Explanation
 from .fit import fitted
 from .flicker import flicker_factor
 from .importance import Gaussian
-from .rivals import SAME, TRUST, mahalanobis, marginal
+from .rivals import SAME, TRUST, inside, mahalanobis, marginal
 from .site import Site
 from .source_prior import SOURCE_COST
 from .sources import Period
@@ -71,7 +71,7 @@ def elsewhere(
         return None
     draws = np.vstack(
         [
-            random.multivariate_normal(*normal, count, method="eigh", check_valid="ignore")
+            inside(site, normal, count, random)
             for normal, count in zip(known[1:], counts, strict=True)
         ]
     )

@@ -17,7 +17,7 @@ from .explanation import Explanation
 from .importance import Gaussian, importance_draws
 from .linearised import Linearisation
 from .parameters import Parameters
-from .rivals import LONG, TRUST, mahalanobis, marginal, rivals_of, with_doubt
+from .rivals import LONG, TRUST, inside, mahalanobis, marginal, rivals_of, with_doubt
 from .scan import strongest
 from .site import Site
 from .source_prior import RATE_SPREAD, RELEASE_SPREAD, lift_of, log_place_priors
@@ -102,12 +102,13 @@ class _Place:
         weights = softmax([0.0, *(TRUST * gain for gain, _ in rivals)])
         counts = np.diff(np.append(0, DRAWS * weights.cumsum()).round()).astype(int)
         parts = [
-            self._inside(each, n, random) for (_, each), n in zip(rivals, counts[1:], strict=True)
+            inside(self._site, each, n, random)
+            for (_, each), n in zip(rivals, counts[1:], strict=True)
         ]
         if not self._spans or counts[0] < DRAWS / 10:
             return (
                 self._own[3],
-                np.vstack([self._inside(self._normal, counts[0], random), *parts]),
+                np.vstack([inside(self._site, self._normal, counts[0], random), *parts]),
                 True,
             )
         starts = [
@@ -122,14 +123,6 @@ class _Place:
             np.vstack([self._straightened(distinct, -1)[copies], *parts]),
             is_converged,
         )
-
-    def _inside(self, normal: Gaussian, count: int, random: np.random.Generator) -> np.ndarray:
-        """Draws from it that are in the region, as far as there are any."""
-        draws = random.multivariate_normal(
-            *normal, 4 * count + 1, method="eigh", check_valid="ignore"
-        )
-        is_outside = self._site.dispersion.region.violations(draws[:, :3])[:, 0] > 0
-        return draws[is_outside.argsort(kind="stable")[:count]]
 
     def _coupled(self, number: int, places: np.ndarray) -> np.ndarray:
         dispersion, source = self._site.dispersion, self._source

@@ -185,8 +185,7 @@ class Proposals(Editing):
     def split(self, number: int) -> Iterator[Sources]:
         """Two sources that are near each other first pass for one."""
         source, others = self._now.sources[number], self._without(number).sources
-        steady = (each.with_modes(1).scaled(0.5) for each in source.releases)
-        half = Source(source.place()[None], tuple(steady))
+        half = Source(source.place()[None], source.scaled(0.5).releases)
         reach = max(SPLIT_RESOLUTIONS * self._resolution, source.size)
         is_long = len(self._site.spans_of([source])) > MOST_SPANS
         for shift in reach * SPLIT_DIRECTIONS[: 1 if is_long else 3]:

@@ -16,6 +16,7 @@ from .fit import fitted
 from .importance import Gaussian
 from .linearised import Linearisation
 from .scan import MOST_SPANS
+from .site import Site
 
 SAME = 2.5  # deviations, within which a fit has found no other place
 LONG = 4 * MOST_SPANS  # a source that is on in more spans has a normal posterior
@@ -100,6 +101,13 @@ def marginal(laplace: Laplace, number: int, release: int) -> tuple[np.ndarray, G
     columns = np.equal.outer(np.arange(len(laplace.precision)), own).astype(float)
     halves = solve_triangular(laplace.root, columns, lower=True) * parameters.spreads[own]
     return own, Gaussian(parameters.values(parameters.first)[own], halves.T @ halves)
+
+
+def inside(site: Site, normal: Gaussian, count: int, random: np.random.Generator) -> np.ndarray:
+    """Draws from a `marginal` that are in the region, as far as there are any."""
+    draws = random.multivariate_normal(*normal, 4 * count + 1, method="eigh", check_valid="ignore")
+    is_outside = site.dispersion.region.violations(draws[:, :3])[:, 0] > 0
+    return draws[is_outside.argsort(kind="stable")[:count]]
 
 
 def mahalanobis(points: np.ndarray, normal: Gaussian) -> np.ndarray:

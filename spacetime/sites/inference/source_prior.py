@@ -18,6 +18,7 @@ UNLISTED = 0.1  # the probability that a source is at none of the candidates
 # first term, as a share of the region.
 RATE_SPREAD, MODE_SPREAD, SIZE_SPREAD, PATH_SPREAD = 2.5, 0.35, 1.0, 0.12
 RELEASE_SPREAD = 1.2  # of the logarithms of one source's rates
+RAISED = 2.0  # deviations of the height, by which an area may lie above the usual one
 UNIFORM = np.sqrt(2 * np.pi)  # a range over the deviation of a Gaussian that is as dense
 
 
@@ -49,6 +50,8 @@ def source_cost(site: Site, source: Source) -> float:
     if source.size > 0 and not (listed and listed.radius > 0):
         cost += site.priors.area_cost
     if listed is None:
+        if (heights := area_heights(site, source)) and heights[0] > heights[1]:
+            cost += RAISED**2 / 2
         return cost - np.log(UNLISTED) if site.candidates else cost
     return cost + np.log(len(site.candidates) / (1 - UNLISTED))
 
@@ -77,11 +80,11 @@ def lift_of(site: Site, source: Source, changes: np.ndarray | float = 0.0) -> np
 
 
 def area_heights(site: Site, source: Source) -> list[float]:
-    """The two that an unlisted area may have, its own first: the usual one, and two deviations
-    above. Its breadth hides its height, so a fitted one would follow the model's errors."""
+    """The two that an unlisted area may have, its own first: the usual one, and a raised
+    one. Its breadth hides its height, so a fitted one would follow the model's errors."""
     if not (source.size and (height := site.priors.place.height(source.path[0]))):
         return []
-    high = min(height[0] + 2 * height[1], site.dispersion.region.upper[2])
+    high = min(height[0] + RAISED * height[1], site.dispersion.region.upper[2])
     return sorted([height[0], high], key=lambda each: abs(each - source.path[0, 2]))
 
 

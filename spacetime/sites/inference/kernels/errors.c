@@ -1,7 +1,7 @@
 /* The shapes of the errors, and the likelihood of their innovations. See docs/model.md. */
 
 #define PATCH 10 /* steps of one sensor that share the scale of their errors */
-#define FREEDOM 17.0 /* of the tails of that scale */
+#define FREEDOM 20.0 /* of the tails of that scale */
 
 /* The rows of `shapes`. First come the variances of the parts that last for a step, then the
    deviations of those that last longer, each for a size of 1. */
