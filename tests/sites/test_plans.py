@@ -71,6 +71,16 @@ def test_sensors_go_downwind_in_the_order_of_the_roses_shares(shared_folder, com
     assert 1 < plan.report["minutes_to_catch"] < 30 and 2 < plan.report["position_error"] < 40
 
 
+def test_a_place_that_is_always_upwind_catches_nothing(tmp_path):
+    case = write_case(tmp_path, wind="direction,speed (m/s),frequency (%)\nW,6,100\nWSW,6,0\n")
+    (tmp_path / "places.csv").write_text("name,x,y,z\nwest,-90,0,2\n")
+    plan = spacetime.plan_sensors(case, 1)
+    plan.save(tmp_path / "out")
+    assert plan.report["share_caught"] == 0
+    assert json.loads((tmp_path / "out/report.json").read_text())["minutes_to_catch"] is None
+    assert "&nbsp;min" not in (tmp_path / "out/report.html").read_text()
+
+
 def test_it_adds_to_sensors_that_are_there(tmp_path):
     (tmp_path / "sensors.csv").write_text("name,x,y,z\nb180,40,0,2\n")
     case = write_case(tmp_path, CASE.replace("unit", 'positions = "sensors.csv"\nunit'))

@@ -144,6 +144,19 @@ def test_a_release_of_minutes_is_found_beside_a_longer_one(tmp_path, start):
     assert np.sort(table["start"]) / 60 == pytest.approx([20, start], abs=10)
 
 
+def test_releases_beside_a_vent_give_one_source_for_each_place(tmp_path):
+    places = [(-30, 15, 1.5), (0, 0, 4), (25, -15, 1.5)]
+    releases = [
+        (*places[2 * (k % 2)], rate, 100 + 220 * k, 200 + 220 * k)
+        for k, rate in enumerate([1, 3, 0.6] * 2)
+    ]
+    wind, ppm = puffs.site([(*places[1], 0.3, 0, 1440), *releases], 1440)
+    leaks = spacetime.locate_site(puffs.write_site(tmp_path, wind, puffs.with_backgrounds(ppm)))
+    found = sorted(leaks.sources[["x", "y"]].tolist())
+    assert found == pytest.approx(np.array(places)[:, :2], abs=3)
+    assert len(leaks.table) == 7
+
+
 def test_a_sensor_that_is_always_in_a_plume_has_the_others_background():
     random = np.random.default_rng(0)
     table = random.normal(2, 0.03, 7) + random.standard_normal((48, 7)) * [*[0.01] * 6, 0.5]

@@ -103,7 +103,8 @@ def planned(
         shares, steps = np.moveaxis(np.array(caught), 0, 2)
         errors = _position_errors(trials, case, layouts[count], windows, shares[count], random)
 
-    minutes = SHORTEST_STEP / 60 * (trials.length + 1 - steps.sum((1, 2)) / shares.sum((1, 2)))
+    with np.errstate(invalid="ignore"):  # a layout that catches nothing has no time
+        minutes = SHORTEST_STEP / 60 * (trials.length + 1 - steps.sum((1, 2)) / shares.sum((1, 2)))
     by_leak, names = shares[count].mean(axis=0), list(case.leaks.candidates)
     figures = {
         "sensors": count,
@@ -113,7 +114,7 @@ def planned(
         "duration": case.plan.duration,
         "noise": float(np.median(case.readings.absolute_noise)),
         "share_caught": float(by_leak.mean()),
-        "minutes_to_catch": float(minutes[count]) if layouts[count] else np.nan,
+        "minutes_to_catch": float(minutes[count]),
         "position_error": float(np.median(errors)) if errors else np.nan,
         "position_error_high": float(np.quantile(errors, 0.9)) if errors else np.nan,
         "by_equipment": {

@@ -11,9 +11,9 @@ from ..inference.rivals import marginal
 from ..inference.site import Site
 from ..inference.sources import Release, Source
 
-# Of the root of twice the evidence: the scale of a logistic curve, and how far above the costs its
-# middle lies. Fitted on 320 leaks at the first eight sites of experiments/plan_study.py.
-SOFTNESS, SHORTFALL = 1.0, 0.9
+# Of the log-logistic curve of a catch: its power, and its middle over a source's costs. Fitted by
+# maximum likelihood on 320 leaks at the seeds 0 to 7 of experiments/plan_study.py.
+STEEPNESS, MIDDLE = 2.6, 1.23
 
 
 class ExactReadings(Site):
@@ -24,8 +24,8 @@ class ExactReadings(Site):
 
 
 def chance_of_a_catch(site: Site, evidence: np.ndarray) -> np.ndarray:
-    middle = float(np.sqrt(2 * needed_evidence(site, deviations=0))) + SHORTFALL
-    return 1 / (1 + np.exp(np.maximum((middle - np.sqrt(2 * evidence)) / SOFTNESS, -30)))
+    odds = (evidence / (MIDDLE * needed_evidence(site, deviations=0))) ** STEEPNESS
+    return odds / (1 + odds)
 
 
 def position_error(site: ExactReadings, place: np.ndarray, rate: float, steps: slice) -> float:
