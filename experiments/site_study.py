@@ -67,6 +67,7 @@ def score(seed: int) -> tuple[Counter[str], list[float], str]:
         counts["found above the limit"] += ratio >= 1 and k in matches
         counts["hidden by clear"] += ratio >= 3 and counts["clear"]
         counts["any source under clear"] += counts["clear"]
+        counts["of those above 1 g/s"] += counts["clear"] and hourly_rate(source) > 1
         if k not in matches:
             notes.append(f"missed {source.kind} at {ratio:.1f} limits")
             continue
