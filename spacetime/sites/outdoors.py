@@ -32,6 +32,7 @@ from .inference.inference import account_of, searched
 from .inference.mistakes import is_borne_out, likeliest_mistake
 from .inference.resumption import Resumption, resumption
 from .inference.site import Site
+from .inference.source_prior import UNLISTED
 from .inference.timing.given import Given
 from .inference.timing.levels import Levels
 from .monitoring.identities import with_ids
@@ -228,9 +229,8 @@ def open_site(case: Case, spells: Spells | None, comm: MPI.Comm, step: float | N
     dispersion = open_dispersion(case, outdoors, record.levels, wind, comm)
     free, listed = Levels.over(dispersion.spans, dispersion.step), case.leaks.candidates
     timing = free if spells is None else Given.instead_of(free, _in_steps(spells, case, record))
-    site = Site(
-        record, dispersion, open_priors(dispersion), timing, listed, case.leaks.moving, comm
-    )
+    priors = open_priors(dispersion, UNLISTED if listed else 1.0)
+    site = Site(record, dispersion, priors, timing, listed, case.leaks.moving, comm)
     site.areas = even_areas(listed, dispersion.region.resolution)
     names, levels = list(site.candidates), record.levels
     for start, end, name, _ in case.leaks.log:

@@ -62,6 +62,7 @@ def test_real_releases_keep_their_scores(launch, name, flags):
     [
         pytest.param(420, 2, id="a bent vane stands in for no source"),
         pytest.param(369, 2, id="two places are not pooled at one between them"),
+        pytest.param(520, 0, id="a list of equipment does not pull a neighbour onto the site"),
     ],
 )
 def test_seeded_sites_that_can_mislead_the_search(launch, seed, sources):

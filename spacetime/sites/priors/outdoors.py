@@ -21,7 +21,8 @@ WAKE = np.array([1.8, 1.8, 0.3])  # by which the flow round equipment shifts a p
 FLOW_SHIFT = np.array([0.22, 0.22, 0.1])
 
 
-def open_priors(dispersion: OpenAir) -> Priors:
+def open_priors(dispersion: OpenAir, unlisted: float = 1.0) -> Priors:
+    """`unlisted` is the share of the site's leaks that are at no listed equipment."""
     step, region = dispersion.step, dispersion.region
     is_beam = 2 * dispersion.half_lengths > SEGMENT
     # Sensors at about one height cannot show a plume's depth. If it were fitted, it would follow
@@ -55,7 +56,8 @@ def open_priors(dispersion: OpenAir) -> Priors:
     if isinstance(dispersion, AmongBuildings):
         roof, air.site[DEPTH], air.span[DEPTH] = dispersion.library.winds.grid.roof_height, 0.5, 0.2
         errors = errors._replace(typical=errors.typical._replace(lasting=0.25))
-    return Priors(air, errors, OnTheGround(region, roof), moving_cost=25.0, area_cost=4.0)
+    place = OnTheGround(region, roof, unlisted)
+    return Priors(air, errors, place, moving_cost=25.0, area_cost=4.0)
 
 
 class OnTheGround:
@@ -63,7 +65,9 @@ class OnTheGround:
 
     equipment = np.array([1.2, 1.2, 0.2])
 
-    def __init__(self, region: Ground, roof: float | None = None) -> None:
+    def __init__(self, region: Ground, roof: float | None, unlisted: float) -> None:
+        # A list of the site's equipment makes a neighbour no less likely.
+        self._off_site = OFF_SITE / unlisted
         self._region, height = region, region.upper[2] - region.lower[2]
         self._depth = min(height, 1.7 * HEIGHT_SPREAD)
         self._displacement = np.hypot(WAKE, FLOW_SHIFT * (roof or 0))
@@ -72,7 +76,7 @@ class OnTheGround:
         """Beyond the fence, each doubling of the distance is as likely as the last."""
         region, flat = self._region, points[:, :2]
         squares = np.sum((flat - region.centre) ** 2, axis=1) + region.radius**2 / 4
-        beyond = OFF_SITE / (2 * np.pi * np.log(2 * region.farthest) * squares)
+        beyond = self._off_site / (2 * np.pi * np.log(2 * region.farthest) * squares)
         # The fence is soft, so that a fit feels it.
         outside = np.maximum(abs(flat - region.centre) - region.half, 0)
         edge = np.clip(flat, *(region.centre + 0.999 * sign * region.half for sign in (-1, 1)))
