@@ -63,6 +63,8 @@ def test_real_releases_keep_their_scores(launch, name, flags):
         pytest.param(420, 2, id="a bent vane stands in for no source"),
         pytest.param(369, 2, id="two places are not pooled at one between them"),
         pytest.param(520, 0, id="a list of equipment does not pull a neighbour onto the site"),
+        pytest.param(654, 1, id="a reversed wind is no pair of trickles beside the sensors"),
+        pytest.param(328, 1, id="a short release shows a reversed wind"),
     ],
 )
 def test_seeded_sites_that_can_mislead_the_search(launch, seed, sources):

@@ -49,7 +49,7 @@ class Parameters:
         self.is_global = not beyond
         # Long tails reach far beyond their scale, and so must a fit's steps.
         self._air_unit = 1 + TAIL_REACH / prior.freedom**2
-        own = np.array([start.air, site.usual_air, prior.site * self._air_unit])
+        own = np.array([start.air, site.expected_air(start.air), prior.site * self._air_unit])
         air, usual, spread = own[:, self.site_parts]
         self.air = self._add(air, usual, spread, True) if self.is_global else NONE
         ends = sorted({k + end for k in focus for end in (0, 1)})

@@ -74,8 +74,7 @@ def _with_even_areas(site: Site, best: Explanation) -> Explanation:
 def _unbent(site: Site, best: Explanation) -> Explanation:
     """One source and a turned wind can stand in for two sources, and no single change undoes that.
     So the search runs again with the vane held straight or reversed, and then lets it go."""
-    air, usual = site.priors.air, site.usual_air[TURN]
-    straight = usual + np.pi * round((best.air[TURN] - usual) / np.pi)
+    air, straight = site.priors.air, site.expected_air(best.air)[TURN]
     if abs(best.air[TURN] - straight) <= BENT * air.site[TURN]:
         return best
     air = air._replace(site=air.site * (np.arange(AIR_PARAMETERS) != TURN))

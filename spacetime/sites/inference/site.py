@@ -17,6 +17,7 @@ from ...runtime.errors import InputError
 from ...runtime.native import Native, native
 from ..dispersion.protocol import (
     AIR_PARAMETERS,
+    TURN,
     Dispersion,
     Emission,
     Response,
@@ -93,6 +94,13 @@ class Site:
     def no_sources(self) -> Explanation:
         span_air = np.zeros((len(self.dispersion.spans) + 1, AIR_PARAMETERS))
         return Explanation((), self.usual_air.copy(), span_air, self.priors.errors.typical)
+
+    def expected_air(self, air: np.ndarray) -> np.ndarray:
+        """The prior mean that is nearest to `air`. A log often gives the direction the other way
+        round, and is then as near to 180 degrees off as another is to none."""
+        expected = self.usual_air.copy()
+        expected[TURN] += np.pi * round((air[TURN] - expected[TURN]) / np.pi)
+        return expected
 
     def spans_of(self, sources: Iterable[Source]) -> tuple[int, ...]:
         """The numbers of those in which any emits."""
