@@ -69,4 +69,4 @@ def test_real_releases_keep_their_scores(launch, name, flags):
 )
 def test_seeded_sites_that_can_mislead_the_search(launch, seed, sources):
     found = figures(launch, "experiments/site_study.py", "--first", str(seed), "--sites", "1")
-    assert (found(r"false sources: (\d+)"), found(r", found: (\d+)")) == ([0], [sources])
+    assert (found(r"false sources: (\d+)"), sum(found(r", found: (\d+)"))) == ([0], sources)
